@@ -1,0 +1,6 @@
+//! The non-controlling MCPTT function of 3GPP TS 24.380 clause 6.5: a relay for floor control and speech at the
+//! boundary between two mission-critical push-to-talk systems.
+//!
+//! The product is the `mcptt-relay` command. As a library, the crate offers the floor control codec in [`wire`].
+
+pub mod wire;
