@@ -1,0 +1,66 @@
+//! Why a packet went no further.
+
+use strum::{EnumCount, IntoStaticStr, VariantArray};
+
+use crate::wire::Malformed;
+
+/// The fate of a packet that was dropped. Each name is a `reason` of the metric `dropped_total`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Discard {
+    /// It came from an address that is no leg of the call.
+    UnknownSource,
+    /// It is longer than [`crate::wire::MAX_DATAGRAM`].
+    TooLong,
+    /// It is badly framed, or is not what belongs on its port.
+    Malformed,
+    /// It is RTCP with no floor control in it, on a floor control port.
+    NotFloorControl,
+    UnknownSubtype,
+    PrivateLayout,
+    /// A participant sent a server's message, or the reverse.
+    WrongDirection,
+    /// Its last reference names no participant of the call.
+    UnknownReference,
+    /// It is meant for one participant, and nothing says which.
+    NoAddressee,
+    AckNotDue,
+    TrackInfoFull,
+    /// Its sender may not ask for that.
+    NotAuthorised,
+    /// It came from the controller of a call that has split.
+    Split,
+    /// Media from a participant that does not have the floor.
+    NoPermission,
+    /// Our own talker's media, sent back by the controller.
+    Echo,
+    /// RTCP other than a sender report, which has no meaning beyond its own hop.
+    Rtcp,
+    /// The kernel refused to send it.
+    SendFailed,
+}
+
+impl Discard {
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+
+    /// Whether it happens in a healthy call.
+    pub fn is_routine(self) -> bool {
+        matches!(
+            self,
+            Self::Echo | Self::Rtcp | Self::NoPermission | Self::Split | Self::AckNotDue | Self::NotFloorControl
+        )
+    }
+}
+
+impl From<Malformed> for Discard {
+    fn from(malformed: Malformed) -> Self {
+        match malformed {
+            Malformed::NotFloorControl => Self::NotFloorControl,
+            Malformed::UnknownSubtype(_) => Self::UnknownSubtype,
+            Malformed::PrivateLayout => Self::PrivateLayout,
+            _ => Self::Malformed,
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! Who a message is from or for.
+
+use crate::wire::{Field, Message, TrackInfo};
+
+/// A participant's temporary identifier (6.5.2.2): random, and unique in its call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Reference(pub u32);
+
+/// One peer of a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Leg {
+    Controller,
+    Participant(Reference),
+    Bearer,
+}
+
+impl Leg {
+    pub fn reference(self) -> Option<Reference> {
+        if let Self::Participant(reference) = self { Some(reference) } else { None }
+    }
+}
+
+/// A participant, plus the references that it brought.
+///
+/// A participant may itself be a non-controlling function with many users behind it. So requests, permission and
+/// acknowledgements belong to paths, never to participants.
+#[derive(Clone, Debug)]
+pub struct Path {
+    pub participant: Reference,
+    /// What the participant sent, to be echoed in answers. `None` unless it holds a reference.
+    track_info: Option<TrackInfo>,
+}
+
+impl Path {
+    /// The path of a message as it passes between us and the participant.
+    pub fn of(participant: Reference, message: &Message) -> Self {
+        Self { participant, track_info: message.track_info().filter(|track| !track.references.is_empty()) }
+    }
+
+    /// The participant itself.
+    pub fn direct(participant: Reference) -> Self {
+        Self { participant, track_info: None }
+    }
+
+    pub fn references(&self) -> &[u32] {
+        self.track_info.as_ref().map_or(&[], |track| &track.references)
+    }
+
+    pub fn is_direct(&self) -> bool {
+        self.track_info.is_none()
+    }
+
+    /// Adds the Track Info that takes a message along this path.
+    pub fn address(&self, message: Message) -> Message {
+        message.with_all(self.track_info.clone().map(Field::TrackInfo))
+    }
+}
+
+impl PartialEq for Path {
+    fn eq(&self, other: &Self) -> bool {
+        self.participant == other.participant && self.references() == other.references()
+    }
+}

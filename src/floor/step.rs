@@ -1,0 +1,100 @@
+//! What a call puts out in answer to one input.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde::Serialize;
+use strum::{EnumCount, IntoStaticStr, VariantArray};
+use utoipa::ToSchema;
+
+use super::path::Path;
+use super::{Leg, Role};
+use crate::wire::Message;
+
+/// The time of an input, and everything that follows from it.
+#[derive(Debug)]
+pub struct Step {
+    pub now: Instant,
+    pub messages: Vec<(Leg, Message)>,
+    pub notes: Vec<Note>,
+}
+
+impl Step {
+    pub fn at(now: Instant) -> Self {
+        Self { now, messages: Vec::new(), notes: Vec::new() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.messages.is_empty() && self.notes.is_empty()
+    }
+
+    pub(super) fn send(&mut self, to: Leg, message: Message) {
+        self.messages.push((to, message));
+    }
+
+    /// Sends a message of our own along a path.
+    pub(super) fn answer(&mut self, path: &Path, message: Message) {
+        self.send(Leg::Participant(path.participant), path.address(message));
+    }
+
+    pub(super) fn report(&mut self, event: Event) {
+        self.notes.push(Note::Event(event));
+    }
+}
+
+/// Something for the call's owner to know.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Note {
+    Event(Event),
+    /// A request that came in at `arrived` got its first answer.
+    Answered {
+        arrived: Instant,
+        outcome: Outcome,
+    },
+    /// A message for one participant had no Track Info, and was delivered to the only one that could be meant.
+    Untracked,
+    /// Speech started a timer, so the deadline may be earlier than it was.
+    TimerStarted,
+}
+
+/// The first answer to a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Outcome {
+    Granted,
+    Denied,
+    Queued,
+}
+
+/// Something that happened in a call.
+#[derive(Clone, Debug, PartialEq, Serialize, ToSchema, IntoStaticStr)]
+#[serde(tag = "type", rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Event {
+    /// The call was set up.
+    CallCreated,
+    /// The call is over.
+    CallEnded { reason: &'static str },
+    /// A participant has permission to talk.
+    FloorGranted { participant: Arc<str> },
+    /// A participant's permission ended.
+    TalkerStopped { participant: Arc<str> },
+    /// A participant's request was refused.
+    FloorDenied { participant: Arc<str>, cause: u16 },
+    /// A participant was told to stop talking.
+    FloorRevoked { participant: Arc<str>, cause: u16 },
+    /// A participant's request has a new place in the queue.
+    RequestQueued { participant: Arc<str>, position: u8 },
+    /// The participants were told that someone talks, here or at the partner. `users` are those who are named.
+    FloorTaken { users: Vec<String> },
+    /// The participants were told that the floor is free.
+    FloorIdle,
+    /// The floor has been free for T4.
+    Inactive,
+    /// The call split or merged.
+    RoleChanged { role: Role },
+    /// The controller left a request unanswered for `partner_timeout_ms`.
+    PartnerLost,
+    /// The controller answers again.
+    PartnerRestored,
+}
