@@ -3,4 +3,16 @@
 //!
 //! The product is the `mcptt-relay` command. As a library, the crate offers the floor control codec in [`wire`].
 
+mod capture;
+mod cli;
+mod config;
+mod discard;
+mod floor;
+mod http;
+mod metrics;
+mod node;
+mod spec;
+mod udp;
 pub mod wire;
+
+pub use cli::run;

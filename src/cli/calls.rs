@@ -1,0 +1,147 @@
+//! `mcptt-relay calls`.
+
+use std::io::{self, Write};
+use std::net::SocketAddr;
+
+use anyhow::Result;
+use clap::Subcommand;
+use comfy_table::{Table, presets};
+use hyper::Uri;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::http::client::{Client, call_path, escape, parse_target};
+use crate::node::{Page, Summary};
+use crate::spec::text::printable;
+use crate::spec::{CallSpec, LegKind, LegSpec};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+    /// The relay's API
+    #[arg(long, global = true, value_name = "URL", env = "MCPTT_RELAY_TARGET", default_value = "http://127.0.0.1:9380", value_parser = parse_target)]
+    target: Uri,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// List all calls
+    List,
+    /// Show a call's legs, talkers and queue
+    Show { call: String },
+    /// Take a call's floor over from its controller
+    Split { call: String },
+    /// Hand a call's floor to a controller: by default, its last one
+    Merge {
+        call: String,
+        /// The floor control address of a new controller
+        #[arg(long, value_name = "IP:PORT")]
+        floor: Option<SocketAddr>,
+        /// Its media address
+        #[arg(long, value_name = "IP:PORT", requires = "floor")]
+        media: Option<SocketAddr>,
+    },
+    /// End a call
+    End { call: String },
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let mut client = Client::new(args.target);
+    let call: Value = match args.action {
+        Action::List => {
+            let calls = list(&mut client).await?;
+            return print(args.json, &json!({ "calls": calls }), || Ok(tabulate(&calls)));
+        }
+        Action::End { call } => {
+            client.delete(&call_path(&call)).await?;
+            return print(args.json, &json!({ "id": call, "ended": true }), || {
+                Ok(format!("Ended {}.", printable(&call)))
+            });
+        }
+        Action::Show { call } => client.get(&call_path(&call)).await?,
+        Action::Split { call } => client.post(&format!("{}/split", call_path(&call)), &json!({})).await?,
+        Action::Merge { call, floor, media } => {
+            let controller = floor.map(|_| LegSpec { floor, media, ..LegSpec::default() });
+            client.post(&format!("{}/merge", call_path(&call)), &json!({ "controller": controller })).await?
+        }
+    };
+    print(args.json, &call, || Ok(describe(&serde_json::from_value(call.clone())?)))
+}
+
+fn print(as_json: bool, value: &impl Serialize, for_people: impl FnOnce() -> Result<String>) -> Result<()> {
+    let text = if as_json { serde_json::to_string_pretty(value)? } else { for_people()? };
+    Ok(writeln!(io::stdout(), "{text}")?)
+}
+
+async fn list(client: &mut Client) -> Result<Vec<Summary>> {
+    let (mut calls, mut after) = (Vec::new(), String::new());
+    loop {
+        let page: Page = client.get(&format!("/v1/calls?limit=1000{after}")).await?;
+        calls.extend(page.calls);
+        let Some(next) = page.next else { return Ok(calls) };
+        after = format!("&after={}", escape(&next));
+    }
+}
+
+fn table<const N: usize>(head: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(head).add_rows(rows.map(|row| row.map(|cell| printable(&cell))));
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt()
+}
+
+fn or_dash(value: Option<impl ToString>) -> String {
+    value.map(|value| value.to_string()).filter(|text| !text.is_empty()).unwrap_or_else(|| "-".into())
+}
+
+fn tabulate(calls: &[Summary]) -> String {
+    if calls.is_empty() {
+        return "No calls.".into();
+    }
+    let rows = calls.iter().map(|call| {
+        let talkers: Vec<&str> = call.talkers.iter().map(|talker| &*talker.participant).collect();
+        [
+            call.id.to_string(),
+            <&str>::from(call.role).into(),
+            or_dash(call.partner.as_ref()) + if call.partner_lost { " (lost)" } else { "" },
+            call.participant_count.to_string(),
+            or_dash(Some(talkers.join(", "))),
+            call.queue_length.to_string(),
+        ]
+    });
+    table(["CALL", "ROLE", "PARTNER", "PARTICIPANTS", "TALKING", "QUEUED"], rows)
+}
+
+fn describe(call: &CallSpec) -> String {
+    let state = |leg: &LegSpec| {
+        let is_it = |participant| leg.id.as_ref() == Some(participant);
+        let talks =
+            call.talkers.iter().flatten().filter(|talker| is_it(&talker.participant)).map(|_| "talking".to_owned());
+        let places = call.queue.iter().flatten().zip(1..).filter(|(entry, _)| is_it(&entry.participant));
+        let waits = places.map(|(entry, place)| format!("queued {place} (priority {})", entry.priority));
+        talks.chain(waits).collect::<Vec<_>>().join(", ")
+    };
+    let rows = call.legs().map(|(field, kind, leg)| {
+        let is_lost = kind == LegKind::Controller && call.partner_lost == Some(true);
+        [
+            leg.id.as_deref().map_or(format!("({field})"), str::to_owned),
+            or_dash(leg.user.as_ref().or(leg.partner.as_ref())),
+            or_dash(leg.floor),
+            or_dash(leg.media),
+            or_dash(leg.relay.as_ref().map(|relay| relay.floor)),
+            or_dash(leg.relay.as_ref().map(|relay| relay.media)),
+            if is_lost { "lost".into() } else { or_dash(Some(state(leg))) },
+        ]
+    });
+    let group = call.group.as_ref().map(|group| format!(", group {group}")).unwrap_or_default();
+    let title = format!("{}: {}{group}", or_dash(call.id.as_ref()), or_dash(call.role.map(<&str>::from)));
+    format!(
+        "{}\n\n{}",
+        printable(&title),
+        table(["LEG", "USER", "FLOOR", "MEDIA", "RELAY FLOOR", "RELAY MEDIA", "STATE"], rows)
+    )
+}

@@ -1,0 +1,66 @@
+//! The command line: one file for each subcommand.
+
+mod calls;
+mod check;
+mod logging;
+mod serve;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::config::ConfigError;
+use crate::node;
+
+/// A relay for mission-critical push-to-talk: the non-controlling function of 3GPP TS 24.380.
+#[derive(Parser)]
+#[command(version, after_help = "Exit status: 0 for success, 1 for a failure, 2 for wrong usage or configuration.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the relay
+    Serve(serve::Args),
+    /// Validate a configuration file
+    Check(check::Args),
+    /// Operate the calls of a running relay
+    Calls(calls::Args),
+}
+
+/// Runs the `mcptt-relay` command with the process's arguments.
+pub fn run() -> ExitCode {
+    let Err(error) = execute(Cli::parse().command) else { return ExitCode::SUCCESS };
+    // The reader has what it wanted, as `head` does.
+    if error.downcast_ref::<io::Error>().is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    let _ = writeln!(io::stderr(), "error: {error:#}");
+    let is_misconfigured = matches!(error.downcast_ref(), Some(node::Error::WrongAddress(_) | node::Error::Invalid(_)));
+    if is_misconfigured || error.is::<ConfigError>() { ExitCode::from(2) } else { ExitCode::FAILURE }
+}
+
+fn execute(command: Command) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    match command {
+        Command::Serve(args) => runtime.block_on(serve::run(args)),
+        Command::Check(args) => check::run(&args),
+        Command::Calls(args) => runtime.block_on(calls::run(args)),
+    }
+}
+
+/// Catches SIGTERM and Ctrl-C from now on, and returns a future for the first of them.
+fn interruption() -> io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

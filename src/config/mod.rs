@@ -1,0 +1,164 @@
+//! The configuration file. Every key has a default, and an unknown key is an error.
+
+mod file;
+mod side;
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+
+use serde::Deserialize;
+use strum::{EnumCount, IntoStaticStr, VariantArray};
+
+pub use self::file::ConfigError;
+pub use self::side::{PortRange, SideConfig};
+use crate::spec::{CallSpec, Invalid, LegKind, LegSpec, check_id};
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub http: HttpConfig,
+    pub local: SideConfig,
+    pub partner: SideConfig,
+    pub log: LogConfig,
+    pub limits: Limits,
+    /// Standing calls.
+    #[serde(rename = "call")]
+    pub calls: Vec<CallSpec>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct HttpConfig {
+    pub listen: SocketAddr,
+}
+
+impl Default for HttpConfig {
+    fn default() -> Self {
+        Self { listen: ([127, 0, 0, 1], 9380).into() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct LogConfig {
+    pub level: LogLevel,
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LogFormat {
+    #[default]
+    Plain,
+    Json,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Limits {
+    pub calls: u32,
+    /// In one call.
+    pub participants: u32,
+    /// Threads that carry packets. By default, one for each core.
+    pub workers: Option<u16>,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { calls: 20_000, participants: 5_000, workers: None }
+    }
+}
+
+/// Which way a socket faces.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, IntoStaticStr, VariantArray, strum::Display)]
+#[strum(serialize_all = "snake_case")]
+pub enum Side {
+    /// Towards our participants.
+    Local,
+    /// Towards controllers.
+    Partner,
+}
+
+impl From<LegKind> for Side {
+    fn from(kind: LegKind) -> Self {
+        if kind == LegKind::Controller { Self::Partner } else { Self::Local }
+    }
+}
+
+impl Config {
+    pub fn side(&self, side: Side) -> &SideConfig {
+        match side {
+            Side::Local => &self.local,
+            Side::Partner => &self.partner,
+        }
+    }
+
+    pub fn ports(&self, side: Side) -> PortRange {
+        self.side(side).ports.unwrap_or(match side {
+            Side::Local => PortRange { first: 20_000, last: 25_999 },
+            Side::Partner => PortRange { first: 26_000, last: 31_999 },
+        })
+    }
+
+    /// Finds what is wrong with a call, in itself or for this node.
+    pub fn check_call(&self, call: &CallSpec) -> Result<(), Invalid> {
+        let most = self.limits.participants;
+        let fits = call.participants.len() <= most as usize;
+        Invalid::unless(fits, "participants", format_args!("a call may have at most {most} (limits.participants)"))?;
+        call.check()?;
+        call.legs()
+            .try_for_each(|(field, kind, leg)| self.check_leg(leg, kind).map_err(|invalid| invalid.within(field)))
+    }
+
+    pub fn check_leg(&self, leg: &LegSpec, kind: LegKind) -> Result<(), Invalid> {
+        leg.check(kind)?;
+        self.side(kind.into()).admit(leg, kind)
+    }
+
+    fn check(&self) -> Result<(), Invalid> {
+        for &side in Side::VARIANTS {
+            self.side(side).check().map_err(|invalid| invalid.within(side))?;
+        }
+        Invalid::unless_within("limits.calls", Some(self.limits.calls), 1..=1_000_000)?;
+        Invalid::unless_within("limits.participants", Some(self.limits.participants), 1..=100_000)?;
+        Invalid::unless_within("limits.workers", self.limits.workers, 1..=1024)?;
+        Invalid::unless(self.calls.len() <= self.limits.calls as usize, "call", "there are more than `limits.calls`")?;
+
+        let (mut ids, mut ports) = (HashSet::new(), HashSet::new());
+        for (index, call) in self.calls.iter().enumerate() {
+            let checked = self.check_standing_call(call, &mut ports);
+            let checked = checked.and(Invalid::unless(ids.insert(&call.id), "id", "another call has it"));
+            checked.map_err(|invalid| invalid.within(format_args!("call[{index}]")))?;
+        }
+        Ok(())
+    }
+
+    /// `taken` holds the fixed ports of the calls before it.
+    fn check_standing_call(&self, call: &CallSpec, taken: &mut HashSet<SocketAddr>) -> Result<(), Invalid> {
+        check_id(call.id.as_deref().ok_or_else(|| Invalid::new("id", "is required"))?)?;
+        Invalid::unless(call.role.is_none(), "role", "cannot be set: a call with a controller is non-controlling")?;
+        self.check_call(call)?;
+        let mut own = HashSet::new();
+        for (field, kind, leg) in call.legs() {
+            let side = Side::from(kind);
+            let Some((floor, media)) = leg.relay.as_ref().map(|relay| (relay.floor.port(), relay.media.port())) else {
+                continue;
+            };
+            let ports = [floor, media, media + 1].map(|port| SocketAddr::new(self.side(side).address, port));
+            if own.insert((side as u8, floor, media)) && !ports.into_iter().all(|port| taken.insert(port)) {
+                return Err(Invalid::new("relay", "another call or leg has fixed one of these ports").within(field));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,146 @@
+//! The routes for calls and participants.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use serde::Deserialize;
+use utoipa::{IntoParams, ToSchema};
+
+use super::extract::{JsonBody, Path, Query};
+use super::problem::Problem;
+use crate::node::{Error, Node, Page};
+use crate::spec::{CallSpec, Invalid, LegSpec};
+
+const DEFAULT_PAGE: usize = 100;
+const MAX_PAGE: usize = 1000;
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Paging {
+    /// The `next` of the page before.
+    after: Option<String>,
+    /// Default 100.
+    #[param(minimum = 1, maximum = 1000)]
+    limit: Option<usize>,
+}
+
+/// `{}` means the call's last controller.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Merge {
+    controller: Option<LegSpec>,
+}
+
+/// Runs a change to its end, even if the client goes away meanwhile.
+pub(super) async fn finish<T: Send + 'static>(
+    change: impl Future<Output = Result<T, Error>> + Send + 'static,
+) -> Result<T, Problem> {
+    let stopped = |_| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the relay is stopping");
+    Ok(tokio::spawn(change).await.map_err(stopped)??)
+}
+
+fn created_or_updated<T>((is_new, view): (bool, T)) -> (StatusCode, Json<T>) {
+    (if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(view))
+}
+
+/// List calls
+#[utoipa::path(get, path = "/v1/calls", params(Paging), responses(
+    (status = 200, description = "One page", body = Page),
+    (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn list_calls(State(node): State<Arc<Node>>, Query(paging): Query<Paging>) -> Result<Json<Page>, Problem> {
+    Invalid::unless_within("limit", paging.limit, 1..=MAX_PAGE)
+        .map_err(|fault| Problem::invalid(StatusCode::BAD_REQUEST, fault))?;
+    Ok(Json(node.list(paging.after.as_deref(), paging.limit.unwrap_or(DEFAULT_PAGE)).await))
+}
+
+/// Create or update a call
+///
+/// Legs that stay keep their ports, references and floor state. The role never changes.
+#[utoipa::path(put, path = "/v1/calls/{call}", params(("call" = String, Path)), request_body = CallSpec, responses(
+    (status = 200, description = "Updated", body = CallSpec),
+    (status = 201, description = "Created", body = CallSpec),
+    (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn put_call(
+    State(node): State<Arc<Node>>,
+    Path(id): Path<String>,
+    JsonBody(spec): JsonBody<CallSpec>,
+) -> Result<(StatusCode, Json<CallSpec>), Problem> {
+    finish(async move { node.put_call(&id, spec).await }).await.map(created_or_updated)
+}
+
+/// Show a call
+#[utoipa::path(get, path = "/v1/calls/{call}", params(("call" = String, Path)), responses(
+    (status = 200, description = "The call", body = CallSpec),
+    (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn show_call(State(node): State<Arc<Node>>, Path(id): Path<String>) -> Result<Json<CallSpec>, Problem> {
+    finish(async move { node.show(&id).await }).await.map(Json)
+}
+
+/// End a call
+#[utoipa::path(delete, path = "/v1/calls/{call}", params(("call" = String, Path)), responses(
+    (status = 204, description = "Ended"),
+    (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn end_call(State(node): State<Arc<Node>>, Path(id): Path<String>) -> Result<StatusCode, Problem> {
+    finish(async move { node.end_call(&id, "deleted").await }).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+/// Add or update a participant
+#[utoipa::path(put, path = "/v1/calls/{call}/participants/{participant}", request_body = LegSpec,
+    params(("call" = String, Path), ("participant" = String, Path)),
+    responses(
+        (status = 200, description = "Updated", body = LegSpec),
+        (status = 201, description = "Joined", body = LegSpec),
+        (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+    ),
+)]
+pub async fn put_participant(
+    State(node): State<Arc<Node>>,
+    Path((id, name)): Path<(String, String)>,
+    JsonBody(spec): JsonBody<LegSpec>,
+) -> Result<(StatusCode, Json<LegSpec>), Problem> {
+    finish(async move { node.put_participant(&id, &name, spec).await }).await.map(created_or_updated)
+}
+
+/// Remove a participant
+#[utoipa::path(delete, path = "/v1/calls/{call}/participants/{participant}",
+    params(("call" = String, Path), ("participant" = String, Path)),
+    responses(
+        (status = 204, description = "Left"),
+        (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+    ),
+)]
+pub async fn remove_participant(
+    State(node): State<Arc<Node>>,
+    Path((id, name)): Path<(String, String)>,
+) -> Result<StatusCode, Problem> {
+    finish(async move { node.remove_participant(&id, &name).await }).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+/// Turn a call controlling
+#[utoipa::path(post, path = "/v1/calls/{call}/split", params(("call" = String, Path)), responses(
+    (status = 200, description = "The call", body = CallSpec),
+    (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn split(State(node): State<Arc<Node>>, Path(id): Path<String>) -> Result<Json<CallSpec>, Problem> {
+    finish(async move { node.split(&id).await }).await.map(Json)
+}
+
+/// Turn a call non-controlling
+#[utoipa::path(post, path = "/v1/calls/{call}/merge", params(("call" = String, Path)), request_body = Merge, responses(
+    (status = 200, description = "The call", body = CallSpec),
+    (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn merge(
+    State(node): State<Arc<Node>>,
+    Path(id): Path<String>,
+    JsonBody(body): JsonBody<Merge>,
+) -> Result<Json<CallSpec>, Problem> {
+    finish(async move { node.merge(&id, body.controller).await }).await.map(Json)
+}

@@ -1,0 +1,136 @@
+//! The changes that the signalling plane can make. Each is checked and prepared in full before anything is touched,
+//! so one that is refused changes nothing. A caller must let each run to its end.
+
+use std::sync::Arc;
+
+use super::placement::Supply;
+use super::plan::Plan;
+use super::worker::{Setup, WorkerHandle};
+use super::{Entry, Error, Node, Notice};
+use crate::floor::{Event, Role};
+use crate::spec::{CallSpec, Invalid, LegKind, LegSpec, check_id};
+
+impl Node {
+    /// Creates a call or brings it in line with `spec`. Says whether it is new, and shows it.
+    pub async fn put_call(&self, id: &str, mut spec: CallSpec) -> Result<(bool, CallSpec), Error> {
+        check_id(id)?;
+        Invalid::unless(spec.id.as_deref().is_none_or(|named| named == id), "id", "differs from the call in the path")?;
+        self.config.check_call(&spec)?;
+        let mut locked = self.lock(id).await;
+        let id = locked.id.clone();
+        let Some(entry) = locked.entry.as_mut() else {
+            let entry = locked.entry.insert(self.create(&id, &spec).await?);
+            return Ok((true, entry.view(&id).await));
+        };
+
+        let keeps_merged = spec.controller.is_none() && entry.plan.merged_in;
+        if keeps_merged {
+            spec.controller = entry.plan.controller.as_ref().map(|link| link.spec.clone());
+        }
+        if spec.controller.is_some() && entry.plan.controller.is_none() {
+            return Err(Error::Conflict("controller: the call is controlling, and only a merge changes that".into()));
+        }
+        if spec.controller.is_none() && entry.home.run(|call, _| call.floor().role()).await == Role::NonControlling {
+            return Err(Error::Conflict(
+                "controller: the call is non-controlling, and only a split changes that".into(),
+            ));
+        }
+        let mut plan = entry.plan.revised(&spec, &self.supply(entry.home.worker()))?;
+        plan.merged_in = keeps_merged;
+        entry.plan = plan;
+        let setup = self.setup(&entry.plan);
+        entry.home.run(|call, step| call.set_up(setup, step)).await;
+        Ok((false, entry.view(&id).await))
+    }
+
+    async fn create(&self, id: &Arc<str>, spec: &CallSpec) -> Result<Entry, Error> {
+        let most = self.config.limits.calls;
+        if self.calls.len() > most as usize {
+            return Err(Error::Unavailable(format!("this relay has its {most} calls (limits.calls)")));
+        }
+        let worker = self.workers.iter().min_by_key(|worker| worker.load()).expect("a node has at least one worker");
+        let plan = Plan::new().revised(spec, &self.supply(worker))?;
+        let home = worker.start(id.clone(), plan.ssrc, plan.reference, self.setup(&plan)).await;
+        Notice::publish(&self.events, id, Event::CallCreated);
+        Ok(Entry { plan, home })
+    }
+
+    pub async fn end_call(&self, id: &str, reason: &'static str) -> Result<(), Error> {
+        let mut locked = self.lock(id).await;
+        locked.existing()?;
+        if let Some(entry) = locked.entry.take() {
+            entry.home.end().await;
+        }
+        Notice::publish(&self.events, &locked.id, Event::CallEnded { reason });
+        Ok(())
+    }
+
+    /// Adds a participant or updates it. Says whether it is new, and shows its leg.
+    pub async fn put_participant(&self, id: &str, name: &str, mut spec: LegSpec) -> Result<(bool, LegSpec), Error> {
+        let named = spec.id.get_or_insert_with(|| name.into());
+        Invalid::unless(**named == *name, "id", "differs from the participant in the path")?;
+        let mut locked = self.lock(id).await;
+        let entry = locked.existing()?;
+        self.config.check_leg(&spec, LegKind::Participant)?;
+        let is_new = !entry.plan.participants.contains_key(name);
+        let most = self.config.limits.participants;
+        if is_new && entry.plan.participants.len() >= most as usize {
+            return Err(Error::Unavailable(format!("the call has its {most} participants (limits.participants)")));
+        }
+        let link = entry.plan.prepare(LegKind::Participant, &spec, &self.supply(entry.home.worker()))?;
+        let view = link.view();
+        entry.plan.put(link.clone());
+        entry.home.run(|call, step| call.attach(link, step)).await;
+        Ok((is_new, view))
+    }
+
+    pub async fn remove_participant(&self, id: &str, name: &str) -> Result<(), Error> {
+        let mut locked = self.lock(id).await;
+        let entry = locked.existing()?;
+        let link = entry.plan.participants.get(name);
+        let leg = link.ok_or_else(|| Error::NotFound(format!("call {id:?} has no participant {name:?}")))?.leg;
+        entry.plan.remove(name);
+        entry.home.run(move |call, step| call.detach(leg, step)).await;
+        Ok(())
+    }
+
+    /// Turns a call controlling, if it is not yet.
+    pub async fn split(&self, id: &str) -> Result<CallSpec, Error> {
+        let mut locked = self.lock(id).await;
+        let entry = locked.existing()?;
+        entry.home.run(|call, step| call.split(step)).await;
+        Ok(entry.view(id).await)
+    }
+
+    /// Turns a call non-controlling, under this controller or else under its last one.
+    pub async fn merge(&self, id: &str, controller: Option<LegSpec>) -> Result<CallSpec, Error> {
+        let mut locked = self.lock(id).await;
+        let entry = locked.existing()?;
+        let last = entry.plan.controller.clone();
+        let spec = controller.or_else(|| last.as_ref().map(|link| link.spec.clone()));
+        let spec = spec.ok_or_else(|| Error::Conflict("controller: the call has never had one, so name it".into()))?;
+        self.config.check_leg(&spec, LegKind::Controller).map_err(|invalid| invalid.within("controller"))?;
+
+        let is_another = last.as_ref().is_some_and(|link| link.spec.addresses() != spec.addresses());
+        if is_another && entry.home.run(|call, _| call.floor().role()).await == Role::NonControlling {
+            return Err(Error::Conflict("controller: the call has another one; split it first".into()));
+        }
+        let supply = self.supply(entry.home.worker());
+        let link =
+            entry.plan.prepare(LegKind::Controller, &spec, &supply).map_err(|error| error.within("controller"))?;
+        entry.plan.merged_in |= last.is_none();
+        entry.plan.put(link);
+        let setup = self.setup(&entry.plan);
+        entry.home.run(move |call, step| call.merge(setup, is_another, step)).await;
+        Ok(entry.view(id).await)
+    }
+
+    fn supply<'a>(&'a self, worker: &'a WorkerHandle) -> Supply<'a> {
+        Supply { pools: &self.pools, runtime: worker.runtime() }
+    }
+
+    fn setup(&self, plan: &Plan) -> Setup {
+        let partner = self.metrics.partner(plan.partner());
+        Setup { settings: plan.settings(), links: plan.links().cloned().collect(), partner }
+    }
+}

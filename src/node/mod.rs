@@ -1,0 +1,123 @@
+//! Runs calls.
+//!
+//! Each call has two halves. Its [`plan`] is what the signalling plane asked for, with the ports and references that
+//! were chosen for it; the control thread owns that, and does all that can fail or be slow. Its running state belongs
+//! to one [`worker`] thread, which carries its packets and is only ever handed changes that cannot fail.
+
+mod changes;
+mod error;
+mod link;
+mod notice;
+mod placement;
+mod plan;
+mod ports;
+mod view;
+mod worker;
+
+use std::num::NonZero;
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use strum::EnumCount;
+use tokio::sync::{Mutex, OwnedMutexGuard, broadcast};
+
+pub use self::error::Error;
+pub use self::notice::Notice;
+use self::plan::Plan;
+use self::ports::Pool;
+pub use self::view::{Page, Summary};
+use self::worker::{Home, WorkerHandle};
+use crate::config::{Config, Side};
+use crate::metrics::Metrics;
+
+/// How far a reader of events may fall behind before it misses some.
+const EVENT_BACKLOG: usize = 8192;
+
+/// A relay, without its HTTP interface. Dropping it stops its workers.
+pub struct Node {
+    pub config: Config,
+    pub metrics: Arc<Metrics>,
+    /// The lock makes the changes to one call happen one after another. `None` is a call that is not, or no longer, up.
+    calls: DashMap<Arc<str>, Arc<Mutex<Option<Entry>>>>,
+    pools: [Arc<Pool>; Side::COUNT],
+    workers: Vec<WorkerHandle>,
+    events: broadcast::Sender<Notice>,
+}
+
+struct Entry {
+    plan: Plan,
+    home: Home,
+}
+
+/// The sole right to change one call.
+struct Locked<'a> {
+    node: &'a Node,
+    id: Arc<str>,
+    entry: OwnedMutexGuard<Option<Entry>>,
+}
+
+impl Node {
+    /// Starts the workers. It fails if a side's address is not one of this machine's.
+    pub fn start(config: Config) -> Result<Arc<Self>, Error> {
+        let metrics = Arc::new(Metrics::new());
+        metrics.calls_limit.set(config.limits.calls.into());
+        let pools = [Pool::new(Side::Local, &config, &metrics)?, Pool::new(Side::Partner, &config, &metrics)?];
+        let events = broadcast::Sender::new(EVENT_BACKLOG);
+        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+        let workers = (0..config.limits.workers.map_or(cores, usize::from))
+            .map(|index| WorkerHandle::spawn(index, metrics.clone(), events.clone()))
+            .collect::<Result<_, _>>()
+            .map_err(|cause| Error::Unavailable(format!("cannot start a worker thread: {cause}")))?;
+        Ok(Arc::new(Self { config, metrics, calls: DashMap::new(), pools, workers, events }))
+    }
+
+    /// Sets up the standing calls. Those with fixed ports go first, so that no other is given them.
+    pub async fn start_standing_calls(&self) -> Result<(), Error> {
+        let mut calls: Vec<_> = self.config.calls.iter().collect();
+        calls.sort_by_key(|call| call.legs().filter(|(.., leg)| leg.relay.is_none()).count());
+        for call in calls {
+            let id = call.id.clone().unwrap_or_default();
+            self.put_call(&id, call.clone()).await.map_err(|error| error.of_standing_call(&id))?;
+        }
+        Ok(())
+    }
+
+    /// Returns once every worker has answered.
+    pub async fn ping_workers(&self) {
+        for worker in &self.workers {
+            worker.ask(|_| ()).await;
+        }
+    }
+
+    pub fn subscribe(&self) -> broadcast::Receiver<Notice> {
+        self.events.subscribe()
+    }
+
+    /// Waits for the right to change a call, which need not exist.
+    async fn lock(&self, id: &str) -> Locked<'_> {
+        loop {
+            let (id, slot) = {
+                let registered = self.calls.entry(id.into()).or_default();
+                (registered.key().clone(), registered.clone())
+            };
+            let entry = slot.clone().lock_owned().await;
+            if self.calls.get(&id).is_some_and(|current| Arc::ptr_eq(&current, &slot)) {
+                return Locked { node: self, id, entry };
+            }
+        }
+    }
+}
+
+impl Locked<'_> {
+    fn existing(&mut self) -> Result<&mut Entry, Error> {
+        self.entry.as_mut().ok_or_else(|| Error::NotFound(format!("there is no call {:?}", self.id)))
+    }
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        if self.entry.is_none() {
+            self.node.calls.remove(&self.id);
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Which of a call's ports each leg uses.
+//!
+//! Legs share one set of ports on each side, and are told apart by source address. A leg gets another set only when
+//! its address is already known on every set that the call has.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use strum::EnumCount;
+use tokio::runtime::Handle;
+
+use super::Error;
+use super::link::{Link, sources};
+use super::ports::{Plane, Pool, Ports};
+use crate::config::Side;
+use crate::floor::Leg;
+use crate::spec::{Invalid, LegSpec};
+
+/// Where new ports come from.
+pub struct Supply<'a> {
+    pub pools: &'a [Arc<Pool>; Side::COUNT],
+    /// That of the call's worker.
+    pub runtime: &'a Handle,
+}
+
+/// A call's sets of ports, and who is on each.
+#[derive(Debug, Default)]
+pub struct Placement(Vec<Set>);
+
+#[derive(Debug)]
+struct Set {
+    ports: Arc<Ports>,
+    legs: usize,
+    sources: HashMap<(Plane, SocketAddr), Leg>,
+}
+
+impl Placement {
+    /// The same sets with nobody on them, for laying a call out anew.
+    pub fn vacated(&self) -> Self {
+        Self(self.0.iter().map(|set| Set { ports: set.ports.clone(), legs: 0, sources: HashMap::new() }).collect())
+    }
+
+    /// Finds ports for a leg, if possible its `earlier` ones. Nothing changes until [`Self::add`].
+    pub fn choose(
+        &self,
+        leg: Leg,
+        spec: &LegSpec,
+        earlier: Option<&Link>,
+        supply: &Supply,
+    ) -> Result<Arc<Ports>, Error> {
+        let side = if leg == Leg::Controller { Side::Partner } else { Side::Local };
+        let pool = &supply.pools[side as usize];
+        let sets = || self.0.iter().filter(|set| set.ports.side == side);
+        let has_room =
+            |set: &&Set| sources(leg, spec).all(|source| set.sources.get(&source).is_none_or(|&known| known == leg));
+
+        if let Some((media, floor)) = spec.relay.as_ref().map(|fixed| (fixed.media.port(), fixed.floor.port())) {
+            return match sets().find(|set| (set.ports.media, set.ports.floor) == (media, floor)) {
+                Some(set) if has_room(&set) => Ok(set.ports.clone()),
+                Some(_) => Err(Invalid::new("relay", "another leg on these ports has the same address").into()),
+                None => pool.take_fixed(media, floor, supply.runtime),
+            };
+        }
+        let own = sets().filter(|set| earlier.is_some_and(|link| Arc::ptr_eq(&link.ports, &set.ports)));
+        own.chain(sets()).find(has_room).map_or_else(|| pool.take(supply.runtime), |set| Ok(set.ports.clone()))
+    }
+
+    pub fn add(&mut self, link: &Link) {
+        let index = self.index_of(link).unwrap_or_else(|| {
+            self.0.push(Set { ports: link.ports.clone(), legs: 0, sources: HashMap::new() });
+            self.0.len() - 1
+        });
+        self.0[index].legs += 1;
+        self.0[index].sources.extend(sources(link.leg, &link.spec).map(|source| (source, link.leg)));
+    }
+
+    pub fn remove(&mut self, link: &Link) {
+        if let Some(index) = self.index_of(link) {
+            self.0[index].legs -= 1;
+            for source in sources(link.leg, &link.spec) {
+                self.0[index].sources.remove(&source);
+            }
+        }
+    }
+
+    /// Gives back the sets that nobody is on.
+    pub fn tidy(&mut self) {
+        self.0.retain(|set| set.legs > 0);
+    }
+
+    fn index_of(&self, link: &Link) -> Option<usize> {
+        self.0.iter().position(|set| Arc::ptr_eq(&set.ports, &link.ports))
+    }
+}

@@ -1,0 +1,160 @@
+//! A call as it was set up: what was asked for, and the ports and references that were chosen.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+use super::Error;
+use super::link::Link;
+use super::placement::{Placement, Supply};
+use crate::floor::{Leg, Reference, Settings};
+use crate::metrics::{NO_PARTNER, UNNAMED_PARTNER};
+use crate::spec::{CallSpec, LegKind, LegSpec};
+
+#[derive(Debug)]
+pub struct Plan {
+    pub policy: CallSpec,
+    /// The call's own header SSRC and reference.
+    pub ssrc: u32,
+    pub reference: Reference,
+    /// It stays after a split, for the next merge.
+    pub controller: Option<Arc<Link>>,
+    /// The controller came with a merge, so a body that lacks it does not contradict the call.
+    pub merged_in: bool,
+    pub participants: IndexMap<Arc<str>, Arc<Link>>,
+    pub bearer: Option<Arc<Link>>,
+    references: HashSet<Reference>,
+    placement: Placement,
+}
+
+impl Plan {
+    /// A call with no legs.
+    pub fn new() -> Self {
+        Self::empty(CallSpec::default(), rand::random(), Reference(rand::random()), Placement::default())
+    }
+
+    fn empty(policy: CallSpec, ssrc: u32, reference: Reference, placement: Placement) -> Self {
+        Self {
+            policy,
+            ssrc,
+            reference,
+            controller: None,
+            merged_in: false,
+            participants: IndexMap::new(),
+            bearer: None,
+            references: HashSet::from([reference]),
+            placement,
+        }
+    }
+
+    /// The call as `spec` describes it. Legs that stay keep their ports and references.
+    pub fn revised(&self, spec: &CallSpec, supply: &Supply) -> Result<Self, Error> {
+        let mut next = Self::empty(spec.policy(), self.ssrc, self.reference, self.placement.vacated());
+        // A newcomer must not draw the reference of one who stays, nor of one who leaves just now.
+        next.references.clone_from(&self.references);
+
+        // Those who are unchanged have the first claim to their ports, and fixed ports are there for others to share.
+        let mut legs: Vec<_> = spec.legs().map(|(field, kind, leg)| (field, kind, leg, self.link(kind, leg))).collect();
+        legs.sort_by_key(|(_, _, leg, earlier)| {
+            (
+                earlier.is_none_or(|link| link.spec.addresses() != leg.addresses()),
+                leg.relay.is_none(),
+                earlier.is_none(),
+            )
+        });
+        for (field, kind, leg, earlier) in legs {
+            next.attach(next.make_link(kind, leg, earlier, supply).map_err(|error| error.within(&field))?);
+        }
+        next.placement.tidy();
+
+        let mut placed = std::mem::take(&mut next.participants);
+        next.participants = spec.participants.iter().filter_map(|leg| placed.swap_remove_entry(&leg.name())).collect();
+        next.references = next.links().filter_map(|link| link.leg.reference()).chain([next.reference]).collect();
+        Ok(next)
+    }
+
+    /// Prepares a new or changed leg. The plan does not have it until [`Self::put`].
+    pub fn prepare(&self, kind: LegKind, spec: &LegSpec, supply: &Supply) -> Result<Arc<Link>, Error> {
+        self.make_link(kind, spec, self.link(kind, spec), supply)
+    }
+
+    fn make_link(
+        &self,
+        kind: LegKind,
+        spec: &LegSpec,
+        earlier: Option<&Arc<Link>>,
+        supply: &Supply,
+    ) -> Result<Arc<Link>, Error> {
+        let leg = match (earlier, kind) {
+            (Some(link), _) => link.leg,
+            (None, LegKind::Controller) => Leg::Controller,
+            (None, LegKind::Bearer) => Leg::Bearer,
+            (None, LegKind::Participant) => Leg::Participant(self.unused_reference()),
+        };
+        let spec = LegSpec { reference: None, ..spec.clone() };
+        let ports = self.placement.choose(leg, &spec, earlier.map(AsRef::as_ref), supply)?;
+        Ok(match earlier {
+            Some(link) if link.spec == spec && Arc::ptr_eq(&link.ports, &ports) => link.clone(),
+            _ => Arc::new(Link { leg, spec, ports }),
+        })
+    }
+
+    /// From a generator fit for secrets, so that a reference cannot be guessed.
+    fn unused_reference(&self) -> Reference {
+        loop {
+            let reference = Reference(rand::random());
+            if !self.references.contains(&reference) {
+                return reference;
+            }
+        }
+    }
+
+    pub fn put(&mut self, link: Arc<Link>) {
+        self.attach(link);
+        self.placement.tidy();
+    }
+
+    fn attach(&mut self, link: Arc<Link>) {
+        self.references.extend(link.leg.reference());
+        let earlier = match link.leg {
+            Leg::Controller => self.controller.replace(link.clone()),
+            Leg::Bearer => self.bearer.replace(link.clone()),
+            Leg::Participant(_) => self.participants.insert(link.spec.name(), link.clone()),
+        };
+        if let Some(earlier) = earlier {
+            self.placement.remove(&earlier);
+        }
+        self.placement.add(&link);
+    }
+
+    pub fn remove(&mut self, participant: &str) {
+        if let Some(link) = self.participants.shift_remove(participant) {
+            link.leg.reference().map(|reference| self.references.remove(&reference));
+            self.placement.remove(&link);
+            self.placement.tidy();
+        }
+    }
+
+    /// The leg that this description would replace.
+    pub fn link(&self, kind: LegKind, spec: &LegSpec) -> Option<&Arc<Link>> {
+        match kind {
+            LegKind::Controller => self.controller.as_ref(),
+            LegKind::Bearer => self.bearer.as_ref(),
+            LegKind::Participant => self.participants.get(spec.id.as_ref()?),
+        }
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = &Arc<Link>> {
+        self.controller.iter().chain(&self.bearer).chain(self.participants.values())
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.policy.settings(self.controller.as_ref().map(|link| &link.spec), self.bearer.is_some())
+    }
+
+    /// The `partner` label of the call's metrics.
+    pub fn partner(&self) -> &str {
+        self.controller.as_ref().map_or(NO_PARTNER, |link| link.spec.partner.as_deref().unwrap_or(UNNAMED_PARTNER))
+    }
+}

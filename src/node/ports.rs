@@ -1,0 +1,173 @@
+//! The relay's own UDP ports, handed out in sets of three.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use nix::sys::socket::{setsockopt, sockopt};
+use prometheus::IntGauge;
+use socket2::{Domain, Socket, Type};
+use strum::{EnumCount, VariantArray};
+use tokio::io::unix::AsyncFd;
+use tokio::runtime::Handle;
+
+use super::Error;
+use crate::config::{Config, PortRange, Side, SideConfig};
+use crate::metrics::Metrics;
+use crate::spec::RelayEnd;
+use crate::udp;
+
+/// Packets that wait for one leg's address resolution count against the buffer that all the call's legs share, up to
+/// about 200 kB for each such leg. This leaves room for the others.
+const SEND_BUFFER: usize = 4 << 20;
+
+/// What a port carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, EnumCount, VariantArray)]
+pub enum Plane {
+    Floor,
+    Media,
+    Rtcp,
+}
+
+/// Three bound sockets on one side, which the legs of a call share.
+#[derive(Debug)]
+pub struct Ports {
+    sockets: [AsyncFd<UdpSocket>; Plane::COUNT],
+    pub side: Side,
+    pub media: u16,
+    pub floor: u16,
+    pool: Arc<Pool>,
+    /// Whether the set came from the pool's range.
+    pooled: bool,
+}
+
+impl Ports {
+    pub fn socket(&self, plane: Plane) -> &AsyncFd<UdpSocket> {
+        &self.sockets[plane as usize]
+    }
+
+    /// The addresses that peers are given.
+    pub fn end(&self) -> RelayEnd {
+        let ip = self.pool.config.advertised();
+        RelayEnd { floor: (ip, self.floor).into(), media: (ip, self.media).into() }
+    }
+}
+
+impl Drop for Ports {
+    fn drop(&mut self) {
+        if self.pooled {
+            self.pool.free().push_back((self.media, self.floor));
+            self.pool.in_use.dec();
+        }
+    }
+}
+
+/// One side's range of ports.
+#[derive(Debug)]
+pub struct Pool {
+    side: Side,
+    config: SideConfig,
+    range: PortRange,
+    /// Media and floor ports. A set that is given back goes to the end, so it rests for as long as the range allows.
+    free: Mutex<VecDeque<(u16, u16)>>,
+    in_use: IntGauge,
+}
+
+impl Pool {
+    pub fn new(side: Side, config: &Config, metrics: &Metrics) -> Result<Arc<Self>, Error> {
+        let range = config.ports(side);
+        let pool = Self {
+            side,
+            config: config.side(side).clone(),
+            range,
+            free: Mutex::new(range.sets().collect()),
+            in_use: metrics.side(side).port_sets.clone(),
+        };
+        metrics.side(side).port_sets_limit.set(pool.free().len() as i64);
+        pool.bind(0).map_err(|cause| pool.explain(&cause))?;
+        Ok(Arc::new(pool))
+    }
+
+    /// The set that has rested longest, to be served by the worker with this runtime.
+    pub fn take(self: &Arc<Self>, runtime: &Handle) -> Result<Arc<Ports>, Error> {
+        let candidates = self.free().len();
+        for _ in 0..candidates {
+            let Some((media, floor)) = self.free().pop_front() else { break };
+            match self.open(media, floor, true, runtime) {
+                Err(cause) if cause.kind() == ErrorKind::AddrInUse => {}
+                opened => return opened.map_err(|cause| self.explain(&cause)),
+            }
+        }
+        let held = if candidates > 0 {
+            format!(", and something else holds ports of {candidates} sets")
+        } else {
+            String::new()
+        };
+        Err(Error::Unavailable(format!("no ports left in {}.ports ({}){held}", self.side, self.range)))
+    }
+
+    /// These very ports, which need not be in the range.
+    pub fn take_fixed(self: &Arc<Self>, media: u16, floor: u16, runtime: &Handle) -> Result<Arc<Ports>, Error> {
+        let pooled = {
+            let mut free = self.free();
+            free.iter().position(|&set| set == (media, floor)).and_then(|index| free.remove(index)).is_some()
+        };
+        self.open(media, floor, pooled, runtime).map_err(|cause| match cause.kind() {
+            ErrorKind::AddrInUse => Error::Conflict(format!(
+                "relay: port {floor}, {media} or {} of {} is in use",
+                media + 1,
+                self.config.address
+            )),
+            _ => self.explain(&cause),
+        })
+    }
+
+    /// A pooled set that cannot be opened goes back to the end of the line.
+    fn open(self: &Arc<Self>, media: u16, floor: u16, pooled: bool, runtime: &Handle) -> io::Result<Arc<Ports>> {
+        let _context = runtime.enter();
+        let open = |port| udp::watch(self.bind(port)?);
+        let sockets = open(floor).and_then(|floor| Ok([floor, open(media)?, open(media + 1)?]));
+        match (&sockets, pooled) {
+            (Ok(_), true) => self.in_use.inc(),
+            (Err(_), true) => self.free().push_back((media, floor)),
+            (_, false) => {}
+        }
+        Ok(Arc::new(Ports { sockets: sockets?, side: self.side, media, floor, pool: self.clone(), pooled }))
+    }
+
+    fn bind(&self, port: u16) -> io::Result<UdpSocket> {
+        let address = SocketAddr::new(self.config.address, port);
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        let class = u32::from(self.config.dscp) << 2;
+        if address.is_ipv4() {
+            socket.set_tos_v4(class)?;
+        } else {
+            socket.set_only_v6(true)?;
+            socket.set_tclass_v6(class)?;
+        }
+        // Only a privileged process may pass the system's maximum. Any other gets that maximum.
+        if setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER).is_err() {
+            socket.set_send_buffer_size(SEND_BUFFER)?;
+        }
+        socket.bind(&address.into())?;
+        let socket = socket.into();
+        udp::ask_for_details(&socket)?;
+        Ok(socket)
+    }
+
+    fn explain(&self, cause: &io::Error) -> Error {
+        let (side, address) = (self.side, self.config.address);
+        match cause.raw_os_error() {
+            Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT | libc::EINVAL) => {
+                Error::WrongAddress(format!("{side}.address: {address} is not an address of this machine: {cause}"))
+            }
+            Some(libc::EMFILE | libc::ENFILE) => Error::Unavailable(format!("out of file descriptors: {cause}")),
+            _ => Error::Unavailable(format!("cannot open a port on {address} ({side}.address): {cause}")),
+        }
+    }
+
+    fn free(&self) -> MutexGuard<'_, VecDeque<(u16, u16)>> {
+        self.free.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,102 @@
+//! Calls as the API shows them.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
+use utoipa::ToSchema;
+
+use super::{Entry, Error, Node};
+use crate::floor::{Call, Role};
+use crate::spec::{CallSpec, QueueEntry, TalkerEntry};
+
+/// One call in a list.
+#[skip_serializing_none]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Summary {
+    pub id: Arc<str>,
+    pub role: Role,
+    pub group: Option<String>,
+    /// Absent for a call that has no controller.
+    pub partner: Option<String>,
+    pub partner_lost: bool,
+    pub participant_count: usize,
+    pub talkers: Vec<TalkerEntry>,
+    pub queue_length: usize,
+}
+
+/// Calls in the order of their names.
+#[skip_serializing_none]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Page {
+    pub calls: Vec<Summary>,
+    /// Present if there are more: the `after` of the next page.
+    pub next: Option<Arc<str>>,
+}
+
+impl Node {
+    pub async fn show(&self, id: &str) -> Result<CallSpec, Error> {
+        Ok(self.lock(id).await.existing()?.view(id).await)
+    }
+
+    pub async fn list(&self, after: Option<&str>, limit: usize) -> Page {
+        let mut ids: Vec<Arc<str>> = self.calls.iter().map(|call| call.key().clone()).collect();
+        ids.retain(|id| after.is_none_or(|after| **id > *after));
+        ids.sort_unstable();
+        let next = (ids.len() > limit).then(|| ids[limit - 1].clone());
+        let mut calls = Vec::new();
+        for id in ids.into_iter().take(limit) {
+            if let Some(entry) = self.lock(&id).await.entry.as_ref() {
+                calls.push(entry.summary(id).await);
+            }
+        }
+        Page { calls, next }
+    }
+}
+
+impl Entry {
+    pub(super) async fn view(&self, id: &str) -> CallSpec {
+        let (role, lost, talkers, queue) = self.home.run(|call, _| state(call.floor())).await;
+        CallSpec {
+            id: Some(id.into()),
+            role: Some(role),
+            controller: self.plan.controller.as_ref().map(|link| link.view()),
+            participants: self.plan.participants.values().map(|link| link.view()).collect(),
+            bearer: self.plan.bearer.as_ref().map(|link| link.view()),
+            talkers: Some(talkers),
+            queue: Some(queue),
+            partner_lost: Some(lost),
+            ..self.plan.policy.clone()
+        }
+    }
+
+    async fn summary(&self, id: Arc<str>) -> Summary {
+        let (role, partner_lost, talkers, queue) = self.home.run(|call, _| state(call.floor())).await;
+        Summary {
+            id,
+            role,
+            group: self.plan.policy.group.clone(),
+            partner: self.plan.controller.as_ref().map(|_| self.plan.partner().into()),
+            partner_lost,
+            participant_count: self.plan.participants.len(),
+            talkers,
+            queue_length: queue.len(),
+        }
+    }
+}
+
+fn state(call: &Call) -> (Role, bool, Vec<TalkerEntry>, Vec<QueueEntry>) {
+    let via = |references: &[u32]| (!references.is_empty()).then(|| references.to_vec());
+    let talkers = call.talkers().map(|talker| TalkerEntry {
+        participant: call.name(talker.claim.path.participant),
+        via: via(talker.claim.path.references()),
+        overriding: talker.overriding.then_some(true),
+    });
+    let queue = call.queue().map(|request| QueueEntry {
+        participant: call.name(request.claim.path.participant),
+        via: via(request.claim.path.references()),
+        priority: request.told.map_or(request.claim.priority, |(_, priority)| priority),
+        position: request.told.map(|(position, _)| position).filter(|_| call.role() == Role::NonControlling),
+    });
+    (call.role(), call.is_partner_lost(), talkers.collect(), queue.collect())
+}

@@ -1,0 +1,90 @@
+//! Reaching a worker, and a call on it, from another thread.
+
+use std::io;
+use std::sync::Arc;
+
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::{broadcast, mpsc, oneshot};
+
+use super::running::{Running, Setup};
+use super::tools::Tools;
+use super::{Command, Worker};
+use crate::floor::{Reference, Step};
+use crate::metrics::Metrics;
+use crate::node::Notice;
+
+const COMMAND_BACKLOG: usize = 256;
+
+/// A worker lives for as long as a handle to it does.
+#[derive(Clone)]
+pub struct WorkerHandle {
+    commands: mpsc::Sender<Command>,
+    runtime: Handle,
+}
+
+/// Where a call runs.
+pub struct Home {
+    worker: WorkerHandle,
+    key: usize,
+}
+
+impl WorkerHandle {
+    pub fn spawn(index: usize, metrics: Arc<Metrics>, events: broadcast::Sender<Notice>) -> io::Result<Self> {
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let (commands, inbox) = mpsc::channel(COMMAND_BACKLOG);
+        let handle = Self { commands, runtime: runtime.handle().clone() };
+        let worker = Worker::new(Tools::new(metrics, events));
+        // As a spawned task it is woken without a system call. It shares out its time by itself, not by tokio's budget.
+        let task = runtime.spawn(tokio::task::coop::unconstrained(worker.run(inbox)));
+        std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || runtime.block_on(task))?;
+        Ok(handle)
+    }
+
+    pub fn runtime(&self) -> &Handle {
+        &self.runtime
+    }
+
+    /// Grows by one with each call, since each holds a handle.
+    pub fn load(&self) -> usize {
+        self.commands.strong_count()
+    }
+
+    pub async fn start(&self, id: Arc<str>, ssrc: u32, reference: Reference, setup: Setup) -> Home {
+        let worker = self.clone();
+        let start = move |worker: &mut Worker| {
+            let (key, ready) = (worker.calls.vacant_key(), worker.tools.ready.clone());
+            worker.calls.insert(Running::new(id, ssrc, reference, setup, ready.for_call(key)));
+            worker.settle(key);
+            key
+        };
+        Home { key: self.ask(start).await, worker }
+    }
+
+    pub async fn ask<T: Send + 'static>(&self, act: impl FnOnce(&mut Worker) -> T + Send + 'static) -> T {
+        let (reply, answer) = oneshot::channel();
+        let command: Command = Box::new(move |worker| drop(reply.send(act(worker))));
+        self.commands.send(command).await.expect("a worker outlives its handles");
+        answer.await.expect("a worker answers every command")
+    }
+}
+
+impl Home {
+    pub fn worker(&self) -> &WorkerHandle {
+        &self.worker
+    }
+
+    /// Does something to the call on its own thread, and sends what follows from that.
+    pub async fn run<T: Send + 'static>(&self, act: impl FnOnce(&mut Running, &mut Step) -> T + Send + 'static) -> T {
+        let key = self.key;
+        self.worker.ask(move |worker| worker.with_call(key, act)).await
+    }
+
+    pub async fn end(self) {
+        let key = self.key;
+        let end = move |worker: &mut Worker| {
+            worker.with_call(key, Running::end);
+            worker.remove(key);
+        };
+        self.worker.ask(end).await;
+    }
+}

@@ -1,0 +1,130 @@
+//! Speech and its RTCP. A packet is sent from the buffer that it arrived in, to a list that is kept ready.
+
+use std::net::SocketAddr;
+
+use strum::EnumCount;
+
+use super::peers::Peers;
+use super::running::Running;
+use super::tools::{Drops, Tools, observe_since};
+use crate::discard::Discard;
+use crate::floor::{Call, Leg, Route, Step, Voice};
+use crate::metrics::Metrics;
+use crate::node::ports::Plane;
+use crate::udp::{self, RECEIVE_BATCH};
+use crate::wire::rtp::Packet;
+
+/// A batch is kept so small that it causes about this many packets at most, so floor control never waits for long.
+const PACKETS_PER_BATCH: usize = 64;
+
+/// Where each voice's speech and RTCP go. A list is made when it is first needed after the members have changed.
+#[derive(Default)]
+pub struct Audiences {
+    version: u64,
+    lists: [[Option<Box<[Target]>>; 2]; Voice::COUNT],
+}
+
+#[derive(Clone, Copy)]
+struct Target {
+    leg: Leg,
+    station: u32,
+    socket: Plane,
+    address: SocketAddr,
+}
+
+impl Audiences {
+    pub fn forget(&mut self) {
+        self.lists = Default::default();
+    }
+
+    /// The listeners, grouped by socket, after the controller if there is one.
+    fn get(&mut self, voice: Voice, plane: Plane, call: &Call, peers: &Peers) -> &[Target] {
+        if std::mem::replace(&mut self.version, call.listeners_version()) != call.listeners_version() {
+            self.forget();
+        }
+        self.lists[voice as usize][usize::from(plane == Plane::Rtcp)].get_or_insert_with(|| {
+            let target = |leg| {
+                let peer = peers.get(leg)?;
+                let (socket, address) = peer.destination(plane)?;
+                Some(Target { leg, station: peer.station as u32, socket, address })
+            };
+            let mut targets: Box<[Target]> =
+                call.listeners(voice).chain([Leg::Controller]).filter_map(target).collect();
+            targets.sort_by_key(|target| (target.leg != Leg::Controller, target.station, target.socket as u8));
+            targets
+        })
+    }
+}
+
+impl Running {
+    /// Handles one batch from a media or RTCP socket. Says whether that left something in the step.
+    pub(super) fn on_media_readable(
+        &mut self,
+        station: usize,
+        socket: Plane,
+        step: &mut Step,
+        tools: &mut Tools,
+    ) -> bool {
+        let most = (PACKETS_PER_BATCH / self.call.participant_count().max(1)).clamp(2, RECEIVE_BATCH);
+        let Some(known) = self.peers.stations.get_mut(station) else { return false };
+        if !known.receive(socket, most, &mut tools.inbox, &tools.metrics) {
+            return false;
+        }
+        let side = known.ports.side;
+        for (arrival, datagram) in tools.inbox.iter() {
+            match self.route(station, socket, arrival.from, datagram, step, &tools.metrics) {
+                Ok(packet) => {
+                    self.forward(&packet, &tools.metrics, &mut tools.drops);
+                    observe_since(&tools.metrics.media_forwarding, arrival.at);
+                }
+                Err(discard) => tools.drops.count(&self.id, side, arrival.from, discard, None),
+            }
+        }
+        !step.is_empty()
+    }
+
+    fn route<'a>(
+        &mut self,
+        station: usize,
+        socket: Plane,
+        from: SocketAddr,
+        datagram: Option<&'a [u8]>,
+        step: &mut Step,
+        metrics: &Metrics,
+    ) -> Result<Routed<'a>, Discard> {
+        let station = &self.peers.stations[station];
+        let sender = station.leg_at(socket, from).ok_or(Discard::UnknownSource)?;
+        let datagram = datagram.ok_or(Discard::TooLong)?;
+        let (packet, plane) = match Packet::parse(datagram).ok_or(Discard::Malformed)? {
+            Packet::Speech(_) if socket == Plane::Rtcp => return Err(Discard::Malformed),
+            speech @ Packet::Speech(_) => (speech, Plane::Media),
+            report => (report, Plane::Rtcp),
+        };
+        metrics.side(station.ports.side).media_in.inc();
+        Ok(Routed { datagram, sender, plane, route: self.call.on_media(sender, packet, step)? })
+    }
+
+    fn forward(&mut self, packet: &Routed, metrics: &Metrics, drops: &mut Drops) {
+        let mut targets = self.audiences.get(packet.route.voice, packet.plane, &self.call, &self.peers);
+        if !packet.route.up && targets.first().is_some_and(|first| first.leg == Leg::Controller) {
+            targets = &targets[1..];
+        }
+        for run in targets.chunk_by(|a, b| (a.station, a.socket) == (b.station, b.socket)) {
+            let ports = &self.peers.stations[run[0].station as usize].ports;
+            let copies =
+                run.iter().filter(|target| target.leg != packet.sender).map(|target| (packet.datagram, target.address));
+            let sent = udp::send(ports.socket(run[0].socket), copies, |_, to, error| {
+                drops.count(&self.id, ports.side, to, Discard::SendFailed, Some(&error));
+            });
+            metrics.side(ports.side).media_out.inc_by(sent as u64);
+        }
+    }
+}
+
+/// A media packet that may pass.
+struct Routed<'a> {
+    datagram: &'a [u8],
+    sender: Leg,
+    plane: Plane,
+    route: Route,
+}

@@ -1,0 +1,138 @@
+//! A thread that owns some of the calls, and carries their packets.
+//!
+//! It is one tokio task rather than one for each call, so that it can choose what to do next: floor control first,
+//! whichever call it is for, then timers, then a short slice of speech.
+
+mod floor_plane;
+mod handle;
+mod media_plane;
+mod peers;
+mod ready;
+mod running;
+mod tools;
+
+use std::collections::BTreeSet;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use slab::Slab;
+use tokio::sync::mpsc;
+
+pub use self::handle::{Home, WorkerHandle};
+use self::ready::{Lane, Token};
+use self::running::Running;
+pub use self::running::Setup;
+use self::tools::Tools;
+use crate::floor::Step;
+use crate::node::ports::Plane;
+
+/// How long speech is carried before floor control is looked for again.
+const SLICE: Duration = Duration::from_micros(150);
+
+type Command = Box<dyn FnOnce(&mut Worker) + Send>;
+
+pub struct Worker {
+    calls: Slab<Running>,
+    /// When to wake which call. An entry may be early, and is never late.
+    timers: BTreeSet<(Instant, usize)>,
+    step: Step,
+    tools: Tools,
+}
+
+impl Worker {
+    fn new(tools: Tools) -> Self {
+        Self { calls: Slab::new(), timers: BTreeSet::new(), step: Step::at(Instant::now()), tools }
+    }
+
+    /// Serves until the last handle is dropped.
+    async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
+        let mut alarm = pin!(tokio::time::sleep(Duration::ZERO));
+        loop {
+            let command = poll_fn(|cx| {
+                if let Poll::Ready(command) = commands.poll_recv(cx) {
+                    return Poll::Ready(command.map(Some));
+                }
+                let is_due = self.timers.first().is_some_and(|&(at, _)| {
+                    if alarm.deadline() != at.into() {
+                        alarm.as_mut().reset(at.into());
+                    }
+                    alarm.as_mut().poll(cx).is_ready()
+                });
+                if is_due || self.tools.ready.poll(cx) { Poll::Ready(Some(None)) } else { Poll::Pending }
+            });
+            let Some(command) = command.await else { return };
+
+            self.step.now = Instant::now();
+            let slice_ends = self.step.now + SLICE;
+            self.serve(Lane::Floor, slice_ends + SLICE);
+            // What came before a command is handled before it: a request is in the queue for the split that follows.
+            let had_command = command.map(|command| command(&mut self)).is_some();
+            self.wake_calls(slice_ends);
+            let is_done = self.serve(Lane::Media, slice_ends);
+            if had_command || !is_done || self.step.now >= slice_ends {
+                // Only now does tokio ask the kernel which sockets have become readable.
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    /// Reads ready sockets, one at least, and then until this time. Says whether it got through them all.
+    fn serve(&mut self, lane: Lane, until: Instant) -> bool {
+        while let Some(token) = self.tools.ready.pop(lane) {
+            self.on_ready(token);
+            if self.step.now >= until {
+                return false;
+            }
+        }
+        true
+    }
+
+    fn on_ready(&mut self, token: Token) {
+        let Some(call) = self.calls.get_mut(token.call) else { return };
+        let has_changed = match token.plane {
+            Plane::Floor => call.on_floor_readable(token.station, &mut self.step, &mut self.tools),
+            plane => call.on_media_readable(token.station, plane, &mut self.step, &mut self.tools),
+        };
+        if has_changed {
+            self.settle(token.call);
+        }
+        self.step.now = Instant::now();
+    }
+
+    fn wake_calls(&mut self, until: Instant) {
+        while let Some(&(at, key)) = self.timers.first().filter(|(at, _)| *at <= self.step.now) {
+            self.timers.remove(&(at, key));
+            self.calls[key].alarm = None;
+            self.with_call(key, Running::on_timeout);
+            if self.step.now >= until {
+                break;
+            }
+        }
+    }
+
+    fn with_call<T>(&mut self, key: usize, act: impl FnOnce(&mut Running, &mut Step) -> T) -> T {
+        self.step.now = Instant::now();
+        let result = act(&mut self.calls[key], &mut self.step);
+        self.settle(key);
+        result
+    }
+
+    /// Carries out the step, and sets the call's alarm.
+    fn settle(&mut self, key: usize) {
+        let call = &mut self.calls[key];
+        call.flush(&mut self.step, &mut self.tools);
+        call.update_gauges(&self.tools.metrics);
+        if let Some(deadline) = call.floor().deadline().filter(|&at| call.alarm.is_none_or(|alarm| at < alarm)) {
+            call.alarm.replace(deadline).map(|later| self.timers.remove(&(later, key)));
+            self.timers.insert((deadline, key));
+        }
+    }
+
+    fn remove(&mut self, key: usize) {
+        let mut call = self.calls.remove(key);
+        call.alarm.map(|at| self.timers.remove(&(at, key)));
+        call.clear_gauges(&self.tools.metrics);
+    }
+}

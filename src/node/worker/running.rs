@@ -1,0 +1,150 @@
+//! One call on its worker: the procedures, joined to sockets.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::media_plane::Audiences;
+use super::peers::Peers;
+use super::ready::Wakers;
+use crate::floor::{Call, Leg, Reference, Role, Settings, Step};
+use crate::metrics::{Metrics, PartnerMetrics};
+use crate::node::link::Link;
+
+/// All that a worker needs to know about a call's plan.
+pub struct Setup {
+    pub settings: Settings,
+    pub links: Vec<Arc<Link>>,
+    pub partner: Arc<PartnerMetrics>,
+}
+
+pub struct Running {
+    pub(super) id: Arc<str>,
+    pub(super) call: Call,
+    pub(super) peers: Peers,
+    pub(super) audiences: Audiences,
+    pub(super) partner: Arc<PartnerMetrics>,
+    /// Its entry among the worker's timers.
+    pub(super) alarm: Option<Instant>,
+    counted: Option<Share>,
+}
+
+/// What a call has added to the gauges.
+struct Share {
+    role: Role,
+    participants: usize,
+    queued: usize,
+    is_lost: bool,
+    partner: Arc<PartnerMetrics>,
+}
+
+impl Running {
+    pub(super) fn new(id: Arc<str>, ssrc: u32, reference: Reference, setup: Setup, wakers: Wakers) -> Self {
+        let has_controller = setup.links.iter().any(|link| link.leg == Leg::Controller);
+        let role = if has_controller { Role::NonControlling } else { Role::Controlling };
+        let mut call = Call::new(setup.settings, role, ssrc, reference, Instant::now());
+        let mut peers = Peers::new(wakers);
+        for link in setup.links {
+            if let Leg::Participant(reference) = link.leg {
+                call.enrol(reference, link.spec.profile());
+            }
+            peers.attach(link);
+        }
+        Self { id, call, peers, audiences: Audiences::default(), partner: setup.partner, alarm: None, counted: None }
+    }
+
+    pub fn floor(&self) -> &Call {
+        &self.call
+    }
+
+    /// Brings the call in line with a revised plan.
+    pub fn set_up(&mut self, setup: Setup, step: &mut Step) {
+        let staying: HashSet<Leg> = setup.links.iter().map(|link| link.leg).collect();
+        let mut leaving: Vec<Leg> = self.peers.legs().filter(|leg| !staying.contains(leg)).collect();
+        // A talker goes last, so that its floor is not granted to one who is leaving too.
+        leaving.sort_by_key(|&leg| {
+            self.call.talkers().any(|talker| leg == Leg::Participant(talker.claim.path.participant))
+        });
+        self.partner = setup.partner;
+        self.call.configure(setup.settings, step);
+        setup.links.into_iter().for_each(|link| self.attach(link, step));
+        leaving.into_iter().for_each(|leg| self.detach(leg, step));
+    }
+
+    pub fn attach(&mut self, link: Arc<Link>, step: &mut Step) {
+        if self.peers.get(link.leg).is_some_and(|peer| Arc::ptr_eq(&peer.link, &link)) {
+            return;
+        }
+        if let Leg::Participant(reference) = link.leg {
+            self.call.join(reference, link.spec.profile(), step);
+        }
+        self.peers.attach(link);
+        self.audiences.forget();
+    }
+
+    pub fn detach(&mut self, leg: Leg, step: &mut Step) {
+        match leg {
+            Leg::Participant(reference) => self.call.leave(reference, step),
+            Leg::Controller => {
+                self.call.split(step);
+                self.call.forget_controller();
+            }
+            Leg::Bearer => {}
+        }
+        self.peers.detach(leg);
+        self.audiences.forget();
+    }
+
+    pub fn split(&mut self, step: &mut Step) {
+        self.call.split(step);
+    }
+
+    pub fn merge(&mut self, setup: Setup, is_another_controller: bool, step: &mut Step) {
+        self.set_up(setup, step);
+        if is_another_controller {
+            self.call.forget_controller();
+        }
+        self.call.merge(step);
+    }
+
+    pub(super) fn on_timeout(&mut self, step: &mut Step) {
+        self.call.on_timeout(step);
+    }
+
+    pub(super) fn end(&mut self, step: &mut Step) {
+        self.call.end(step);
+    }
+
+    pub(super) fn update_gauges(&mut self, metrics: &Metrics) {
+        let share = Share {
+            role: self.call.role(),
+            participants: self.call.participant_count(),
+            queued: self.call.queue().count(),
+            is_lost: self.call.is_partner_lost(),
+            partner: self.partner.clone(),
+        };
+        let numbers =
+            |share: &Share| (share.role, share.participants, share.queued, share.is_lost, Arc::as_ptr(&share.partner));
+        if self.counted.as_ref().map(numbers) != Some(numbers(&share)) {
+            self.clear_gauges(metrics);
+            self.counted.insert(share).add_to(metrics, 1);
+        }
+    }
+
+    pub(super) fn clear_gauges(&mut self, metrics: &Metrics) {
+        if let Some(share) = self.counted.take() {
+            share.add_to(metrics, -1);
+        }
+    }
+}
+
+impl Share {
+    fn add_to(&self, metrics: &Metrics, sign: i64) {
+        let role = metrics.role(self.role);
+        role.calls.add(sign);
+        role.participants.add(sign * self.participants as i64);
+        role.queued_requests.add(sign * self.queued as i64);
+        self.partner.calls.add(sign);
+        self.partner.lost_calls.add(sign * i64::from(self.is_lost));
+    }
+}

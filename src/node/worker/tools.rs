@@ -1,0 +1,72 @@
+//! What all the calls of one worker share: buffers, counters, and a log of drops that a flood cannot flood.
+
+use std::fmt::Display;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use bytes::BytesMut;
+use prometheus::Histogram;
+use strum::EnumCount;
+use tokio::sync::broadcast;
+use tracing::{debug, warn};
+
+use super::ready::Ready;
+use crate::config::Side;
+use crate::discard::Discard;
+use crate::metrics::Metrics;
+use crate::node::Notice;
+use crate::udp::Inbox;
+
+/// A worker logs each reason for a drop at most this often.
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
+
+pub struct Tools {
+    pub ready: Ready,
+    pub inbox: Inbox,
+    /// Floor control messages on their way out.
+    pub outgoing: BytesMut,
+    pub metrics: Arc<Metrics>,
+    pub events: broadcast::Sender<Notice>,
+    pub drops: Drops,
+}
+
+impl Tools {
+    pub fn new(metrics: Arc<Metrics>, events: broadcast::Sender<Notice>) -> Self {
+        let drops = Drops { metrics: metrics.clone(), logged: [(None, 0); Discard::COUNT] };
+        Self { ready: Ready::default(), inbox: Inbox::new(), outgoing: BytesMut::new(), metrics, events, drops }
+    }
+}
+
+pub struct Drops {
+    metrics: Arc<Metrics>,
+    /// For each reason: when it was last logged, and how many drops have not been since.
+    logged: [(Option<Instant>, u64); Discard::COUNT],
+}
+
+impl Drops {
+    pub fn count(&mut self, call: &str, side: Side, peer: SocketAddr, discard: Discard, detail: Option<&dyn Display>) {
+        self.metrics.side(side).dropped(discard);
+        let now = Instant::now();
+        let (last, unlogged) = &mut self.logged[discard as usize];
+        if last.is_some_and(|at| now < at + LOG_INTERVAL) {
+            *unlogged += 1;
+            return;
+        }
+        *last = Some(now);
+        let (reason, unlogged, detail) =
+            (discard.name(), std::mem::take(unlogged), detail.map(tracing::field::display));
+        if discard.is_routine() {
+            debug!(call, %side, %peer, reason, detail, unlogged, "packet dropped");
+        } else {
+            warn!(call, %side, %peer, reason, detail, unlogged, "packet dropped");
+        }
+    }
+}
+
+/// Notes how long ago the kernel received a packet.
+pub fn observe_since(histogram: &Histogram, received: Option<SystemTime>) {
+    if let Some(delay) = received.and_then(|at| at.elapsed().ok()) {
+        histogram.observe(delay.as_secs_f64());
+    }
+}

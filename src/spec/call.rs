@@ -1,0 +1,176 @@
+//! A whole call.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
+use utoipa::ToSchema;
+
+use super::leg::{MAX_TYPE, MAX_URI};
+use super::{Invalid, LegKind, LegSpec};
+use crate::floor::{MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Role, Settings, Timers};
+
+const MAX_ID: usize = 255;
+/// No timer is so short that it could keep a core busy, nor longer than a day.
+const TIMER_MS: std::ops::RangeInclusive<u32> = 10..=86_400_000;
+
+/// A call. An answer repeats the request and adds the read-only keys, which a request may carry to no effect.
+#[skip_serializing_none]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "a call: an object with its keys")]
+#[schema(as = Call)]
+pub struct CallSpec {
+    /// The call's name. In a request it must match the path.
+    pub id: Option<Arc<str>>,
+    #[schema(read_only)]
+    pub role: Option<Role>,
+    /// The MCPTT group ID, for people to read.
+    pub group: Option<String>,
+    /// The partner's floor control server. A call that is created without one is controlling.
+    pub controller: Option<LegSpec>,
+    #[serde(default)]
+    pub participants: Vec<LegSpec>,
+    /// A leg that is only sent to, such as the entry of a multicast bearer.
+    pub bearer: Option<LegSpec>,
+
+    /// Listeners are told that they may not ask for the floor.
+    pub broadcast: Option<bool>,
+    /// The Participant Type of those who have none. Default `unknown`.
+    pub default_type: Option<String>,
+    /// A request at or above this priority pre-empts a talker below it.
+    pub preempt_priority: Option<u8>,
+    /// A pre-emptive request overrides the talker instead of revoking it.
+    pub dual_floor: Option<bool>,
+    /// How many may talk at once. Default 1.
+    #[schema(minimum = 1, maximum = 32)]
+    pub max_talkers: Option<u8>,
+    /// How many requests may be queued. Default 1000.
+    #[schema(maximum = 2000)]
+    pub max_queue: Option<u16>,
+    pub timers: Option<Timers>,
+    pub on_partner_loss: Option<OnPartnerLoss>,
+    /// How long the controller may leave a request unanswered. Default 1500.
+    #[schema(minimum = 10, maximum = 86_400_000)]
+    pub partner_timeout_ms: Option<u32>,
+
+    /// The local participants that have permission to talk.
+    #[schema(read_only)]
+    pub talkers: Option<Vec<TalkerEntry>>,
+    /// The floor request queue, passive or active.
+    #[schema(read_only)]
+    pub queue: Option<Vec<QueueEntry>>,
+    /// Whether the controller has stopped answering.
+    #[schema(read_only)]
+    pub partner_lost: Option<bool>,
+}
+
+#[skip_serializing_none]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct TalkerEntry {
+    pub participant: Arc<str>,
+    /// The references that the participant brought, if it is itself a relay.
+    pub via: Option<Vec<u32>>,
+    /// Present if it talks over another, on the dual floor.
+    pub overriding: Option<bool>,
+}
+
+#[skip_serializing_none]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct QueueEntry {
+    pub participant: Arc<str>,
+    /// The references that the participant brought, if it is itself a relay.
+    pub via: Option<Vec<u32>>,
+    pub priority: u8,
+    /// The position that the controller gave it, which counts the partner's own users too.
+    pub position: Option<u8>,
+}
+
+pub fn check_id(id: &str) -> Result<(), Invalid> {
+    Invalid::unless_text("id", Some(id), MAX_ID)
+}
+
+impl CallSpec {
+    /// Finds what is wrong with the call in itself, whatever node it is for.
+    pub fn check(&self) -> Result<(), Invalid> {
+        Invalid::unless_text("group", self.group.as_deref(), MAX_URI)?;
+        Invalid::unless_text("default_type", self.default_type.as_deref(), MAX_TYPE)?;
+        Invalid::unless_within("max_talkers", self.max_talkers, 1..=MAX_TALKERS)?;
+        Invalid::unless_within("max_queue", self.max_queue, 0..=MAX_QUEUE)?;
+        Invalid::unless_within("partner_timeout_ms", self.partner_timeout_ms, TIMER_MS)?;
+        if self.dual_floor == Some(true) {
+            Invalid::unless(self.max_talkers.unwrap_or(1) == 1, "dual_floor", "cannot go with `max_talkers` above 1")?;
+        }
+        for (key, value) in self.timers.iter().flat_map(durations) {
+            Invalid::unless_within(key, Some(value), TIMER_MS).map_err(|invalid| invalid.within("timers"))?;
+        }
+        let mut names = HashSet::new();
+        for (field, kind, leg) in self.legs() {
+            let is_new = kind != LegKind::Participant || names.insert(&leg.id);
+            let checked = leg.check(kind).and(Invalid::unless(is_new, "id", "another participant has it"));
+            checked.map_err(|invalid| invalid.within(field))?;
+        }
+        Ok(())
+    }
+
+    /// Every leg, with the name of its field.
+    pub fn legs(&self) -> impl Iterator<Item = (String, LegKind, &LegSpec)> {
+        let controller = self.controller.iter().map(|leg| ("controller".to_owned(), LegKind::Controller, leg));
+        let bearer = self.bearer.iter().map(|leg| ("bearer".to_owned(), LegKind::Bearer, leg));
+        let participants = self.participants.iter().enumerate();
+        controller
+            .chain(participants.map(|(n, leg)| (format!("participants[{n}]"), LegKind::Participant, leg)))
+            .chain(bearer)
+    }
+
+    /// The call's own keys: no legs, and nothing read-only.
+    pub fn policy(&self) -> Self {
+        Self {
+            group: self.group.clone(),
+            broadcast: self.broadcast,
+            default_type: self.default_type.clone(),
+            preempt_priority: self.preempt_priority,
+            dual_floor: self.dual_floor,
+            max_talkers: self.max_talkers,
+            max_queue: self.max_queue,
+            timers: self.timers,
+            on_partner_loss: self.on_partner_loss,
+            partner_timeout_ms: self.partner_timeout_ms,
+            ..Self::default()
+        }
+    }
+
+    /// The policy with its defaults filled in, for a call with this controller and perhaps a bearer.
+    pub fn settings(&self, controller: Option<&LegSpec>, bearer: bool) -> Settings {
+        let default = Settings::default();
+        Settings {
+            broadcast: self.broadcast.unwrap_or(default.broadcast),
+            default_type: self.default_type.clone().unwrap_or(default.default_type),
+            preempt_priority: self.preempt_priority,
+            dual_floor: self.dual_floor.unwrap_or(default.dual_floor),
+            max_talkers: self.max_talkers.unwrap_or(default.max_talkers),
+            max_queue: self.max_queue.unwrap_or(default.max_queue),
+            timers: self.timers.unwrap_or(default.timers),
+            on_partner_loss: self.on_partner_loss.unwrap_or(default.on_partner_loss),
+            partner_timeout_ms: self.partner_timeout_ms.unwrap_or(default.partner_timeout_ms),
+            send_user_id: controller.and_then(|leg| leg.send_user_id).unwrap_or(default.send_user_id),
+            bearer,
+        }
+    }
+}
+
+fn durations(timers: &Timers) -> [(&'static str, u32); 10] {
+    let Timers { t1_ms, t2_ms, t3_ms, t4_ms, t7_ms, t8_ms, t9_ms, t11_ms, t12_ms, t20_ms, c7: _, c20: _ } = *timers;
+    [
+        ("t1_ms", t1_ms),
+        ("t2_ms", t2_ms),
+        ("t3_ms", t3_ms),
+        ("t4_ms", t4_ms),
+        ("t7_ms", t7_ms),
+        ("t8_ms", t8_ms),
+        ("t9_ms", t9_ms),
+        ("t11_ms", t11_ms),
+        ("t12_ms", t12_ms),
+        ("t20_ms", t20_ms),
+    ]
+}

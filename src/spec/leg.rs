@@ -1,0 +1,191 @@
+//! One leg of a call.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
+use utoipa::ToSchema;
+
+use super::{Invalid, check_id};
+use crate::floor::{Hears, Profile};
+use crate::wire::codes::id;
+use crate::wire::{Dialect, FieldIds, TrackInfoLength};
+
+/// What one length octet can count.
+pub(super) const MAX_URI: usize = 255;
+pub(super) const MAX_TYPE: usize = 64;
+const MAX_PARTNER: usize = 64;
+
+/// A peer of a call: a participant, the controller or the bearer.
+#[skip_serializing_none]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "a leg: an object with its keys")]
+#[schema(as = Leg)]
+pub struct LegSpec {
+    /// A participant's name in the API.
+    pub id: Option<Arc<str>>,
+    /// A participant's MCPTT ID.
+    pub user: Option<Arc<str>>,
+    /// Where the peer sends floor control from, and receives it.
+    #[schema(value_type = Option<String>, example = "127.0.0.1:6000")]
+    pub floor: Option<SocketAddr>,
+    /// The same for speech.
+    #[schema(value_type = Option<String>, example = "127.0.0.1:6002")]
+    pub media: Option<SocketAddr>,
+    /// The same for the speech's RTCP: by default the port after `media`. Give `media` again to multiplex them.
+    #[schema(value_type = Option<String>)]
+    pub rtcp: Option<SocketAddr>,
+    /// The relay's end of the leg. In a request, it fixes the ports.
+    pub relay: Option<Box<RelayEnd>>,
+
+    /// Whether a participant can be queued. Default false.
+    pub queueing: Option<bool>,
+    /// The highest priority that a participant gets while the call is controlling. Default 255.
+    pub max_priority: Option<u8>,
+    /// A participant's Participant Type.
+    #[serde(rename = "type")]
+    pub participant_type: Option<Arc<str>>,
+    /// A participant is not named to others.
+    pub privacy: Option<bool>,
+    /// A participant's requests are denied.
+    pub receive_only: Option<bool>,
+    /// A participant may cancel others' requests and revoke talkers.
+    pub dispatcher: Option<bool>,
+    /// Whom a participant hears on the dual floor.
+    pub hears: Option<Hears>,
+    /// A participant gets what is meant for all through the bearer.
+    pub on_bearer: Option<bool>,
+
+    /// The name of the controller's system in metrics. Default `default`.
+    pub partner: Option<Arc<str>>,
+    /// The controller is told who asks for the floor.
+    pub send_user_id: Option<bool>,
+
+    /// The header SSRC that the peer wants to receive.
+    pub floor_ssrc: Option<u32>,
+    /// How the peer counts the length of Track Info.
+    pub track_info_length: Option<TrackInfoLength>,
+    /// Which field IDs the peer is sent.
+    pub field_ids: Option<FieldIds>,
+    /// IDs of fields that the peer is never sent.
+    #[schema(value_type = Option<Vec<u16>>)]
+    pub omit_fields: Option<Box<[u8]>>,
+
+    /// A participant's temporary identifier in Track Info.
+    #[schema(read_only)]
+    pub reference: Option<u32>,
+}
+
+/// Where a leg sends to, and where the relay's packets to it come from.
+#[skip_serializing_none]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "an object with floor and media")]
+pub struct RelayEnd {
+    #[schema(value_type = String, example = "127.0.0.1:20002")]
+    pub floor: SocketAddr,
+    /// RTCP is on the port after it.
+    #[schema(value_type = String, example = "127.0.0.1:20000")]
+    pub media: SocketAddr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+pub enum LegKind {
+    #[strum(to_string = "a participant")]
+    Participant,
+    #[strum(to_string = "the controller")]
+    Controller,
+    #[strum(to_string = "the bearer")]
+    Bearer,
+}
+
+impl LegSpec {
+    pub fn check(&self, kind: LegKind) -> Result<(), Invalid> {
+        if let Some((key, owner)) = self.restricted_keys().find(|(_, owner)| *owner != kind) {
+            return Err(Invalid::new(key, format_args!("is a key of {owner}, not of {kind}")));
+        }
+        if kind == LegKind::Participant {
+            check_id(self.id.as_deref().ok_or_else(|| Invalid::new("id", "is required"))?)?;
+            Invalid::unless(self.user.is_some(), "user", "is required")?;
+        }
+        Invalid::unless_text("user", self.user.as_deref(), MAX_URI)?;
+        Invalid::unless_text("type", self.participant_type.as_deref(), MAX_TYPE)?;
+        Invalid::unless_text("partner", self.partner.as_deref(), MAX_PARTNER)?;
+
+        let is_addressed = self.floor.is_some() || (kind == LegKind::Bearer && self.media.is_some());
+        Invalid::unless(is_addressed, "floor", "is required")?;
+        Invalid::unless(self.rtcp.is_none() || self.media.is_some(), "rtcp", "needs `media`")?;
+        if let Some(relay) = &self.relay {
+            let (floor, media) = (relay.floor.port(), relay.media.port());
+            Invalid::unless_within("relay.media", Some(media), 1..=u16::MAX - 1)?;
+            let is_free = floor != 0 && floor != media && floor != media + 1;
+            Invalid::unless(is_free, "relay.floor", "needs a port other than 0, the media port and the one after it")?;
+        }
+        let omitted = self.omit_fields.as_deref().unwrap_or_default();
+        Invalid::unless(omitted.len() <= 256, "omit_fields", "lists more IDs than there are")?;
+        let omits_track_info = omitted.iter().any(|&field| id::current(field) == id::TRACK_INFO);
+        Invalid::unless(
+            !omits_track_info || kind != LegKind::Controller,
+            "omit_fields",
+            "the controller needs Track Info",
+        )
+    }
+
+    /// The keys that are set, among those that only one kind of leg has.
+    fn restricted_keys(&self) -> impl Iterator<Item = (&'static str, LegKind)> {
+        use LegKind::{Controller, Participant};
+        let keys = [
+            ("id", self.id.is_some(), Participant),
+            ("user", self.user.is_some(), Participant),
+            ("queueing", self.queueing.is_some(), Participant),
+            ("max_priority", self.max_priority.is_some(), Participant),
+            ("type", self.participant_type.is_some(), Participant),
+            ("privacy", self.privacy.is_some(), Participant),
+            ("receive_only", self.receive_only.is_some(), Participant),
+            ("dispatcher", self.dispatcher.is_some(), Participant),
+            ("hears", self.hears.is_some(), Participant),
+            ("on_bearer", self.on_bearer.is_some(), Participant),
+            ("partner", self.partner.is_some(), Controller),
+            ("send_user_id", self.send_user_id.is_some(), Controller),
+        ];
+        keys.into_iter().filter(|(_, is_set, _)| *is_set).map(|(key, _, owner)| (key, owner))
+    }
+
+    /// The peer's addresses for floor control, speech and RTCP.
+    pub fn addresses(&self) -> [Option<SocketAddr>; 3] {
+        let after = |media: SocketAddr| Some(SocketAddr::new(media.ip(), media.port().checked_add(1)?));
+        let canonical = |address: SocketAddr| match address.ip().to_canonical() {
+            ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
+            IpAddr::V6(_) => address,
+        };
+        [self.floor, self.media, self.rtcp.or(self.media.and_then(after))].map(|address| address.map(canonical))
+    }
+
+    pub fn name(&self) -> Arc<str> {
+        self.id.clone().unwrap_or_default()
+    }
+
+    pub fn profile(&self) -> Profile {
+        Profile {
+            id: self.name(),
+            user: self.user.clone().unwrap_or_default(),
+            participant_type: self.participant_type.clone(),
+            queueing: self.queueing.unwrap_or_default(),
+            max_priority: self.max_priority.unwrap_or(u8::MAX),
+            privacy: self.privacy.unwrap_or_default(),
+            receive_only: self.receive_only.unwrap_or_default(),
+            dispatcher: self.dispatcher.unwrap_or_default(),
+            hears: self.hears.unwrap_or_default(),
+            on_bearer: self.on_bearer.unwrap_or_default(),
+        }
+    }
+
+    pub fn dialect(&self) -> Dialect {
+        Dialect {
+            floor_ssrc: self.floor_ssrc,
+            track_info_length: self.track_info_length.unwrap_or_default(),
+            field_ids: self.field_ids.unwrap_or_default(),
+            omit_fields: self.omit_fields.clone().unwrap_or_default(),
+        }
+    }
+}

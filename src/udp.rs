@@ -1,0 +1,254 @@
+//! Batched UDP: `recvmmsg` and `sendmmsg`, with no allocation. This is the crate's only `unsafe` code.
+//!
+//! It calls libc itself because the safe wrappers do not fit: nix's `sendmmsg` does not say which datagram failed, and
+//! its headers cannot be held across an `await`.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::mem::{size_of, zeroed};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV6, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::ptr;
+use std::time::{Duration, SystemTime};
+
+use arrayvec::ArrayVec;
+use nix::sys::socket::{setsockopt, sockopt};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use crate::wire::MAX_DATAGRAM;
+
+/// The most datagrams that one system call receives.
+pub const RECEIVE_BATCH: usize = 16;
+const SEND_BATCH: usize = 64;
+
+/// Has the kernel report, with each datagram, when it arrived and how many the socket has dropped.
+pub fn ask_for_details(socket: &UdpSocket) -> io::Result<()> {
+    setsockopt(socket, sockopt::ReceiveTimestampns, &true)?;
+    Ok(setsockopt(socket, sockopt::RxqOvfl, &1)?)
+}
+
+/// Hands a socket to the current runtime, for reading only: tokio's own `UdpSocket` would wake it after sends too.
+pub fn watch(socket: UdpSocket) -> io::Result<AsyncFd<UdpSocket>> {
+    // SAFETY: a `UdpSocket` owns its descriptor, and keeps it open and unchanged until it is dropped.
+    Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
+}
+
+/// Room for an address of either family.
+#[derive(Clone, Copy)]
+#[repr(C)]
+union Address {
+    v4: libc::sockaddr_in,
+    v6: libc::sockaddr_in6,
+}
+
+impl Address {
+    // SAFETY: both variants are plain integers, for which zero is valid.
+    const ZERO: Self = unsafe { zeroed() };
+
+    fn new(address: SocketAddr) -> Self {
+        let mut raw = Self::ZERO;
+        match address {
+            SocketAddr::V4(v4) => {
+                let sin_addr = libc::in_addr { s_addr: v4.ip().to_bits().to_be() };
+                raw.v4 = libc::sockaddr_in {
+                    sin_family: libc::AF_INET as _,
+                    sin_port: v4.port().to_be(),
+                    sin_addr,
+                    sin_zero: [0; 8],
+                };
+            }
+            SocketAddr::V6(v6) => {
+                raw.v6 = libc::sockaddr_in6 {
+                    sin6_family: libc::AF_INET6 as _,
+                    sin6_port: v6.port().to_be(),
+                    sin6_flowinfo: 0,
+                    sin6_addr: libc::in6_addr { s6_addr: v6.ip().octets() },
+                    sin6_scope_id: v6.scope_id(),
+                };
+            }
+        }
+        raw
+    }
+
+    fn get(&self) -> SocketAddr {
+        // SAFETY: every `Address` starts as `ZERO`, so all its bytes are initialised, and any bytes are valid for both.
+        let (v4, v6) = unsafe { (self.v4, self.v6) };
+        if i32::from(v4.sin_family) == libc::AF_INET {
+            (Ipv4Addr::from_bits(u32::from_be(v4.sin_addr.s_addr)), u16::from_be(v4.sin_port)).into()
+        } else {
+            SocketAddrV6::new(v6.sin6_addr.s6_addr.into(), u16::from_be(v6.sin6_port), 0, v6.sin6_scope_id).into()
+        }
+    }
+}
+
+fn header(address: *mut Address, payload: *mut libc::iovec) -> libc::mmsghdr {
+    // SAFETY: it holds only integers and pointers, for which zero is valid.
+    let mut header: libc::mmsghdr = unsafe { zeroed() };
+    header.msg_hdr.msg_name = address.cast();
+    header.msg_hdr.msg_namelen = size_of::<Address>() as _;
+    header.msg_hdr.msg_iov = payload;
+    header.msg_hdr.msg_iovlen = 1;
+    header
+}
+
+/// One datagram that was received.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    pub from: SocketAddr,
+    /// When the kernel took it in.
+    pub at: Option<SystemTime>,
+    /// How many datagrams the socket has dropped so far, if any.
+    pub kernel_drops: Option<u32>,
+    /// `None` if it was longer than [`MAX_DATAGRAM`].
+    length: Option<usize>,
+}
+
+#[repr(C)]
+struct Slot {
+    /// Room for a timestamp and a count of drops, aligned for `cmsghdr`.
+    control: [u64; 8],
+    address: Address,
+    payload: [u8; MAX_DATAGRAM],
+}
+
+/// Buffers to receive into, used again for every batch.
+pub struct Inbox {
+    slots: Box<[Slot]>,
+    arrivals: ArrayVec<Arrival, RECEIVE_BATCH>,
+}
+
+impl Inbox {
+    pub fn new() -> Self {
+        let slot = |_| Slot { control: [0; 8], address: Address::ZERO, payload: [0; MAX_DATAGRAM] };
+        Self { slots: (0..RECEIVE_BATCH).map(slot).collect(), arrivals: ArrayVec::new() }
+    }
+
+    /// Takes up to `most` waiting datagrams, and says how many there were. It never blocks.
+    pub fn receive(&mut self, socket: &impl AsRawFd, most: usize) -> io::Result<usize> {
+        self.arrivals.clear();
+        let mut payloads = [libc::iovec { iov_base: ptr::null_mut(), iov_len: MAX_DATAGRAM }; RECEIVE_BATCH];
+        let mut headers = ArrayVec::<libc::mmsghdr, RECEIVE_BATCH>::new();
+        for (slot, payload) in self.slots.iter_mut().zip(&mut payloads).take(most) {
+            payload.iov_base = (&raw mut slot.payload).cast();
+            let mut header = header(&raw mut slot.address, payload);
+            header.msg_hdr.msg_control = (&raw mut slot.control).cast();
+            header.msg_hdr.msg_controllen = size_of_val(&slot.control) as _;
+            headers.push(header);
+        }
+        // SAFETY: each header points at buffers of the sizes it states, which outlive the call and are not in use.
+        let count = unsafe {
+            libc::recvmmsg(
+                socket.as_raw_fd(),
+                headers.as_mut_ptr(),
+                headers.len() as _,
+                libc::MSG_DONTWAIT as _,
+                ptr::null_mut(),
+            )
+        };
+        let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
+        for (index, header) in headers[..count].iter().enumerate() {
+            let (at, kernel_drops) = details(&header.msg_hdr);
+            let length = (header.msg_hdr.msg_flags & libc::MSG_TRUNC == 0).then_some(header.msg_len as usize);
+            self.arrivals.push(Arrival { from: self.slots[index].address.get(), at, kernel_drops, length });
+        }
+        Ok(count)
+    }
+
+    /// The last batch. A datagram that was too long has no payload.
+    pub fn iter(&self) -> impl Iterator<Item = (&Arrival, Option<&[u8]>)> {
+        let slots = self.arrivals.iter().zip(&self.slots);
+        slots.map(|(arrival, slot)| (arrival, arrival.length.map(|length| &slot.payload[..length])))
+    }
+}
+
+/// Reads the control messages of a header that the kernel has just filled in.
+fn details(header: &libc::msghdr) -> (Option<SystemTime>, Option<u32>) {
+    let (mut at, mut drops) = (None, None);
+    // SAFETY: the kernel wrote whole control messages into the header's buffer, which is aligned and still alive. The
+    // macros stay inside it, and each level and type fixes the type of its data.
+    unsafe {
+        let mut next = libc::CMSG_FIRSTHDR(header);
+        while !next.is_null() {
+            let data = libc::CMSG_DATA(next);
+            match ((*next).cmsg_level, (*next).cmsg_type) {
+                (libc::SOL_SOCKET, libc::SCM_TIMESTAMPNS) => {
+                    let time = data.cast::<libc::timespec>().read_unaligned();
+                    at = SystemTime::UNIX_EPOCH.checked_add(Duration::new(time.tv_sec as u64, time.tv_nsec as u32));
+                }
+                (libc::SOL_SOCKET, libc::SO_RXQ_OVFL) => drops = Some(data.cast::<u32>().read_unaligned()),
+                _ => {}
+            }
+            next = libc::CMSG_NXTHDR(header, next);
+        }
+    }
+    (at, drops)
+}
+
+/// Sends each datagram, and says how many went. One that fails is reported with its index and stops no other.
+pub fn send<'a>(
+    socket: &impl AsRawFd,
+    mut datagrams: impl Iterator<Item = (&'a [u8], SocketAddr)>,
+    mut on_failure: impl FnMut(usize, SocketAddr, io::Error),
+) -> usize {
+    let (mut tried, mut sent) = (0, 0);
+    loop {
+        let mut batch = ArrayVec::<(Address, libc::iovec), SEND_BATCH>::new();
+        batch.extend(datagrams.by_ref().take(SEND_BATCH).map(|(payload, to)| {
+            (Address::new(to), libc::iovec { iov_base: payload.as_ptr().cast_mut().cast(), iov_len: payload.len() })
+        }));
+        let mut headers = ArrayVec::<libc::mmsghdr, SEND_BATCH>::new();
+        headers.extend(batch.iter_mut().map(|(address, payload)| header(address, payload)));
+        let mut done = 0;
+        while let rest @ [_, ..] = &mut headers[done..] {
+            // SAFETY: each header points into `batch`, and from there at a payload that lives for 'a and is only read.
+            let count = unsafe {
+                libc::sendmmsg(socket.as_raw_fd(), rest.as_mut_ptr(), rest.len() as _, libc::MSG_DONTWAIT as _)
+            };
+            if count > 0 {
+                (done, sent) = (done + count as usize, sent + count as usize);
+            } else {
+                on_failure(tried + done, batch[done].0.get(), io::Error::last_os_error());
+                done += 1;
+            }
+        }
+        tried += done;
+        if !batch.is_full() {
+            return sent;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_datagram_that_fails_stops_no_other() {
+        for host in ["127.0.0.1:0", "[::1]:0"] {
+            let (sender, receiver) = (UdpSocket::bind(host).unwrap(), UdpSocket::bind(host).unwrap());
+            ask_for_details(&receiver).unwrap();
+            let good = receiver.local_addr().unwrap();
+            let bad = SocketAddr::new(good.ip(), 0);
+            let long = [7; MAX_DATAGRAM + 1];
+            let datagrams =
+                (0..100).map(|n| (if n == 0 { &long[..] } else { b"x" }, if n % 33 == 1 { bad } else { good }));
+            let mut failed = Vec::new();
+            assert_eq!(send(&sender, datagrams, |index, to, _| failed.push((index, to))), 97);
+            assert_eq!(failed, [(1, bad), (34, bad), (67, bad)]);
+
+            let (mut inbox, mut payloads) = (Inbox::new(), Vec::new());
+            while payloads.len() < 97 {
+                receiver.peek(&mut [0]).unwrap();
+                inbox.receive(&receiver, RECEIVE_BATCH).unwrap();
+                assert!(
+                    inbox
+                        .iter()
+                        .all(|(arrival, _)| arrival.at.is_some() && arrival.from == sender.local_addr().unwrap())
+                );
+                payloads.extend(inbox.iter().map(|(_, payload)| payload.map(<[u8]>::len)));
+            }
+            assert_eq!(payloads[..2], [None, Some(1)]);
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! A real relay process, and UDP peers around it. Everything is on loopback, and nothing depends on a fixed port.
+#![allow(dead_code, reason = "each test binary uses its own part of this")]
+
+mod peer;
+mod relay;
+
+use std::time::{Duration, Instant};
+
+pub use self::peer::*;
+pub use self::relay::*;
+
+/// How long to wait for what must come. A test that passes never waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Asks until there is an answer.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut ask: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match ask() {
+            Some(answer) => return answer,
+            None => assert!(Instant::now() < deadline, "gave up waiting for {what}"),
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}

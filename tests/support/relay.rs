@@ -1,0 +1,194 @@
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Output};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::{PATIENCE, Peer, eventually};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_mcptt-relay");
+
+/// Runs a command of the binary to its end.
+pub fn run(arguments: &[&str]) -> Output {
+    Command::new(BINARY).args(arguments).output().unwrap()
+}
+
+pub fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into()
+}
+
+/// An address of the loopback network that no other test uses, so that all its ports are free.
+pub fn private_address() -> String {
+    format!("127.{}.{}.{}", rand::random_range(1..255), rand::random::<u8>(), rand::random_range(1..255))
+}
+
+/// `serve`, with a configuration and a state folder of its own.
+pub struct Relay {
+    pub process: Child,
+    pub folder: TempDir,
+    pub url: String,
+    pub agent: ureq::Agent,
+}
+
+pub struct Answer {
+    pub status: u16,
+    pub content_type: String,
+    pub body: String,
+}
+
+impl Answer {
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.body).unwrap_or_default()
+    }
+}
+
+impl Relay {
+    pub fn start() -> Self {
+        Self::with("")
+    }
+
+    /// `toml` is added to the configuration. It may begin with further keys of `[http]`.
+    pub fn with(toml: &str) -> Self {
+        let folder = TempDir::new().unwrap();
+        fs::write(folder.path().join("relay.toml"), Self::configuration(toml)).unwrap();
+        let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).max_redirects(0);
+        let agent = config.timeout_global(Some(PATIENCE)).build().into();
+        let mut relay = Self { process: Self::spawn(&folder), folder, url: String::new(), agent };
+        relay.await_ready();
+        relay
+    }
+
+    pub fn configuration(toml: &str) -> String {
+        format!("[log]\nformat = 'json'\n[http]\nlisten = '127.0.0.1:0'\n{toml}")
+    }
+
+    fn spawn(folder: &TempDir) -> Child {
+        Command::new(BINARY)
+            .args(["serve", "--config"])
+            .arg(folder.path().join("relay.toml"))
+            .env("STATE_DIRECTORY", folder.path())
+            .stderr(File::create(folder.path().join("relay.log")).unwrap())
+            .spawn()
+            .unwrap()
+    }
+
+    fn await_ready(&mut self) {
+        self.url = eventually("the relay to be ready", || {
+            assert_eq!(self.process.try_wait().unwrap(), None, "{}", self.log_text());
+            self.logged("ready").pop().map(|line| line["api"].as_str().unwrap().to_owned())
+        });
+    }
+
+    /// Starts the process again, after it has ended.
+    pub fn start_again(&mut self) {
+        self.process = Self::spawn(&self.folder);
+        self.await_ready();
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn log_text(&self) -> String {
+        text(&fs::read(self.path("relay.log")).unwrap())
+    }
+
+    /// The log lines with this message.
+    pub fn logged(&self, message: &str) -> Vec<Value> {
+        let log = self.log_text();
+        log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok()).filter(|line| line["message"] == message).collect()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.process.id() as i32), signal).unwrap();
+    }
+
+    pub fn stop(&mut self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
+        self.exit_status()
+    }
+
+    pub fn exit_status(&mut self) -> ExitStatus {
+        eventually("the relay to stop", || self.process.try_wait().unwrap())
+    }
+
+    pub fn request(&self, method: &str, path: &str, body: impl AsRef<[u8]>) -> Answer {
+        self.request_with(method, path, &[], body)
+    }
+
+    pub fn request_with(&self, method: &str, path: &str, headers: &[(&str, &str)], body: impl AsRef<[u8]>) -> Answer {
+        let request = ureq::http::Request::builder().method(method).uri(format!("{}{path}", self.url));
+        let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let mut response = self.agent.run(request.body(body.as_ref()).unwrap()).unwrap();
+        let content_type = response.headers().get("content-type").map(|value| text(value.as_bytes())).unwrap_or_default();
+        Answer { status: response.status().into(), content_type, body: response.body_mut().read_to_string().unwrap() }
+    }
+
+    /// A request below `/v1/calls/` that must get this status.
+    #[track_caller]
+    pub fn api(&self, method: &str, path: &str, body: Value, status: u16) -> Value {
+        let body = if body.is_null() { String::new() } else { body.to_string() };
+        let answer = self.request(method, &format!("/v1/calls/{path}"), body);
+        assert_eq!(answer.status, status, "{}", answer.body);
+        answer.json()
+    }
+
+    #[track_caller]
+    pub fn show(&self, call: &str) -> Value {
+        self.api("GET", call, Value::Null, 200)
+    }
+
+    /// Creates a call, and tells each peer where to send.
+    #[track_caller]
+    pub fn create(&self, call: &str, mut body: Value, controller: Option<&mut Peer>, participants: &mut [&mut Peer]) -> Value {
+        body["participants"] = participants.iter().map(|peer| peer.participant()).collect();
+        if let Some(controller) = &controller {
+            body["controller"] = controller.leg();
+        }
+        let answer = self.api("PUT", call, body, 201);
+        controller.into_iter().for_each(|peer| peer.answer = answer["controller"].clone());
+        participants.iter_mut().enumerate().for_each(|(n, peer)| peer.answer = answer["participants"][n].clone());
+        answer
+    }
+
+    /// Call `c`, with its controller and two participants that can queue.
+    pub fn crew(&self, body: Value) -> [Peer; 3] {
+        let [mut server, mut alice, mut bob] = ["server", "alice", "bob"].map(Peer::new);
+        (alice.keys, bob.keys) = (json!({"queueing": true}), json!({"queueing": true}));
+        self.create("c", body, Some(&mut server), &mut [&mut alice, &mut bob]);
+        [server, alice, bob]
+    }
+
+    /// The participants in a call's `talkers` or `queue`.
+    pub fn names(&self, call: &str, list: &str) -> Vec<String> {
+        self.show(call)[list].as_array().unwrap().iter().map(|entry| entry["participant"].as_str().unwrap().into()).collect()
+    }
+
+    /// The sum of a metric's series that have these labels, given as `name="value"`.
+    pub fn metric(&self, name: &str, labels: &[&str]) -> f64 {
+        let (text, name) = (self.request("GET", "/metrics", "").body, format!("mcptt_relay_{name}"));
+        let series = text.lines().filter_map(|line| line.strip_prefix(&name)).filter(|rest| rest.starts_with(['{', ' ']));
+        let chosen = series.filter(|line| labels.iter().all(|label| line.contains(label)));
+        chosen.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+    }
+
+    #[track_caller]
+    pub fn await_metric(&self, name: &str, labels: &[&str], value: f64) {
+        eventually(&format!("{name} {labels:?} to be {value}"), || (self.metric(name, labels) == value).then_some(()));
+    }
+
+    #[track_caller]
+    pub fn await_drops(&self, reason: &str, count: u32) {
+        self.await_metric("dropped_total", &[&format!("reason=\"{reason}\"")], count.into());
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
