@@ -11,6 +11,7 @@ mod floor;
 mod http;
 mod metrics;
 mod node;
+mod replay;
 mod spec;
 mod udp;
 pub mod wire;

@@ -6,11 +6,11 @@ use std::net::SocketAddr;
 use anyhow::Result;
 use clap::Subcommand;
 use comfy_table::{Table, presets};
-use hyper::Uri;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::http::client::{Client, call_path, escape, parse_target};
+use super::target::Target;
+use crate::http::client::{Client, call_path, escape};
 use crate::node::{Page, Summary};
 use crate::spec::text::printable;
 use crate::spec::{CallSpec, LegKind, LegSpec};
@@ -19,9 +19,8 @@ use crate::spec::{CallSpec, LegKind, LegSpec};
 pub struct Args {
     #[command(subcommand)]
     action: Action,
-    /// The relay's API
-    #[arg(long, global = true, value_name = "URL", env = "MCPTT_RELAY_TARGET", default_value = "http://127.0.0.1:9380", value_parser = parse_target)]
-    target: Uri,
+    #[command(flatten)]
+    target: Target,
     /// Print JSON
     #[arg(long, global = true)]
     json: bool,
@@ -50,7 +49,7 @@ enum Action {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let mut client = Client::new(args.target);
+    let mut client = args.target.client()?;
     let call: Value = match args.action {
         Action::List => {
             let calls = list(&mut client).await?;

@@ -2,8 +2,11 @@
 
 mod calls;
 mod check;
+mod decode;
 mod logging;
+mod replay;
 mod serve;
+mod target;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -31,6 +34,10 @@ enum Command {
     Check(check::Args),
     /// Operate the calls of a running relay
     Calls(calls::Args),
+    /// Print the floor control messages in a capture or a hex string
+    Decode(decode::Args),
+    /// Load a relay with the traffic in a capture, and check what arrives
+    Replay(replay::Args),
 }
 
 /// Runs the `mcptt-relay` command with the process's arguments.
@@ -49,6 +56,8 @@ fn execute(command: Command) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     match command {
         Command::Serve(args) => runtime.block_on(serve::run(args)),
+        Command::Decode(args) => decode::run(args),
+        Command::Replay(args) => replay::run(args),
         Command::Check(args) => check::run(&args),
         Command::Calls(args) => runtime.block_on(calls::run(args)),
     }

@@ -2,6 +2,7 @@
 
 mod calls;
 pub mod client;
+pub mod embedded;
 mod events;
 mod extract;
 mod problem;

@@ -1,0 +1,8 @@
+//! `mcptt-relay decode`.
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> anyhow::Result<()> {
+    anyhow::bail!("this build has no `decode`")
+}
