@@ -1,8 +1,130 @@
 //! `mcptt-relay decode`.
 
-#[derive(clap::Args)]
-pub struct Args {}
+mod prose;
 
-pub fn run(_: Args) -> anyhow::Result<()> {
-    anyhow::bail!("this build has no `decode`")
+use std::io::{self, BufWriter, Write};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail, ensure};
+use bytes::Bytes;
+use serde::Serialize;
+use serde_with::skip_serializing_none;
+
+use crate::capture::{self, Content, Datagram, count};
+use crate::wire::{Field, Malformed, Message, TrackInfoLength, parse_datagram};
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("input").required(true))]
+pub struct Args {
+    /// A pcap or pcapng file, plain or gzipped, or `-` for standard input
+    #[arg(group = "input")]
+    capture: Option<PathBuf>,
+    /// One UDP payload in hex; spaces, colons and `0x` are ignored
+    #[arg(long, group = "input", value_parser = parse_hex)]
+    hex: Option<Bytes>,
+    /// Print one JSON object a line
+    #[arg(long)]
+    json: bool,
+}
+
+/// One line of JSON.
+#[skip_serializing_none]
+#[derive(Serialize)]
+struct Line {
+    packet: Option<u64>,
+    time: Option<f64>,
+    from: Option<SocketAddr>,
+    to: Option<SocketAddr>,
+    #[serde(rename = "type")]
+    kind: &'static str,
+    ack_required: Option<bool>,
+    ssrc: Option<u32>,
+    fields: Option<Vec<Numbered>>,
+    reason: Option<String>,
+    hex: String,
+}
+
+#[derive(Serialize)]
+struct Numbered {
+    id: u8,
+    #[serde(flatten)]
+    field: Field,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    match args.capture {
+        Some(path) => decode_capture(&path, args.json),
+        None => decode_payload(&args.hex.unwrap_or_default(), args.json),
+    }
+}
+
+fn parse_hex(text: &str) -> Result<Bytes> {
+    let digits =
+        text.replace("0x", "").replace("\\x", "").replace(|c: char| c.is_whitespace() || ":,-".contains(c), "");
+    ensure!(!digits.is_empty(), "it has no digits");
+    Ok(hex::decode(digits)?.into())
+}
+
+fn decode_payload(payload: &[u8], json: bool) -> Result<()> {
+    if matches!(Content::of(payload), Content::Encrypted) {
+        bail!("the packet is encrypted (SRTCP), so its fields cannot be read");
+    }
+    let messages = parse_datagram(payload, TrackInfoLength::Full);
+    for message in &messages {
+        print(&mut io::stdout(), None, message, payload, json)?;
+    }
+    match messages.into_iter().find_map(Result::err) {
+        Some(reason) => bail!("the packet is malformed: {reason}"),
+        None => Ok(()),
+    }
+}
+
+fn decode_capture(path: &Path, json: bool) -> Result<()> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    let (mut good, mut malformed) = (0, 0);
+    let summary = capture::read(path, |datagram, content| {
+        let Content::Floor(messages) = content else { return Ok(()) };
+        for message in &messages {
+            *(if message.is_ok() { &mut good } else { &mut malformed }) += 1;
+            print(&mut out, Some(datagram), message, datagram.payload, json)?;
+        }
+        // It may be a capture that is still being made.
+        if capture::is_standard_input(path) {
+            out.flush()?;
+        }
+        Ok(())
+    })?;
+    out.flush()?;
+    for warning in summary.warnings() {
+        writeln!(io::stderr(), "warning: {warning}")?;
+    }
+    let (good, packets) = (count(good, "floor message"), count(summary.packets, "packet"));
+    Ok(writeln!(io::stderr(), "{good} and {malformed} malformed, in {packets}")?)
+}
+
+fn print(
+    out: &mut impl Write,
+    datagram: Option<&Datagram>,
+    message: &Result<Message, Malformed>,
+    payload: &[u8],
+    json: bool,
+) -> Result<()> {
+    if !json {
+        return Ok(prose::write(out, datagram, message, payload)?);
+    }
+    let good = message.as_ref().ok();
+    let line = Line {
+        packet: datagram.map(|datagram| datagram.number),
+        time: datagram.map(|datagram| datagram.time.as_secs_f64()),
+        from: datagram.map(|datagram| datagram.from),
+        to: datagram.map(|datagram| datagram.to),
+        kind: good.map_or("malformed", |message| message.kind().name()),
+        ack_required: good.map(Message::asks_for_ack),
+        ssrc: good.map(Message::ssrc),
+        fields: good.map(|message| message.fields().map(|field| Numbered { id: field.id(), field }).collect()),
+        reason: message.as_ref().err().map(Malformed::to_string),
+        hex: hex::encode(good.map_or(payload, Message::as_bytes)),
+    };
+    Ok(writeln!(out, "{}", serde_json::to_string(&line)?)?)
 }
