@@ -6,9 +6,11 @@
 mod capture;
 mod cli;
 mod config;
+mod demo;
 mod discard;
 mod floor;
 mod http;
+mod ladder;
 mod metrics;
 mod node;
 mod replay;

@@ -3,6 +3,7 @@
 mod calls;
 mod check;
 mod decode;
+mod demo;
 mod logging;
 mod replay;
 mod serve;
@@ -28,6 +29,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run and narrate a whole interconnected call on loopback
+    Demo(demo::Args),
     /// Run the relay
     Serve(serve::Args),
     /// Validate a configuration file
@@ -58,6 +61,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Serve(args) => runtime.block_on(serve::run(args)),
         Command::Decode(args) => decode::run(args),
         Command::Replay(args) => replay::run(args),
+        Command::Demo(args) => runtime.block_on(demo::run(args)),
         Command::Check(args) => check::run(&args),
         Command::Calls(args) => runtime.block_on(calls::run(args)),
     }

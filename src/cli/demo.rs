@@ -1,0 +1,18 @@
+//! `mcptt-relay demo`.
+
+use std::fs::File;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Also write the relay's packets to this file, as pcapng
+    #[arg(long, value_name = "FILE")]
+    capture: Option<PathBuf>,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let create = |path: PathBuf| File::create(&path).with_context(|| format!("cannot write {}", path.display()));
+    crate::demo::run(args.capture.map(create).transpose()?).await
+}
