@@ -1,0 +1,224 @@
+# promtool test rules grafana/alerts.test.yml
+#
+# Series have one sample a minute. In most cases node a is in trouble, and node b comes close and must stay quiet.
+rule_files: [alerts.yml]
+evaluation_interval: 15s
+
+tests:
+  - name: a partner is lost and comes back
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_partner_lost_calls{instance="a", partner="north"}', values: 0 3 3 0}
+      - {series: 'mcptt_relay_partner_lost_calls{instance="a", partner="south"}', values: 0x3}
+    alert_rule_test:
+      - {alertname: McpttPartnerLost, eval_time: 1m15s}
+      - alertname: McpttPartnerLost
+        eval_time: 1m30s
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, partner: north}
+            exp_annotations: {summary: "Partner north does not answer a. Calls affected: 3."}
+      - {alertname: McpttPartnerLost, eval_time: 3m}
+
+  - name: three outages are flapping, and one outage of many calls is not
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_partner_losses_total{instance="a", partner="north"}', values: 0x15 2x2 4x2 6x20}
+      - {series: 'mcptt_relay_partner_calls{instance="a", partner="north"}', values: 2x42}
+      - {series: 'mcptt_relay_partner_losses_total{instance="b", partner="north"}', values: 0x15 500x26}
+      - {series: 'mcptt_relay_partner_calls{instance="b", partner="north"}', values: 500x16 1x25}
+    alert_rule_test:
+      - {alertname: McpttPartnerFlapping, eval_time: 21m}
+      - alertname: McpttPartnerFlapping
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, partner: north}
+            exp_annotations: {summary: a keeps losing partner north and finding it again.}
+      - {alertname: McpttPartnerFlapping, eval_time: 40m}
+
+  - name: 90% on time is slow; 96%, a few requests, or none are not
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="slow", outcome="granted", le="0.3"}', values: 0+40x10}
+      - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="slow", outcome="granted", le="0.5"}', values: 0+50x10}
+      - {series: 'mcptt_relay_floor_access_seconds_count{instance="a", partner="slow", outcome="granted"}', values: 0+50x10}
+      - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="slow", outcome="queued", le="0.3"}', values: 0+50x10}
+      - {series: 'mcptt_relay_floor_access_seconds_count{instance="a", partner="slow", outcome="queued"}', values: 0+50x10}
+      - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="good", outcome="granted", le="0.3"}', values: 0+96x10}
+      - {series: 'mcptt_relay_floor_access_seconds_count{instance="a", partner="good", outcome="granted"}', values: 0+100x10}
+      - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="quiet", outcome="granted", le="0.3"}', values: 0+1x10}
+      - {series: 'mcptt_relay_floor_access_seconds_count{instance="a", partner="quiet", outcome="granted"}', values: 0+2x10}
+      - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="idle", outcome="granted", le="0.3"}', values: 0x10}
+      - {series: 'mcptt_relay_floor_access_seconds_count{instance="a", partner="idle", outcome="granted"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: McpttFloorAccessSlow, eval_time: 2m}
+      - alertname: McpttFloorAccessSlow
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, partner: slow}
+            exp_annotations: {summary: Only 90% of requests for partner slow on a are answered within 300 ms.}
+
+  - name: steady drops count; routine ones, a trickle and one burst do not
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_dropped_total{instance="a", side="partner", reason="unknown_source"}', values: 0+3000x10}
+      - {series: 'mcptt_relay_dropped_total{instance="b", side="partner", reason="echo"}', values: 0+3000x10}
+      - {series: 'mcptt_relay_dropped_total{instance="b", side="local", reason="malformed"}', values: 0+30x10}
+      - {series: 'mcptt_relay_dropped_total{instance="b", side="local", reason="too_long"}', values: 0 0 90000x8}
+    alert_rule_test:
+      - {alertname: McpttPacketsDropped, eval_time: 5m}
+      - alertname: McpttPacketsDropped
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, side: partner, reason: unknown_source}
+            exp_annotations: {summary: "a drops 50 packets a second on its partner side: unknown_source."}
+
+  - name: receive buffers keep overflowing, or did so once
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_kernel_drops_total{instance="a", side="local"}', values: 0+60x10}
+      - {series: 'mcptt_relay_kernel_drops_total{instance="b", side="local"}', values: 0 0 5000x8}
+    alert_rule_test:
+      - {alertname: McpttKernelDrops, eval_time: 3m}
+      - alertname: McpttKernelDrops
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, side: local}
+            exp_annotations: {summary: Receive buffers overflow on the local side of a.}
+
+  - name: ports, calls and descriptors run low
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_port_sets{instance="a", side="local"}', values: 1800x6}
+      - {series: 'mcptt_relay_port_sets_limit{instance="a", side="local"}', values: 2000x6}
+      - {series: 'mcptt_relay_port_sets{instance="a", side="partner"}', values: 1600x6}
+      - {series: 'mcptt_relay_port_sets_limit{instance="a", side="partner"}', values: 2000x6}
+      - {series: 'mcptt_relay_calls{instance="a", role="controlling"}', values: 45x6}
+      - {series: 'mcptt_relay_calls{instance="a", role="non-controlling"}', values: 40x6}
+      - {series: 'mcptt_relay_calls_limit{instance="a"}', values: 100x6}
+      - {series: 'mcptt_relay_calls{instance="b", role="controlling"}', values: 80x6}
+      - {series: 'mcptt_relay_calls_limit{instance="b"}', values: 100x6}
+      - {series: 'mcptt_relay_process_open_fds{instance="a"}', values: 950x6}
+      - {series: 'mcptt_relay_process_max_fds{instance="a"}', values: 1000x6}
+      - {series: 'mcptt_relay_process_open_fds{instance="b"}', values: 800x6}
+      - {series: 'mcptt_relay_process_max_fds{instance="b"}', values: 1000x6}
+    alert_rule_test:
+      - {alertname: McpttPortsLow, eval_time: 4m}
+      - {alertname: McpttCallsNearLimit, eval_time: 4m}
+      - {alertname: McpttDescriptorsLow, eval_time: 4m}
+      - alertname: McpttPortsLow
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, side: local}
+            exp_annotations: {summary: a uses 90% of its local ports.}
+      - alertname: McpttCallsNearLimit
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: a runs 85% of the calls that it may.}
+      - alertname: McpttDescriptorsLow
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: a uses 95% of its file descriptors.}
+
+  - name: a full node refuses calls; one that drains or stands by may
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_api_responses_total{instance="a", status="503"}', values: 0+1x20}
+      - {series: 'mcptt_relay_serving{instance="a"}', values: 1x20}
+      - {series: 'mcptt_relay_draining{instance="a"}', values: 0x20}
+      - {series: 'mcptt_relay_api_responses_total{instance="drains", status="503"}', values: 0+1x20}
+      - {series: 'mcptt_relay_serving{instance="drains"}', values: 1x20}
+      - {series: 'mcptt_relay_draining{instance="drains"}', values: 1x20}
+      - {series: 'mcptt_relay_api_responses_total{instance="standby", status="503"}', values: 0+1x20}
+      - {series: 'mcptt_relay_serving{instance="standby"}', values: 0x20}
+      - {series: 'mcptt_relay_draining{instance="standby"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: McpttCallsRefused, eval_time: 2m}
+      - alertname: McpttCallsRefused
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: a answers its API with 503.}
+
+  - name: the only node is down, and then gone from service discovery
+    interval: 1m
+    input_series:
+      - {series: 'up{job="mcptt-relay", instance="a"}', values: 1 0 0 0 stale}
+      - {series: 'mcptt_relay_serving{job="mcptt-relay", instance="a"}', values: 1 stale}
+      - {series: 'up{job="other", instance="b"}', values: 0x8}
+    alert_rule_test:
+      - {alertname: McpttRelayDown, eval_time: 1m45s}
+      - alertname: McpttRelayDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: a does not answer Prometheus.}
+      - alertname: McpttNoNodeServing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: No node serves calls.}
+      - {alertname: McpttRelayAbsent, eval_time: 5m}
+      - alertname: McpttRelayAbsent
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: Prometheus has no target in the job mcptt-relay.}
+
+  - name: a node keeps restarting, and another was upgraded
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_process_start_time_seconds{instance="a"}', values: 0 60 120 180x20}
+      - {series: 'mcptt_relay_process_start_time_seconds{instance="b"}', values: 0 60x22}
+    alert_rule_test:
+      - {alertname: McpttRelayRestarting, eval_time: 2m}
+      - alertname: McpttRelayRestarting
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: a started 3 times in 15 minutes.}
+      - {alertname: McpttRelayRestarting, eval_time: 20m}
+
+  - name: one pair fails over, one does not, one is split, and two nodes are in none
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_serving{job="mcptt-relay", instance="a1", pair="good"}', values: 1 stale}
+      - {series: 'up{job="mcptt-relay", instance="a1", pair="good"}', values: 1 0 0}
+      - {series: 'mcptt_relay_serving{job="mcptt-relay", instance="a2", pair="good"}', values: 0 1 1}
+      - {series: 'up{job="mcptt-relay", instance="a2", pair="good"}', values: 1 1 1}
+      - {series: 'mcptt_relay_serving{job="mcptt-relay", instance="b1", pair="stuck"}', values: 1 stale}
+      - {series: 'up{job="mcptt-relay", instance="b1", pair="stuck"}', values: 1 0 0}
+      - {series: 'mcptt_relay_serving{job="mcptt-relay", instance="b2", pair="stuck"}', values: 0 0 0}
+      - {series: 'up{job="mcptt-relay", instance="b2", pair="stuck"}', values: 1 1 1}
+      - {series: 'mcptt_relay_serving{job="mcptt-relay", instance="c1", pair="split"}', values: 1 1 1}
+      - {series: 'mcptt_relay_serving{job="mcptt-relay", instance="c2", pair="split"}', values: 0 1 1}
+      - {series: 'mcptt_relay_serving{job="mcptt-relay", instance="d"}', values: 1 1 1}
+      - {series: 'mcptt_relay_serving{job="mcptt-relay", instance="e"}', values: 1 1 1}
+    alert_rule_test:
+      - {alertname: McpttNoNodeServing, eval_time: 1m15s}
+      - {alertname: McpttBothNodesServing, eval_time: 1m15s}
+      - alertname: McpttNoNodeServing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, pair: stuck}
+            exp_annotations: {summary: No node of pair stuck serves calls.}
+      - alertname: McpttBothNodesServing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, pair: split}
+            exp_annotations: {summary: Both nodes of pair split serve calls.}
+
+  - name: the store is down and comes back
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_state_up{instance="a"}', values: 1 0 0 1}
+      - {series: 'mcptt_relay_state_up{instance="b"}', values: 1x3}
+    alert_rule_test:
+      - {alertname: McpttStoreDown, eval_time: 1m15s}
+      - alertname: McpttStoreDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: a cannot save its calls.}
+      - {alertname: McpttStoreDown, eval_time: 3m}

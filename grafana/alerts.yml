@@ -1,0 +1,149 @@
+# Prometheus alert rules. docs/monitoring.md has a runbook entry under the name of each.
+#
+# They expect the scrape job to be called mcptt-relay, and both nodes of a pair to have the same target label `pair`.
+# Each rule ends in a comparison with a number, so that a test can run what is before it against a live relay.
+groups:
+  - name: mcptt-relay-calls
+    rules:
+      - alert: McpttPartnerLost
+        expr: sum by (instance, partner) (mcptt_relay_partner_lost_calls) > 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "Partner {{ $labels.partner }} does not answer {{ $labels.instance }}. Calls affected: {{ $value }}."
+
+      - alert: McpttPartnerFlapping
+        # Losses for each call, so that one outage counts once however many calls it hits.
+        expr: |
+          sum by (instance, partner) (increase(mcptt_relay_partner_losses_total[15m]))
+          / (sum by (instance, partner) (max_over_time(mcptt_relay_partner_calls[15m])) > 0)
+          > 2.5
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} keeps losing partner {{ $labels.partner }} and finding it again."
+
+      - alert: McpttFloorAccessSlow
+        # With fewer than 20 requests, a single slow one would be more than 5%.
+        expr: |
+          sum by (instance, partner) (increase(mcptt_relay_floor_access_seconds_bucket{le="0.3"}[5m]))
+          / (sum by (instance, partner) (increase(mcptt_relay_floor_access_seconds_count[5m])) >= 20)
+          < 0.95
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: >-
+            Only {{ $value | humanizePercentage }} of requests for partner {{ $labels.partner }}
+            on {{ $labels.instance }} are answered within 300 ms.
+
+      - alert: McpttPacketsDropped
+        expr: |
+          sum by (instance, side, reason) (
+            rate(mcptt_relay_dropped_total{reason!~"ack_not_due|echo|no_permission|not_floor_control|rtcp|split"}[2m])
+          ) > 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $labels.instance }} drops {{ $value | humanize }} packets a second
+            on its {{ $labels.side }} side: {{ $labels.reason }}.
+
+      - alert: McpttKernelDrops
+        expr: sum by (instance, side) (rate(mcptt_relay_kernel_drops_total[2m])) > 0.1
+        for: 3m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Receive buffers overflow on the {{ $labels.side }} side of {{ $labels.instance }}."
+
+  - name: mcptt-relay-capacity
+    rules:
+      - alert: McpttPortsLow
+        expr: sum by (instance, side) (mcptt_relay_port_sets / mcptt_relay_port_sets_limit) > 0.8
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} uses {{ $value | humanizePercentage }} of its {{ $labels.side }} ports."
+
+      - alert: McpttCallsNearLimit
+        expr: sum by (instance) (mcptt_relay_calls) / sum by (instance) (mcptt_relay_calls_limit) > 0.8
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} runs {{ $value | humanizePercentage }} of the calls that it may."
+
+      - alert: McpttDescriptorsLow
+        expr: sum by (instance) (mcptt_relay_process_open_fds / mcptt_relay_process_max_fds) > 0.8
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} uses {{ $value | humanizePercentage }} of its file descriptors."
+
+      - alert: McpttCallsRefused
+        # A node that drains or stands by refuses calls on purpose.
+        expr: |
+          sum by (instance) (
+            rate(mcptt_relay_api_responses_total{status="503"}[2m])
+            and ignoring (status) (mcptt_relay_serving - mcptt_relay_draining == 1)
+          ) > 0
+        for: 3m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} answers its API with 503."
+
+  - name: mcptt-relay-nodes
+    rules:
+      - alert: McpttRelayDown
+        expr: max by (instance) (up{job="mcptt-relay"}) == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} does not answer Prometheus."
+
+      - alert: McpttRelayAbsent
+        expr: (count(up{job="mcptt-relay"}) or vector(0)) == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Prometheus has no target in the job mcptt-relay."
+
+      - alert: McpttRelayRestarting
+        expr: max by (instance) (changes(mcptt_relay_process_start_time_seconds[15m])) > 2
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} started {{ $value }} times in 15 minutes."
+
+      - alert: McpttNoNodeServing
+        # A node that does not answer counts as one that does not serve.
+        expr: max by (pair) (mcptt_relay_serving or 0 * up{job="mcptt-relay"}) == 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "No node{{ with $labels.pair }} of pair {{ . }}{{ end }} serves calls."
+
+      - alert: McpttBothNodesServing
+        expr: sum by (pair) (mcptt_relay_serving{pair!=""}) > 1
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "Both nodes of pair {{ $labels.pair }} serve calls."
+
+      - alert: McpttStoreDown
+        expr: min by (instance) (mcptt_relay_state_up) == 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot save its calls."

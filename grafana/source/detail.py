@@ -1,0 +1,184 @@
+"""One partner or one node in detail."""
+
+from grafana_foundation_sdk.builders import heatmap, timeseries
+from grafana_foundation_sdk.models.dashboard import Dashboard
+
+from page import Rows, page
+from panels import NEUTRAL, bad_from, graph, heat_map, tiles
+from promql import PARTNER, level, per_minute, quantile, rate, series
+
+
+def _messages(title: str, side: str, direction: str) -> timeseries.Panel:
+    query = rate("type", "floor_messages_total", f'side="{side}"', f'direction="{direction}"')
+    description = f"Floor control messages {title.lower()} in a second, by type."
+    return graph(title, description, {"{{type}}": query}, unit="pps", stacked=True, sparse=True, width=12)
+
+
+def _forwarding(title: str, plane: str, packet: str) -> heatmap.Panel:
+    description = f"From the kernel receiving {packet} to all that follows being sent; above 10 ms the node is behind."
+    buckets = rate("le", "forwarding_seconds_bucket", f'plane="{plane}"')
+    return heat_map(title, description, buckets, levels=bad_from(0.01), width=8)
+
+
+def build() -> Dashboard:
+    rows: Rows = {
+        "Partner: floor access": [
+            heat_map(
+                "Access time",
+                "Floor Requests by the time to their first answer; 95% belong at or below 300 ms.",
+                rate("le", "floor_access_seconds_bucket", PARTNER),
+                levels=bad_from(0.3),
+                width=12,
+            ),
+            graph(
+                "Access time by answer, 95th percentile",
+                "The same time, by whether the first answer was a grant, a denial or a place in the queue.",
+                {"{{outcome}}": quantile(0.95, "outcome", "floor_access_seconds", PARTNER)},
+                unit="s",
+                levels=bad_from(0.3),
+                width=12,
+            ).height(9),
+        ],
+        "Partner: calls": [
+            graph(
+                "Calls",
+                "The calls of the chosen partners, and those among them whose controller does not answer.",
+                {
+                    "all": level("", "partner_calls", PARTNER),
+                    "controller lost": level("", "partner_lost_calls", PARTNER),
+                },
+                unit="short",
+                width=8,
+            ).decimals(0),
+            graph(
+                "Splits and merges",
+                "Role changes and controller losses in a minute; waves that repeat point to a flapping link.",
+                {
+                    "{{change}}": per_minute("change", "role_changes_total", PARTNER),
+                    "controller lost": per_minute("", "partner_losses_total", PARTNER),
+                },
+                unit="opm",
+                width=8,
+            ),
+            graph(
+                "Decisions",
+                "Grants, denials and revokes in a minute.",
+                {"{{decision}}": per_minute("decision", "floor_decisions_total", PARTNER)},
+                unit="opm",
+                width=8,
+            ),
+        ],
+        "Node: floor control messages (all partners)": [
+            _messages("From participants", "local", "in"),
+            _messages("To controllers", "partner", "out"),
+            _messages("To participants", "local", "out"),
+            _messages("From controllers", "partner", "in"),
+        ],
+        "Node: forwarding (all partners)": [
+            _forwarding("Floor control delay", "floor", "a message"),
+            _forwarding("Speech delay", "media", "speech"),
+            graph(
+                "Forwarding delay, 99th percentile",
+                "The time that a packet spends in this node, with its wait in the receive buffer.",
+                {"{{plane}}": quantile(0.99, "plane", "forwarding_seconds")},
+                unit="s",
+                levels=bad_from(0.01),
+                width=8,
+            ).height(9),
+            graph(
+                "Speech packets",
+                "RTP and RTCP in a second; one packet in is one out for each listener.",
+                {"{{side}} {{direction}}": rate("side, direction", "media_packets_total")},
+                unit="pps",
+                width=8,
+            ),
+            graph(
+                "Kernel receive drops",
+                "Datagrams lost to a full receive buffer before the relay could read them; there should be none.",
+                {"{{instance}}, {{side}}": rate("instance, side", "kernel_drops_total")},
+                unit="pps",
+                levels=bad_from(0.1),
+                width=8,
+            ),
+            graph(
+                "Answers without Track Info",
+                "Messages that named no participant and went to the only one they could mean; a controller's fault.",
+                {"{{instance}}": rate("instance", "untracked_deliveries_total")},
+                unit="pps",
+                width=8,
+            ),
+        ],
+        "Node: control API": [
+            graph(
+                "API errors",
+                "Refused requests in a second: 4xx is the caller's fault, and 503 is a node that cannot take the change.",
+                {"{{status}}": rate("status", "api_responses_total", 'status=~"[45].."')},
+                unit="reqps",
+                levels=bad_from(0.1),
+                sparse=True,
+                width=12,
+            ),
+            graph(
+                "API successes",
+                "Other answers in a second: 201 is a new call or participant, and 204 one that ended.",
+                {"{{status}}": rate("status", "api_responses_total", 'status!~"[45].."')},
+                unit="reqps",
+                stacked=True,
+                sparse=True,
+                width=12,
+            ),
+        ],
+        "Node: store": [
+            graph(
+                "Write time, 99th percentile",
+                "The time that one write to the store takes; a change through the API waits for it.",
+                {"{{instance}}": quantile(0.99, "instance", "state_write_seconds")},
+                unit="s",
+                levels=bad_from(0.1),
+                width=8,
+            ),
+            graph(
+                "Unsaved calls",
+                "Calls whose latest state is not in the store yet; a number that only grows means the store is behind.",
+                {"{{instance}}": series("state_unsaved_calls")},
+                unit="short",
+                width=8,
+            ).decimals(0),
+            graph(
+                "Store errors",
+                "Failed writes in a minute; there should be none.",
+                {"{{instance}}": per_minute("instance", "state_errors_total")},
+                unit="opm",
+                levels=bad_from(1),
+                width=8,
+            ),
+        ],
+        "Node: process": [
+            graph(
+                "CPU",
+                "Processor time, where 100% is one core; each call runs on one core.",
+                {"{{instance}}": rate("instance", "process_cpu_seconds_total")},
+                unit="percentunit",
+                width=9,
+            ),
+            graph(
+                "Memory",
+                "Resident memory, which should follow the number of participants.",
+                {"{{instance}}": series("process_resident_memory_bytes")},
+                unit="bytes",
+                width=9,
+            ),
+            tiles(
+                "Uptime and version",
+                "The time since each node started, and the release that it runs.",
+                {
+                    "{{instance}}, {{version}}": f"(time() - {series('process_start_time_seconds')})"
+                    f" * on (job, instance) group_left (version) {series('build_info')}"
+                },
+                unit="s",
+                levels=NEUTRAL,
+                width=6,
+            ).height(8),
+        ],
+    }
+    return page("detail", "MCPTT relay: partner or node", "One partner or one node in detail.", rows)
