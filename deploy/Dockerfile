@@ -1,0 +1,23 @@
+# From the top of the checkout: docker build --file deploy/Dockerfile --tag mcptt-relay:0.1.0 .
+
+FROM rust:1.95-slim-bookworm AS build
+WORKDIR /src
+COPY . .
+RUN --mount=type=cache,target=/usr/local/cargo/registry \
+    --mount=type=cache,target=/src/target \
+    cargo build --locked --release --bin mcptt-relay \
+    && install -D --strip target/release/mcptt-relay /out/mcptt-relay \
+    && install -d /out/state
+
+# glibc and libgcc, with no shell and no package manager.
+FROM gcr.io/distroless/cc-debian12:nonroot
+LABEL org.opencontainers.image.title="mcptt-relay" \
+      org.opencontainers.image.licenses="Apache-2.0"
+COPY --from=build /out/mcptt-relay /usr/bin/mcptt-relay
+COPY --from=build --chown=65532:65532 /out/state /var/lib/mcptt-relay
+COPY deploy/relay.toml /etc/mcptt-relay/relay.toml
+ENV STATE_DIRECTORY=/var/lib/mcptt-relay
+VOLUME /var/lib/mcptt-relay
+USER 65532:65532
+ENTRYPOINT ["/usr/bin/mcptt-relay"]
+CMD ["serve", "--config", "/etc/mcptt-relay/relay.toml"]

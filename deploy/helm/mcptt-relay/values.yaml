@@ -1,0 +1,90 @@
+# One release is one node, or one pair of nodes. Peers know a relay by its addresses, so these are fixed, and
+# `nodeSelector` must pick the machine that has them (or the two that share them).
+
+image:
+  # Required: where you pushed the image that deploy/Dockerfile builds.
+  repository: ""
+  # By default, the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+# These four are the tables of the configuration file, and take all their keys. Both addresses are required.
+local:
+  address: ""
+  ports: 20000-25999
+partner:
+  address: ""
+  ports: 26000-31999
+limits: {}
+log:
+  format: json
+
+# [[call]] tables, as TOML.
+standingCalls: ""
+
+http:
+  # It must include the machine's address in the cluster, which probes and services use.
+  address: 0.0.0.0
+  # The control API.
+  port: 9380
+  # Metrics and health, with no authentication.
+  statusPort: 9381
+
+  # One of tokenSecret, clientCaSecret and allowUnauthenticated is required.
+  # A Secret with the key `token`.
+  tokenSecret: ""
+  # A Secret with the keys `tls.crt` and `tls.key`.
+  tlsSecret: ""
+  # A Secret with the key `ca.crt`, which signs the clients' certificates. It needs tlsSecret.
+  clientCaSecret: ""
+  allowUnauthenticated: false
+  # Names that clients use for the relay, besides those of its Service. They matter only with no token.
+  hosts: []
+
+state:
+  # One node keeps its calls on a volume.
+  volume:
+    size: 1Gi
+    # By default, the cluster's default class.
+    storageClassName: ""
+  # With a `url`, the release is a pair that keeps its calls on Redis. The addresses above are then floating ones,
+  # which keepalived on the two machines moves.
+  redis:
+    url: ""
+    # A Secret with the key `password`.
+    passwordSecret: ""
+    # A Secret with the key `ca.crt`, which signs Redis's certificate.
+    caSecret: ""
+    # The pair's name on Redis and in alerts. By default, the release's full name.
+    pair: ""
+    # Where other pairs on the same Redis redirect requests for this pair's calls.
+    apiUrl: ""
+
+monitoring:
+  # These two need the Prometheus Operator. Rules and dashboards cover all releases: turn them on in only one.
+  serviceMonitor:
+    enabled: false
+    interval: 15s
+    labels: {}
+  rules:
+    enabled: false
+    labels: {}
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboards:
+    enabled: false
+    labels:
+      grafana_dashboard: "1"
+
+# No CPU limit: throttling would hold speech back.
+resources:
+  requests:
+    cpu: "1"
+    memory: 256Mi
+  limits:
+    memory: 2Gi
+
+nodeSelector: {}
+tolerations: []
+priorityClassName: ""
+podAnnotations: {}
