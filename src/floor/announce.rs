@@ -16,8 +16,9 @@ pub struct Board {
     pub current: Option<Announcement>,
     /// The Floor Taken of an overriding talker.
     pub overriding: Option<Announcement>,
-    /// The last announcement or speech.
-    pub active: Instant,
+    pub announced: Instant,
+    /// The last speech.
+    pub heard: Instant,
     pub sequence: u16,
 }
 
@@ -37,7 +38,7 @@ impl Announcement {
 
 impl Board {
     pub fn new(now: Instant) -> Self {
-        Self { current: None, overriding: None, active: now, sequence: 0 }
+        Self { current: None, overriding: None, announced: now, heard: now, sequence: 0 }
     }
 
     /// Those who talk, apart from an overriding talker.
@@ -61,7 +62,7 @@ impl Board {
 
     /// Takes note of a Floor Taken or Floor Idle. One without the dual floor bit ends any override.
     pub fn record(&mut self, message: &Message, now: Instant) {
-        self.active = now;
+        self.announced = now;
         match (message.indicates(indicator::DUAL_FLOOR), message.kind()) {
             (true, Kind::FloorIdle) => self.overriding = None,
             (true, _) => self.overriding = Some(Announcement::of(message)),
@@ -168,7 +169,7 @@ impl Call {
         self.tell(path, overriding.or(self.board.current.as_ref()).map(|known| known.message.clone()), step);
     }
 
-    fn tell(&mut self, path: &Path, message: Option<Message>, step: &mut Step) {
+    pub(super) fn tell(&mut self, path: &Path, message: Option<Message>, step: &mut Step) {
         if let Some(message) = message {
             step.answer(path, self.board.number(message.with_ack(false)));
         }

@@ -104,6 +104,8 @@ pub struct Talker {
     pub heard: Instant,
     /// Its first speech. T2 runs from here.
     pub began: Option<Instant>,
+    /// The SSRC that its speech has had, which need not be that of its claim.
+    pub stream: Option<u32>,
     /// T20.
     pub repeat_grant: Repeat,
 }
@@ -118,6 +120,7 @@ impl Talker {
             provisional: None,
             heard: now,
             began: None,
+            stream: None,
             repeat_grant: Repeat::STOPPED,
         }
     }

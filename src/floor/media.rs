@@ -99,7 +99,7 @@ impl Streams {
         self.sent_up.push(sent);
     }
 
-    fn is_echo(&self, ssrc: u32, sequence: Option<u16>, now: Instant) -> bool {
+    pub fn is_echo(&self, ssrc: u32, sequence: Option<u16>, now: Instant) -> bool {
         self.sent_up.iter().any(|sent| sent.ssrc == ssrc && sent.covers(sequence, now))
     }
 }
@@ -135,7 +135,7 @@ impl Call {
             return Err(Discard::Echo);
         }
         if speech.is_some() {
-            self.board.active = step.now;
+            self.board.heard = step.now;
             self.check_announced(ssrc, step);
         }
         let voice = match self.board.overriding_speaker().and_then(|speaker| speaker.ssrc) {
@@ -174,9 +174,9 @@ impl Call {
         };
         let up = self.role == Role::NonControlling && talker.provisional.is_none();
         if let Some(header) = speech {
-            self.board.active = step.now;
+            self.board.heard = step.now;
             for talker in self.talkers.iter_mut().filter(|talker| owns(talker)) {
-                talker.heard = step.now;
+                (talker.heard, talker.stream) = (step.now, Some(ssrc));
                 if talker.began.is_none() {
                     talker.began = Some(step.now);
                     step.notes.push(Note::TimerStarted);

@@ -54,12 +54,26 @@ impl Peer {
     pub fn on(host: &str, name: &str) -> Self {
         let [floor, media, rtcp] = [host; 3].map(socket);
         let ssrc = 0xA000_0000 + u32::from(floor.local_addr().unwrap().port());
-        Self { name: name.into(), ssrc, floor, media, rtcp, keys: json!({}), answer: Value::Null, sequence: Cell::new(0) }
+        Self {
+            name: name.into(),
+            ssrc,
+            floor,
+            media,
+            rtcp,
+            keys: json!({}),
+            answer: Value::Null,
+            sequence: Cell::new(0),
+        }
     }
 
     #[must_use]
     pub fn with(self, keys: Value) -> Self {
         Self { keys, ..self }
+    }
+
+    #[must_use]
+    pub fn answering(self, answer: Value) -> Self {
+        Self { answer, ..self }
     }
 
     pub fn user(&self) -> String {
@@ -121,7 +135,14 @@ impl Peer {
     pub fn frame(&self) -> Vec<u8> {
         let number = self.sequence.replace(self.sequence.get().wrapping_add(1));
         let timestamp = u32::from(number) * 320;
-        [&[0x80, 96][..], &number.to_be_bytes(), &timestamp.to_be_bytes(), &self.ssrc.to_be_bytes(), &[number as u8; 61]].concat()
+        [
+            &[0x80, 96][..],
+            &number.to_be_bytes(),
+            &timestamp.to_be_bytes(),
+            &self.ssrc.to_be_bytes(),
+            &[number as u8; 61],
+        ]
+        .concat()
     }
 
     pub fn play(&self, packet: &[u8]) {

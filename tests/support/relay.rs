@@ -99,7 +99,10 @@ impl Relay {
     /// The log lines with this message.
     pub fn logged(&self, message: &str) -> Vec<Value> {
         let log = self.log_text();
-        log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok()).filter(|line| line["message"] == message).collect()
+        log.lines()
+            .filter_map(|line| serde_json::from_str::<Value>(line).ok())
+            .filter(|line| line["message"] == message)
+            .collect()
     }
 
     pub fn signal(&self, signal: Signal) {
@@ -123,7 +126,8 @@ impl Relay {
         let request = ureq::http::Request::builder().method(method).uri(format!("{}{path}", self.url));
         let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
         let mut response = self.agent.run(request.body(body.as_ref()).unwrap()).unwrap();
-        let content_type = response.headers().get("content-type").map(|value| text(value.as_bytes())).unwrap_or_default();
+        let content_type =
+            response.headers().get("content-type").map(|value| text(value.as_bytes())).unwrap_or_default();
         Answer { status: response.status().into(), content_type, body: response.body_mut().read_to_string().unwrap() }
     }
 
@@ -143,7 +147,13 @@ impl Relay {
 
     /// Creates a call, and tells each peer where to send.
     #[track_caller]
-    pub fn create(&self, call: &str, mut body: Value, controller: Option<&mut Peer>, participants: &mut [&mut Peer]) -> Value {
+    pub fn create(
+        &self,
+        call: &str,
+        mut body: Value,
+        controller: Option<&mut Peer>,
+        participants: &mut [&mut Peer],
+    ) -> Value {
         body["participants"] = participants.iter().map(|peer| peer.participant()).collect();
         if let Some(controller) = &controller {
             body["controller"] = controller.leg();
@@ -164,13 +174,19 @@ impl Relay {
 
     /// The participants in a call's `talkers` or `queue`.
     pub fn names(&self, call: &str, list: &str) -> Vec<String> {
-        self.show(call)[list].as_array().unwrap().iter().map(|entry| entry["participant"].as_str().unwrap().into()).collect()
+        self.show(call)[list]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|entry| entry["participant"].as_str().unwrap().into())
+            .collect()
     }
 
     /// The sum of a metric's series that have these labels, given as `name="value"`.
     pub fn metric(&self, name: &str, labels: &[&str]) -> f64 {
         let (text, name) = (self.request("GET", "/metrics", "").body, format!("mcptt_relay_{name}"));
-        let series = text.lines().filter_map(|line| line.strip_prefix(&name)).filter(|rest| rest.starts_with(['{', ' ']));
+        let series =
+            text.lines().filter_map(|line| line.strip_prefix(&name)).filter(|rest| rest.starts_with(['{', ' ']));
         let chosen = series.filter(|line| labels.iter().all(|label| line.contains(label)));
         chosen.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
     }

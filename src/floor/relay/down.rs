@@ -203,6 +203,12 @@ impl Call {
             if let Some(path) = named.next().filter(|&first| named.all(|other| other == first)) {
                 return Some(path.clone());
             }
+            // It names a stream of ours. If that is no talker's any more, the message is not for the next one.
+            if self.streams.is_echo(ssrc, None, step.now) && message.kind() == Kind::FloorRevoke {
+                // Which of a relay's users has that stream is for that relay to say.
+                let talker = self.talkers.iter().find(|talker| talker.stream == Some(ssrc))?;
+                return Some(Path::direct(talker.claim.path.participant));
+            }
         }
         let due = || self.relay.answers_due.paths(message.kind(), step.now).collect::<Vec<_>>();
         let talking = || talkers().map(|claim| &claim.path).collect();

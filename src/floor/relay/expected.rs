@@ -33,9 +33,4 @@ impl Expected {
     pub fn paths(&self, kind: Kind, now: Instant) -> impl Iterator<Item = &Path> {
         self.0.iter().filter(move |(_, due, until)| *due == kind && now < *until).map(|(path, ..)| path)
     }
-
-    #[cfg(test)]
-    pub fn len(&self) -> usize {
-        self.0.len()
-    }
 }

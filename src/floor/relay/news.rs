@@ -43,11 +43,32 @@ impl Call {
         if !matches!(answer.kind(), Kind::FloorTaken | Kind::FloorIdle) {
             return;
         }
-        if self.relay.probe.is_running() || !self.is_known(&answer) {
+        if self.is_about_the_overridden(&answer) {
+            self.correct_the_overridden(answer, step);
+        } else if self.relay.probe.is_running() || !self.is_known(&answer) {
             self.on_news_for_all(answer, step);
         } else {
             self.relay.confirmed = Some(step.now);
         }
+    }
+
+    /// A probe's answer has a Floor Taken for each talker, so the one without the dual floor bit ends no override.
+    fn is_about_the_overridden(&self, answer: &Message) -> bool {
+        let is_plain_taken = answer.kind() == Kind::FloorTaken && !answer.indicates(indicator::DUAL_FLOOR);
+        let is_another = |overriding: &Speaker| !Speaker::all_in(answer).iter().any(|named| named.is_same_as(overriding));
+        is_plain_taken && !self.is_awaiting_verdict() && self.board.overriding_speaker().is_some_and(is_another)
+    }
+
+    fn correct_the_overridden(&mut self, taken: Message, step: &mut Step) {
+        let first = Announcement::of(&taken);
+        self.end_permission_where(|talker| !talker.overriding && !talker.claim.is_among(&first.speakers), step);
+        if !are_same(self.board.speakers(), &first.speakers) {
+            // Another relay would take it for the end of the override, and finds out by its own probe.
+            let taken = self.board.number(taken.with_ack(false));
+            let talks = |reference| self.talkers.iter().any(|talker| talker.claim.path.participant == reference);
+            self.send_to_all(&taken, |reference, known| !known.is_relay && known.profile.hears != Hears::Overriding && !talks(reference), step);
+        }
+        self.board.current = Some(first);
     }
 
     pub(super) fn on_release_multi_talker(&mut self, release: Message, step: &mut Step) {
@@ -112,16 +133,21 @@ impl Call {
     fn is_known(&self, news: &Message) -> bool {
         let named = Announcement::of(news).speakers;
         let is_dual = news.indicates(indicator::DUAL_FLOOR);
-        let known = if is_dual { &self.board.overriding } else { &self.board.current };
-        let is_same = known.as_ref().is_some_and(|known| {
-            known.speakers.len() == named.len()
-                && known.speakers.iter().zip(&named).all(|(a, b)| a == b || a.is_same_as(b))
-        });
+        let is_same = match (is_dual, &self.board.overriding) {
+            (true, None) => named.is_empty(),
+            (true, Some(overriding)) => are_same(&overriding.speakers, &named),
+            (false, None) => self.board.current.is_some() && are_same(self.board.speakers(), &named),
+            (false, Some(_)) => false,
+        };
         let agrees = |talker: &Talker| talker.claim.is_among(&named) || (is_dual && !talker.overriding);
-        is_same && (is_dual || self.board.overriding.is_none()) && self.talkers.iter().all(agrees)
+        is_same && self.talkers.iter().all(agrees)
     }
 }
 
 fn is_plain_idle(news: &Message) -> bool {
     news.kind() == Kind::FloorIdle && !news.indicates(indicator::DUAL_FLOOR)
+}
+
+fn are_same(these: &[Speaker], those: &[Speaker]) -> bool {
+    these.len() == those.len() && these.iter().zip(those).all(|(this, that)| this == that || this.is_same_as(that))
 }

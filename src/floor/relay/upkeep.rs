@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::floor::claim::Request;
+use crate::floor::claim::{Request, Talker};
 use crate::floor::timer::{Repeat, earliest, is_due, millis};
 use crate::floor::{Call, Leg, Step};
 use crate::wire::{Field, Kind, Message, TrackInfo};
@@ -89,11 +89,17 @@ impl Call {
         }))
     }
 
-    /// When silence has lasted so long that a Floor Idle must have been lost.
+    /// When silence has lasted so long that a Floor Idle must have been lost. On a shared floor one talker's speech
+    /// hides another's silence, so there the probe goes up in any case.
     ///
     /// A server that ignores Track Info would take a probe for our talker's own Floor Release, so it is sent none.
     fn silence_deadline(&self) -> Option<Instant> {
-        let announced = self.board.all_speakers().next().map(|_| self.board.active);
+        let is_unlisted = |talker: &Talker| !talker.overriding && !talker.claim.is_among(self.board.speakers());
+        let is_shared = self.board.all_speakers().count() > 1 || self.talkers.iter().any(is_unlisted);
+        let announced = match is_shared {
+            true => Some(self.board.announced),
+            false => self.board.all_speakers().next().map(|_| self.board.announced.max(self.board.heard)),
+        };
         let silent_since = self.talkers.iter().map(|talker| talker.heard).chain(announced).min()?;
         let patience = millis(self.settings.timers.t1_ms) + IDLE_ALLOWANCE;
         self.relay.echoes.then(|| silent_since.max(self.relay.probed) + patience)

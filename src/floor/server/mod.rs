@@ -50,11 +50,20 @@ impl Call {
         match talker {
             Some(index) => self.end_burst(index, step),
             None if self.close_request(path).is_some() => self.arbitrate(step),
+            None if release.asks_for_ack() && !path.is_direct() => return self.answer_probe(path, step),
             None => {}
         }
         if talker.is_none() || self.board.sequence == before {
             self.tell_current(path, step);
         }
+    }
+
+    /// Another relay asks who talks. On a dual floor that takes two messages: the talker, and the override or its end.
+    fn answer_probe(&mut self, path: &Path, step: &mut Step) {
+        self.tell(path, self.board.current.as_ref().map(|current| current.message.clone()), step);
+        let overriding = self.board.overriding.as_ref().map(|overriding| overriding.message.clone());
+        let no_override = (self.settings.dual_floor && !self.talkers.is_empty()).then(|| self.idle(true));
+        self.tell(path, overriding.or(no_override), step);
     }
 
     fn on_queue_position_request(&mut self, path: &Path, step: &mut Step) {
@@ -66,10 +75,5 @@ impl Call {
             Some(talker) if talker.began.is_none() && talker.revoked.is_none() => self.send_granted(talker, step),
             _ => step.answer(path, self.position_info(position::NOT_QUEUED, 0)),
         }
-    }
-
-    #[cfg(test)]
-    pub(super) fn barred(&self) -> usize {
-        self.server.barred.len()
     }
 }

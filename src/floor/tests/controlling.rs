@@ -1,0 +1,187 @@
+//! The floor control server.
+
+use super::scene::*;
+
+fn with_pre_emption() -> Scene {
+    let mut call = Scene::server().with(|settings| settings.preempt_priority = Some(200));
+    call.takes_floor("alice");
+    call
+}
+
+#[test]
+fn a_free_floor_is_granted_and_granted_again() {
+    let mut call = Scene::server().given("alice", |alice| alice.max_priority = 7);
+    for _ in 0..2 {
+        call.sends("alice", FloorRequest, [priority(9)]);
+        let expected = [Field::Duration(30), Field::Ssrc(ssrc("alice")), priority(7), Field::FloorIndicator(0x8400)];
+        assert_eq!(fields(&call.gets("alice", FloorGranted)), expected);
+    }
+    call.gets("bob", FloorTaken);
+}
+
+#[test]
+fn each_denial_has_its_cause() {
+    let mut call =
+        Scene::server().with(|settings| settings.max_queue = 0).given("dave", |dave| dave.receive_only = true);
+    call.takes_floor("alice");
+    for (name, expected) in [("carol", 1), ("dave", 5), ("bob", 7)] {
+        call.presses(name);
+        assert_eq!(fields(&call.gets(name, FloorDeny)), [cause(expected)]);
+    }
+    ["alice", "carol", "dave"].into_iter().for_each(|name| call.leaves(name));
+    call.presses("bob");
+    assert_eq!(fields(&call.last("bob", FloorDeny)), [cause(3)]);
+    call.sends("bob", FloorRequest, [via(7)]);
+    call.gets("bob", FloorGranted);
+}
+
+#[test]
+fn the_queue_is_by_priority_then_arrival_and_moves_are_announced() {
+    let mut call = Scene::server();
+    call.joins("dave");
+    call.takes_floor("carol");
+    for (name, level) in [("alice", 1), ("bob", 1), ("dave", 5), ("alice", 1)] {
+        call.sends(name, FloorRequest, [priority(level)]);
+    }
+    assert_eq!(call.queue(), ["dave", "alice", "bob"]);
+    assert_eq!(call.inbox("bob").iter().map(fields).collect::<Vec<_>>(), [[position(2, 1)], [position(3, 1)]]);
+    call.forget();
+    call.sends_for_ack("alice", FloorRelease, []);
+    let answers = call.inbox("alice");
+    assert_eq!((fields(&answers[0]), answers[1].kind()), (vec![Field::Source(2), Field::MessageType(4)], FloorTaken));
+    assert!(has(&call.gets("bob", FloorQueuePositionInfo), position(2, 1)));
+    for (name, place) in [("dave", position(1, 5)), ("alice", position(254, 0))] {
+        call.sends(name, FloorQueuePositionRequest, []);
+        assert!(has(&call.gets(name, FloorQueuePositionInfo), place));
+    }
+    call.releases("carol");
+    assert_eq!((call.talkers(), call.queue()), (vec!["dave".into()], vec!["bob".into()]));
+}
+
+#[test]
+fn a_position_too_high_for_its_field_is_withheld() {
+    let mut call = with_pre_emption();
+    (1..=254).for_each(|user| call.sends("bob", FloorRequest, [via(user)]));
+    let places: Vec<_> = call.inbox("bob").iter().map(|info| info.queue_info().unwrap().0).collect();
+    assert_eq!(places[251..], [252, 253, 255]);
+}
+
+#[test]
+fn an_emergency_pre_empts_even_from_one_who_cannot_queue() {
+    let mut call = with_pre_emption();
+    call.sends("bob", FloorRequest, [priority(199)]);
+    assert!(call.kinds("alice").is_empty());
+    call.sends("carol", FloorRequest, [priority(200), Field::FloorIndicator(0x1000)]);
+    assert_eq!(fields(&call.gets("alice", FloorRevoke)), [cause(4)]);
+    assert_eq!(call.queue(), ["carol", "bob"]);
+    call.releases("alice");
+    call.gets("carol", FloorGranted);
+    assert!(call.gets("alice", FloorTaken).indicates(indicator::EMERGENCY));
+    call.sends("alice", FloorRequest, [priority(255)]);
+    assert!(call.kinds("carol").is_empty(), "one emergency does not pre-empt another");
+}
+
+#[test]
+fn a_revoke_is_repeated_by_t8_until_t3_frees_the_floor() {
+    let mut call = with_pre_emption();
+    call.sends("bob", FloorRequest, [priority(200)]);
+    call.talks_for("alice", 3000);
+    assert_eq!(call.kinds("alice"), [FloorRevoke, FloorRevoke, FloorRevoke, FloorTaken]);
+    assert_eq!(call.talkers(), ["bob"]);
+}
+
+#[test]
+fn t1_frees_a_silent_floor_then_t7_repeats_idle_and_t4_reports() {
+    let mut call = Scene::server();
+    call.takes_floor("alice");
+    call.talks_for("alice", 1000);
+    call.wait(3899);
+    call.assert_quiet();
+    call.wait(1);
+    call.gets("alice", FloorIdle);
+    call.wait(29_999);
+    assert_eq!((call.kinds("alice"), call.reported(&Event::Inactive)), (vec![FloorIdle; 10], false));
+    call.wait(1);
+    assert!(call.reported(&Event::Inactive) && call.call.deadline().is_none());
+}
+
+#[test]
+fn t2_runs_from_the_first_packet_and_t9_bars_the_talker() {
+    let mut call = Scene::server();
+    call.takes_floor("alice");
+    call.wait(2000);
+    call.talks_for("alice", 29_900);
+    call.assert_quiet();
+    call.talks_for("alice", 100);
+    assert_eq!(fields(&call.gets("alice", FloorRevoke)), [cause(2)]);
+    call.releases("alice");
+    call.wait(4999);
+    call.presses("alice");
+    assert_eq!(fields(&call.last("alice", FloorDeny)), [cause(4)]);
+    call.wait(1);
+    call.takes_floor("alice");
+}
+
+#[test]
+fn t20_repeats_a_grant_from_the_queue_until_its_speech_comes() {
+    for (path, stream, grants) in
+        [(None, None, 4), (None, Some("dave"), 1), (Some(7), Some("dave"), 4), (Some(7), Some("bob"), 1)]
+    {
+        let mut call = with_pre_emption();
+        call.sends("bob", FloorRequest, path.map(via));
+        call.forget();
+        call.releases("alice");
+        stream.map(|talker| call.carries("bob", talker).unwrap());
+        call.wait(3999);
+        assert_eq!(call.kinds("bob"), vec![FloorGranted; grants]);
+    }
+}
+
+#[test]
+fn a_relay_is_served_per_path() {
+    let mut call = Scene::server();
+    call.sends("carol", FloorRequest, [Field::UserId(user("dave")), track(0, "medic", &[7])]);
+    assert!(has(&call.gets("carol", FloorGranted), track(0, "medic", &[7])));
+    assert!(has(&call.gets("bob", FloorTaken), Field::GrantedPartysIdentity(user("dave"))));
+    call.sends("carol", FloorRequest, [via(8)]);
+    assert!(has(&call.gets("carol", FloorQueuePositionInfo), via(8)));
+    call.sends("carol", FloorRequest, [track(0, "medic", &[9])]);
+    assert!(has(&call.gets("carol", FloorDeny), track(0, "medic", &[9])));
+    [8, 7].into_iter().for_each(|user| call.sends("carol", FloorRelease, [via(user)]));
+    assert_eq!(call.last("carol", FloorIdle).track_info(), None);
+}
+
+#[test]
+fn a_dispatcher_cancels_queued_requests() {
+    let mut call = with_pre_emption().given("carol", |carol| carol.dispatcher = true).given("dave", |_| ());
+    let cancel = |call: &mut Scene, by: &str, names: &[&str]| {
+        let list = (!names.is_empty()).then(|| Field::ListOfQueuedUsers(names.iter().map(|name| user(name)).collect()));
+        let _ =
+            call.offers(by, QueuedFloorRequests, false, list.into_iter().chain([Field::QueuedFloorRequestsPurpose(0)]));
+        call.last(by, QueuedFloorRequests).number(id::QUEUED_REQUESTS_RESULT).unwrap()
+    };
+    ["bob", "dave"].into_iter().for_each(|name| call.presses(name));
+    assert_eq!([cancel(&mut call, "alice", &[]), cancel(&mut call, "carol", &["zed"])], [1, 3]);
+    assert_eq!((cancel(&mut call, "carol", &["bob", "zed"]), call.queue()), (5, vec!["dave".into()]));
+    assert!(has(&call.last("bob", QueuedFloorRequests), Field::QueuedFloorRequestsPurpose(2)));
+    assert_eq!([cancel(&mut call, "carol", &[]), cancel(&mut call, "carol", &[])], [0, 2]);
+}
+
+#[test]
+fn only_a_dispatcher_revokes_a_talker() {
+    let mut call = with_pre_emption().given("carol", |carol| carol.dispatcher = true);
+    let mut revokes =
+        |by, whom| call.offers(by, FloorRevokeRequest, false, [Field::FloorRevokeRequestUserId(user(whom))]);
+    let results = [revokes("bob", "alice"), revokes("carol", "bob"), revokes("carol", "alice")];
+    assert_eq!(results, [Err(Discard::NotAuthorised), Err(Discard::NoAddressee), Ok(())]);
+    assert_eq!(fields(&call.gets("alice", FloorRevoke)), [cause(7)]);
+}
+
+#[test]
+fn a_talker_who_leaves_frees_the_floor() {
+    let mut call = with_pre_emption();
+    call.presses("bob");
+    call.leaves("alice");
+    call.last("bob", FloorGranted);
+    assert!(call.kinds("alice").is_empty());
+}

@@ -1,0 +1,110 @@
+//! Who hears what.
+
+use super::scene::*;
+use crate::wire::rtp::Packet;
+
+#[test]
+fn remote_speech_reaches_all_before_any_taken() {
+    assert_eq!(Scene::relay().speaks("zed").unwrap(), ["alice", "bob", "carol"]);
+}
+
+#[test]
+fn local_speech_goes_up_and_across_and_its_echo_goes_nowhere() {
+    let mut call = Scene::relay();
+    call.takes_floor("alice");
+    let frame = call.frame(4242);
+    assert_eq!(call.plays("alice", frame).unwrap(), ["bob", "carol", "controller"]);
+    call.sends("controller", FloorIdle, []);
+    assert_eq!(call.plays("controller", frame), Err(Discard::Echo));
+    let same_ssrc_but_never_ours = call.frame(4242);
+    assert!(call.plays("controller", same_ssrc_but_never_ours).is_ok());
+}
+
+#[test]
+fn speech_without_permission_is_revoked_once_a_second() {
+    for mut call in [Scene::relay(), Scene::server()] {
+        for _ in 0..15 {
+            assert_eq!(call.speaks("bob"), Err(Discard::NoPermission));
+            call.wait(100);
+        }
+        assert_eq!(call.inbox("bob").iter().map(fields).collect::<Vec<_>>(), [[cause(3)], [cause(3)]]);
+    }
+}
+
+#[test]
+fn speech_that_trails_a_burst_earns_no_revoke() {
+    let mut call = Scene::relay();
+    call.takes_floor("alice");
+    call.sends("controller", FloorIdle, []);
+    call.forget();
+    for (wait, revokes) in [(499, 0), (1, 1)] {
+        call.wait(wait);
+        assert_eq!((call.speaks("alice"), call.kinds("alice").len()), (Err(Discard::NoPermission), revokes));
+    }
+}
+
+#[test]
+fn the_release_that_answers_our_revoke_stays_here_unless_it_withdraws_a_request() {
+    let mut call = Scene::relay();
+    call.sends("controller", FloorTaken, naming("zed"));
+    call.presses("alice");
+    ["alice", "bob"].into_iter().for_each(|name| assert!(call.speaks(name).is_err()));
+    call.forget();
+    call.sends_for_ack("bob", FloorRelease, []);
+    assert_eq!(call.kinds("bob"), [FloorAck, FloorTaken]);
+    call.assert_quiet();
+    call.releases("alice");
+    call.gets("controller", FloorRelease);
+}
+
+#[test]
+fn a_relays_user_who_lost_the_floor_cannot_ride_on_anothers_permission() {
+    let mut call = Scene::server();
+    call.sends("alice", FloorRequest, [via(7), Field::Ssrc(ssrc("dave"))]);
+    call.sends("alice", FloorRelease, [via(7)]);
+    call.sends("alice", FloorRequest, [via(8)]);
+    call.wait(500);
+    assert!(call.speaks("alice").is_ok());
+    assert_eq!(call.carries("alice", "dave"), Err(Discard::NoPermission));
+    assert_eq!(fields(&call.last("alice", FloorRevoke)), [cause(3), Field::Ssrc(ssrc("dave"))]);
+}
+
+#[test]
+fn sender_reports_follow_their_media_and_are_no_speech() {
+    let mut call = Scene::server();
+    let report = Packet::SenderReport { ssrc: ssrc("alice") };
+    assert_eq!(call.plays("alice", report), Err(Discard::NoPermission));
+    call.assert_quiet();
+    call.takes_floor("alice");
+    call.wait(3999);
+    assert_eq!(call.plays("alice", report).unwrap(), ["bob", "carol"]);
+    assert_eq!(call.plays("bob", Packet::OtherRtcp), Err(Discard::Rtcp));
+    call.wait(1);
+    assert!(call.talkers().is_empty());
+}
+
+#[test]
+fn flow_control_stops_and_resumes_one_participants_media() {
+    let mut call = Scene::relay();
+    call.sends_for_ack("bob", UnicastMediaFlowControl, [Field::MediaFlowControlIndicator(false)]);
+    assert_eq!(fields(&call.gets("bob", FloorAck)), [Field::Source(3), Field::MessageType(11)]);
+    assert_eq!(call.speaks("zed").unwrap(), ["alice", "carol"]);
+    call.sends("bob", UnicastMediaFlowControl, [Field::MediaFlowControlIndicator(true)]);
+    let for_a_whole_relay = [Field::MediaFlowControlIndicator(false), via(7)];
+    assert_eq!(call.offers("bob", UnicastMediaFlowControl, false, for_a_whole_relay), Err(Discard::NotAuthorised));
+    assert_eq!(call.speaks("zed").unwrap(), ["alice", "bob", "carol"]);
+    call.assert_quiet();
+}
+
+#[test]
+fn the_bearer_gets_one_copy_of_what_is_meant_for_all() {
+    let on_bearer = |profile: &mut Profile| profile.on_bearer = true;
+    let mut call = Scene::relay().given("alice", on_bearer).given("bob", on_bearer);
+    assert_eq!(call.speaks("zed").unwrap(), ["alice", "bob", "carol"], "there is no bearer yet");
+    let mut call = call.with(|settings| settings.bearer = true);
+    assert_eq!(call.speaks("zed").unwrap(), ["carol", "bearer"]);
+    call.sends("controller", FloorGranted, [to("alice")]);
+    call.gets("alice", FloorGranted);
+    assert_eq!(call.gets("bearer", FloorTaken), call.gets("carol", FloorTaken));
+    call.assert_quiet();
+}

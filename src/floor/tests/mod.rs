@@ -1,0 +1,10 @@
+//! The procedures, in virtual time: one story for each rule, and a simulation of all of them together.
+
+mod controlling;
+mod media;
+mod non_controlling;
+mod roles;
+mod scene;
+mod shared_floor;
+mod simulation;
+mod upkeep;

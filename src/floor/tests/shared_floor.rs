@@ -1,0 +1,151 @@
+//! Dual floor and multi-talker, in both roles.
+
+use super::scene::*;
+
+const DUAL: Field = Field::FloorIndicator(0x8600);
+const MULTI: Field = Field::FloorIndicator(0x8480);
+
+fn listening(call: Scene) -> Scene {
+    let mut call = call
+        .given("carol", |carol| carol.hears = Hears::Overriding)
+        .given("dave", |dave| dave.hears = Hears::Overridden);
+    call.takes_floor("alice");
+    call
+}
+
+#[test]
+fn a_remote_talker_overrides_ours_and_each_hears_whom_it_chose() {
+    let mut call = listening(Scene::relay());
+    call.presses("bob");
+    call.sends("controller", FloorTaken, naming("zed").into_iter().chain([DUAL]));
+    assert_eq!(
+        ["bob", "carol", "dave"].map(|name| call.kinds(name)),
+        [vec![FloorTaken], vec![FloorIdle, FloorTaken], vec![]]
+    );
+    assert_eq!(call.speaks("alice").unwrap(), ["bob", "dave", "controller"]);
+    assert_eq!(call.speaks("zed").unwrap(), ["alice", "bob", "carol"]);
+
+    call.sends("controller", FloorIdle, [DUAL]);
+    assert_eq!(
+        ["bob", "carol", "dave"].map(|name| call.kinds(name)),
+        [vec![FloorIdle], vec![FloorIdle, FloorTaken], vec![]]
+    );
+    assert_eq!(call.speaks("alice").unwrap(), ["bob", "carol", "dave", "controller"]);
+    assert_eq!(call.queue(), ["bob"]);
+}
+
+#[test]
+fn a_local_talker_overrides_another_in_either_role() {
+    let server = Scene::server().with(|settings| (settings.dual_floor, settings.preempt_priority) = (true, Some(200)));
+    for mut call in [listening(Scene::relay()), listening(server)] {
+        let is_relay = call.call.role() == Role::NonControlling;
+        call.sends("bob", FloorRequest, [priority(200)]);
+        is_relay.then(|| call.sends("controller", FloorGranted, [DUAL, to("bob")]));
+        assert!(has(&call.gets("bob", FloorGranted), DUAL) && has(&call.gets("alice", FloorTaken), DUAL));
+        assert_eq!(call.speaks("bob").unwrap()[..2], ["alice", "carol"]);
+        assert_eq!(call.speaks("alice").unwrap()[..2], ["bob", "dave"]);
+        call.releases("bob");
+        is_relay.then(|| call.sends("controller", FloorIdle, [DUAL]));
+        assert!(has(&call.gets("bob", FloorIdle), DUAL));
+        assert_eq!(call.talkers(), ["alice"]);
+    }
+}
+
+#[test]
+fn an_overriding_talker_has_its_own_timers_and_outlives_the_first() {
+    let mut call = Scene::server().with(|settings| {
+        (settings.dual_floor, settings.preempt_priority) = (true, Some(200));
+        (settings.timers.t11_ms, settings.timers.t12_ms) = (300, 1000);
+    });
+    call.takes_floor("alice");
+    call.sends("bob", FloorRequest, [priority(200)]);
+    call.wait(300);
+    assert_eq!(call.talkers(), ["alice"], "T11");
+    call.sends("bob", FloorRequest, [priority(200)]);
+    call.talks_for("bob", 1000);
+    assert!(has(&call.last("bob", FloorRevoke), cause(2)), "T12");
+    call.releases("alice");
+    let taken = call.last("carol", FloorTaken);
+    assert!(has(&taken, Field::Ssrc(ssrc("bob"))) && !taken.indicates(indicator::DUAL_FLOOR));
+}
+
+/// The on-network conditions of the conformance table for Floor Taken: with and without Functional Alias, and with
+/// one talker or several.
+#[test]
+fn floor_taken_has_the_fields_of_the_conformance_table() {
+    let alias = |name: &str| format!("sip:{name}-role@a.example");
+    let server = || Scene::server().with(|settings| settings.max_talkers = 2);
+    for (mut call, has_alias) in [(Scene::relay(), false), (Scene::relay(), true), (server(), false), (server(), true)]
+    {
+        let mut taken = [("alice", 0x8400), ("bob", 0x8480)].into_iter().map(|(name, bits)| {
+            call.sends(name, FloorRequest, has_alias.then(|| Field::FunctionalAlias(alias(name))));
+            if call.call.role() == Role::NonControlling {
+                call.sends("controller", FloorGranted, [Field::FloorIndicator(bits), to(name)]);
+            }
+            fields(&call.gets("carol", FloorTaken))
+        });
+        let one = [
+            Some(Field::GrantedPartysIdentity(user("alice"))),
+            Some(Field::PermissionToRequestTheFloor(true)),
+            Some(Field::MessageSequenceNumber(1)),
+            Some(Field::FloorIndicator(0x8400)),
+            Some(Field::Ssrc(ssrc("alice"))),
+            has_alias.then(|| Field::FunctionalAlias(alias("alice"))),
+            Some(Field::Location(Location::NotProvided)),
+        ];
+        let several = [
+            Some(Field::PermissionToRequestTheFloor(true)),
+            Some(Field::MessageSequenceNumber(2)),
+            Some(MULTI),
+            Some(Field::ListOfGrantedUsers(vec![user("alice"), user("bob")])),
+            Some(Field::ListOfSsrcs(vec![ssrc("alice"), ssrc("bob")])),
+            has_alias.then(|| Field::ListOfFunctionalAliases(vec![alias("alice"), alias("bob")])),
+            Some(Field::ListOfLocations(vec![Location::NotProvided; 2])),
+        ];
+        for expected in [one, several] {
+            assert_eq!(taken.next().unwrap(), expected.into_iter().flatten().collect::<Vec<_>>());
+        }
+    }
+}
+
+#[test]
+fn a_relay_lists_remote_talkers_too_and_follows_their_releases() {
+    let mut call = Scene::relay().given("alice", |alice| alice.privacy = true);
+    call.sends("controller", FloorTaken, naming("zed"));
+    call.presses("alice");
+    call.sends("controller", FloorGranted, [MULTI, to("alice")]);
+    let listed = Field::ListOfGrantedUsers(vec![user("zed"), "sip:anonymous@anonymous.invalid".into()]);
+    assert!(has(&call.last("bob", FloorTaken), listed));
+    call.sends("controller", FloorTaken, [MULTI, Field::ListOfSsrcs(vec![ssrc("zed"), ssrc("alice")])]);
+    call.sends("controller", FloorTaken, [MULTI, Field::ListOfSsrcs(vec![ssrc("zed"), ssrc("alice")]), to("alice")]);
+    assert_eq!((call.last("alice", FloorTaken).kind(), call.talkers().len()), (FloorTaken, 1));
+
+    call.sends("controller", FloorReleaseMultiTalker, [Field::UserId(user("alice")), Field::Ssrc(ssrc("alice"))]);
+    call.last("bob", FloorReleaseMultiTalker);
+    assert!(call.talkers().is_empty());
+    call.joins("dave");
+    assert!(has(&call.gets("dave", FloorTaken), Field::ListOfSsrcs(vec![ssrc("zed")])));
+}
+
+#[test]
+fn one_of_several_talkers_stops_and_the_queue_moves_up() {
+    let mut call = Scene::server().with(|settings| settings.max_talkers = 2);
+    ["alice", "carol"].into_iter().for_each(|name| call.takes_floor(name));
+    call.presses("bob");
+    call.releases("alice");
+    assert_eq!(call.kinds("bob"), [FloorQueuePositionInfo, FloorReleaseMultiTalker, FloorGranted]);
+    assert_eq!(fields(&call.inbox("carol")[0]), [Field::UserId(user("alice")), Field::Ssrc(ssrc("alice")), MULTI]);
+    ["carol", "bob"].into_iter().for_each(|name| call.releases(name));
+    call.last("alice", FloorIdle);
+}
+
+#[test]
+fn names_too_long_to_list_leave_the_ssrcs() {
+    let long = |profile: &mut Profile| profile.user = "x".repeat(200).into();
+    let mut call = Scene::server().with(|settings| settings.max_talkers = 2).given("alice", long).given("bob", long);
+    ["alice", "bob"].into_iter().for_each(|name| call.presses(name));
+    let taken = call.last("carol", FloorTaken);
+    assert!(
+        taken.uris(id::GRANTED_USERS).is_none() && has(&taken, Field::ListOfSsrcs(vec![ssrc("alice"), ssrc("bob")]))
+    );
+}
