@@ -27,7 +27,7 @@ pub const NO_PARTNER: &str = "none";
 /// 0.3 s is the limit that TS 22.179 sets for 95% of requests.
 const ACCESS_BUCKETS: &[f64] = &[0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0, 2.5, 5.0];
 const FORWARDING_BUCKETS: &[f64] = &[25e-6, 50e-6, 1e-4, 2.5e-4, 5e-4, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1];
-const API_STATUSES: &[&str] = &["200", "201", "204", "400", "404", "409", "413", "422", "503"];
+const API_STATUSES: &[&str] = &["200", "201", "204", "307", "400", "401", "403", "404", "409", "413", "422", "503"];
 
 pub struct Metrics {
     registry: Registry,
@@ -39,7 +39,18 @@ pub struct Metrics {
     pub media_forwarding: Histogram,
     pub untracked: IntCounter,
     pub calls_limit: IntGauge,
+    pub draining: IntGauge,
+    pub serving: IntGauge,
+    pub state: StateMetrics,
     api_responses: IntCounterVec,
+}
+
+#[derive(Clone)]
+pub struct StateMetrics {
+    pub up: IntGauge,
+    pub unsaved_calls: IntGauge,
+    pub errors: IntCounter,
+    pub write_time: Histogram,
 }
 
 pub struct SideMetrics {
@@ -142,6 +153,17 @@ impl Families {
         })
     }
 
+    fn state(&self) -> StateMetrics {
+        let write_time = HistogramOpts::new("state_write_seconds", "One write to the store, with its sync.");
+        StateMetrics {
+            up: self.add(IntGauge::new("state_up", "0 while the store cannot be written.")),
+            unsaved_calls: self
+                .add(IntGauge::new("state_unsaved_calls", "Calls with changes that the store has failed to take.")),
+            errors: self.add(IntCounter::new("state_errors_total", "Failures to reach or write the store.")),
+            write_time: self.add(Histogram::with_opts(write_time.buckets(ACCESS_BUCKETS.into()))),
+        }
+    }
+
     fn partners(&self) -> PartnerFamilies {
         let access = "From a Floor Request coming in to its first answer going out.";
         PartnerFamilies {
@@ -178,6 +200,9 @@ impl Metrics {
             media_forwarding: forwarding.with_label_values(&["media"]),
             untracked: families.add(IntCounter::new("untracked_deliveries_total", help)),
             calls_limit: families.add(IntGauge::new("calls_limit", "The most calls that this node takes.")),
+            draining: families.add(IntGauge::new("draining", "1 during a drain.")),
+            serving: families.add(IntGauge::new("serving", "1 on a node that carries calls, and 0 on a standby.")),
+            state: families.state(),
             api_responses: families.counter("api_responses_total", &["status"], "Answers of the control API."),
             registry: families.0,
         };

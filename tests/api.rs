@@ -25,7 +25,12 @@ fn an_update_keeps_the_ports_references_and_floor_of_the_legs_that_stay() {
 
     let mut dave = Peer::new("dave");
     let moved = Peer::new("alice");
-    let after = relay.api("PUT", "c", json!({"controller": server.leg(), "participants": [dave.participant(), moved.participant()]}), 200);
+    let after = relay.api(
+        "PUT",
+        "c",
+        json!({"controller": server.leg(), "participants": [dave.participant(), moved.participant()]}),
+        200,
+    );
     for key in ["relay", "reference"] {
         assert_eq!(after["participants"][1][key], alice.answer[key]);
     }
@@ -71,7 +76,11 @@ fn a_refusal_names_the_field_and_changes_nothing() {
         (with("media", json!("127.0.1.1:5")), 422, "participants[1].media: 127.0.1.1 is outside"),
         (with("media", json!("127.0.0.1:0")), 422, "participants[1].media: "),
         (with("queuing", json!(true)), 422, "did you mean `queueing`?"),
-        (with("max_priority", json!(256)), 422, "participants[1].max_priority: invalid value: integer `256`, expected a whole number from 0 to 255"),
+        (
+            with("max_priority", json!(256)),
+            422,
+            "participants[1].max_priority: invalid value: integer `256`, expected a whole number from 0 to 255",
+        ),
         (with("id", json!("a")), 422, "participants[1].id: another participant has it"),
         (with("user", json!("a\r\nb")), 422, "participants[1].user: must not hold control characters"),
         (with("user", json!("x".repeat(2560))), 422, "participants[1].user: must have 1 to 255 octets"),
@@ -85,12 +94,23 @@ fn a_refusal_names_the_field_and_changes_nothing() {
     ];
     for (body, status, detail) in table {
         let answer = relay.request("PUT", "/v1/calls/c", body);
-        assert_eq!((answer.status, answer.content_type.as_str()), (status, "application/problem+json"), "{}", answer.body);
+        assert_eq!(
+            (answer.status, answer.content_type.as_str()),
+            (status, "application/problem+json"),
+            "{}",
+            answer.body
+        );
         assert!(answer.json()["detail"].as_str().unwrap().contains(detail), "{}", answer.body);
     }
     relay.api("PUT", "c/participants/d", member("d", 3), 503);
     relay.api("PUT", "another", json!({}), 503);
-    for (method, path, status) in [("GET", "another", 404), ("DELETE", "c/participants/d", 404), ("GET", "c/x", 404), ("POST", "c", 405), ("GET", "%ff", 400)] {
+    for (method, path, status) in [
+        ("GET", "another", 404),
+        ("DELETE", "c/participants/d", 404),
+        ("GET", "c/x", 404),
+        ("POST", "c", 405),
+        ("GET", "%ff", 400),
+    ] {
         assert_eq!(relay.api(method, path, Value::Null, status)["status"], status);
     }
     assert_eq!(relay.show("c"), before);
@@ -146,7 +166,9 @@ fn events_tell_a_calls_story() {
     server.grant(&alice);
     relay.api("POST", "c/split", Value::Null, 200);
     relay.api("DELETE", "c", Value::Null, 204);
-    let events = BufReader::new(stream).lines().filter_map(|line| serde_json::from_str::<Value>(line.unwrap().strip_prefix("data: ")?).ok());
+    let events = BufReader::new(stream)
+        .lines()
+        .filter_map(|line| serde_json::from_str::<Value>(line.unwrap().strip_prefix("data: ")?).ok());
     let told: Vec<Value> = events.take(5).map(|event| event["type"].clone()).collect();
     assert_eq!(told, ["call_created", "floor_granted", "floor_taken", "role_changed", "call_ended"]);
 }

@@ -16,7 +16,8 @@ use support::*;
 fn floor_control_and_speech_cross_the_boundary_on_ipv4_and_ipv6() {
     for (local, partner) in [("127.0.0.1", "127.0.0.1"), ("::1", "127.0.0.1"), ("127.0.0.1", "::1")] {
         let relay = Relay::with(&format!("[local]\naddress = '{local}'\n[partner]\naddress = '{partner}'"));
-        let (mut server, mut alice, mut bob) = (Peer::on(partner, "server"), Peer::on(local, "alice"), Peer::on(local, "bob"));
+        let (mut server, mut alice, mut bob) =
+            (Peer::on(partner, "server"), Peer::on(local, "alice"), Peer::on(local, "bob"));
         relay.create("c", json!({}), Some(&mut server), &mut [&mut alice, &mut bob]);
         assert_eq!(alice.relay("floor"), bob.relay("floor"), "legs share their call's ports");
 
@@ -70,7 +71,11 @@ fn the_passive_queue_shows_in_the_api_and_survives_a_split_and_a_merge() {
 
 fn path_to(peer: &Peer) -> Field {
     let references = vec![peer.answer["reference"].as_u64().unwrap() as u32];
-    Field::TrackInfo(mcptt_relay::wire::TrackInfo { queueing_capability: 1, participant_type: b"unknown".into(), references })
+    Field::TrackInfo(mcptt_relay::wire::TrackInfo {
+        queueing_capability: 1,
+        participant_type: b"unknown".into(),
+        references,
+    })
 }
 
 #[test]
@@ -98,14 +103,24 @@ fn each_bad_datagram_is_counted_by_reason_and_changes_nothing() {
     socket("127.0.0.1").send_to(&request, alice.relay("floor")).unwrap();
     alice.media.send_to(&request, alice.relay("floor")).unwrap();
     alice.floor.send_to(&request, server.relay("floor")).unwrap();
-    for datagram in [request[..13].into(), vec![], altered(0, 0x8c), altered(8, b'X'), altered(13, 1), [&request[..], &[0; 5000]].concat()] {
+    for datagram in [
+        request[..13].into(),
+        vec![],
+        altered(0, 0x8c),
+        altered(8, b'X'),
+        altered(13, 1),
+        [&request[..], &[0; 5000]].concat(),
+    ] {
         alice.send_bytes(&datagram);
     }
     alice.play(b"not RTP");
     alice.send(FloorGranted, []);
     server.send(FloorGranted, []);
-    let reasons = ["unknown_subtype", "not_floor_control", "private_layout", "too_long", "wrong_direction", "no_addressee"];
-    for (reason, count) in reasons.map(|reason| (reason, 1)).into_iter().chain([("unknown_source", 3), ("malformed", 3)]) {
+    let reasons =
+        ["unknown_subtype", "not_floor_control", "private_layout", "too_long", "wrong_direction", "no_addressee"];
+    for (reason, count) in
+        reasons.map(|reason| (reason, 1)).into_iter().chain([("unknown_source", 3), ("malformed", 3)])
+    {
         relay.await_drops(reason, count);
     }
     assert_eq!((relay.metric("dropped_total", &[]), relay.metric("floor_messages_total", &["\"out\""])), (12.0, 0.0));
@@ -143,7 +158,8 @@ fn a_leg_that_cannot_be_reached_stops_no_other() {
 #[test]
 fn each_leg_is_sent_its_own_dialect() {
     let relay = Relay::start();
-    let mut server = Peer::new("server").with(json!({"track_info_length": "short", "floor_ssrc": 77, "send_user_id": true}));
+    let mut server =
+        Peer::new("server").with(json!({"track_info_length": "short", "floor_ssrc": 77, "send_user_id": true}));
     let mut alice = Peer::new("alice").with(json!({"field_ids": "early", "omit_fields": [13]}));
     relay.create("c", json!({}), Some(&mut server), &mut [&mut alice]);
     alice.send(FloorRequest, []);
@@ -173,7 +189,8 @@ fn the_bearer_carries_one_copy_for_those_on_it() {
     let relay = Relay::start();
     let (mut server, mut alice, mut bearer) = (Peer::new("server"), Peer::new("alice"), Peer::new("bearer"));
     alice.keys = json!({"on_bearer": true});
-    bearer.answer = relay.create("c", json!({"bearer": bearer.leg()}), Some(&mut server), &mut [&mut alice])["bearer"].clone();
+    bearer.answer =
+        relay.create("c", json!({"bearer": bearer.leg()}), Some(&mut server), &mut [&mut alice])["bearer"].clone();
     bearer.hears(&server.speak());
     server.send(FloorIdle, []);
     bearer.expect(FloorIdle);
@@ -200,7 +217,12 @@ fn legs_at_one_address_get_ports_of_their_own() {
 fn class_of_next_datagram(socket: &UdpSocket) -> i32 {
     let (mut payload, mut control) = ([0; 200], nix::cmsg_space!(i32));
     let mut slices = [IoSliceMut::new(&mut payload)];
-    match recvmsg::<()>(socket.as_raw_fd(), &mut slices, Some(&mut control), MsgFlags::empty()).unwrap().cmsgs().unwrap().next() {
+    match recvmsg::<()>(socket.as_raw_fd(), &mut slices, Some(&mut control), MsgFlags::empty())
+        .unwrap()
+        .cmsgs()
+        .unwrap()
+        .next()
+    {
         Some(ControlMessageOwned::Ipv4Tos(class)) => class.into(),
         Some(ControlMessageOwned::Ipv6TClass(class)) => class,
         other => panic!("{other:?}"),

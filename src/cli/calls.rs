@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::net::SocketAddr;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -46,6 +47,13 @@ enum Action {
     },
     /// End a call
     End { call: String },
+    /// Show a call's floor control and drops as they happen
+    Trace {
+        call: String,
+        /// Also write the floor control to this file, as pcapng
+        #[arg(long, value_name = "FILE")]
+        capture: Option<PathBuf>,
+    },
 }
 
 pub async fn run(args: Args) -> Result<()> {
@@ -60,6 +68,9 @@ pub async fn run(args: Args) -> Result<()> {
             return print(args.json, &json!({ "id": call, "ended": true }), || {
                 Ok(format!("Ended {}.", printable(&call)))
             });
+        }
+        Action::Trace { call, capture } => {
+            return super::trace::run(client, &call, capture.as_deref(), args.json).await;
         }
         Action::Show { call } => client.get(&call_path(&call)).await?,
         Action::Split { call } => client.post(&format!("{}/split", call_path(&call)), &json!({})).await?,

@@ -4,16 +4,19 @@ mod calls;
 mod check;
 mod decode;
 mod demo;
+mod drain;
 mod logging;
+mod manual;
 mod replay;
 mod serve;
 mod target;
+mod trace;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::ConfigError;
@@ -37,10 +40,16 @@ enum Command {
     Check(check::Args),
     /// Operate the calls of a running relay
     Calls(calls::Args),
+    /// Have a running relay refuse new calls, and stop after the last one
+    Drain(drain::Args),
     /// Print the floor control messages in a capture or a hex string
     Decode(decode::Args),
     /// Load a relay with the traffic in a capture, and check what arrives
     Replay(replay::Args),
+    /// Print the manual page
+    Manpage,
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the `mcptt-relay` command with the process's arguments.
@@ -62,6 +71,9 @@ fn execute(command: Command) -> Result<()> {
         Command::Decode(args) => decode::run(args),
         Command::Replay(args) => replay::run(args),
         Command::Demo(args) => runtime.block_on(demo::run(args)),
+        Command::Drain(args) => runtime.block_on(drain::run(args)),
+        Command::Manpage => manual::manpage(Cli::command()),
+        Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::Check(args) => check::run(&args),
         Command::Calls(args) => runtime.block_on(calls::run(args)),
     }

@@ -1,14 +1,20 @@
 //! `mcptt-relay serve`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use tracing::info;
+use sd_notify::NotifyState;
+use strum::VariantArray;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{error, info, warn};
 
 use super::logging::Logging;
-use crate::config::Config;
+use crate::config::{Config, Side};
 use crate::http::Server;
 use crate::node::Node;
+
+/// Descriptors for all but the calls: HTTP connections, the workers' own, files.
+const SPARE_DESCRIPTORS: u64 = 1200;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,15 +24,68 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let config = args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
-    let _logging = Logging::start(config.log);
-    let stop = super::interruption()?;
+    let config = load(args.config.as_deref())?;
+    let logging = Logging::start(config.log);
+    let (stop, mut hangups) = (super::interruption()?, signal(SignalKind::hangup())?);
+    raise_descriptor_limit(&config);
     let listen = config.http.listen;
     let server = Server::bind(listen).await.with_context(|| format!("cannot listen on {listen} (http.listen)"))?;
     let node = Node::start(config)?;
-    node.start_standing_calls().await?;
+    node.set_standing_calls(&node.config.calls).await?;
     info!(version = env!("CARGO_PKG_VERSION"), api = %format_args!("http://{}", server.address()?), "ready");
-    server.run(node, stop).await;
+    notify(&[NotifyState::Ready]);
+
+    let reloads = async {
+        while hangups.recv().await.is_some() {
+            notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
+            match reload(args.config.as_deref(), &node, &logging).await {
+                Ok(()) => info!("reloaded"),
+                Err(cause) => error!(cause = format!("{cause:#}"), "reload failed, and nothing changed"),
+            }
+            notify(&[NotifyState::Ready]);
+        }
+    };
+    let life = async {
+        tokio::select! {
+            () = stop => {}
+            () = node.drained() => {}
+            () = reloads => {}
+            never = node.reap() => never,
+        }
+        notify(&[NotifyState::Stopping]);
+    };
+    server.run(node.clone(), life).await;
     info!("stopped");
     Ok(())
+}
+
+fn load(path: Option<&Path>) -> Result<Config> {
+    Ok(path.map(Config::load).transpose()?.unwrap_or_default())
+}
+
+async fn reload(path: Option<&Path>, node: &Node, logging: &Logging) -> Result<()> {
+    let config = load(path)?;
+    node.set_standing_calls(&config.calls).await?;
+    logging.set_level(config.log.level);
+    for table in node.config.changes_that_need_a_restart(&config) {
+        warn!(table, "a change takes effect only at the next start");
+    }
+    Ok(())
+}
+
+/// Tells systemd, if it is listening.
+fn notify(states: &[NotifyState]) {
+    if let Err(cause) = sd_notify::notify(states) {
+        warn!(%cause, "cannot notify the service manager");
+    }
+}
+
+fn raise_descriptor_limit(config: &Config) {
+    let sets: usize = Side::VARIANTS.iter().map(|&side| config.ports(side).sets().count()).sum();
+    let needed = 3 * sets as u64 + SPARE_DESCRIPTORS;
+    match rlimit::increase_nofile_limit(u64::MAX) {
+        Ok(limit) if limit >= needed => {}
+        Ok(limit) => warn!(limit, needed, "the port ranges need more file descriptors than the hard limit allows"),
+        Err(cause) => warn!(%cause, "cannot raise the limit on file descriptors"),
+    }
 }

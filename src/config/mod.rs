@@ -69,18 +69,31 @@ pub struct Limits {
     pub calls: u32,
     /// In one call.
     pub participants: u32,
+    /// A call that is not a standing one is ended after this long with no packet and no change. 0 is never.
+    pub idle_call_seconds: u32,
+    /// Floor control messages that one participant may send in a second. A relay or a controller may send ten times that.
+    pub floor_rate: u32,
+    /// Media packets that one leg may send in a second.
+    pub media_rate: u32,
     /// Threads that carry packets. By default, one for each core.
     pub workers: Option<u16>,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { calls: 20_000, participants: 5_000, workers: None }
+        Self {
+            calls: 20_000,
+            participants: 5_000,
+            idle_call_seconds: 3600,
+            floor_rate: 200,
+            media_rate: 5000,
+            workers: None,
+        }
     }
 }
 
 /// Which way a socket faces.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, IntoStaticStr, VariantArray, strum::Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, EnumCount, IntoStaticStr, VariantArray, strum::Display)]
 #[strum(serialize_all = "snake_case")]
 pub enum Side {
     /// Towards our participants.
@@ -110,6 +123,18 @@ impl Config {
         })
     }
 
+    /// The tables in which `new` differs, in keys that a running relay cannot take.
+    pub fn changes_that_need_a_restart(&self, new: &Self) -> impl Iterator<Item = &'static str> {
+        let tables = [
+            ("http", self.http != new.http),
+            ("local", self.local != new.local),
+            ("partner", self.partner != new.partner),
+            ("log", self.log.format != new.log.format),
+            ("limits", self.limits != new.limits),
+        ];
+        tables.into_iter().filter_map(|(table, differs)| differs.then_some(table))
+    }
+
     /// Finds what is wrong with a call, in itself or for this node.
     pub fn check_call(&self, call: &CallSpec) -> Result<(), Invalid> {
         let most = self.limits.participants;
@@ -131,6 +156,8 @@ impl Config {
         }
         Invalid::unless_within("limits.calls", Some(self.limits.calls), 1..=1_000_000)?;
         Invalid::unless_within("limits.participants", Some(self.limits.participants), 1..=100_000)?;
+        Invalid::unless_within("limits.floor_rate", Some(self.limits.floor_rate), 1..=10_000_000)?;
+        Invalid::unless_within("limits.media_rate", Some(self.limits.media_rate), 1..=10_000_000)?;
         Invalid::unless_within("limits.workers", self.limits.workers, 1..=1024)?;
         Invalid::unless(self.calls.len() <= self.limits.calls as usize, "call", "there are more than `limits.calls`")?;
 

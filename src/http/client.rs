@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{self, SendRequest};
@@ -11,7 +11,7 @@ use hyper::{Method, Request, Response, Uri, header};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
@@ -20,6 +20,7 @@ use crate::spec::text::printable;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const MAX_ANSWER: usize = 256 << 20;
+const MAX_EVENT: usize = 1 << 20;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 /// Text as one segment of a path, or one value of a query.
@@ -62,7 +63,12 @@ impl Client {
     }
 
     pub async fn delete(&mut self, path: &str) -> Result<()> {
-        self.exchange(Method::DELETE, path, Vec::new()).await
+        self.exchange::<IgnoredAny>(Method::DELETE, path, Vec::new()).await.map(drop)
+    }
+
+    /// Subscribes to server-sent events.
+    pub async fn follow(&mut self, path: &str) -> Result<Events> {
+        Ok(Events { body: self.open(Method::GET, path, Vec::new()).await?, unread: BytesMut::new() })
     }
 
     async fn exchange<T: DeserializeOwned>(&mut self, method: Method, path: &str, body: Vec<u8>) -> Result<T> {
@@ -106,6 +112,28 @@ impl Client {
         let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
         Ok(self.connection.insert(sender).send_request(request).await?)
+    }
+}
+
+/// A stream of server-sent events.
+pub struct Events {
+    body: Incoming,
+    unread: BytesMut,
+}
+
+impl Events {
+    /// The data of the next event. `None` when the stream has ended.
+    pub async fn next(&mut self) -> Result<Option<serde_json::Value>> {
+        loop {
+            while let Some(end) = self.unread.iter().position(|&octet| octet == b'\n') {
+                if let Some(data) = self.unread.split_to(end + 1).strip_prefix(b"data:") {
+                    return Ok(Some(serde_json::from_slice(data)?));
+                }
+            }
+            ensure!(self.unread.len() <= MAX_EVENT, "an event is longer than any that a relay sends");
+            let Some(frame) = self.body.frame().await else { return Ok(None) };
+            self.unread.extend(frame.context("the relay went away")?.into_data().unwrap_or_default());
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod calls;
 pub mod client;
+mod drain;
 pub mod embedded;
 mod events;
 mod extract;
@@ -37,6 +38,8 @@ fn router(node: Arc<Node>) -> Router {
         .routes(routes!(calls::split))
         .routes(routes!(calls::merge))
         .routes(routes!(events::events))
+        .routes(routes!(events::trace))
+        .routes(routes!(drain::start_drain, drain::show_drain, drain::cancel_drain))
         .route_layer(middleware::from_fn_with_state(node.clone(), count))
         .routes(routes!(status::metrics))
         .routes(routes!(status::healthz))

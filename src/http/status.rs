@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use axum::http::header;
+use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 
+use super::problem::Problem;
 use crate::node::Node;
 
 /// Prometheus metrics
@@ -24,7 +25,10 @@ pub async fn healthz(State(node): State<Arc<Node>>) -> &'static str {
 }
 
 /// Whether the relay takes new calls
-#[utoipa::path(get, path = "/readyz", responses((status = 200, description = "Ready", body = String)))]
-pub async fn readyz() -> &'static str {
-    "ready\n"
+#[utoipa::path(get, path = "/readyz", responses(
+    (status = 200, description = "Ready", body = String),
+    (status = 503, description = "Draining, or a standby", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn readyz(State(node): State<Arc<Node>>) -> Result<&'static str, Problem> {
+    node.unreadiness().map_or(Ok("ready\n"), |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)))
 }

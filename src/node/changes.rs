@@ -6,20 +6,25 @@ use std::sync::Arc;
 use super::placement::Supply;
 use super::plan::Plan;
 use super::worker::{Setup, WorkerHandle};
-use super::{Entry, Error, Node, Notice};
+use super::{Entry, Error, Locked, Node, Notice};
 use crate::floor::{Event, Role};
 use crate::spec::{CallSpec, Invalid, LegKind, LegSpec, check_id};
 
 impl Node {
     /// Creates a call or brings it in line with `spec`. Says whether it is new, and shows it.
-    pub async fn put_call(&self, id: &str, mut spec: CallSpec) -> Result<(bool, CallSpec), Error> {
+    pub async fn put_call(&self, id: &str, spec: CallSpec) -> Result<(bool, CallSpec), Error> {
+        self.put(id, spec, false).await
+    }
+
+    pub(super) async fn put(&self, id: &str, mut spec: CallSpec, is_standing: bool) -> Result<(bool, CallSpec), Error> {
+        let standing = is_standing.then(|| Arc::new(spec.clone()));
         check_id(id)?;
         Invalid::unless(spec.id.as_deref().is_none_or(|named| named == id), "id", "differs from the call in the path")?;
         self.config.check_call(&spec)?;
         let mut locked = self.lock(id).await;
         let id = locked.id.clone();
         let Some(entry) = locked.entry.as_mut() else {
-            let entry = locked.entry.insert(self.create(&id, &spec).await?);
+            let entry = locked.entry.insert(self.create(&id, &spec, standing).await?);
             return Ok((true, entry.view(&id).await));
         };
 
@@ -37,32 +42,31 @@ impl Node {
         }
         let mut plan = entry.plan.revised(&spec, &self.supply(entry.home.worker()))?;
         plan.merged_in = keeps_merged;
+        plan.standing = standing.or_else(|| entry.plan.standing.clone());
         entry.plan = plan;
         let setup = self.setup(&entry.plan);
         entry.home.run(|call, step| call.set_up(setup, step)).await;
         Ok((false, entry.view(&id).await))
     }
 
-    async fn create(&self, id: &Arc<str>, spec: &CallSpec) -> Result<Entry, Error> {
+    async fn create(&self, id: &Arc<str>, spec: &CallSpec, standing: Option<Arc<CallSpec>>) -> Result<Entry, Error> {
+        if let Some(why) = self.unreadiness().filter(|_| standing.is_none()) {
+            return Err(Error::Unavailable(why.into()));
+        }
         let most = self.config.limits.calls;
         if self.calls.len() > most as usize {
             return Err(Error::Unavailable(format!("this relay has its {most} calls (limits.calls)")));
         }
         let worker = self.workers.iter().min_by_key(|worker| worker.load()).expect("a node has at least one worker");
-        let plan = Plan::new().revised(spec, &self.supply(worker))?;
+        let mut plan = Plan::new().revised(spec, &self.supply(worker))?;
+        plan.standing = standing;
         let home = worker.start(id.clone(), plan.ssrc, plan.reference, self.setup(&plan)).await;
         Notice::publish(&self.events, id, Event::CallCreated);
         Ok(Entry { plan, home })
     }
 
     pub async fn end_call(&self, id: &str, reason: &'static str) -> Result<(), Error> {
-        let mut locked = self.lock(id).await;
-        locked.existing()?;
-        if let Some(entry) = locked.entry.take() {
-            entry.home.end().await;
-        }
-        Notice::publish(&self.events, &locked.id, Event::CallEnded { reason });
-        Ok(())
+        self.lock(id).await.end(reason).await
     }
 
     /// Adds a participant or updates it. Says whether it is new, and shows its leg.
@@ -132,5 +136,16 @@ impl Node {
     fn setup(&self, plan: &Plan) -> Setup {
         let partner = self.metrics.partner(plan.partner());
         Setup { settings: plan.settings(), links: plan.links().cloned().collect(), partner }
+    }
+}
+
+impl Locked<'_> {
+    pub(super) async fn end(&mut self, reason: &'static str) -> Result<(), Error> {
+        self.existing()?;
+        if let Some(entry) = self.entry.take() {
+            entry.home.end().await;
+        }
+        Notice::publish(&self.node.events, &self.id, Event::CallEnded { reason });
+        Ok(())
     }
 }

@@ -6,11 +6,13 @@
 
 mod changes;
 mod error;
+mod lifecycle;
 mod link;
 mod notice;
 mod placement;
 mod plan;
 mod ports;
+mod trace;
 mod view;
 mod worker;
 
@@ -19,12 +21,15 @@ use std::sync::Arc;
 
 use dashmap::DashMap;
 use strum::EnumCount;
-use tokio::sync::{Mutex, OwnedMutexGuard, broadcast};
+use tokio::sync::{Mutex, OwnedMutexGuard, broadcast, watch};
+use tokio::time::Instant;
 
 pub use self::error::Error;
+pub use self::lifecycle::DrainStatus;
 pub use self::notice::Notice;
 use self::plan::Plan;
 use self::ports::Pool;
+pub use self::trace::TracedPacket;
 pub use self::view::{Page, Summary};
 use self::worker::{Home, WorkerHandle};
 use crate::config::{Config, Side};
@@ -42,6 +47,7 @@ pub struct Node {
     pools: [Arc<Pool>; Side::COUNT],
     workers: Vec<WorkerHandle>,
     events: broadcast::Sender<Notice>,
+    drain_deadline: watch::Sender<Option<Instant>>,
 }
 
 struct Entry {
@@ -61,6 +67,8 @@ impl Node {
     pub fn start(config: Config) -> Result<Arc<Self>, Error> {
         let metrics = Arc::new(Metrics::new());
         metrics.calls_limit.set(config.limits.calls.into());
+        metrics.serving.set(1);
+        metrics.state.up.set(1);
         let pools = [Pool::new(Side::Local, &config, &metrics)?, Pool::new(Side::Partner, &config, &metrics)?];
         let events = broadcast::Sender::new(EVENT_BACKLOG);
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
@@ -68,18 +76,15 @@ impl Node {
             .map(|index| WorkerHandle::spawn(index, metrics.clone(), events.clone()))
             .collect::<Result<_, _>>()
             .map_err(|cause| Error::Unavailable(format!("cannot start a worker thread: {cause}")))?;
-        Ok(Arc::new(Self { config, metrics, calls: DashMap::new(), pools, workers, events }))
-    }
-
-    /// Sets up the standing calls. Those with fixed ports go first, so that no other is given them.
-    pub async fn start_standing_calls(&self) -> Result<(), Error> {
-        let mut calls: Vec<_> = self.config.calls.iter().collect();
-        calls.sort_by_key(|call| call.legs().filter(|(.., leg)| leg.relay.is_none()).count());
-        for call in calls {
-            let id = call.id.clone().unwrap_or_default();
-            self.put_call(&id, call.clone()).await.map_err(|error| error.of_standing_call(&id))?;
-        }
-        Ok(())
+        Ok(Arc::new(Self {
+            config,
+            metrics,
+            calls: DashMap::new(),
+            pools,
+            workers,
+            events,
+            drain_deadline: watch::Sender::new(None),
+        }))
     }
 
     /// Returns once every worker has answered.
@@ -91,6 +96,20 @@ impl Node {
 
     pub fn subscribe(&self) -> broadcast::Receiver<Notice> {
         self.events.subscribe()
+    }
+
+    /// Follows one call's packets, until it ends.
+    pub async fn trace(&self, id: &str) -> Result<broadcast::Receiver<TracedPacket>, Error> {
+        Ok(self.lock(id).await.existing()?.home.run(|call, _| call.tap.subscribe()).await)
+    }
+
+    /// Why the node takes no new calls, if it does not.
+    pub fn unreadiness(&self) -> Option<&'static str> {
+        self.drain_deadline.borrow().map(|_| "this relay is draining")
+    }
+
+    fn ids(&self) -> Vec<Arc<str>> {
+        self.calls.iter().map(|call| call.key().clone()).collect()
     }
 
     /// Waits for the right to change a call, which need not exist.

@@ -15,6 +15,8 @@ use crate::spec::{CallSpec, LegKind, LegSpec};
 #[derive(Debug)]
 pub struct Plan {
     pub policy: CallSpec,
+    /// Of a standing call: the table in the configuration that it was last made to match.
+    pub standing: Option<Arc<CallSpec>>,
     /// The call's own header SSRC and reference.
     pub ssrc: u32,
     pub reference: Reference,
@@ -37,6 +39,7 @@ impl Plan {
     fn empty(policy: CallSpec, ssrc: u32, reference: Reference, placement: Placement) -> Self {
         Self {
             policy,
+            standing: None,
             ssrc,
             reference,
             controller: None,

@@ -47,10 +47,13 @@ impl Ports {
         &self.sockets[plane as usize]
     }
 
-    /// The addresses that peers are given.
+    /// The address that peers are given.
+    pub fn address(&self, plane: Plane) -> SocketAddr {
+        (self.pool.config.advertised(), [self.floor, self.media, self.media + 1][plane as usize]).into()
+    }
+
     pub fn end(&self) -> RelayEnd {
-        let ip = self.pool.config.advertised();
-        RelayEnd { floor: (ip, self.floor).into(), media: (ip, self.media).into() }
+        RelayEnd { floor: self.address(Plane::Floor), media: self.address(Plane::Media) }
     }
 }
 
@@ -113,14 +116,24 @@ impl Pool {
             let mut free = self.free();
             free.iter().position(|&set| set == (media, floor)).and_then(|index| free.remove(index)).is_some()
         };
-        self.open(media, floor, pooled, runtime).map_err(|cause| match cause.kind() {
+        self.open(media, floor, pooled, runtime).map_err(|cause| self.explain_fixed(media, floor, &cause))
+    }
+
+    /// Whether [`Self::take_fixed`] would succeed now.
+    pub fn try_fixed(&self, media: u16, floor: u16) -> Result<(), Error> {
+        let bound = [floor, media, media + 1].into_iter().try_for_each(|port| self.bind(port).map(drop));
+        bound.map_err(|cause| self.explain_fixed(media, floor, &cause))
+    }
+
+    fn explain_fixed(&self, media: u16, floor: u16, cause: &io::Error) -> Error {
+        match cause.kind() {
             ErrorKind::AddrInUse => Error::Conflict(format!(
                 "relay: port {floor}, {media} or {} of {} is in use",
                 media + 1,
                 self.config.address
             )),
-            _ => self.explain(&cause),
-        })
+            _ => self.explain(cause),
+        }
     }
 
     /// A pooled set that cannot be opened goes back to the end of the line.

@@ -40,7 +40,7 @@ impl Node {
     }
 
     pub async fn list(&self, after: Option<&str>, limit: usize) -> Page {
-        let mut ids: Vec<Arc<str>> = self.calls.iter().map(|call| call.key().clone()).collect();
+        let mut ids = self.ids();
         ids.retain(|id| after.is_none_or(|after| **id > *after));
         ids.sort_unstable();
         let next = (ids.len() > limit).then(|| ids[limit - 1].clone());

@@ -55,7 +55,8 @@ impl Call {
     /// A probe's answer has a Floor Taken for each talker, so the one without the dual floor bit ends no override.
     fn is_about_the_overridden(&self, answer: &Message) -> bool {
         let is_plain_taken = answer.kind() == Kind::FloorTaken && !answer.indicates(indicator::DUAL_FLOOR);
-        let is_another = |overriding: &Speaker| !Speaker::all_in(answer).iter().any(|named| named.is_same_as(overriding));
+        let is_another =
+            |overriding: &Speaker| !Speaker::all_in(answer).iter().any(|named| named.is_same_as(overriding));
         is_plain_taken && !self.is_awaiting_verdict() && self.board.overriding_speaker().is_some_and(is_another)
     }
 
@@ -66,7 +67,11 @@ impl Call {
             // Another relay would take it for the end of the override, and finds out by its own probe.
             let taken = self.board.number(taken.with_ack(false));
             let talks = |reference| self.talkers.iter().any(|talker| talker.claim.path.participant == reference);
-            self.send_to_all(&taken, |reference, known| !known.is_relay && known.profile.hears != Hears::Overriding && !talks(reference), step);
+            self.send_to_all(
+                &taken,
+                |reference, known| !known.is_relay && known.profile.hears != Hears::Overriding && !talks(reference),
+                step,
+            );
         }
         self.board.current = Some(first);
     }

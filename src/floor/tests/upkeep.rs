@@ -82,7 +82,8 @@ fn a_server_that_ignores_track_info_gets_no_release_that_it_could_mistake() {
 
 #[test]
 fn a_probe_learns_both_talkers_of_a_dual_floor() {
-    let mut server = Scene::server().with(|settings| (settings.dual_floor, settings.preempt_priority) = (true, Some(1)));
+    let mut server =
+        Scene::server().with(|settings| (settings.dual_floor, settings.preempt_priority) = (true, Some(1)));
     let mut relay = Scene::relay();
     relay.sends("controller", FloorGranted, [Field::Ssrc(ssrc("bob")), Field::FloorIndicator(0x8200), to("bob")]);
     server.takes_floor("alice");

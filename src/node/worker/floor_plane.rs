@@ -10,6 +10,7 @@ use crate::discard::Discard;
 use crate::floor::{Leg, Note, Step};
 use crate::node::Notice;
 use crate::node::ports::Plane;
+use crate::node::trace::Sighting;
 use crate::udp::{self, RECEIVE_BATCH};
 use crate::wire::{Kind, Message, parse_datagram};
 
@@ -21,10 +22,12 @@ struct Incoming {
 }
 
 struct Outgoing {
+    leg: Leg,
     station: usize,
     to: SocketAddr,
     kind: Kind,
-    /// Where its datagram lies in the worker's buffer.
+    /// Where it lies in the worker's buffer: in the clear, and as it is sent.
+    clear: Range<usize>,
     octets: Range<usize>,
 }
 
@@ -34,14 +37,24 @@ impl Running {
         let incoming = self.read_floor(station, tools);
         let has_changed = !incoming.is_empty();
         for Incoming { leg, from, at, message } in incoming {
-            let side = self.peers.stations[station].ports.side;
             if message.kind() == Kind::FloorRelease {
                 // Floor control is served first, but must not overtake the last words of its own sender.
                 self.on_media_readable(station, Plane::Media, step, tools);
             }
-            tools.metrics.side(side).floor_in(message.kind());
-            if let Err(discard) = self.call.on_message(leg, message, step) {
-                tools.drops.count(&self.id, side, from, discard, None);
+            self.active = step.now;
+            let outcome = self.call.on_message(leg, message.clone(), step);
+            let ports = &self.peers.stations[station].ports;
+            tools.metrics.side(ports.side).floor_in(message.kind());
+            let packet = Sighting {
+                ports,
+                plane: Plane::Floor,
+                peer: from,
+                inbound: true,
+                floor_control: Some(message.as_bytes()),
+            };
+            self.tap.record(packet, outcome.err(), || self.peers.name(leg));
+            if let Err(discard) = outcome {
+                tools.drops.count(&self.id, packet, discard, None);
             }
             let is_answered = !step.messages.is_empty();
             self.flush(step, tools);
@@ -58,17 +71,27 @@ impl Running {
         }
         let station = &self.peers.stations[station];
         for (arrival, datagram) in tools.inbox.iter() {
-            let (side, from) = (station.ports.side, arrival.from);
-            let peer = station.leg_at(Plane::Floor, from).and_then(|leg| self.peers.get(leg));
-            let (Some(peer), Some(datagram)) = (peer, datagram) else {
-                let discard = if peer.is_none() { Discard::UnknownSource } else { Discard::TooLong };
-                tools.drops.count(&self.id, side, from, discard, None);
+            let from = arrival.from;
+            let leg = station.leg_at(Plane::Floor, from);
+            let packet = Sighting {
+                ports: &station.ports,
+                plane: Plane::Floor,
+                peer: from,
+                inbound: true,
+                floor_control: datagram,
+            };
+            let mut discard = |discard, detail: Option<&dyn std::fmt::Display>| {
+                tools.drops.count(&self.id, packet, discard, detail);
+                self.tap.record(packet, Some(discard), || self.peers.name(leg?));
+            };
+            let (Some(peer), Some(datagram)) = (leg.and_then(|leg| self.peers.get(leg)), datagram) else {
+                discard(if leg.is_none() { Discard::UnknownSource } else { Discard::TooLong }, None);
                 continue;
             };
             for parsed in parse_datagram(datagram, peer.dialect.track_info_length) {
                 match parsed {
                     Ok(message) => incoming.push(Incoming { leg: peer.link.leg, from, at: arrival.at, message }),
-                    Err(malformed) => tools.drops.count(&self.id, side, from, malformed.into(), Some(&malformed)),
+                    Err(malformed) => discard(malformed.into(), Some(&malformed)),
                 }
             }
         }
@@ -78,29 +101,10 @@ impl Running {
     /// Sends a step's messages, then passes its notes on.
     pub(super) fn flush(&mut self, step: &mut Step, tools: &mut Tools) {
         tools.outgoing.clear();
-        let mut outgoing = Vec::with_capacity(step.messages.len());
-        for (leg, message) in step.messages.drain(..) {
-            let Some(peer) = self.peers.get(leg) else { continue };
-            let Some((_, to)) = peer.destination(Plane::Floor) else { continue };
-            let start = tools.outgoing.len();
-            peer.dialect.write(&message, &mut tools.outgoing);
-            outgoing.push(Outgoing {
-                station: peer.station,
-                to,
-                kind: message.kind(),
-                octets: start..tools.outgoing.len(),
-            });
-        }
+        let outgoing: Vec<Outgoing> =
+            step.messages.drain(..).filter_map(|(leg, message)| self.write(leg, &message, tools)).collect();
         for run in outgoing.chunk_by(|a, b| a.station == b.station) {
-            let ports = &self.peers.stations[run[0].station].ports;
-            let datagrams = run.iter().map(|message| (&tools.outgoing[message.octets.clone()], message.to));
-            let mut failed = Vec::new();
-            udp::send(ports.socket(Plane::Floor), datagrams, |index, to, error| {
-                failed.push(index);
-                tools.drops.count(&self.id, ports.side, to, Discard::SendFailed, Some(&error));
-            });
-            let sent = run.iter().enumerate().filter(|(index, _)| failed.binary_search(index).is_err());
-            sent.for_each(|(_, message)| tools.metrics.side(ports.side).floor_out(message.kind));
+            self.send_floor(run, tools);
         }
         for note in step.notes.drain(..) {
             match note {
@@ -113,6 +117,34 @@ impl Running {
                 }
                 Note::Untracked => tools.metrics.untracked.inc(),
                 Note::TimerStarted => {}
+            }
+        }
+    }
+
+    fn write(&self, leg: Leg, message: &Message, tools: &mut Tools) -> Option<Outgoing> {
+        let peer = self.peers.get(leg)?;
+        let (_, to) = peer.destination(Plane::Floor)?;
+        let start = tools.outgoing.len();
+        peer.dialect.write(message, &mut tools.outgoing);
+        let clear = start..tools.outgoing.len();
+        Some(Outgoing { leg, station: peer.station, to, kind: message.kind(), octets: clear.clone(), clear })
+    }
+
+    /// Sends messages that share a socket.
+    fn send_floor(&mut self, run: &[Outgoing], tools: &mut Tools) {
+        let ports = &self.peers.stations[run[0].station].ports;
+        let datagrams = run.iter().map(|message| (&tools.outgoing[message.octets.clone()], message.to));
+        let mut failures = Vec::new();
+        udp::send(ports.socket(Plane::Floor), datagrams, |index, _, error| failures.push((index, error)));
+        let mut failures = failures.into_iter().peekable();
+        for (index, message) in run.iter().enumerate() {
+            let floor_control = Some(&tools.outgoing[message.clear.clone()]);
+            let packet = Sighting { ports, plane: Plane::Floor, peer: message.to, inbound: false, floor_control };
+            let failure = failures.next_if(|(failed, _)| *failed == index);
+            self.tap.record(packet, failure.as_ref().map(|_| Discard::SendFailed), || self.peers.name(message.leg));
+            match failure {
+                Some((_, error)) => tools.drops.count(&self.id, packet, Discard::SendFailed, Some(&error)),
+                None => tools.metrics.side(ports.side).floor_out(message.kind),
             }
         }
     }

@@ -11,6 +11,7 @@ use crate::discard::Discard;
 use crate::floor::{Call, Leg, Route, Step, Voice};
 use crate::metrics::Metrics;
 use crate::node::ports::Plane;
+use crate::node::trace::Sighting;
 use crate::udp::{self, RECEIVE_BATCH};
 use crate::wire::rtp::Packet;
 
@@ -70,14 +71,24 @@ impl Running {
         if !known.receive(socket, most, &mut tools.inbox, &tools.metrics) {
             return false;
         }
-        let side = known.ports.side;
         for (arrival, datagram) in tools.inbox.iter() {
             match self.route(station, socket, arrival.from, datagram, step, &tools.metrics) {
                 Ok(packet) => {
                     self.forward(&packet, &tools.metrics, &mut tools.drops);
                     observe_since(&tools.metrics.media_forwarding, arrival.at);
                 }
-                Err(discard) => tools.drops.count(&self.id, side, arrival.from, discard, None),
+                Err(discard) => {
+                    let station = &self.peers.stations[station];
+                    let packet = Sighting {
+                        ports: &station.ports,
+                        plane: socket,
+                        peer: arrival.from,
+                        inbound: true,
+                        floor_control: None,
+                    };
+                    tools.drops.count(&self.id, packet, discard, None);
+                    self.tap.record(packet, Some(discard), || self.peers.name(station.leg_at(socket, arrival.from)?));
+                }
             }
         }
         !step.is_empty()
@@ -101,6 +112,7 @@ impl Running {
             report => (report, Plane::Rtcp),
         };
         metrics.side(station.ports.side).media_in.inc();
+        self.active = step.now;
         Ok(Routed { datagram, sender, plane, route: self.call.on_media(sender, packet, step)? })
     }
 
@@ -114,7 +126,9 @@ impl Running {
             let copies =
                 run.iter().filter(|target| target.leg != packet.sender).map(|target| (packet.datagram, target.address));
             let sent = udp::send(ports.socket(run[0].socket), copies, |_, to, error| {
-                drops.count(&self.id, ports.side, to, Discard::SendFailed, Some(&error));
+                let failed = Sighting { ports, plane: run[0].socket, peer: to, inbound: false, floor_control: None };
+                drops.count(&self.id, failed, Discard::SendFailed, Some(&error));
+                self.tap.record(failed, Some(Discard::SendFailed), || None);
             });
             metrics.side(ports.side).media_out.inc_by(sent as u64);
         }

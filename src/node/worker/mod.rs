@@ -14,6 +14,7 @@ mod tools;
 use std::collections::BTreeSet;
 use std::future::poll_fn;
 use std::pin::pin;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
@@ -128,6 +129,10 @@ impl Worker {
             call.alarm.replace(deadline).map(|later| self.timers.remove(&(later, key)));
             self.timers.insert((deadline, key));
         }
+    }
+
+    pub fn silent_for(&self, time: Duration) -> Vec<Arc<str>> {
+        self.calls.iter().filter(|(_, call)| call.is_silent_for(time)).map(|(_, call)| call.id.clone()).collect()
     }
 
     fn remove(&mut self, key: usize) {

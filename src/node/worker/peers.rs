@@ -48,6 +48,15 @@ impl Peers {
         self.legs.get(&leg)
     }
 
+    /// What a trace calls a leg.
+    pub fn name(&self, leg: Leg) -> Option<Arc<str>> {
+        match leg {
+            Leg::Controller => Some("(controller)".into()),
+            Leg::Bearer => Some("(bearer)".into()),
+            Leg::Participant(_) => self.get(leg)?.link.spec.id.clone(),
+        }
+    }
+
     pub fn legs(&self) -> impl Iterator<Item = Leg> {
         self.legs.keys().copied()
     }

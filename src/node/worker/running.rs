@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::media_plane::Audiences;
 use super::peers::Peers;
@@ -10,6 +10,7 @@ use super::ready::Wakers;
 use crate::floor::{Call, Leg, Reference, Role, Settings, Step};
 use crate::metrics::{Metrics, PartnerMetrics};
 use crate::node::link::Link;
+use crate::node::trace::Tap;
 
 /// All that a worker needs to know about a call's plan.
 pub struct Setup {
@@ -26,6 +27,9 @@ pub struct Running {
     pub(super) partner: Arc<PartnerMetrics>,
     /// Its entry among the worker's timers.
     pub(super) alarm: Option<Instant>,
+    /// When a leg last sent something, or was set up.
+    pub(super) active: Instant,
+    pub tap: Tap,
     counted: Option<Share>,
 }
 
@@ -50,11 +54,25 @@ impl Running {
             }
             peers.attach(link);
         }
-        Self { id, call, peers, audiences: Audiences::default(), partner: setup.partner, alarm: None, counted: None }
+        Self {
+            id,
+            call,
+            peers,
+            audiences: Audiences::default(),
+            partner: setup.partner,
+            alarm: None,
+            active: Instant::now(),
+            tap: Tap::default(),
+            counted: None,
+        }
     }
 
     pub fn floor(&self) -> &Call {
         &self.call
+    }
+
+    pub fn is_silent_for(&self, time: Duration) -> bool {
+        self.active.elapsed() >= time
     }
 
     /// Brings the call in line with a revised plan.
@@ -65,13 +83,14 @@ impl Running {
         leaving.sort_by_key(|&leg| {
             self.call.talkers().any(|talker| leg == Leg::Participant(talker.claim.path.participant))
         });
-        self.partner = setup.partner;
+        (self.partner, self.active) = (setup.partner, step.now);
         self.call.configure(setup.settings, step);
         setup.links.into_iter().for_each(|link| self.attach(link, step));
         leaving.into_iter().for_each(|leg| self.detach(leg, step));
     }
 
     pub fn attach(&mut self, link: Arc<Link>, step: &mut Step) {
+        self.active = step.now;
         if self.peers.get(link.leg).is_some_and(|peer| Arc::ptr_eq(&peer.link, &link)) {
             return;
         }

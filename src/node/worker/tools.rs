@@ -1,7 +1,6 @@
 //! What all the calls of one worker share: buffers, counters, and a log of drops that a flood cannot flood.
 
 use std::fmt::Display;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -12,10 +11,10 @@ use tokio::sync::broadcast;
 use tracing::{debug, warn};
 
 use super::ready::Ready;
-use crate::config::Side;
 use crate::discard::Discard;
 use crate::metrics::Metrics;
 use crate::node::Notice;
+use crate::node::trace::Sighting;
 use crate::udp::Inbox;
 
 /// A worker logs each reason for a drop at most this often.
@@ -45,7 +44,8 @@ pub struct Drops {
 }
 
 impl Drops {
-    pub fn count(&mut self, call: &str, side: Side, peer: SocketAddr, discard: Discard, detail: Option<&dyn Display>) {
+    pub fn count(&mut self, call: &str, packet: Sighting, discard: Discard, detail: Option<&dyn Display>) {
+        let (side, peer) = (packet.ports.side, packet.peer);
         self.metrics.side(side).dropped(discard);
         let now = Instant::now();
         let (last, unlogged) = &mut self.logged[discard as usize];
