@@ -1,0 +1,11 @@
+//! The dashboards and the alert rules in `grafana/`, against promtool, a real Prometheus and a real relay.
+
+mod alerts;
+mod dashboards;
+mod exposition;
+mod live;
+mod prometheus;
+#[path = "../support/mod.rs"]
+mod support;
+#[path = "../deploy/tools.rs"]
+mod tools;
