@@ -230,7 +230,7 @@ fn people_get_the_standards_words_and_no_control_characters() {
     let file = raw(&[udp(9, revoke.with(Field::FloorIndicator(0x1400)).as_bytes()), udp(9, &request()[..14])]);
     let expected = [
         "#1 22:13:20.250000Z 192.0.2.1:4000 > 192.0.2.2:9  Floor Revoke, SSRC 0x00000007",
-        "    Reject Cause: 4 (pre empted) \"\\u{1b}[2J\"",
+        "    Reject Cause: 4 (pre-empted) \"\\u{1b}[2J\"",
         "    Floor Indicator: 0x1400 (emergency, queueing)",
         "#2 22:13:20.250000Z 192.0.2.1:4000 > 192.0.2.2:9  Malformed: the RTCP length does not fit the datagram",
         "    80cc0003000012344d4350540002",

@@ -79,7 +79,7 @@ pub fn read(path: &Path) -> Result<Recording> {
 
     // Interfaces are written in turns, so a file need not be in order.
     messages.sort_by_key(|sighting| sighting.time);
-    // Any datagram in four starts like RTP by chance, but no second one has the same SSRC.
+    // One datagram in four starts like RTP by chance, but no second one has the same SSRC.
     let streams = streams.into_iter().filter(|(_, packets)| packets.len() > 1);
     let mut streams: Vec<Stream> =
         streams.map(|((ssrc, from, to), packets)| Stream { ssrc, from, to, packets }).collect();

@@ -46,7 +46,7 @@ impl Capture {
     /// Adds RTP packets, 20 ms apart.
     pub fn speak(&mut self, ms: u32, from: &str, to: &str, ssrc: u32, packets: u32) {
         for number in 0..packets {
-            let words = [0x8060_0000 + number, 320 * number, ssrc, number];
+            let words = [0x8060_0000 + number, 16 * (ms + 20 * number), ssrc, number];
             self.add(ms + 20 * number, from, to, &words.map(u32::to_be_bytes).concat());
         }
     }

@@ -1,5 +1,6 @@
 //! `mcptt-relay replay`, against healthy relays and against one whose packets are tampered with.
 
+mod babble;
 mod captures;
 mod saboteur;
 #[path = "../support/mod.rs"]
@@ -144,6 +145,26 @@ fn a_relay_that_loses_duplicates_corrupts_or_misroutes_is_caught() {
 }
 
 #[test]
+fn a_healthy_relay_is_not_blamed_whatever_the_peers_send() {
+    let captures: Vec<_> = (0..4).map(|seed| babble::babble(seed).save()).collect();
+    let mut replays = Vec::new();
+    for (capture, controller) in captures.iter().flat_map(|capture| CONTROLLERS.map(|name| (capture, name))) {
+        replays.push(start(capture.to_str().unwrap(), &format!("--controller {controller} --speed 99 --timeout 30")));
+    }
+    for report in replays.into_iter().map(ends_clean) {
+        assert!(number(&report, "/floor/sent") > 50 && number(&report, "/speech/sent") > 0, "{report:#}");
+    }
+}
+
+#[test]
+fn it_gives_up_on_a_relay_that_udp_does_not_reach() {
+    let relay = Relay::with(&format!("[local]\nadvertise = '{}'", support::private_address()));
+    let output = run(&["replay", SAMPLE, "--target", &relay.url, "--duration", "5m", "--timeout", "100ms"]);
+    assert!(text(&output.stderr).contains("nothing comes back"), "{}", text(&output.stderr));
+    assert_eq!(calls(&relay).len(), 0);
+}
+
+#[test]
 fn a_stall_shows_as_delay_and_not_as_loss() {
     let relay = Relay::start();
     let saboteur = Saboteur::start(&relay, "media", Harm::Stall);
@@ -181,7 +202,7 @@ fn two_calls(host: &str) -> Capture {
         for (at, talker) in [(20, 0), (1020, 1)] {
             let ((client, server), (listener, fan_out)) = (ends(talker, 0), ends(1 - talker, 0));
             capture.speak(at, &client, &server, ssrc(talker) + 7000, 10);
-            capture.speak(at + 1, &fan_out, &listener, ssrc(talker) + 7000, 10);
+            capture.speak(at, &fan_out, &listener, ssrc(talker) + 7000, 10);
         }
     }
     capture.speak(0, "192.0.2.1:4000", "192.0.2.2:4000", 9, 5);

@@ -119,7 +119,7 @@ fn describe(field: &Field, kind: Kind) -> (&'static str, String) {
 }
 
 fn named(names: &[(u16, &'static str)], number: u16) -> String {
-    format!("{number} ({})", cause_name(names, number).replace('_', " "))
+    format!("{number} ({})", cause_name(names, number).replace("pre_", "pre-").replace('_', " "))
 }
 
 fn word(word: &u32) -> String {
