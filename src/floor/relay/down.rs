@@ -90,7 +90,7 @@ impl Call {
         }
         let mut claim = match request.or(earlier) {
             Some(claim) => claim,
-            None => Claim { ssrc: None, ..self.claim(path.clone(), path.address(self.build(Kind::FloorRequest)))? },
+            None => self.claim_implied_by(path, &granted)?,
         };
         claim.ssrc = granted.named_ssrc().or(claim.ssrc);
 
@@ -110,6 +110,13 @@ impl Call {
         self.begin_permission(Talker::new(claim, overriding, step.now), step);
         self.announce(self.floor_taken(&speakers, granted.number(id::FLOOR_INDICATOR)), &[path.participant], step);
         Ok(Onward::Pass(granted))
+    }
+
+    /// The request that a message from the controller answers, where we have no record of it.
+    fn claim_implied_by(&self, path: &Path, answer: &Message) -> Result<Claim, Discard> {
+        let priority = answer.field(id::FLOOR_PRIORITY).or(answer.queue_info().map(|(_, level)| Field::FloorPriority(level)));
+        let request = Message::new(Kind::FloorRequest, answer.named_ssrc().unwrap_or(self.ssrc)).with_all(priority);
+        Ok(Claim { ssrc: answer.named_ssrc(), ..self.claim(path.clone(), path.address(request))? })
     }
 
     /// 6.5.4.7.
@@ -250,7 +257,7 @@ impl Call {
 
     /// The controller has a request queued that is closed here, so a Floor Release must have been lost.
     fn release_orphan(&self, participant: Reference, info: &Message, step: &mut Step) {
-        let Ok(claim) = self.claim(Path::of(participant, info), self.build(Kind::FloorRequest)) else { return };
+        let Ok(claim) = self.claim_implied_by(&Path::of(participant, info), info) else { return };
         if let Some(release) = self.on_behalf_of(&claim, Kind::FloorRelease).filter(|_| self.relay.echoes) {
             step.send(Leg::Controller, release);
         }
