@@ -36,7 +36,13 @@ pub enum Discard {
     Echo,
     /// RTCP other than a sender report, which has no meaning beyond its own hop.
     Rtcp,
-    /// The kernel refused to send it.
+    /// Its leg has sent more than its rate allows.
+    RateLimited,
+    /// On a protected leg, it is in the clear, under another key, or altered.
+    Unauthenticated,
+    /// On a protected leg, it has been received before.
+    Replayed,
+    /// The kernel refused to send it, or there was no SRTCP index for it.
     SendFailed,
 }
 

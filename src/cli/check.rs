@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::config::{Config, Side};
+use crate::http::credentials::Credentials;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -16,6 +17,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let config = Config::load(&args.config)?;
+    Credentials::load(&config.http)?;
     let room =
         [Side::Local, Side::Partner].map(|side| config.ports(side).sets().count()).into_iter().min().unwrap_or(0);
     let (path, standing) = (args.config.display(), config.calls.len());

@@ -21,6 +21,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::ConfigError;
 use crate::node;
+use crate::spec::Invalid;
 
 /// A relay for mission-critical push-to-talk: the non-controlling function of 3GPP TS 24.380.
 #[derive(Parser)]
@@ -61,7 +62,11 @@ pub fn run() -> ExitCode {
     }
     let _ = writeln!(io::stderr(), "error: {error:#}");
     let is_misconfigured = matches!(error.downcast_ref(), Some(node::Error::WrongAddress(_) | node::Error::Invalid(_)));
-    if is_misconfigured || error.is::<ConfigError>() { ExitCode::from(2) } else { ExitCode::FAILURE }
+    if is_misconfigured || error.is::<ConfigError>() || error.is::<Invalid>() {
+        ExitCode::from(2)
+    } else {
+        ExitCode::FAILURE
+    }
 }
 
 fn execute(command: Command) -> Result<()> {

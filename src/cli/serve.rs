@@ -2,15 +2,17 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use sd_notify::NotifyState;
 use strum::VariantArray;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
 use tracing::{error, info, warn};
 
 use super::logging::Logging;
 use crate::config::{Config, Side};
 use crate::http::Server;
+use crate::http::credentials::Credentials;
 use crate::node::Node;
 
 /// Descriptors for all but the calls: HTTP connections, the workers' own, files.
@@ -28,17 +30,17 @@ pub async fn run(args: Args) -> Result<()> {
     let logging = Logging::start(config.log);
     let (stop, mut hangups) = (super::interruption()?, signal(SignalKind::hangup())?);
     raise_descriptor_limit(&config);
-    let listen = config.http.listen;
-    let server = Server::bind(listen).await.with_context(|| format!("cannot listen on {listen} (http.listen)"))?;
+    let server = Server::bind(&config.http).await?;
+    let credentials = server.credentials.clone();
     let node = Node::start(config)?;
     node.set_standing_calls(&node.config.calls).await?;
-    info!(version = env!("CARGO_PKG_VERSION"), api = %format_args!("http://{}", server.address()?), "ready");
+    info!(version = env!("CARGO_PKG_VERSION"), api = server.url()?, status = server.status_url(), "ready");
     notify(&[NotifyState::Ready]);
 
     let reloads = async {
         while hangups.recv().await.is_some() {
             notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
-            match reload(args.config.as_deref(), &node, &logging).await {
+            match reload(args.config.as_deref(), &node, &logging, &credentials).await {
                 Ok(()) => info!("reloaded"),
                 Err(cause) => error!(cause = format!("{cause:#}"), "reload failed, and nothing changed"),
             }
@@ -63,9 +65,16 @@ fn load(path: Option<&Path>) -> Result<Config> {
     Ok(path.map(Config::load).transpose()?.unwrap_or_default())
 }
 
-async fn reload(path: Option<&Path>, node: &Node, logging: &Logging) -> Result<()> {
+async fn reload(
+    path: Option<&Path>,
+    node: &Node,
+    logging: &Logging,
+    credentials: &watch::Sender<Credentials>,
+) -> Result<()> {
     let config = load(path)?;
+    let renewed = Credentials::load(&node.config.http)?;
     node.set_standing_calls(&config.calls).await?;
+    credentials.send_replace(renewed);
     logging.set_level(config.log.level);
     for table in node.config.changes_that_need_a_restart(&config) {
         warn!(table, "a change takes effect only at the next start");

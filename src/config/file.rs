@@ -31,13 +31,25 @@ impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let error = |line, invalid| ConfigError { path: path.into(), line, invalid };
         let unreadable = |why: String| error(None, Invalid::new("", why));
-        let mut bytes = Vec::new();
+        let mut bytes = zeroize::Zeroizing::new(Vec::new());
         let read = File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes));
         if read.map_err(|cause| unreadable(cause.to_string()))? as u64 > MAX_FILE {
             return Err(unreadable(format!("it is larger than {} MiB", MAX_FILE >> 20)));
         }
         let text = text::decode(&bytes).map_err(unreadable)?;
-        Self::parse(&text).map_err(|(line, invalid)| error(line, invalid))
+        let mut config = Self::parse(&text).map_err(|(line, invalid)| error(line, invalid))?;
+        // A relative path starts from the file's own folder, wherever the relay is started.
+        for named in config.paths_mut() {
+            *named = path.parent().unwrap_or(path).join(&named);
+        }
+        Ok(config)
+    }
+
+    fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let http = &mut self.http;
+        [&mut http.token_file, &mut http.tls_certificate, &mut http.tls_key, &mut http.tls_client_ca]
+            .into_iter()
+            .flatten()
     }
 
     pub fn parse(source: &str) -> Result<Self, (Option<usize>, Invalid)> {
@@ -112,6 +124,7 @@ mod tests {
             ("[partner]\ndscp = 64".into(), "2: partner.dscp: must be from 0 to 63"),
             ("[local]\naddress = '0.0.0.0'".into(), "2: local.address: peers cannot send to 0.0.0.0; set `advertise`"),
             (format!("{call}floor = '[::1]:5'"), "6: call[0].participants[0].floor: [::1]:5 is not of the IP version"),
+            ("[http]\nlisten = '0.0.0.0:1'".into(), "2: http.listen: anyone who reaches it could control calls"),
             (call.into(), "3: call[0].participants[0].floor: is required"),
             ("[[call]]\nid = 'a'\n[[call]]\nid = 'a'".into(), "4: call[1].id: another call has it"),
             (

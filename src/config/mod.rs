@@ -1,6 +1,7 @@
 //! The configuration file. Every key has a default, and an unknown key is an error.
 
 mod file;
+mod http;
 mod side;
 
 use std::collections::HashSet;
@@ -10,6 +11,7 @@ use serde::Deserialize;
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
 pub use self::file::ConfigError;
+pub use self::http::HttpConfig;
 pub use self::side::{PortRange, SideConfig};
 use crate::spec::{CallSpec, Invalid, LegKind, LegSpec, check_id};
 
@@ -24,18 +26,6 @@ pub struct Config {
     /// Standing calls.
     #[serde(rename = "call")]
     pub calls: Vec<CallSpec>,
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
-pub struct HttpConfig {
-    pub listen: SocketAddr,
-}
-
-impl Default for HttpConfig {
-    fn default() -> Self {
-        Self { listen: ([127, 0, 0, 1], 9380).into() }
-    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
@@ -151,6 +141,7 @@ impl Config {
     }
 
     fn check(&self) -> Result<(), Invalid> {
+        self.http.check().map_err(|invalid| invalid.within("http"))?;
         for &side in Side::VARIANTS {
             self.side(side).check().map_err(|invalid| invalid.within(side))?;
         }
@@ -177,6 +168,11 @@ impl Config {
         self.check_call(call)?;
         let mut own = HashSet::new();
         for (field, kind, leg) in call.legs() {
+            let is_complete =
+                !leg.is_negotiated(kind) && leg.srtcp.as_ref().is_none_or(|srtcp| srtcp.resolved(None).is_ok());
+            let key = if leg.is_negotiated(kind) { "floor" } else { "srtcp.master_key" };
+            Invalid::unless(is_complete, key, "is required in a standing call")
+                .map_err(|invalid| invalid.within(&field))?;
             let side = Side::from(kind);
             let Some((floor, media)) = leg.relay.as_ref().map(|relay| (relay.floor.port(), relay.media.port())) else {
                 continue;

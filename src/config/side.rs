@@ -52,7 +52,7 @@ impl SideConfig {
 
     /// Whether a leg with these addresses can be served on this side.
     pub(super) fn admit(&self, leg: &LegSpec, kind: LegKind) -> Result<(), Invalid> {
-        for (field, address) in ["floor", "media", "rtcp"].into_iter().zip(leg.addresses()) {
+        for (field, address) in LegSpec::ADDRESS_KEYS.into_iter().zip(leg.addresses()) {
             if let Some(why) = address.and_then(|address| self.objection(address, kind)) {
                 return Err(Invalid::new(field, why));
             }
@@ -66,7 +66,8 @@ impl SideConfig {
         Ok(())
     }
 
-    fn objection(&self, address: SocketAddr, kind: LegKind) -> Option<String> {
+    /// Why a leg may not point here, if it may not.
+    pub fn objection(&self, address: SocketAddr, kind: LegKind) -> Option<String> {
         let ip = address.ip();
         let is_group = ip.is_multicast() && kind != LegKind::Bearer;
         if address.port() == 0 || ip.is_unspecified() || ip == Ipv4Addr::BROADCAST || is_group {

@@ -152,7 +152,7 @@ impl Call {
     }
 
     /// Tells a late joiner about each talker that it hears, or that the floor is idle.
-    pub(super) fn brief(&mut self, joiner: Reference, step: &mut Step) {
+    pub fn brief(&mut self, joiner: Reference, step: &mut Step) {
         let path = Path::direct(joiner);
         if self.board.overriding.is_some() && self.hears(joiner) == Hears::Both {
             self.tell(&path, self.board.current.as_ref().map(|first| first.message.clone()), step);

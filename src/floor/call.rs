@@ -145,6 +145,18 @@ impl Call {
         self.requests.iter().filter(|request| request.queued)
     }
 
+    /// Whether a Floor Release would give up a request or a permission. However fast a leg sends, that has to get through.
+    pub fn is_first_release(&self, from: Leg, message: &Message) -> bool {
+        let Some(participant) = from.reference().filter(|_| message.kind() == Kind::FloorRelease) else { return false };
+        let path = Path::of(participant, message);
+        self.request_at(&path).is_some() || self.talker_at(&path).is_some_and(|index| !self.talkers[index].released)
+    }
+
+    /// Whether a leg speaks for many users.
+    pub fn is_trunk(&self, leg: Leg) -> bool {
+        leg.reference().is_none_or(|reference| self.participants.get(&reference).is_some_and(|known| known.is_relay))
+    }
+
     /// A participant's name in the API.
     pub fn name(&self, participant: Reference) -> Arc<str> {
         self.participants.get(&participant).map(|known| known.profile.id.clone()).unwrap_or_default()

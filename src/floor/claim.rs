@@ -31,7 +31,9 @@ impl Claim {
         Self {
             user: if path.is_direct() { Some(profile.user.to_string()) } else { message.uri(id::USER_ID) },
             privacy: profile.privacy,
-            ssrc: Some(message.named_ssrc().unwrap_or(message.ssrc())),
+            ssrc: Some(
+                message.named_ssrc().or(profile.media_ssrc.filter(|_| path.is_direct())).unwrap_or(message.ssrc()),
+            ),
             priority: asked.min(profile.max_priority.into()) as u8,
             can_queue: message.track_info().map_or(profile.queueing, |track| track.queueing_capability == 1),
             path,

@@ -136,6 +136,7 @@ impl Call {
         }
         if speech.is_some() {
             self.board.heard = step.now;
+            self.give_way(step);
             self.check_announced(ssrc, step);
         }
         let voice = match self.board.overriding_speaker().and_then(|speaker| speaker.ssrc) {

@@ -25,6 +25,8 @@ pub struct Settings {
     pub partner_timeout_ms: u32,
     /// Whether requests tell the controller who asks.
     pub send_user_id: bool,
+    /// The header SSRC of all that goes up, if that is not left as it came.
+    pub upstream_ssrc: Option<u32>,
     /// Whether the call has a broadcast bearer.
     pub bearer: bool,
 }
@@ -42,6 +44,7 @@ impl Default for Settings {
             on_partner_loss: OnPartnerLoss::default(),
             partner_timeout_ms: 1500,
             send_user_id: false,
+            upstream_ssrc: None,
             bearer: false,
         }
     }
@@ -138,4 +141,6 @@ pub struct Profile {
     pub dispatcher: bool,
     pub hears: Hears,
     pub on_bearer: bool,
+    /// The SSRC of its speech, where signalling has told us.
+    pub media_ssrc: Option<u32>,
 }

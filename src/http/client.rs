@@ -1,5 +1,6 @@
 //! A client of the control API, for the commands that operate a relay.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -12,8 +13,12 @@ use hyper_util::rt::TokioIo;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::ClientConfig;
+use zeroize::Zeroizing;
 
 use super::problem::Problem;
 use crate::spec::text::printable;
@@ -35,19 +40,26 @@ pub fn call_path(id: &str) -> String {
 /// Reads a relay's address as people give it: a URL, or just a host and a port.
 pub fn parse_target(text: &str) -> Result<Uri> {
     let uri: Uri = if text.contains("://") { text.parse()? } else { format!("http://{text}").parse()? };
-    ensure!(uri.scheme_str() == Some("http"), "it must begin with http://");
+    ensure!(matches!(uri.scheme_str(), Some("http" | "https")), "it must begin with http:// or https://");
     Ok(uri)
 }
 
 /// Keeps one connection open between requests.
 pub struct Client {
     target: Uri,
+    token: Option<Zeroizing<String>>,
+    tls: Option<TlsConnector>,
     connection: Option<SendRequest<Full<Bytes>>>,
 }
 
 impl Client {
     pub fn new(target: Uri) -> Self {
-        Self { target, connection: None }
+        Self { target, token: None, tls: None, connection: None }
+    }
+
+    #[must_use]
+    pub fn with_credentials(self, token: Option<Zeroizing<String>>, tls: Option<ClientConfig>) -> Self {
+        Self { token, tls: tls.map(|config| Arc::new(config).into()), ..self }
     }
 
     pub async fn get<T: DeserializeOwned>(&mut self, path: &str) -> Result<T> {
@@ -93,12 +105,15 @@ impl Client {
 
     async fn send(&mut self, method: Method, path: &str, body: Bytes) -> Result<Response<Incoming>> {
         let authority = self.target.authority().context("the URL has no host")?.clone();
-        let request = Request::builder()
+        let mut request = Request::builder()
             .method(method)
             .uri(format!("{}{path}", self.target.path().trim_end_matches('/')))
             .header(header::HOST, authority.as_str())
             .header(header::CONTENT_TYPE, "application/json")
             .body(Full::new(body))?;
+        if let Some(token) = &self.token {
+            request.headers_mut().insert(header::AUTHORIZATION, format!("Bearer {}", **token).try_into()?);
+        }
         // Every request of the API can be repeated safely, so a connection that has gone stale costs only a retry.
         if let Some(open) = &mut self.connection
             && open.ready().await.is_ok()
@@ -107,12 +122,22 @@ impl Client {
             return Ok(response);
         }
         let host = authority.host().trim_matches(['[', ']']);
-        let stream = TcpStream::connect((host, authority.port_u16().unwrap_or(80))).await?;
+        let stream =
+            TcpStream::connect((host, authority.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 })))
+                .await?;
         stream.set_nodelay(true)?;
-        let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(connection);
+        let sender = match &self.tls {
+            Some(tls) => handshake(tls.connect(host.to_owned().try_into()?, stream).await?).await?,
+            None => handshake(stream).await?,
+        };
         Ok(self.connection.insert(sender).send_request(request).await?)
     }
+}
+
+async fn handshake(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Result<SendRequest<Full<Bytes>>> {
+    let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
+    tokio::spawn(connection);
+    Ok(sender)
 }
 
 /// A stream of server-sent events.

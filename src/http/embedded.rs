@@ -22,8 +22,8 @@ impl Embedded {
         config.local.ports = Some(PortRange { first: 32_000, last: 47_999 });
         config.partner.ports = Some(PortRange { first: 48_000, last: 63_999 });
         config.http.listen.set_port(0);
-        let server = Server::bind(config.http.listen).await?;
-        let url = format!("http://{}", server.address()?).parse()?;
+        let server = Server::bind(&config.http).await?;
+        let url = server.url()?.parse()?;
         let (stop, stopped) = oneshot::channel();
         tokio::spawn(server.run(Node::start(config)?, async move { _ = stopped.await }));
         Ok(Self { url, _stop: stop })

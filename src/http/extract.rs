@@ -9,6 +9,7 @@ use axum::http::request::Parts;
 use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
 use tokio::time::timeout;
+use zeroize::Zeroizing;
 
 use super::problem::Problem;
 use crate::spec::Invalid;
@@ -34,8 +35,8 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
     }
 }
 
-async fn read(mut body: Body) -> Result<Vec<u8>, Problem> {
-    let mut bytes = Vec::new();
+async fn read(mut body: Body) -> Result<Zeroizing<Vec<u8>>, Problem> {
+    let mut bytes = Zeroizing::new(Vec::new());
     let declared = axum::body::HttpBody::size_hint(&body).lower();
     while declared <= MAX_BODY as u64 && bytes.len() <= MAX_BODY {
         let Some(frame) = body.frame().await else { return Ok(bytes) };

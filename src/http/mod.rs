@@ -2,10 +2,12 @@
 
 mod calls;
 pub mod client;
+pub mod credentials;
 mod drain;
 pub mod embedded;
 mod events;
 mod extract;
+mod guard;
 mod problem;
 mod server;
 mod status;
@@ -22,6 +24,7 @@ use utoipa::OpenApi;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+use self::guard::Guard;
 use self::problem::Problem;
 pub use self::server::Server;
 use crate::node::Node;
@@ -30,8 +33,14 @@ use crate::node::Node;
 #[openapi(info(title = "mcptt-relay"))]
 struct Document;
 
-fn router(node: Arc<Node>) -> Router {
-    let (router, document) = OpenApiRouter::with_openapi(Document::openapi())
+/// The routes of the API's listener, and those of the listener for health and metrics.
+fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
+    let status = OpenApiRouter::new()
+        .routes(routes!(status::metrics))
+        .routes(routes!(status::healthz))
+        .routes(routes!(status::readyz));
+    let (status, status_document) = status.split_for_parts();
+    let (api, document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(calls::list_calls))
         .routes(routes!(calls::put_call, calls::show_call, calls::end_call))
         .routes(routes!(calls::put_participant, calls::remove_participant))
@@ -40,21 +49,24 @@ fn router(node: Arc<Node>) -> Router {
         .routes(routes!(events::events))
         .routes(routes!(events::trace))
         .routes(routes!(drain::start_drain, drain::show_drain, drain::cancel_drain))
-        .route_layer(middleware::from_fn_with_state(node.clone(), count))
-        .routes(routes!(status::metrics))
-        .routes(routes!(status::healthz))
-        .routes(routes!(status::readyz))
         .split_for_parts();
-    let document = Arc::new(document);
-    router
+    let document = Arc::new(document.merge_from(status_document));
+    let api = api
         .route("/openapi.json", get(async move || Json(document)))
-        .fallback(async |uri: Uri| {
-            Problem::new(StatusCode::NOT_FOUND, format!("there is no route {}; /openapi.json lists them", uri.path()))
-        })
-        .method_not_allowed_fallback(async |method: Method| {
-            Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route has no method {method}"))
-        })
-        .with_state(node)
+        .route_layer(middleware::from_fn_with_state(guard, guard::admit))
+        .route_layer(middleware::from_fn_with_state(node.clone(), count));
+    let finish = |router: Router<Arc<Node>>| {
+        router.fallback(no_route).method_not_allowed_fallback(no_method).with_state(node.clone())
+    };
+    (finish(api.merge(status.clone())), finish(status))
+}
+
+async fn no_route(uri: Uri) -> Problem {
+    Problem::new(StatusCode::NOT_FOUND, format!("there is no route {} on this listener", uri.path()))
+}
+
+async fn no_method(method: Method) -> Problem {
+    Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route has no method {method}"))
 }
 
 async fn count(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {

@@ -40,7 +40,7 @@ impl Node {
                 "controller: the call is non-controlling, and only a split changes that".into(),
             ));
         }
-        let mut plan = entry.plan.revised(&spec, &self.supply(entry.home.worker()))?;
+        let mut plan = entry.plan.revised(&spec, &self.supply(&id, entry.home.worker()))?;
         plan.merged_in = keeps_merged;
         plan.standing = standing.or_else(|| entry.plan.standing.clone());
         entry.plan = plan;
@@ -58,7 +58,7 @@ impl Node {
             return Err(Error::Unavailable(format!("this relay has its {most} calls (limits.calls)")));
         }
         let worker = self.workers.iter().min_by_key(|worker| worker.load()).expect("a node has at least one worker");
-        let mut plan = Plan::new().revised(spec, &self.supply(worker))?;
+        let mut plan = Plan::new().revised(spec, &self.supply(id, worker))?;
         plan.standing = standing;
         let home = worker.start(id.clone(), plan.ssrc, plan.reference, self.setup(&plan)).await;
         Notice::publish(&self.events, id, Event::CallCreated);
@@ -74,6 +74,7 @@ impl Node {
         let named = spec.id.get_or_insert_with(|| name.into());
         Invalid::unless(**named == *name, "id", "differs from the participant in the path")?;
         let mut locked = self.lock(id).await;
+        let id = locked.id.clone();
         let entry = locked.existing()?;
         self.config.check_leg(&spec, LegKind::Participant)?;
         let is_new = !entry.plan.participants.contains_key(name);
@@ -81,11 +82,11 @@ impl Node {
         if is_new && entry.plan.participants.len() >= most as usize {
             return Err(Error::Unavailable(format!("the call has its {most} participants (limits.participants)")));
         }
-        let link = entry.plan.prepare(LegKind::Participant, &spec, &self.supply(entry.home.worker()))?;
-        let view = link.view();
+        let link = entry.plan.prepare(LegKind::Participant, &spec, &self.supply(&id, entry.home.worker()))?;
         entry.plan.put(link.clone());
-        entry.home.run(|call, step| call.attach(link, step)).await;
-        Ok((is_new, view))
+        let attached = link.clone();
+        entry.home.run(|call, step| call.join(attached, step)).await;
+        Ok((is_new, link.view()))
     }
 
     pub async fn remove_participant(&self, id: &str, name: &str) -> Result<(), Error> {
@@ -109,28 +110,30 @@ impl Node {
     /// Turns a call non-controlling, under this controller or else under its last one.
     pub async fn merge(&self, id: &str, controller: Option<LegSpec>) -> Result<CallSpec, Error> {
         let mut locked = self.lock(id).await;
+        let id = locked.id.clone();
         let entry = locked.existing()?;
         let last = entry.plan.controller.clone();
         let spec = controller.or_else(|| last.as_ref().map(|link| link.spec.clone()));
         let spec = spec.ok_or_else(|| Error::Conflict("controller: the call has never had one, so name it".into()))?;
         self.config.check_leg(&spec, LegKind::Controller).map_err(|invalid| invalid.within("controller"))?;
 
-        let is_another = last.as_ref().is_some_and(|link| link.spec.addresses() != spec.addresses());
+        let is_another =
+            last.as_ref().is_some_and(|link| (link.spec.addresses(), &link.spec.sdp) != (spec.addresses(), &spec.sdp));
         if is_another && entry.home.run(|call, _| call.floor().role()).await == Role::NonControlling {
             return Err(Error::Conflict("controller: the call has another one; split it first".into()));
         }
-        let supply = self.supply(entry.home.worker());
+        let supply = self.supply(&id, entry.home.worker());
         let link =
             entry.plan.prepare(LegKind::Controller, &spec, &supply).map_err(|error| error.within("controller"))?;
         entry.plan.merged_in |= last.is_none();
         entry.plan.put(link);
         let setup = self.setup(&entry.plan);
         entry.home.run(move |call, step| call.merge(setup, is_another, step)).await;
-        Ok(entry.view(id).await)
+        Ok(entry.view(&id).await)
     }
 
-    fn supply<'a>(&'a self, worker: &'a WorkerHandle) -> Supply<'a> {
-        Supply { pools: &self.pools, runtime: worker.runtime() }
+    fn supply<'a>(&'a self, call: &'a Arc<str>, worker: &'a WorkerHandle) -> Supply<'a> {
+        Supply { call, config: &self.config, loops: &self.loops, pools: &self.pools, runtime: worker.runtime() }
     }
 
     fn setup(&self, plan: &Plan) -> Setup {

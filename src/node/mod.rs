@@ -6,8 +6,11 @@
 
 mod changes;
 mod error;
+mod indices;
 mod lifecycle;
 mod link;
+mod linking;
+mod loops;
 mod notice;
 mod placement;
 mod plan;
@@ -25,13 +28,15 @@ use tokio::sync::{Mutex, OwnedMutexGuard, broadcast, watch};
 use tokio::time::Instant;
 
 pub use self::error::Error;
+use self::indices::Indices;
 pub use self::lifecycle::DrainStatus;
+use self::loops::Loops;
 pub use self::notice::Notice;
 use self::plan::Plan;
 use self::ports::Pool;
 pub use self::trace::TracedPacket;
 pub use self::view::{Page, Summary};
-use self::worker::{Home, WorkerHandle};
+use self::worker::{Home, Shared, WorkerHandle};
 use crate::config::{Config, Side};
 use crate::metrics::Metrics;
 
@@ -45,6 +50,7 @@ pub struct Node {
     /// The lock makes the changes to one call happen one after another. `None` is a call that is not, or no longer, up.
     calls: DashMap<Arc<str>, Arc<Mutex<Option<Entry>>>>,
     pools: [Arc<Pool>; Side::COUNT],
+    loops: Arc<Loops>,
     workers: Vec<WorkerHandle>,
     events: broadcast::Sender<Notice>,
     drain_deadline: watch::Sender<Option<Instant>>,
@@ -71,9 +77,12 @@ impl Node {
         metrics.state.up.set(1);
         let pools = [Pool::new(Side::Local, &config, &metrics)?, Pool::new(Side::Partner, &config, &metrics)?];
         let events = broadcast::Sender::new(EVENT_BACKLOG);
+        let indices = Arc::new(Indices::new());
+        indices.confirm(&indices.propose());
+        let shared = Shared { metrics: metrics.clone(), events: events.clone(), indices, limits: config.limits };
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         let workers = (0..config.limits.workers.map_or(cores, usize::from))
-            .map(|index| WorkerHandle::spawn(index, metrics.clone(), events.clone()))
+            .map(|index| WorkerHandle::spawn(index, shared.clone()))
             .collect::<Result<_, _>>()
             .map_err(|cause| Error::Unavailable(format!("cannot start a worker thread: {cause}")))?;
         Ok(Arc::new(Self {
@@ -81,6 +90,7 @@ impl Node {
             metrics,
             calls: DashMap::new(),
             pools,
+            loops: Arc::default(),
             workers,
             events,
             drain_deadline: watch::Sender::new(None),

@@ -11,14 +11,18 @@ use strum::EnumCount;
 use tokio::runtime::Handle;
 
 use super::Error;
-use super::link::{Link, sources};
+use super::link::{Link, Remote};
+use super::loops::Loops;
 use super::ports::{Plane, Pool, Ports};
-use crate::config::Side;
+use crate::config::{Config, Side};
 use crate::floor::Leg;
-use crate::spec::{Invalid, LegSpec};
+use crate::spec::{Invalid, RelayEnd};
 
-/// Where new ports come from.
+/// What setting up a leg of one call draws on.
 pub struct Supply<'a> {
+    pub call: &'a Arc<str>,
+    pub config: &'a Config,
+    pub loops: &'a Arc<Loops>,
     pub pools: &'a [Arc<Pool>; Side::COUNT],
     /// That of the call's worker.
     pub runtime: &'a Handle,
@@ -35,6 +39,12 @@ struct Set {
     sources: HashMap<(Plane, SocketAddr), Leg>,
 }
 
+impl Set {
+    fn has_room_for(&self, remote: Remote) -> bool {
+        remote.sources().all(|source| self.sources.get(&source).is_none_or(|&known| known == remote.leg))
+    }
+}
+
 impl Placement {
     /// The same sets with nobody on them, for laying a call out anew.
     pub fn vacated(&self) -> Self {
@@ -44,26 +54,29 @@ impl Placement {
     /// Finds ports for a leg, if possible its `earlier` ones. Nothing changes until [`Self::add`].
     pub fn choose(
         &self,
-        leg: Leg,
-        spec: &LegSpec,
+        remote: Remote,
+        fixed: Option<&RelayEnd>,
         earlier: Option<&Link>,
         supply: &Supply,
     ) -> Result<Arc<Ports>, Error> {
-        let side = if leg == Leg::Controller { Side::Partner } else { Side::Local };
+        let side = if remote.leg == Leg::Controller { Side::Partner } else { Side::Local };
         let pool = &supply.pools[side as usize];
         let sets = || self.0.iter().filter(|set| set.ports.side == side);
-        let has_room =
-            |set: &&Set| sources(leg, spec).all(|source| set.sources.get(&source).is_none_or(|&known| known == leg));
+        let has_room = |set: &&Set| set.has_room_for(remote);
 
-        if let Some((media, floor)) = spec.relay.as_ref().map(|fixed| (fixed.media.port(), fixed.floor.port())) {
+        if let Some((media, floor)) = fixed.map(|fixed| (fixed.media.port(), fixed.floor.port())) {
             return match sets().find(|set| (set.ports.media, set.ports.floor) == (media, floor)) {
                 Some(set) if has_room(&set) => Ok(set.ports.clone()),
                 Some(_) => Err(Invalid::new("relay", "another leg on these ports has the same address").into()),
-                None => pool.take_fixed(media, floor, supply.runtime),
+                None => pool.take_fixed(media, floor, supply),
             };
         }
         let own = sets().filter(|set| earlier.is_some_and(|link| Arc::ptr_eq(&link.ports, &set.ports)));
-        own.chain(sets()).find(has_room).map_or_else(|| pool.take(supply.runtime), |set| Ok(set.ports.clone()))
+        own.chain(sets()).find(has_room).map_or_else(|| pool.take(supply), |set| Ok(set.ports.clone()))
+    }
+
+    pub fn has_room_for(&self, link: &Link) -> bool {
+        self.index_of(link).is_none_or(|index| self.0[index].has_room_for(link.remote()))
     }
 
     pub fn add(&mut self, link: &Link) {
@@ -72,13 +85,13 @@ impl Placement {
             self.0.len() - 1
         });
         self.0[index].legs += 1;
-        self.0[index].sources.extend(sources(link.leg, &link.spec).map(|source| (source, link.leg)));
+        self.0[index].sources.extend(link.remote().sources().map(|source| (source, link.leg)));
     }
 
     pub fn remove(&mut self, link: &Link) {
         if let Some(index) = self.index_of(link) {
             self.0[index].legs -= 1;
-            for source in sources(link.leg, &link.spec) {
+            for source in link.remote().sources() {
                 self.0[index].sources.remove(&source);
             }
         }

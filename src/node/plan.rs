@@ -27,7 +27,7 @@ pub struct Plan {
     pub participants: IndexMap<Arc<str>, Arc<Link>>,
     pub bearer: Option<Arc<Link>>,
     references: HashSet<Reference>,
-    placement: Placement,
+    pub(super) placement: Placement,
 }
 
 impl Plan {
@@ -57,14 +57,13 @@ impl Plan {
         // A newcomer must not draw the reference of one who stays, nor of one who leaves just now.
         next.references.clone_from(&self.references);
 
-        // Those who are unchanged have the first claim to their ports, and fixed ports are there for others to share.
+        // Those who are unchanged have the first claim to their ports and the say in the codec, what the controller
+        // negotiates bounds the participants, and fixed ports are there for others to share.
         let mut legs: Vec<_> = spec.legs().map(|(field, kind, leg)| (field, kind, leg, self.link(kind, leg))).collect();
-        legs.sort_by_key(|(_, _, leg, earlier)| {
-            (
-                earlier.is_none_or(|link| link.spec.addresses() != leg.addresses()),
-                leg.relay.is_none(),
-                earlier.is_none(),
-            )
+        legs.sort_by_cached_key(|&(_, kind, leg, earlier)| {
+            let has_moved =
+                earlier.is_none_or(|link| (link.spec.addresses(), &link.spec.sdp) != (leg.addresses(), &leg.sdp));
+            (has_moved, kind != LegKind::Controller, leg.relay.is_none(), earlier.is_none())
         });
         for (field, kind, leg, earlier) in legs {
             next.attach(next.make_link(kind, leg, earlier, supply).map_err(|error| error.within(&field))?);
@@ -82,29 +81,8 @@ impl Plan {
         self.make_link(kind, spec, self.link(kind, spec), supply)
     }
 
-    fn make_link(
-        &self,
-        kind: LegKind,
-        spec: &LegSpec,
-        earlier: Option<&Arc<Link>>,
-        supply: &Supply,
-    ) -> Result<Arc<Link>, Error> {
-        let leg = match (earlier, kind) {
-            (Some(link), _) => link.leg,
-            (None, LegKind::Controller) => Leg::Controller,
-            (None, LegKind::Bearer) => Leg::Bearer,
-            (None, LegKind::Participant) => Leg::Participant(self.unused_reference()),
-        };
-        let spec = LegSpec { reference: None, ..spec.clone() };
-        let ports = self.placement.choose(leg, &spec, earlier.map(AsRef::as_ref), supply)?;
-        Ok(match earlier {
-            Some(link) if link.spec == spec && Arc::ptr_eq(&link.ports, &ports) => link.clone(),
-            _ => Arc::new(Link { leg, spec, ports }),
-        })
-    }
-
     /// From a generator fit for secrets, so that a reference cannot be guessed.
-    fn unused_reference(&self) -> Reference {
+    pub(super) fn unused_reference(&self) -> Reference {
         loop {
             let reference = Reference(rand::random());
             if !self.references.contains(&reference) {
@@ -153,7 +131,12 @@ impl Plan {
     }
 
     pub fn settings(&self) -> Settings {
-        self.policy.settings(self.controller.as_ref().map(|link| &link.spec), self.bearer.is_some())
+        Settings {
+            send_user_id: self.controller.as_ref().is_some_and(|link| link.spec.send_user_id == Some(true)),
+            upstream_ssrc: self.controller.as_ref().and_then(|link| link.dialect().floor_ssrc),
+            bearer: self.bearer.is_some(),
+            ..self.policy.settings()
+        }
     }
 
     /// The `partner` label of the call's metrics.

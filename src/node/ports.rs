@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use nix::sys::socket::{setsockopt, sockopt};
@@ -10,9 +10,10 @@ use prometheus::IntGauge;
 use socket2::{Domain, Socket, Type};
 use strum::{EnumCount, VariantArray};
 use tokio::io::unix::AsyncFd;
-use tokio::runtime::Handle;
 
 use super::Error;
+use super::loops::Loops;
+use super::placement::Supply;
 use crate::config::{Config, PortRange, Side, SideConfig};
 use crate::metrics::Metrics;
 use crate::spec::RelayEnd;
@@ -21,6 +22,8 @@ use crate::udp;
 /// Packets that wait for one leg's address resolution count against the buffer that all the call's legs share, up to
 /// about 200 kB for each such leg. This leaves room for the others.
 const SEND_BUFFER: usize = 4 << 20;
+/// Room for a burst from one leg, or from a controller with news for a whole queue, that crowds out no other leg.
+const RECEIVE_BUFFER: usize = 1 << 20;
 
 /// What a port carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, EnumCount, VariantArray)]
@@ -38,6 +41,7 @@ pub struct Ports {
     pub media: u16,
     pub floor: u16,
     pool: Arc<Pool>,
+    loops: Arc<Loops>,
     /// Whether the set came from the pool's range.
     pooled: bool,
 }
@@ -53,12 +57,29 @@ impl Ports {
     }
 
     pub fn end(&self) -> RelayEnd {
-        RelayEnd { floor: self.address(Plane::Floor), media: self.address(Plane::Media) }
+        RelayEnd { floor: self.address(Plane::Floor), media: self.address(Plane::Media), sdp: None }
+    }
+
+    /// Whether an address is that of any call's port on this node.
+    pub fn is_of_this_node(&self, address: SocketAddr) -> bool {
+        self.loops.owners.contains_key(&address)
+    }
+
+    /// The addresses that reach these ports from this machine, each with the one that peers are given.
+    fn aliases(&self) -> impl Iterator<Item = (SocketAddr, SocketAddr)> {
+        let bound = match self.pool.config.address {
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+            address => address,
+        };
+        let given = Plane::VARIANTS.iter().map(|&plane| self.address(plane));
+        given.flat_map(move |address| [(address, address), ((bound, address.port()).into(), address)])
     }
 }
 
 impl Drop for Ports {
     fn drop(&mut self) {
+        self.aliases().for_each(|(alias, _)| drop(self.loops.owners.remove(&alias)));
         if self.pooled {
             self.pool.free().push_back((self.media, self.floor));
             self.pool.in_use.dec();
@@ -92,12 +113,12 @@ impl Pool {
         Ok(Arc::new(pool))
     }
 
-    /// The set that has rested longest, to be served by the worker with this runtime.
-    pub fn take(self: &Arc<Self>, runtime: &Handle) -> Result<Arc<Ports>, Error> {
+    /// The set that has rested longest.
+    pub fn take(self: &Arc<Self>, supply: &Supply) -> Result<Arc<Ports>, Error> {
         let candidates = self.free().len();
         for _ in 0..candidates {
             let Some((media, floor)) = self.free().pop_front() else { break };
-            match self.open(media, floor, true, runtime) {
+            match self.open(media, floor, true, supply) {
                 Err(cause) if cause.kind() == ErrorKind::AddrInUse => {}
                 opened => return opened.map_err(|cause| self.explain(&cause)),
             }
@@ -111,12 +132,12 @@ impl Pool {
     }
 
     /// These very ports, which need not be in the range.
-    pub fn take_fixed(self: &Arc<Self>, media: u16, floor: u16, runtime: &Handle) -> Result<Arc<Ports>, Error> {
+    pub fn take_fixed(self: &Arc<Self>, media: u16, floor: u16, supply: &Supply) -> Result<Arc<Ports>, Error> {
         let pooled = {
             let mut free = self.free();
             free.iter().position(|&set| set == (media, floor)).and_then(|index| free.remove(index)).is_some()
         };
-        self.open(media, floor, pooled, runtime).map_err(|cause| self.explain_fixed(media, floor, &cause))
+        self.open(media, floor, pooled, supply).map_err(|cause| self.explain_fixed(media, floor, &cause))
     }
 
     /// Whether [`Self::take_fixed`] would succeed now.
@@ -137,8 +158,8 @@ impl Pool {
     }
 
     /// A pooled set that cannot be opened goes back to the end of the line.
-    fn open(self: &Arc<Self>, media: u16, floor: u16, pooled: bool, runtime: &Handle) -> io::Result<Arc<Ports>> {
-        let _context = runtime.enter();
+    fn open(self: &Arc<Self>, media: u16, floor: u16, pooled: bool, supply: &Supply) -> io::Result<Arc<Ports>> {
+        let _context = supply.runtime.enter();
         let open = |port| udp::watch(self.bind(port)?);
         let sockets = open(floor).and_then(|floor| Ok([floor, open(media)?, open(media + 1)?]));
         match (&sockets, pooled) {
@@ -146,7 +167,19 @@ impl Pool {
             (Err(_), true) => self.free().push_back((media, floor)),
             (_, false) => {}
         }
-        Ok(Arc::new(Ports { sockets: sockets?, side: self.side, media, floor, pool: self.clone(), pooled }))
+        let ports = Ports {
+            sockets: sockets?,
+            side: self.side,
+            media,
+            floor,
+            pool: self.clone(),
+            loops: supply.loops.clone(),
+            pooled,
+        };
+        ports
+            .aliases()
+            .for_each(|(alias, address)| drop(supply.loops.owners.insert(alias, (supply.call.clone(), address))));
+        Ok(Arc::new(ports))
     }
 
     fn bind(&self, port: u16) -> io::Result<UdpSocket> {
@@ -160,9 +193,10 @@ impl Pool {
             socket.set_tclass_v6(class)?;
         }
         // Only a privileged process may pass the system's maximum. Any other gets that maximum.
-        if setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER).is_err() {
-            socket.set_send_buffer_size(SEND_BUFFER)?;
-        }
+        setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER)
+            .or_else(|_| socket.set_send_buffer_size(SEND_BUFFER))?;
+        setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)
+            .or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER))?;
         socket.bind(&address.into())?;
         let socket = socket.into();
         udp::ask_for_details(&socket)?;

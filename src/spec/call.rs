@@ -140,8 +140,8 @@ impl CallSpec {
         }
     }
 
-    /// The policy with its defaults filled in, for a call with this controller and perhaps a bearer.
-    pub fn settings(&self, controller: Option<&LegSpec>, bearer: bool) -> Settings {
+    /// The policy with its defaults filled in. What follows from the legs is left at its default.
+    pub fn settings(&self) -> Settings {
         let default = Settings::default();
         Settings {
             broadcast: self.broadcast.unwrap_or(default.broadcast),
@@ -153,8 +153,7 @@ impl CallSpec {
             timers: self.timers.unwrap_or(default.timers),
             on_partner_loss: self.on_partner_loss.unwrap_or(default.on_partner_loss),
             partner_timeout_ms: self.partner_timeout_ms.unwrap_or(default.partner_timeout_ms),
-            send_user_id: controller.and_then(|leg| leg.send_user_id).unwrap_or(default.send_user_id),
-            bearer,
+            ..default
         }
     }
 }

@@ -9,6 +9,8 @@ use super::text;
 
 /// Input is quoted in errors, but only this many characters of it.
 const MAX_QUOTE: usize = 1000;
+/// A complaint quotes a wrong value only if it fits in this many, which no key does.
+const MAX_VALUE_QUOTE: usize = 56;
 
 /// A value that cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -45,6 +47,12 @@ impl Invalid {
                 field,
                 "not an IP address with a port, such as \"192.0.2.7:5000\" or \"[2001:db8::7]:5000\"",
             );
+        }
+        // Here serde would quote a value that may be a key, and in a leg it may be SDP that holds one.
+        if let Some((_, expected)) = message.rsplit_once(", expected ").filter(|_| message.starts_with("invalid "))
+            && (field.contains("srtcp") || message.len() > MAX_VALUE_QUOTE + expected.len())
+        {
+            return Self::new(field, format_args!("must be {expected}"));
         }
         let unknown = [("unknown field ", "key"), ("unknown variant ", "value")]
             .into_iter()

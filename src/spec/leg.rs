@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use super::{Invalid, check_id};
+use super::{Invalid, Negotiated, SrtcpSpec, check_id};
 use crate::floor::{Hears, Profile};
 use crate::wire::codes::id;
-use crate::wire::{Dialect, FieldIds, TrackInfoLength};
+use crate::wire::{Dialect, FieldIds, TrackInfoLength, sdp};
 
 /// What one length octet can count.
 pub(super) const MAX_URI: usize = 255;
@@ -36,6 +36,12 @@ pub struct LegSpec {
     /// The same for the speech's RTCP: by default the port after `media`. Give `media` again to multiplex them.
     #[schema(value_type = Option<String>)]
     pub rtcp: Option<SocketAddr>,
+    /// The peer's offer or answer, in place of its addresses. A leg with neither gets our offer.
+    pub sdp: Option<String>,
+    /// Each of the peer's ports is learnt from its first valid packet, which must come from the declared IP address.
+    pub latch: Option<bool>,
+    /// Protects floor control.
+    pub srtcp: Option<Box<SrtcpSpec>>,
     /// The relay's end of the leg. In a request, it fixes the ports.
     pub relay: Option<Box<RelayEnd>>,
 
@@ -75,6 +81,8 @@ pub struct LegSpec {
     /// A participant's temporary identifier in Track Info.
     #[schema(read_only)]
     pub reference: Option<u32>,
+    #[schema(read_only)]
+    pub negotiated: Option<Box<Negotiated>>,
 }
 
 /// Where a leg sends to, and where the relay's packets to it come from.
@@ -87,6 +95,9 @@ pub struct RelayEnd {
     /// RTCP is on the port after it.
     #[schema(value_type = String, example = "127.0.0.1:20000")]
     pub media: SocketAddr,
+    /// Our offer or answer, on a leg that is set up by SDP.
+    #[schema(read_only)]
+    pub sdp: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
@@ -100,6 +111,8 @@ pub enum LegKind {
 }
 
 impl LegSpec {
+    pub const ADDRESS_KEYS: [&str; 3] = ["floor", "media", "rtcp"];
+
     pub fn check(&self, kind: LegKind) -> Result<(), Invalid> {
         if let Some((key, owner)) = self.restricted_keys().find(|(_, owner)| *owner != kind) {
             return Err(Invalid::new(key, format_args!("is a key of {owner}, not of {kind}")));
@@ -112,8 +125,27 @@ impl LegSpec {
         Invalid::unless_text("type", self.participant_type.as_deref(), MAX_TYPE)?;
         Invalid::unless_text("partner", self.partner.as_deref(), MAX_PARTNER)?;
 
-        let is_addressed = self.floor.is_some() || (kind == LegKind::Bearer && self.media.is_some());
-        Invalid::unless(is_addressed, "floor", "is required")?;
+        if kind == LegKind::Bearer {
+            Invalid::unless(
+                self.sdp.is_none() && self.latch.is_none(),
+                "sdp",
+                "the bearer only listens, so it takes neither `sdp` nor `latch`",
+            )?;
+            Invalid::unless(self.floor.is_some() || self.media.is_some(), "floor", "is required, or else `media`")?;
+        } else {
+            Invalid::unless(
+                self.sdp.is_none() || self.floor.or(self.media).is_none(),
+                "sdp",
+                "cannot go with `floor` or `media`",
+            )?;
+            Invalid::unless(self.floor.is_some() || self.media.is_none(), "floor", "is required with `media`")?;
+        }
+        Invalid::unless(
+            self.sdp.as_ref().is_none_or(|text| text.len() <= sdp::MAX_SDP),
+            "sdp",
+            "is longer than 16 KiB",
+        )?;
+        self.srtcp.as_deref().map(SrtcpSpec::master).transpose().map_err(|invalid| invalid.within("srtcp"))?;
         Invalid::unless(self.rtcp.is_none() || self.media.is_some(), "rtcp", "needs `media`")?;
         if let Some(relay) = &self.relay {
             let (floor, media) = (relay.floor.port(), relay.media.port());
@@ -151,14 +183,28 @@ impl LegSpec {
         keys.into_iter().filter(|(_, is_set, _)| *is_set).map(|(key, _, owner)| (key, owner))
     }
 
+    /// Whether offer and answer decide its addresses.
+    pub fn is_negotiated(&self, kind: LegKind) -> bool {
+        kind != LegKind::Bearer && self.floor.is_none()
+    }
+
+    /// The form that a node keeps: nothing read-only, no key in the SDP, and the SRTCP key in full.
+    pub fn as_kept(&self, earlier: Option<&Self>) -> Result<Self, Invalid> {
+        let srtcp =
+            self.srtcp.as_ref().map(|srtcp| srtcp.resolved(earlier.and_then(|earlier| earlier.srtcp.as_deref())));
+        Ok(Self {
+            sdp: self.sdp.as_deref().map(sdp::without_keys),
+            srtcp: srtcp.transpose().map_err(|invalid| invalid.within("srtcp"))?.map(Box::new),
+            relay: self.relay.as_ref().map(|relay| RelayEnd { sdp: None, ..**relay }.into()),
+            reference: None,
+            negotiated: None,
+            ..self.clone()
+        })
+    }
+
     /// The peer's addresses for floor control, speech and RTCP.
     pub fn addresses(&self) -> [Option<SocketAddr>; 3] {
-        let after = |media: SocketAddr| Some(SocketAddr::new(media.ip(), media.port().checked_add(1)?));
-        let canonical = |address: SocketAddr| match address.ip().to_canonical() {
-            ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
-            IpAddr::V6(_) => address,
-        };
-        [self.floor, self.media, self.rtcp.or(self.media.and_then(after))].map(|address| address.map(canonical))
+        addresses(self.floor, self.media, self.rtcp)
     }
 
     pub fn name(&self) -> Arc<str> {
@@ -177,6 +223,7 @@ impl LegSpec {
             dispatcher: self.dispatcher.unwrap_or_default(),
             hears: self.hears.unwrap_or_default(),
             on_bearer: self.on_bearer.unwrap_or_default(),
+            media_ssrc: None,
         }
     }
 
@@ -188,4 +235,23 @@ impl LegSpec {
             omit_fields: self.omit_fields.clone().unwrap_or_default(),
         }
     }
+}
+
+impl Negotiated {
+    pub fn addresses(&self) -> [Option<SocketAddr>; 3] {
+        addresses(self.floor, self.media, self.rtcp)
+    }
+}
+
+fn addresses(
+    floor: Option<SocketAddr>,
+    media: Option<SocketAddr>,
+    rtcp: Option<SocketAddr>,
+) -> [Option<SocketAddr>; 3] {
+    let after = |mut media: SocketAddr| media.port().checked_add(1).map(|port| media.set_port(port)).map(|()| media);
+    let canonical = |address: SocketAddr| match address.ip().to_canonical() {
+        ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
+        IpAddr::V6(_) => address,
+    };
+    [floor, media, rtcp.or(media.and_then(after))].map(|address| address.map(canonical))
 }

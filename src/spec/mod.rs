@@ -3,8 +3,12 @@
 mod call;
 mod invalid;
 mod leg;
+mod session;
+mod srtcp;
 pub mod text;
 
 pub use call::{CallSpec, QueueEntry, TalkerEntry, check_id};
 pub use invalid::Invalid;
 pub use leg::{LegKind, LegSpec, RelayEnd};
+pub use session::{Agreement, ImplicitRequest, Negotiated, OwnSsrcs, Session, Setting};
+pub use srtcp::SrtcpSpec;

@@ -19,6 +19,8 @@ mod kind;
 mod location;
 mod message;
 pub(crate) mod rtp;
+pub(crate) mod sdp;
+pub(crate) mod srtcp;
 #[cfg(test)]
 mod tests;
 mod track_info;

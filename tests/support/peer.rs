@@ -87,6 +87,17 @@ impl Peer {
         leg
     }
 
+    /// An offer or an answer with its addresses, and these `mc_` parameters.
+    pub fn sdp(&self, parameters: &str) -> String {
+        let [floor, media, rtcp] =
+            [&self.floor, &self.media, &self.rtcp].map(|socket| socket.local_addr().unwrap().port());
+        format!(
+            "v=0\r\no=- 1 1 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\n\
+             m=audio {media} RTP/AVP 0 97\r\na=rtpmap:97 AMR-WB/16000\r\na=rtcp:{rtcp}\r\n\
+             m=application {floor} udp MCPTT\r\na=fmtp:MCPTT {parameters}\r\n"
+        )
+    }
+
     pub fn participant(&self) -> Value {
         let mut leg = self.leg();
         (leg["id"], leg["user"]) = (json!(self.name), json!(self.user()));

@@ -22,6 +22,7 @@ enum Onward {
 impl Call {
     pub(in crate::floor) fn relay_down(&mut self, message: Message, step: &mut Step) -> Result<(), Discard> {
         self.heard_from_controller(step);
+        let message = self.restore_ssrcs(message);
         if message.kind() == Kind::FloorReleaseMultiTalker {
             self.on_release_multi_talker(message.without(id::TRACK_INFO), step);
             return Ok(());
@@ -114,7 +115,8 @@ impl Call {
 
     /// The request that a message from the controller answers, where we have no record of it.
     fn claim_implied_by(&self, path: &Path, answer: &Message) -> Result<Claim, Discard> {
-        let priority = answer.field(id::FLOOR_PRIORITY).or(answer.queue_info().map(|(_, level)| Field::FloorPriority(level)));
+        let priority =
+            answer.field(id::FLOOR_PRIORITY).or(answer.queue_info().map(|(_, level)| Field::FloorPriority(level)));
         let request = Message::new(Kind::FloorRequest, answer.named_ssrc().unwrap_or(self.ssrc)).with_all(priority);
         Ok(Claim { ssrc: answer.named_ssrc(), ..self.claim(path.clone(), path.address(request))? })
     }

@@ -3,6 +3,7 @@
 mod down;
 mod expected;
 mod news;
+mod ssrc;
 mod up;
 mod upkeep;
 

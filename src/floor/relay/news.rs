@@ -125,6 +125,15 @@ impl Call {
         }
     }
 
+    /// A merge that has gone unanswered leaves our talker talking, but not over speech from the controller.
+    pub(in crate::floor) fn give_way(&mut self, step: &mut Step) {
+        if let Some(index) = self.talkers.iter().position(|talker| talker.provisional.is_some())
+            && !self.is_awaiting_verdict()
+        {
+            self.revoke_provisional(index, step);
+        }
+    }
+
     /// After a merge, the controller's news is older than our talker's request until that has been answered.
     fn is_awaiting_verdict(&self) -> bool {
         self.talkers.iter().any(|talker| {

@@ -55,6 +55,15 @@ impl Call {
         self.send_request_up(index, step);
     }
 
+    /// Asks again for all that is unanswered, because the controller has a new address, or its first.
+    pub fn controller_moved(&mut self, step: &mut Step) {
+        for index in 0..self.requests.len() {
+            if self.requests[index].unanswered.is_some() {
+                self.start_asking(index, step);
+            }
+        }
+    }
+
     fn send_request_up(&mut self, index: usize, step: &mut Step) {
         self.requests[index].refreshed = step.now;
         if let Ok(request) = self.outgoing_request(&self.requests[index].claim) {

@@ -356,3 +356,18 @@ fn the_answer_to_a_leavers_release_reaches_the_others() {
     call.sends("controller", FloorIdle, [to("alice")]);
     assert_eq!(call.gets("bob", FloorIdle).track_info(), None);
 }
+
+#[test]
+fn a_controller_that_sees_one_ssrc_for_all_our_users_is_understood() {
+    let mut call = Scene::relay().with(|settings| settings.upstream_ssrc = Some(5));
+    ["alice", "bob"].into_iter().for_each(|name| call.presses(name));
+    call.sends("controller", FloorGranted, [Field::Ssrc(5), to("bob")]);
+    assert!(has(&call.gets("alice", FloorTaken), Field::Ssrc(ssrc("bob"))));
+    call.sends("controller", FloorTaken, [Field::Ssrc(5)]);
+    call.sends("controller", FloorGranted, [Field::Ssrc(5), Field::FloorIndicator(0x80), to("alice")]);
+    call.sends("controller", FloorTaken, [Field::ListOfSsrcs(vec![5, 9, 5])]);
+    assert!(has(&call.last("carol", FloorTaken), Field::ListOfSsrcs(vec![ssrc("bob"), 9, ssrc("alice")])));
+    call.releases("alice");
+    call.sends("controller", FloorReleaseMultiTalker, [Field::Ssrc(5)]);
+    assert_eq!(call.talkers(), ["bob"]);
+}

@@ -209,3 +209,12 @@ fn a_split_by_hand_stops_the_rejoining() {
     call.wait(10_000);
     assert!(call.kinds("controller").is_empty());
 }
+
+#[test]
+fn a_talker_whose_merge_is_never_answered_gives_way_to_remote_speech() {
+    let mut call = merged_with_talker(0);
+    call.speaks("zed").unwrap();
+    call.talks_for("alice", 6000);
+    call.speaks("zed").unwrap();
+    assert!(has(&call.gets("alice", FloorRevoke), cause(4)) && call.talkers().is_empty());
+}

@@ -1,5 +1,7 @@
 //! Floor control: from a socket to the call, and from the call to the sockets.
 
+use std::borrow::Cow;
+use std::fmt::Display;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::SystemTime;
@@ -12,7 +14,10 @@ use crate::node::Notice;
 use crate::node::ports::Plane;
 use crate::node::trace::Sighting;
 use crate::udp::{self, RECEIVE_BATCH};
-use crate::wire::{Kind, Message, parse_datagram};
+use crate::wire::{Kind, Message, TrackInfoLength, parse_datagram};
+
+/// A relay or a controller may send this many times what one participant may.
+const TRUNK_FACTOR: u32 = 10;
 
 struct Incoming {
     leg: Leg,
@@ -34,17 +39,16 @@ struct Outgoing {
 impl Running {
     /// Handles one batch from a floor control socket. Says whether the call may have changed.
     pub(super) fn on_floor_readable(&mut self, station: usize, step: &mut Step, tools: &mut Tools) -> bool {
-        let incoming = self.read_floor(station, tools);
+        let incoming = self.read_floor(station, step, tools);
         let has_changed = !incoming.is_empty();
         for Incoming { leg, from, at, message } in incoming {
             if message.kind() == Kind::FloorRelease {
                 // Floor control is served first, but must not overtake the last words of its own sender.
                 self.on_media_readable(station, Plane::Media, step, tools);
             }
-            self.active = step.now;
-            let outcome = self.call.on_message(leg, message.clone(), step);
+            let outcome = self.take_in(station, leg, from, &message, step, tools.shared.limits.floor_rate);
             let ports = &self.peers.stations[station].ports;
-            tools.metrics.side(ports.side).floor_in(message.kind());
+            tools.shared.metrics.side(ports.side).floor_in(message.kind());
             let packet = Sighting {
                 ports,
                 plane: Plane::Floor,
@@ -58,44 +62,82 @@ impl Running {
             }
             let is_answered = !step.messages.is_empty();
             self.flush(step, tools);
-            observe_since(&tools.metrics.floor_forwarding, at.filter(|_| is_answered));
+            observe_since(&tools.shared.metrics.floor_forwarding, at.filter(|_| is_answered));
         }
         has_changed
     }
 
-    fn read_floor(&mut self, station: usize, tools: &mut Tools) -> Vec<Incoming> {
+    fn take_in(
+        &mut self,
+        station: usize,
+        leg: Leg,
+        from: SocketAddr,
+        message: &Message,
+        step: &mut Step,
+        rate: u32,
+    ) -> Result<(), Discard> {
+        // The leg may have latched on to another source since this batch was read.
+        let is_still_its = self.peers.identify(station, Plane::Floor, from) == Some(leg);
+        let peer = self.peers.get_mut(leg).filter(|_| is_still_its).ok_or(Discard::UnknownSource)?;
+        let rate = if self.call.is_trunk(leg) { TRUNK_FACTOR * rate } else { rate };
+        if !peer.floor_allowance.spend(rate, step.now) && !self.call.is_first_release(leg, message) {
+            return Err(Discard::RateLimited);
+        }
+        let outcome = self.call.on_message(leg, message.clone(), step);
+        if outcome != Err(Discard::WrongDirection) {
+            self.active = step.now;
+            self.peers.latch(leg, Plane::Floor, from.port());
+        }
+        outcome
+    }
+
+    fn read_floor(&mut self, station: usize, step: &Step, tools: &mut Tools) -> Vec<Incoming> {
         let mut incoming = Vec::new();
         let Some(known) = self.peers.stations.get_mut(station) else { return incoming };
-        if !known.receive(Plane::Floor, RECEIVE_BATCH, &mut tools.inbox, &tools.metrics) {
+        if !known.receive(Plane::Floor, RECEIVE_BATCH, &mut tools.inbox, &tools.shared.metrics) {
             return incoming;
         }
-        let station = &self.peers.stations[station];
         for (arrival, datagram) in tools.inbox.iter() {
-            let from = arrival.from;
-            let leg = station.leg_at(Plane::Floor, from);
+            let (from, leg) = (arrival.from, self.peers.identify(station, Plane::Floor, arrival.from));
+            let opened = self.open(leg, datagram, step);
+            let floor_control = opened.as_ref().map_or(datagram, |(.., clear)| Some(clear));
             let packet = Sighting {
-                ports: &station.ports,
+                ports: &self.peers.stations[station].ports,
                 plane: Plane::Floor,
                 peer: from,
                 inbound: true,
-                floor_control: datagram,
+                floor_control,
             };
-            let mut discard = |discard, detail: Option<&dyn std::fmt::Display>| {
+            let mut discard = |discard, detail: Option<&dyn Display>| {
                 tools.drops.count(&self.id, packet, discard, detail);
                 self.tap.record(packet, Some(discard), || self.peers.name(leg?));
             };
-            let (Some(peer), Some(datagram)) = (leg.and_then(|leg| self.peers.get(leg)), datagram) else {
-                discard(if leg.is_none() { Discard::UnknownSource } else { Discard::TooLong }, None);
-                continue;
-            };
-            for parsed in parse_datagram(datagram, peer.dialect.track_info_length) {
-                match parsed {
-                    Ok(message) => incoming.push(Incoming { leg: peer.link.leg, from, at: arrival.at, message }),
-                    Err(malformed) => discard(malformed.into(), Some(&malformed)),
+            match &opened {
+                Ok((leg, reading, clear)) => {
+                    for parsed in parse_datagram(clear, *reading) {
+                        match parsed {
+                            Ok(message) => incoming.push(Incoming { leg: *leg, from, at: arrival.at, message }),
+                            Err(malformed) => discard(malformed.into(), Some(&malformed)),
+                        }
+                    }
                 }
+                Err(refused) => discard(*refused, None),
             }
         }
         incoming
+    }
+
+    /// A datagram in the clear, with its leg and how that counts Track Info.
+    fn open<'a>(
+        &mut self,
+        leg: Option<Leg>,
+        datagram: Option<&'a [u8]>,
+        step: &Step,
+    ) -> Result<(Leg, TrackInfoLength, Cow<'a, [u8]>), Discard> {
+        let peer = leg.and_then(|leg| self.peers.get_mut(leg)).ok_or(Discard::UnknownSource)?;
+        let datagram = datagram.ok_or(Discard::TooLong)?;
+        let clear = peer.protection.as_mut().map(|protection| protection.unprotect(datagram, step.now)).transpose()?;
+        Ok((peer.link.leg, peer.dialect.track_info_length, clear.map_or(datagram.into(), Cow::Owned)))
     }
 
     /// Sends a step's messages, then passes its notes on.
@@ -110,12 +152,12 @@ impl Running {
             match note {
                 Note::Event(event) => {
                     self.partner.count(&event);
-                    Notice::publish(&tools.events, &self.id, event);
+                    Notice::publish(&tools.shared.events, &self.id, event);
                 }
                 Note::Answered { arrived, outcome } => {
                     self.partner.access[outcome as usize].observe(arrived.elapsed().as_secs_f64())
                 }
-                Note::Untracked => tools.metrics.untracked.inc(),
+                Note::Untracked => tools.shared.metrics.untracked.inc(),
                 Note::TimerStarted => {}
             }
         }
@@ -127,7 +169,26 @@ impl Running {
         let start = tools.outgoing.len();
         peer.dialect.write(message, &mut tools.outgoing);
         let clear = start..tools.outgoing.len();
-        Some(Outgoing { leg, station: peer.station, to, kind: message.kind(), octets: clear.clone(), clear })
+        let octets = match peer
+            .protection
+            .as_ref()
+            .map(|protection| protection.protect(&mut tools.outgoing, start, &tools.shared.indices))
+        {
+            None => clear.clone(),
+            Some(Some(())) => clear.end..tools.outgoing.len(),
+            Some(None) => {
+                let packet = Sighting {
+                    ports: &peer.link.ports,
+                    plane: Plane::Floor,
+                    peer: to,
+                    inbound: false,
+                    floor_control: None,
+                };
+                tools.drops.count(&self.id, packet, Discard::SendFailed, Some(&"no SRTCP index is reserved for it"));
+                return None;
+            }
+        };
+        Some(Outgoing { leg, station: peer.station, to, kind: message.kind(), clear, octets })
     }
 
     /// Sends messages that share a socket.
@@ -144,7 +205,7 @@ impl Running {
             self.tap.record(packet, failure.as_ref().map(|_| Discard::SendFailed), || self.peers.name(message.leg));
             match failure {
                 Some((_, error)) => tools.drops.count(&self.id, packet, Discard::SendFailed, Some(&error)),
-                None => tools.metrics.side(ports.side).floor_out(message.kind),
+                None => tools.shared.metrics.side(ports.side).floor_out(message.kind),
             }
         }
     }

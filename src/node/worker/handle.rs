@@ -4,14 +4,12 @@ use std::io;
 use std::sync::Arc;
 
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::{broadcast, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 
 use super::running::{Running, Setup};
-use super::tools::Tools;
+use super::tools::{Shared, Tools};
 use super::{Command, Worker};
 use crate::floor::{Reference, Step};
-use crate::metrics::Metrics;
-use crate::node::Notice;
 
 const COMMAND_BACKLOG: usize = 256;
 
@@ -29,11 +27,11 @@ pub struct Home {
 }
 
 impl WorkerHandle {
-    pub fn spawn(index: usize, metrics: Arc<Metrics>, events: broadcast::Sender<Notice>) -> io::Result<Self> {
+    pub fn spawn(index: usize, shared: Shared) -> io::Result<Self> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let (commands, inbox) = mpsc::channel(COMMAND_BACKLOG);
         let handle = Self { commands, runtime: runtime.handle().clone() };
-        let worker = Worker::new(Tools::new(metrics, events));
+        let worker = Worker::new(Tools::new(shared));
         // As a spawned task it is woken without a system call. It shares out its time by itself, not by tokio's budget.
         let task = runtime.spawn(tokio::task::coop::unconstrained(worker.run(inbox)));
         std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || runtime.block_on(task))?;
@@ -53,8 +51,9 @@ impl WorkerHandle {
         let worker = self.clone();
         let start = move |worker: &mut Worker| {
             let (key, ready) = (worker.calls.vacant_key(), worker.tools.ready.clone());
+            let links = setup.links.clone();
             worker.calls.insert(Running::new(id, ssrc, reference, setup, ready.for_call(key)));
-            worker.settle(key);
+            worker.with_call(key, |call, step| links.iter().for_each(|link| call.make_implicit_request(link, step)));
             key
         };
         Home { key: self.ask(start).await, worker }

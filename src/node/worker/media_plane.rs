@@ -6,7 +6,7 @@ use strum::EnumCount;
 
 use super::peers::Peers;
 use super::running::Running;
-use super::tools::{Drops, Tools, observe_since};
+use super::tools::{Drops, Shared, Tools, observe_since};
 use crate::discard::Discard;
 use crate::floor::{Call, Leg, Route, Step, Voice};
 use crate::metrics::Metrics;
@@ -68,16 +68,17 @@ impl Running {
     ) -> bool {
         let most = (PACKETS_PER_BATCH / self.call.participant_count().max(1)).clamp(2, RECEIVE_BATCH);
         let Some(known) = self.peers.stations.get_mut(station) else { return false };
-        if !known.receive(socket, most, &mut tools.inbox, &tools.metrics) {
+        if !known.receive(socket, most, &mut tools.inbox, &tools.shared.metrics) {
             return false;
         }
         for (arrival, datagram) in tools.inbox.iter() {
-            match self.route(station, socket, arrival.from, datagram, step, &tools.metrics) {
+            match self.route(station, socket, arrival.from, datagram, step, &tools.shared) {
                 Ok(packet) => {
-                    self.forward(&packet, &tools.metrics, &mut tools.drops);
-                    observe_since(&tools.metrics.media_forwarding, arrival.at);
+                    self.forward(&packet, &tools.shared.metrics, &mut tools.drops);
+                    observe_since(&tools.shared.metrics.media_forwarding, arrival.at);
                 }
                 Err(discard) => {
+                    let leg = self.peers.identify(station, socket, arrival.from);
                     let station = &self.peers.stations[station];
                     let packet = Sighting {
                         ports: &station.ports,
@@ -87,7 +88,7 @@ impl Running {
                         floor_control: None,
                     };
                     tools.drops.count(&self.id, packet, discard, None);
-                    self.tap.record(packet, Some(discard), || self.peers.name(station.leg_at(socket, arrival.from)?));
+                    self.tap.record(packet, Some(discard), || self.peers.name(leg?));
                 }
             }
         }
@@ -101,17 +102,23 @@ impl Running {
         from: SocketAddr,
         datagram: Option<&'a [u8]>,
         step: &mut Step,
-        metrics: &Metrics,
+        shared: &Shared,
     ) -> Result<Routed<'a>, Discard> {
-        let station = &self.peers.stations[station];
-        let sender = station.leg_at(socket, from).ok_or(Discard::UnknownSource)?;
+        let sender = self.peers.identify(station, socket, from).ok_or(Discard::UnknownSource)?;
         let datagram = datagram.ok_or(Discard::TooLong)?;
         let (packet, plane) = match Packet::parse(datagram).ok_or(Discard::Malformed)? {
             Packet::Speech(_) if socket == Plane::Rtcp => return Err(Discard::Malformed),
             speech @ Packet::Speech(_) => (speech, Plane::Media),
             report => (report, Plane::Rtcp),
         };
-        metrics.side(station.ports.side).media_in.inc();
+        shared.metrics.side(self.peers.stations[station].ports.side).media_in.inc();
+        let peer = self.peers.get_mut(sender).ok_or(Discard::UnknownSource)?;
+        if !peer.media_allowance.spend(shared.limits.media_rate, step.now) {
+            return Err(Discard::RateLimited);
+        }
+        if peer.latches && self.peers.latch(sender, socket, from.port()) {
+            self.audiences.forget();
+        }
         self.active = step.now;
         Ok(Routed { datagram, sender, plane, route: self.call.on_media(sender, packet, step)? })
     }

@@ -7,8 +7,11 @@ mod floor_plane;
 mod handle;
 mod media_plane;
 mod peers;
+mod protection;
+mod rate;
 mod ready;
 mod running;
+mod station;
 mod tools;
 
 use std::collections::BTreeSet;
@@ -25,6 +28,7 @@ pub use self::handle::{Home, WorkerHandle};
 use self::ready::{Lane, Token};
 use self::running::Running;
 pub use self::running::Setup;
+pub use self::tools::Shared;
 use self::tools::Tools;
 use crate::floor::Step;
 use crate::node::ports::Plane;
@@ -124,7 +128,7 @@ impl Worker {
     fn settle(&mut self, key: usize) {
         let call = &mut self.calls[key];
         call.flush(&mut self.step, &mut self.tools);
-        call.update_gauges(&self.tools.metrics);
+        call.update_gauges(&self.tools.shared.metrics);
         if let Some(deadline) = call.floor().deadline().filter(|&at| call.alarm.is_none_or(|alarm| at < alarm)) {
             call.alarm.replace(deadline).map(|later| self.timers.remove(&(later, key)));
             self.timers.insert((deadline, key));
@@ -138,6 +142,6 @@ impl Worker {
     fn remove(&mut self, key: usize) {
         let mut call = self.calls.remove(key);
         call.alarm.map(|at| self.timers.remove(&(at, key)));
-        call.clear_gauges(&self.tools.metrics);
+        call.clear_gauges(&self.tools.shared.metrics);
     }
 }

@@ -1,24 +1,24 @@
-//! A call's legs and sockets: whom a datagram is from, and where one for a leg goes.
+//! A call's legs: whom a datagram is from, and where one for a leg goes.
 
-use std::array;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::time::Instant;
 
 use foldhash::HashMap;
 use slab::Slab;
 use strum::{EnumCount, VariantArray};
 
+use super::protection::Protection;
+use super::rate::Allowance;
 use super::ready::Wakers;
+use super::station::Station;
 use crate::floor::Leg;
-use crate::metrics::Metrics;
-use crate::node::link::{Link, sources};
-use crate::node::ports::{Plane, Ports};
-use crate::udp::Inbox;
+use crate::node::link::{Link, any_port};
+use crate::node::ports::Plane;
 use crate::wire::Dialect;
 
 pub struct Peers {
-    legs: HashMap<Leg, Peer>,
+    legs: HashMap<Leg, Box<Peer>>,
     pub stations: Slab<Station>,
     wakers: Wakers,
 }
@@ -28,15 +28,12 @@ pub struct Peer {
     pub link: Arc<Link>,
     pub dialect: Dialect,
     pub station: usize,
-}
-
-/// One set of ports, and the legs that are known on it.
-pub struct Station {
-    pub ports: Arc<Ports>,
-    sources: HashMap<(Plane, SocketAddr), Leg>,
-    legs: usize,
-    wakers: [Waker; Plane::COUNT],
-    kernel_drops: [u32; Plane::COUNT],
+    pub protection: Option<Box<Protection>>,
+    pub floor_allowance: Allowance,
+    pub media_allowance: Allowance,
+    pub latches: bool,
+    /// The ports that have been learnt.
+    pub latched: [Option<u16>; Plane::COUNT],
 }
 
 impl Peers {
@@ -45,7 +42,15 @@ impl Peers {
     }
 
     pub fn get(&self, leg: Leg) -> Option<&Peer> {
-        self.legs.get(&leg)
+        self.legs.get(&leg).map(AsRef::as_ref)
+    }
+
+    pub fn get_mut(&mut self, leg: Leg) -> Option<&mut Peer> {
+        self.legs.get_mut(&leg).map(AsMut::as_mut)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Peer> {
+        self.legs.values().map(AsRef::as_ref)
     }
 
     /// What a trace calls a leg.
@@ -57,82 +62,103 @@ impl Peers {
         }
     }
 
-    pub fn legs(&self) -> impl Iterator<Item = Leg> {
-        self.legs.keys().copied()
+    /// The leg that a datagram is from, or that may latch on to its source.
+    pub fn identify(&self, station: usize, plane: Plane, source: SocketAddr) -> Option<Leg> {
+        let here = self.stations.get(station).filter(|_| source.port() != 0)?;
+        here.sources.get(&(plane, source)).copied().or_else(|| {
+            let leg = *here.sources.get(&(plane, any_port(source)))?;
+            let owners = self.stations.iter().flat_map(|(_, station)| {
+                Plane::VARIANTS.iter().filter_map(|&plane| station.sources.get(&(plane, source)))
+            });
+            let is_taken = owners.into_iter().any(|&owner| owner != leg) || here.ports.is_of_this_node(source);
+            (!is_taken).then_some(leg)
+        })
     }
 
-    /// Adds a leg, or replaces it.
-    pub fn attach(&mut self, link: Arc<Link>) {
-        let known = self.stations.iter().find(|(_, station)| Arc::ptr_eq(&station.ports, &link.ports));
-        let station = known.map(|(key, _)| key).unwrap_or_else(|| self.open(link.ports.clone()));
-        self.stations[station].legs += 1;
-        self.detach(link.leg);
-        self.stations[station].sources.extend(sources(link.leg, &link.spec).map(|source| (source, link.leg)));
-        self.legs.insert(link.leg, Peer { dialect: link.spec.dialect(), station, link });
-    }
-
-    pub fn detach(&mut self, leg: Leg) {
-        let Some(peer) = self.legs.remove(&leg) else { return };
+    /// Learns a leg's port from a valid packet, if it latches and has not yet. Says whether it did.
+    pub fn latch(&mut self, leg: Leg, plane: Plane, port: u16) -> bool {
+        let is_open = |peer: &&mut Box<Peer>| peer.latched[plane as usize].is_none() && peer.latches;
+        let Some(peer) = self.legs.get_mut(&leg).filter(is_open) else { return false };
         let station = &mut self.stations[peer.station];
-        for source in sources(leg, &peer.link.spec) {
-            // In one update, another leg may have moved to this address already.
-            if station.sources.get(&source) == Some(&leg) {
-                station.sources.remove(&source);
+        station.unlist(peer);
+        peer.latched[plane as usize] = Some(port);
+        station.sources.extend(peer.sources().map(|source| (source, leg)));
+        true
+    }
+
+    /// Adds a leg, or replaces it. What has been learnt about it stays, as far as it still applies.
+    pub fn attach(&mut self, link: Arc<Link>, now: Instant) {
+        let known =
+            self.stations.iter().find(|(_, station)| Arc::ptr_eq(&station.ports, &link.ports)).map(|(key, _)| key);
+        let station = known.unwrap_or_else(|| {
+            self.stations.insert(Station::new(link.ports.clone(), self.stations.vacant_key(), &self.wakers))
+        });
+        self.stations[station].legs += 1;
+        let (leg, dialect, allowance) = (link.leg, link.dialect(), Allowance::new(now));
+        let mut earlier = self.detach(leg);
+        let keys = earlier.as_mut().and_then(|earlier| earlier.protection.take());
+        let protection =
+            link.master_key().zip(dialect.floor_ssrc).map(|(master, ssrc)| Protection::new(master, ssrc, keys, now));
+        let stays = |earlier: &Peer| {
+            link.remote().latch
+                && earlier.station == station
+                && earlier.link.remote().addresses == link.remote().addresses
+        };
+        let latched = earlier.filter(|earlier| stays(earlier)).map(|earlier| earlier.latched).unwrap_or_default();
+        let peer = Peer {
+            latches: link.remote().latch,
+            link,
+            dialect,
+            station,
+            protection,
+            floor_allowance: allowance,
+            media_allowance: allowance,
+            latched,
+        };
+        for source in peer.sources() {
+            if let Some(squatter) = self.stations[station].sources.insert(source, leg).filter(|&other| other != leg) {
+                self.unlatch(squatter, source.0);
             }
         }
+        self.legs.insert(leg, peer.into());
+    }
+
+    /// A declared address wins over a learnt one, and the leg that had learnt it may latch again.
+    fn unlatch(&mut self, leg: Leg, plane: Plane) {
+        let Some(peer) = self.legs.get_mut(&leg) else { return };
+        if peer.latched[plane as usize].take().is_some() {
+            peer.sources().for_each(|source| _ = self.stations[peer.station].sources.entry(source).or_insert(leg));
+        }
+    }
+
+    pub fn detach(&mut self, leg: Leg) -> Option<Box<Peer>> {
+        let peer = self.legs.remove(&leg)?;
+        let station = &mut self.stations[peer.station];
+        station.unlist(&peer);
         station.legs -= 1;
         if station.legs == 0 {
             self.stations.remove(peer.station);
         }
-    }
-
-    fn open(&mut self, ports: Arc<Ports>) -> usize {
-        let key = self.stations.vacant_key();
-        let wakers = array::from_fn(|plane| self.wakers.make(key, Plane::VARIANTS[plane]));
-        self.stations.insert(Station {
-            ports,
-            sources: HashMap::default(),
-            legs: 0,
-            wakers,
-            kernel_drops: [0; Plane::COUNT],
-        })
+        Some(peer)
     }
 }
 
 impl Peer {
     /// The socket and the address that reach this leg on a plane.
     pub fn destination(&self, plane: Plane) -> Option<(Plane, SocketAddr)> {
-        let addresses = self.link.spec.addresses();
-        let address = addresses[plane as usize]?;
-        let is_multiplexed = plane == Plane::Rtcp && addresses[Plane::Media as usize] == Some(address);
-        Some((if is_multiplexed { Plane::Media } else { plane }, address))
-    }
-}
-
-impl Station {
-    pub fn leg_at(&self, plane: Plane, source: SocketAddr) -> Option<Leg> {
-        self.sources.get(&(plane, source)).copied()
+        let is_held = plane != Plane::Floor && self.link.negotiated().is_some_and(|negotiated| negotiated.on_hold);
+        let declared = self.link.remote().addresses;
+        let is_multiplexed = plane == Plane::Rtcp && declared[Plane::Media as usize] == declared[Plane::Rtcp as usize];
+        let socket = if is_multiplexed { Plane::Media } else { plane };
+        declared[socket as usize].filter(|_| !is_held).map(|address| (socket, self.learnt(socket, address)))
     }
 
-    /// Takes up to `most` datagrams into the inbox, and says whether there were any. Either way the socket is in line
-    /// again afterwards: at once if it may hold more, and else when it becomes readable.
-    pub fn receive(&mut self, plane: Plane, most: usize, inbox: &mut Inbox, metrics: &Metrics) -> bool {
-        let (socket, waker) = (self.ports.socket(plane), &self.wakers[plane as usize]);
-        let mut cx = Context::from_waker(waker);
-        let Poll::Ready(Ok(mut readiness)) = socket.poll_read_ready(&mut cx) else { return false };
-        let received = inbox.receive(socket, most);
-        // An error other than "nothing there" is reported once, and may hide datagrams behind it.
-        if received.as_ref().map_or_else(|error| error.kind() == std::io::ErrorKind::WouldBlock, |&count| count < most)
-        {
-            readiness.clear_ready();
-        }
-        if socket.poll_read_ready(&mut cx).is_ready() {
-            waker.wake_by_ref();
-        }
-        if let Some(total) = inbox.iter().filter_map(|(arrival, _)| arrival.kernel_drops).last() {
-            let new = total.wrapping_sub(std::mem::replace(&mut self.kernel_drops[plane as usize], total));
-            metrics.side(self.ports.side).kernel_drops.inc_by(new.into());
-        }
-        received.is_ok()
+    pub fn sources(&self) -> impl Iterator<Item = (Plane, SocketAddr)> {
+        self.link.remote().sources().map(|(plane, address)| (plane, self.learnt(plane, address)))
+    }
+
+    fn learnt(&self, plane: Plane, mut declared: SocketAddr) -> SocketAddr {
+        declared.set_port(self.latched[plane as usize].unwrap_or(declared.port()));
+        declared
     }
 }

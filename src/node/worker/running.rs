@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::media_plane::Audiences;
@@ -10,7 +11,9 @@ use super::ready::Wakers;
 use crate::floor::{Call, Leg, Reference, Role, Settings, Step};
 use crate::metrics::{Metrics, PartnerMetrics};
 use crate::node::link::Link;
+use crate::node::ports::Plane;
 use crate::node::trace::Tap;
+use crate::wire::{Field, Kind, Message};
 
 /// All that a worker needs to know about a call's plan.
 pub struct Setup {
@@ -50,9 +53,9 @@ impl Running {
         let mut peers = Peers::new(wakers);
         for link in setup.links {
             if let Leg::Participant(reference) = link.leg {
-                call.enrol(reference, link.spec.profile());
+                call.enrol(reference, link.profile());
             }
-            peers.attach(link);
+            peers.attach(link, Instant::now());
         }
         Self {
             id,
@@ -78,27 +81,61 @@ impl Running {
     /// Brings the call in line with a revised plan.
     pub fn set_up(&mut self, setup: Setup, step: &mut Step) {
         let staying: HashSet<Leg> = setup.links.iter().map(|link| link.leg).collect();
-        let mut leaving: Vec<Leg> = self.peers.legs().filter(|leg| !staying.contains(leg)).collect();
+        let mut leaving: Vec<Leg> =
+            self.peers.iter().map(|peer| peer.link.leg).filter(|leg| !staying.contains(leg)).collect();
         // A talker goes last, so that its floor is not granted to one who is leaving too.
         leaving.sort_by_key(|&leg| {
             self.call.talkers().any(|talker| leg == Leg::Participant(talker.claim.path.participant))
         });
         (self.partner, self.active) = (setup.partner, step.now);
         self.call.configure(setup.settings, step);
-        setup.links.into_iter().for_each(|link| self.attach(link, step));
+        let changed: Vec<Arc<Link>> = setup.links.into_iter().filter(|link| self.attach(link, step)).collect();
         leaving.into_iter().for_each(|leg| self.detach(leg, step));
+        changed.iter().for_each(|link| self.make_implicit_request(link, step));
     }
 
-    pub fn attach(&mut self, link: Arc<Link>, step: &mut Step) {
+    pub fn join(&mut self, link: Arc<Link>, step: &mut Step) {
         self.active = step.now;
-        if self.peers.get(link.leg).is_some_and(|peer| Arc::ptr_eq(&peer.link, &link)) {
-            return;
+        if self.attach(&link, step) {
+            self.make_implicit_request(&link, step);
         }
-        if let Leg::Participant(reference) = link.leg {
-            self.call.join(reference, link.spec.profile(), step);
+    }
+
+    /// Says whether the link is new to the call.
+    fn attach(&mut self, link: &Arc<Link>, step: &mut Step) -> bool {
+        let earlier = self.peers.get(link.leg).map(|peer| &peer.link);
+        if earlier.is_some_and(|earlier| Arc::ptr_eq(earlier, link)) {
+            return false;
         }
-        self.peers.attach(link);
+        let floor_address = |link: &Link| link.remote().addresses[Plane::Floor as usize];
+        match link.leg {
+            Leg::Participant(reference) => {
+                self.call.join(reference, link.profile(), step);
+                // It could not be told who talks until now.
+                if earlier.is_some_and(|earlier| floor_address(earlier).is_none()) {
+                    self.call.brief(reference, step);
+                }
+            }
+            Leg::Controller if earlier.is_some_and(|earlier| floor_address(earlier) != floor_address(link)) => {
+                self.call.controller_moved(step)
+            }
+            Leg::Controller | Leg::Bearer => {}
+        }
+        self.peers.attach(link.clone(), step.now);
         self.audiences.forget();
+        true
+    }
+
+    /// An `mc_implicit_request` is a Floor Request, at the priority that was negotiated.
+    pub(super) fn make_implicit_request(&mut self, link: &Link, step: &mut Step) {
+        let Some((implicit, terms)) = link.implicit_request.zip(link.negotiated()) else { return };
+        let request = Message::new(Kind::FloorRequest, terms.media_ssrc.unwrap_or(link.own.media));
+        let is_made = self
+            .call
+            .on_message(link.leg, request.with_all(terms.max_priority.map(Field::FloorPriority)), step)
+            .is_ok();
+        let talks = self.call.talkers().any(|talker| link.leg == Leg::Participant(talker.claim.path.participant));
+        link.granted.store(is_made && talks && implicit.takes_grant, Ordering::Relaxed);
     }
 
     pub fn detach(&mut self, leg: Leg, step: &mut Step) {

@@ -11,9 +11,11 @@ use tokio::sync::broadcast;
 use tracing::{debug, warn};
 
 use super::ready::Ready;
+use crate::config::Limits;
 use crate::discard::Discard;
 use crate::metrics::Metrics;
 use crate::node::Notice;
+use crate::node::indices::Indices;
 use crate::node::trace::Sighting;
 use crate::udp::Inbox;
 
@@ -25,15 +27,23 @@ pub struct Tools {
     pub inbox: Inbox,
     /// Floor control messages on their way out.
     pub outgoing: BytesMut,
+    pub drops: Drops,
+    pub shared: Shared,
+}
+
+/// What all workers have in common.
+#[derive(Clone)]
+pub struct Shared {
     pub metrics: Arc<Metrics>,
     pub events: broadcast::Sender<Notice>,
-    pub drops: Drops,
+    pub indices: Arc<Indices>,
+    pub limits: Limits,
 }
 
 impl Tools {
-    pub fn new(metrics: Arc<Metrics>, events: broadcast::Sender<Notice>) -> Self {
-        let drops = Drops { metrics: metrics.clone(), logged: [(None, 0); Discard::COUNT] };
-        Self { ready: Ready::default(), inbox: Inbox::new(), outgoing: BytesMut::new(), metrics, events, drops }
+    pub fn new(shared: Shared) -> Self {
+        let drops = Drops { metrics: shared.metrics.clone(), logged: [(None, 0); Discard::COUNT] };
+        Self { ready: Ready::default(), inbox: Inbox::new(), outgoing: BytesMut::new(), drops, shared }
     }
 }
 

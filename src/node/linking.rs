@@ -1,0 +1,75 @@
+//! From a leg's description to its [`Link`]: its reference, its key, its offer or answer, and its ports.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::Error;
+use super::link::{Link, Remote};
+use super::placement::Supply;
+use super::plan::Plan;
+use crate::floor::Leg;
+use crate::spec::{Agreement, Invalid, LegKind, LegSpec, OwnSsrcs, Setting};
+use crate::wire::sdp::Unusable;
+
+impl Plan {
+    /// `earlier` is the link that it replaces. If nothing has changed, that is the result.
+    pub(super) fn make_link(
+        &self,
+        kind: LegKind,
+        spec: &LegSpec,
+        earlier: Option<&Arc<Link>>,
+        supply: &Supply,
+    ) -> Result<Arc<Link>, Error> {
+        let leg = match (earlier, kind) {
+            (Some(link), _) => link.leg,
+            (None, LegKind::Controller) => Leg::Controller,
+            (None, LegKind::Bearer) => Leg::Bearer,
+            (None, LegKind::Participant) => Leg::Participant(self.unused_reference()),
+        };
+        let spec = spec.as_kept(earlier.map(|link| &link.spec))?;
+        if let Some(link) = earlier.filter(|link| link.spec == spec && self.placement.has_room_for(link)) {
+            return Ok(link.clone());
+        }
+
+        let fresh = || OwnSsrcs { floor_in: rand::random(), floor_out: rand::random(), media: rand::random() };
+        let own = earlier.map_or_else(fresh, |link| link.own);
+        let setting = spec.is_negotiated(kind).then(|| Setting {
+            kind,
+            spec: &spec,
+            own,
+            earlier: earlier.and_then(|link| Some((link.session.as_deref()?, link.spec.sdp.as_deref()))),
+            codec: self
+                .links()
+                .filter(|other| other.leg != leg)
+                .find_map(|other| other.session.as_ref()?.codec.as_ref()),
+            controller: self
+                .controller
+                .as_ref()
+                .and_then(|link| link.negotiated())
+                .filter(|terms| kind == LegKind::Participant && terms.floor.is_some()),
+        });
+        let agreement = setting.as_ref().map(Setting::negotiate).transpose().map_err(|why| Invalid::new("sdp", why))?;
+        let remote = Remote::new(leg, &spec, agreement.as_ref().map(|agreement| &agreement.negotiated));
+        let blame = |plane: usize, why| blame(agreement.as_ref(), plane, why);
+        let objection = |address: SocketAddr| supply.config.side(kind.into()).objection(address, kind);
+        if let Some((plane, why)) = remote.declared().find_map(|(plane, address)| Some((plane, objection(address)?))) {
+            return Err(blame(plane as usize, why).into());
+        }
+
+        let ports = self.placement.choose(remote, spec.relay.as_deref(), earlier.map(AsRef::as_ref), supply)?;
+        let wiring =
+            supply.loops.wire(supply.call, remote, &ports).map_err(|(plane, why)| blame(plane as usize, why))?;
+        let implicit_request = agreement.as_ref().and_then(|agreement| agreement.implicit_request);
+        let session =
+            setting.zip(agreement).map(|(setting, agreement)| setting.conclude(agreement, &ports.end()).into());
+        Ok(Arc::new(Link { leg, spec, ports, own, session, implicit_request, granted: false.into(), _wiring: wiring }))
+    }
+}
+
+/// Points at where an address came from: a key, or a line of SDP.
+fn blame(agreement: Option<&Agreement>, plane: usize, why: String) -> Invalid {
+    match agreement {
+        Some(agreement) => Invalid::new("sdp", Unusable::new(agreement.lines[plane], why)),
+        None => Invalid::new(LegSpec::ADDRESS_KEYS[plane], why),
+    }
+}

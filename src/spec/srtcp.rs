@@ -1,0 +1,110 @@
+//! A leg's key for floor control.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+
+use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
+use utoipa::ToSchema;
+use zeroize::{ZeroizeOnDrop, Zeroizing};
+
+use super::Invalid;
+use crate::wire::srtcp::MasterKey;
+
+/// The crypto session ID of a client's key (TS 33.180).
+const DEFAULT_CS_ID: u8 = 6;
+
+/// Hexadecimal octets that are wiped when dropped, and never printed.
+#[derive(Clone, PartialEq, Serialize, Deserialize, ToSchema, ZeroizeOnDrop)]
+#[serde(transparent)]
+pub struct Secret(String);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(withheld)")
+    }
+}
+
+/// Either `master_key`, `master_salt` and `mki`, or `key`, `key_id` and `rand` to derive them from. An answer has only
+/// `mki`, and a request with only that keeps the key which the leg has.
+#[skip_serializing_none]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, expecting = "an object with the key")]
+#[schema(as = Srtcp)]
+pub struct SrtcpSpec {
+    /// 16 octets.
+    #[schema(write_only)]
+    master_key: Option<Secret>,
+    /// 12 octets.
+    #[schema(write_only)]
+    master_salt: Option<Secret>,
+    /// 4 octets.
+    mki: Option<String>,
+    /// A signalling protection key of 16 to 32 octets.
+    #[schema(write_only)]
+    key: Option<Secret>,
+    /// 4 octets.
+    key_id: Option<String>,
+    #[schema(write_only)]
+    rand: Option<Secret>,
+    /// Default 6.
+    cs_id: Option<u8>,
+}
+
+impl SrtcpSpec {
+    /// `None` if it only names a key, by its MKI.
+    pub fn master(&self) -> Result<Option<MasterKey>, Invalid> {
+        let secret =
+            |field, value: &Option<Secret>, lengths| octets(field, value.as_ref().map(|secret| &*secret.0), lengths);
+        let has_master = self.master_key.is_some() || self.master_salt.is_some();
+        if self.key.is_some() || self.key_id.is_some() || self.rand.is_some() || self.cs_id.is_some() {
+            Invalid::unless(
+                !has_master && self.mki.is_none(),
+                "key",
+                "cannot go with `master_key`, `master_salt` or `mki`",
+            )?;
+            let (key, rand) = (secret("key", &self.key, 16..=32)?, secret("rand", &self.rand, 1..=255)?);
+            let key_id = array(&octets("key_id", self.key_id.as_deref(), 4..=4)?);
+            return Ok(Some(MasterKey::derive(&key, key_id, &rand, self.cs_id.unwrap_or(DEFAULT_CS_ID))));
+        }
+        let mki = array(&octets("mki", self.mki.as_deref(), 4..=4)?);
+        if !has_master {
+            return Ok(None);
+        }
+        let (key, salt) =
+            (secret("master_key", &self.master_key, 16..=16)?, secret("master_salt", &self.master_salt, 12..=12)?);
+        Ok(Some(MasterKey { key: array(&key), salt: array(&salt), mki }))
+    }
+
+    /// The same key in full, as master key, salt and MKI. `earlier` is the leg's key so far, in that form.
+    pub fn resolved(&self, earlier: Option<&Self>) -> Result<Self, Invalid> {
+        let Some(master) = self.master()? else {
+            let is_named = |earlier: &&Self| earlier.mki == self.mki.as_ref().map(|mki| mki.trim().to_lowercase());
+            return earlier
+                .filter(is_named)
+                .cloned()
+                .ok_or_else(|| Invalid::new("master_key", "is required: the leg has no key with this MKI"));
+        };
+        let (master_key, master_salt) = (Some(Secret(hex::encode(master.key))), Some(Secret(hex::encode(master.salt))));
+        Ok(Self { master_key, master_salt, mki: Some(hex::encode(master.mki)), ..Self::default() })
+    }
+
+    /// What may be shown.
+    pub fn public(&self) -> Self {
+        Self { mki: self.mki.clone(), ..Self::default() }
+    }
+}
+
+/// Its errors never quote the text.
+fn octets(field: &str, text: Option<&str>, lengths: RangeInclusive<usize>) -> Result<Zeroizing<Vec<u8>>, Invalid> {
+    let text = text.ok_or_else(|| Invalid::new(field, "is required"))?.trim();
+    let mut decoded = Zeroizing::new(vec![0; text.len() / 2]);
+    let is_valid = lengths.contains(&decoded.len()) && hex::decode_to_slice(text, &mut decoded).is_ok();
+    let (least, most) = lengths.into_inner();
+    let count = if least == most { least.to_string() } else { format!("{least} to {most}") };
+    Invalid::unless(is_valid, field, format_args!("must be {count} octets in hexadecimal")).map(|()| decoded)
+}
+
+fn array<const N: usize>(octets: &[u8]) -> [u8; N] {
+    octets.try_into().expect("its length has been checked")
+}

@@ -1,0 +1,153 @@
+//! Legs that are set up by offer and answer.
+
+mod support;
+
+use mcptt_relay::wire::Field;
+use mcptt_relay::wire::Kind::*;
+use serde_json::{Value, json};
+use support::*;
+
+/// Puts a participant with this SDP into call `c`, and returns ours.
+#[track_caller]
+fn put(relay: &Relay, peer: &mut Peer, sdp: Option<String>, status: u16) -> String {
+    peer.answer =
+        relay.api("PUT", &format!("c/participants/{}", peer.name), json!({"user": peer.user(), "sdp": sdp}), status);
+    peer.answer["relay"]["sdp"].as_str().or(peer.answer["detail"].as_str()).unwrap().into()
+}
+
+#[track_caller]
+fn offer(relay: &Relay, peer: &mut Peer, parameters: &str) -> String {
+    put(relay, peer, Some(peer.sdp(parameters)), 201)
+}
+
+fn parameters(sdp: &str) -> &str {
+    sdp.lines().find_map(|line| line.strip_prefix("a=fmtp:MCPTT ")).unwrap_or_default()
+}
+
+fn under(relay: &Relay, parameters: &str) -> Peer {
+    let server = Peer::new("server");
+    let answer = relay.api("PUT", "c", json!({"controller": {"sdp": server.sdp(parameters)}}), 201);
+    server.answering(answer["controller"].clone())
+}
+
+#[test]
+fn an_offer_is_answered_line_for_line_and_its_parameters_take_effect() {
+    let relay = Relay::start();
+    let (server, mut alice, mut bob) =
+        (under(&relay, "mc_queueing;mc_priority=9"), Peer::new("alice"), Peer::new("bob"));
+    let with_video = alice.sdp("mc_queueing;mc_priority=20;mc_floor_ssrc=77;mc_implicit_request;mc_granted");
+    let answer = put(&relay, &mut alice, Some(with_video.replace("m=app", "m=video 5 RTP/AVP 31\r\nm=app")), 201);
+    let media: Vec<&str> = answer.lines().filter(|line| line.starts_with("m=")).collect();
+    let (audio, floor) = (alice.relay("media").port(), alice.relay("floor").port());
+    assert_eq!(
+        media,
+        [&format!("m=audio {audio} RTP/AVP 97"), "m=video 0 RTP/AVP 31", &format!("m=application {floor} udp MCPTT")]
+    );
+    let ssrc = &alice.answer["negotiated"]["media_ssrc"];
+    assert!(
+        parameters(&answer)
+            .starts_with(&format!("mc_queueing;mc_priority=9;mc_implicit_request;mc_ssrc={ssrc};mc_floor_ssrc=")),
+        "{answer}"
+    );
+    assert_eq!(parameters(&offer(&relay, &mut bob, "mc_unheard_of")), "");
+
+    let request = server.expect(FloorRequest);
+    assert_eq!(
+        (request.track_info().unwrap().queueing_capability, request.fields().next()),
+        (1, Some(Field::FloorPriority(9)))
+    );
+    server.send(FloorGranted, [path(&request)]);
+    assert_eq!(alice.expect(FloorGranted).ssrc(), 77);
+    assert!(bob.expect(FloorTaken).fields().any(|field| field == Field::Ssrc(ssrc.as_u64().unwrap() as u32)));
+    let speech = alice.speak();
+    server.hears(&speech);
+    bob.hears(&speech);
+}
+
+#[test]
+fn an_implicit_request_is_granted_in_the_answer_if_the_offer_allows_that() {
+    let relay = Relay::start();
+    let [mut alice, mut bob, mut carol] = ["alice", "bob", "carol"].map(Peer::new);
+    relay.api("PUT", "c", json!({}), 201);
+    offer(&relay, &mut carol, "");
+    let asking = "mc_implicit_request;mc_granted;mc_queueing";
+    let answer = offer(&relay, &mut alice, asking);
+    assert!(answer.contains("mc_granted") && !offer(&relay, &mut bob, asking).contains("mc_granted"));
+    let again = alice.sdp(asking);
+    assert_eq!(put(&relay, &mut alice, Some(again), 200), answer);
+    assert_eq!((relay.names("c", "talkers"), relay.names("c", "queue")), (vec!["alice".into()], vec!["bob".into()]));
+}
+
+#[test]
+fn a_leg_with_no_addresses_gets_our_offer_and_answers_later() {
+    let relay = Relay::start();
+    let (mut server, mut alice, mut bob) = (Peer::new("server"), Peer::new("alice"), Peer::new("bob"));
+    let call = relay.api("PUT", "c", json!({"controller": {}}), 201);
+    let ours = call["controller"]["relay"]["sdp"].clone();
+    assert!(
+        ours.as_str().unwrap().contains("a=rtpmap:96 AMR-WB/16000") && ours.as_str().unwrap().contains("mc_queueing")
+    );
+    offer(&relay, &mut alice, "mc_implicit_request");
+
+    let mut call = relay.show("c");
+    call["controller"]["sdp"] = json!(server.sdp(""));
+    server.answer = relay.api("PUT", "c", call, 200)["controller"].clone();
+    assert_eq!(server.answer["relay"]["sdp"], ours);
+    server.send(FloorGranted, [path(&server.expect(FloorRequest))]);
+    alice.expect(FloorGranted);
+
+    assert!(!put(&relay, &mut bob, None, 201).contains("mc_queueing"), "the controller does not queue");
+    let answer = bob.sdp("");
+    put(&relay, &mut bob, Some(answer), 200);
+    bob.expect(FloorTaken);
+    bob.hears(&alice.speak());
+}
+
+#[test]
+fn a_new_offer_keeps_the_ports_the_reference_the_floor_and_the_queue_place() {
+    let relay = Relay::start();
+    let (server, mut alice, mut bob) = (under(&relay, "mc_queueing"), Peer::new("alice"), Peer::new("bob"));
+    offer(&relay, &mut alice, "mc_queueing");
+    offer(&relay, &mut bob, "mc_queueing");
+    server.grant(&alice);
+    bob.send(FloorRequest, []);
+    server.expect(FloorRequest);
+
+    let mut moved = Peer::new("alice");
+    let sdp = moved.sdp("mc_queueing");
+    assert_eq!(put(&relay, &mut moved, Some(sdp), 200), alice.answer["relay"]["sdp"]);
+    assert_eq!(moved.answer["reference"], alice.answer["reference"]);
+    let usual = bob.sdp("mc_queueing");
+    for held in
+        [usual.replace("a=rtcp:", "a=sendonly\r\na=rtcp:"), usual.replace("c=IN IP4 127.0.0.1", "c=IN IP4 0.0.0.0")]
+    {
+        assert_eq!(put(&relay, &mut bob, Some(held.clone()), 200).contains("a=recvonly"), held.contains("sendonly"));
+        server.hears(&moved.speak());
+    }
+    assert!(put(&relay, &mut bob, Some(usual), 200).contains(" 3 IN IP4"), "our version rises with each change");
+    bob.hears(&moved.speak());
+    assert_eq!((relay.names("c", "talkers"), relay.names("c", "queue")), (vec!["alice".into()], vec!["bob".into()]));
+}
+
+#[test]
+fn sdp_that_cannot_be_used_is_refused_with_its_line() {
+    let relay = Relay::with("[local]\nallow = ['127.0.0.1']");
+    under(&relay, "");
+    let mut alice = Peer::new("alice");
+    let good = alice.sdp("");
+    let faults = [
+        (
+            " 0 97",
+            " 0",
+            "sdp: line 6: it has no codec in common with the call, which uses AMR-WB/16000, and the relay does not transcode",
+        ),
+        ("a=rtcp:", "a=fmtp:97 octet-align=1\r\na=rtcp:", "sdp: line 6: it has no codec in common"),
+        ("c=IN IP4 127.0.0.1", "c=IN IP4 127.0.0.2", "sdp: line 9: 127.0.0.2 is outside"),
+        ("t=0 0", "nonsense", "sdp: line 5: "),
+    ];
+    for (usual, odd, detail) in faults {
+        assert!(put(&relay, &mut alice, Some(good.replace(usual, odd)), 422).starts_with(detail), "{}", alice.answer);
+    }
+    assert!(put(&relay, &mut alice, Some(good.repeat(1000)), 422).contains("longer than 16 KiB"));
+    assert_eq!(relay.show("c")["participants"], Value::Array(vec![]));
+}
