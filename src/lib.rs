@@ -15,6 +15,7 @@ mod metrics;
 mod node;
 mod replay;
 mod spec;
+mod store;
 mod udp;
 pub mod wire;
 

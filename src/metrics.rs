@@ -49,6 +49,7 @@ pub struct Metrics {
 pub struct StateMetrics {
     pub up: IntGauge,
     pub unsaved_calls: IntGauge,
+    pub stranded_calls: IntGauge,
     pub errors: IntCounter,
     pub write_time: Histogram,
 }
@@ -159,6 +160,8 @@ impl Families {
             up: self.add(IntGauge::new("state_up", "0 while the store cannot be written.")),
             unsaved_calls: self
                 .add(IntGauge::new("state_unsaved_calls", "Calls with changes that the store has failed to take.")),
+            stranded_calls: self
+                .add(IntGauge::new("state_stranded_calls", "Stored calls whose ports cannot be opened.")),
             errors: self.add(IntCounter::new("state_errors_total", "Failures to reach or write the store.")),
             write_time: self.add(Histogram::with_opts(write_time.buckets(ACCESS_BUCKETS.into()))),
         }

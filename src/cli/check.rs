@@ -7,6 +7,7 @@ use anyhow::Result;
 
 use crate::config::{Config, Side};
 use crate::http::credentials::Credentials;
+use crate::store::Store;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,6 +19,7 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let config = Config::load(&args.config)?;
     Credentials::load(&config.http)?;
+    Store::check(&config)?;
     let room =
         [Side::Local, Side::Partner].map(|side| config.ports(side).sets().count()).into_iter().min().unwrap_or(0);
     let (path, standing) = (args.config.display(), config.calls.len());

@@ -1,6 +1,7 @@
 //! `mcptt-relay serve`.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::Result;
 use sd_notify::NotifyState;
@@ -13,7 +14,9 @@ use super::logging::Logging;
 use crate::config::{Config, Side};
 use crate::http::Server;
 use crate::http::credentials::Credentials;
+use crate::metrics::Metrics;
 use crate::node::Node;
+use crate::store::Store;
 
 /// Descriptors for all but the calls: HTTP connections, the workers' own, files.
 const SPARE_DESCRIPTORS: u64 = 1200;
@@ -32,8 +35,11 @@ pub async fn run(args: Args) -> Result<()> {
     raise_descriptor_limit(&config);
     let server = Server::bind(&config.http).await?;
     let credentials = server.credentials.clone();
-    let node = Node::start(config)?;
-    node.set_standing_calls(&node.config.calls).await?;
+    let metrics = Arc::new(Metrics::new());
+    let api_url = Some(server.url()?).filter(|_| !config.http.listen.ip().is_unspecified());
+    let store = Store::open(&config, api_url, metrics.state.clone())?;
+    let node = Node::start(config, metrics, store)?;
+    node.begin().await?;
     info!(version = env!("CARGO_PKG_VERSION"), api = server.url()?, status = server.status_url(), "ready");
     notify(&[NotifyState::Ready]);
 
@@ -52,11 +58,20 @@ pub async fn run(args: Args) -> Result<()> {
             () = stop => {}
             () = node.drained() => {}
             () = reloads => {}
-            never = node.reap() => never,
+
         }
         notify(&[NotifyState::Stopping]);
     };
-    server.run(node.clone(), life).await;
+    // A takeover that has begun goes on meanwhile, so that standing down never finds one half done.
+    let serve = async {
+        server.run(node.clone(), life).await;
+        node.stand_down().await;
+    };
+    tokio::select! {
+        biased;
+        () = serve => {}
+        never = node.run() => never,
+    }
     info!("stopped");
     Ok(())
 }
@@ -73,7 +88,7 @@ async fn reload(
 ) -> Result<()> {
     let config = load(path)?;
     let renewed = Credentials::load(&node.config.http)?;
-    node.set_standing_calls(&config.calls).await?;
+    node.set_standing_calls(config.calls.clone()).await?;
     credentials.send_replace(renewed);
     logging.set_level(config.log.level);
     for table in node.config.changes_that_need_a_restart(&config) {

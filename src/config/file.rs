@@ -46,9 +46,10 @@ impl Config {
     }
 
     fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let http = &mut self.http;
+        let (http, state) = (&mut self.http, &mut self.state);
         [&mut http.token_file, &mut http.tls_certificate, &mut http.tls_key, &mut http.tls_client_ca]
             .into_iter()
+            .chain([&mut state.path, &mut state.password_file, &mut state.ca_file])
             .flatten()
     }
 

@@ -2,7 +2,9 @@
 
 mod file;
 mod http;
+mod secret;
 mod side;
+mod state;
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
@@ -12,7 +14,9 @@ use strum::{EnumCount, IntoStaticStr, VariantArray};
 
 pub use self::file::ConfigError;
 pub use self::http::HttpConfig;
+pub use self::secret::read_secret;
 pub use self::side::{PortRange, SideConfig};
+pub use self::state::StateConfig;
 use crate::spec::{CallSpec, Invalid, LegKind, LegSpec, check_id};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -23,6 +27,7 @@ pub struct Config {
     pub partner: SideConfig,
     pub log: LogConfig,
     pub limits: Limits,
+    pub state: StateConfig,
     /// Standing calls.
     #[serde(rename = "call")]
     pub calls: Vec<CallSpec>,
@@ -113,6 +118,12 @@ impl Config {
         })
     }
 
+    /// The name of this node's pair. By default that is what its two nodes share: the local address and first port.
+    pub fn pair(&self) -> String {
+        let shared = || SocketAddr::new(self.local.advertised(), self.ports(Side::Local).first).to_string();
+        self.state.pair.clone().unwrap_or_else(shared)
+    }
+
     /// The tables in which `new` differs, in keys that a running relay cannot take.
     pub fn changes_that_need_a_restart(&self, new: &Self) -> impl Iterator<Item = &'static str> {
         let tables = [
@@ -121,6 +132,7 @@ impl Config {
             ("partner", self.partner != new.partner),
             ("log", self.log.format != new.log.format),
             ("limits", self.limits != new.limits),
+            ("state", self.state != new.state),
         ];
         tables.into_iter().filter_map(|(table, differs)| differs.then_some(table))
     }
@@ -142,6 +154,7 @@ impl Config {
 
     fn check(&self) -> Result<(), Invalid> {
         self.http.check().map_err(|invalid| invalid.within("http"))?;
+        self.state.check().map_err(|invalid| invalid.within("state"))?;
         for &side in Side::VARIANTS {
             self.side(side).check().map_err(|invalid| invalid.within(side))?;
         }

@@ -168,6 +168,9 @@ impl Call {
             }
             return Err(Discard::NoPermission);
         };
+        if self.role == Role::NonControlling && self.doubts_its_talkers(step.now) {
+            return Err(Discard::NoPermission);
+        }
         let voice = match (talker.overriding, &self.board.overriding) {
             (true, _) => Voice::Overriding,
             (false, Some(_)) => Voice::Overridden,

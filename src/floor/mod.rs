@@ -7,7 +7,8 @@
 //!
 //! - [`relay`] is the non-controlling role, in which the list is the passive floor request queue;
 //! - [`server`] is the controlling role, in which it is the active one;
-//! - [`role`] changes between them, and [`partner`] does so when the controller is lost.
+//! - [`role`] changes between them, and [`partner`] does so when the controller is lost;
+//! - [`snapshot`] carries either across a restart.
 
 mod announce;
 mod call;
@@ -20,6 +21,7 @@ mod relay;
 mod role;
 mod server;
 mod settings;
+mod snapshot;
 mod speaker;
 mod step;
 #[cfg(test)]
@@ -31,4 +33,5 @@ pub use media::{Route, Voice};
 pub use path::{Leg, Reference};
 pub use role::Role;
 pub use settings::{Hears, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Profile, Settings, Timers};
+pub use snapshot::Snapshot;
 pub use step::{Event, Note, Outcome, Step};

@@ -1,11 +1,9 @@
 //! Tokens and certificates, as they are read from their files.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use tokio_rustls::TlsAcceptor;
@@ -16,10 +14,8 @@ use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{RootCertStore, ServerConfig};
 use zeroize::Zeroizing;
 
-use crate::config::HttpConfig;
-use crate::spec::{Invalid, text};
-
-const MAX_FILE: u64 = 1 << 20;
+use crate::config::{HttpConfig, read_secret};
+use crate::spec::Invalid;
 
 /// What the API's listener checks and presents. SIGHUP replaces it.
 #[derive(Clone, Default)]
@@ -58,22 +54,9 @@ impl Credentials {
     }
 }
 
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with nothing but a C compiler")]
 pub fn cryptography() -> Arc<CryptoProvider> {
     ring::default_provider().into()
-}
-
-/// A small text file that may hold a secret, however it was saved, without the white space around it.
-pub fn read_secret(path: &Path) -> Result<Zeroizing<String>> {
-    let mut bytes = Zeroizing::new(Vec::with_capacity(8192));
-    let read = File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes));
-    ensure!(
-        read.with_context(|| format!("cannot read {}", path.display()))? as u64 <= MAX_FILE,
-        "{} is larger than 1 MiB",
-        path.display()
-    );
-    let text = text::decode(&bytes).map_err(|why| anyhow!("{}: {why}", path.display()))?;
-    ensure!(!text.trim().is_empty(), "{} is empty", path.display());
-    Ok(Zeroizing::new(text.trim().to_owned()))
 }
 
 pub fn read_token(path: &Path) -> Result<Zeroizing<String>> {

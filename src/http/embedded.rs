@@ -6,7 +6,9 @@ use tokio::sync::oneshot;
 
 use super::Server;
 use crate::config::{Config, PortRange};
+use crate::metrics::Metrics;
 use crate::node::Node;
+use crate::store::Store;
 
 /// A whole relay on loopback that stores nothing. It stops when this is dropped.
 pub struct Embedded {
@@ -25,7 +27,9 @@ impl Embedded {
         let server = Server::bind(&config.http).await?;
         let url = server.url()?.parse()?;
         let (stop, stopped) = oneshot::channel();
-        tokio::spawn(server.run(Node::start(config)?, async move { _ = stopped.await }));
+        let node = Node::start(config, Metrics::new().into(), Store::default())?;
+        node.begin().await?;
+        tokio::spawn(server.run(node, async move { _ = stopped.await }));
         Ok(Self { url, _stop: stop })
     }
 }

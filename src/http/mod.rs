@@ -9,6 +9,7 @@ mod events;
 mod extract;
 mod guard;
 mod problem;
+mod redirect;
 mod server;
 mod status;
 
@@ -38,7 +39,8 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
     let status = OpenApiRouter::new()
         .routes(routes!(status::metrics))
         .routes(routes!(status::healthz))
-        .routes(routes!(status::readyz));
+        .routes(routes!(status::readyz))
+        .routes(routes!(status::standbyz));
     let (status, status_document) = status.split_for_parts();
     let (api, document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(calls::list_calls))
@@ -46,8 +48,9 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
         .routes(routes!(calls::put_participant, calls::remove_participant))
         .routes(routes!(calls::split))
         .routes(routes!(calls::merge))
-        .routes(routes!(events::events))
         .routes(routes!(events::trace))
+        .route_layer(middleware::from_fn_with_state(node.clone(), redirect::to_owner))
+        .routes(routes!(events::events))
         .routes(routes!(drain::start_drain, drain::show_drain, drain::cancel_drain))
         .split_for_parts();
     let document = Arc::new(document.merge_from(status_document));

@@ -20,12 +20,15 @@ pub struct Problem {
     pub detail: String,
     /// The field at fault, such as `participants[1].floor`.
     pub field: Option<String>,
+    /// The node to redirect to.
+    #[serde(skip)]
+    location: Option<String>,
 }
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
         let title = status.canonical_reason().unwrap_or_default().into();
-        Self { status: status.as_u16(), title, detail: detail.into(), field: None }
+        Self { status: status.as_u16(), title, detail: detail.into(), field: None, location: None }
     }
 
     pub fn invalid(status: StatusCode, invalid: Invalid) -> Self {
@@ -39,6 +42,9 @@ impl From<Error> for Problem {
         match error {
             Error::Invalid(invalid) => Self::invalid(StatusCode::UNPROCESSABLE_ENTITY, invalid),
             Error::NotFound(detail) => Self::new(StatusCode::NOT_FOUND, detail),
+            Error::Elsewhere { ref api_url, .. } => {
+                Self { location: Some(api_url.clone()), ..Self::new(StatusCode::TEMPORARY_REDIRECT, error.to_string()) }
+            }
             Error::Conflict(detail) => Self::new(StatusCode::CONFLICT, detail),
             Error::WrongAddress(detail) | Error::Unavailable(detail) => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
@@ -50,6 +56,7 @@ impl From<Error> for Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        (status, [(header::CONTENT_TYPE, "application/problem+json")], Json(self)).into_response()
+        let location = self.location.clone().map(|url| [(header::LOCATION, url)]);
+        (status, location, [(header::CONTENT_TYPE, "application/problem+json")], Json(self)).into_response()
     }
 }

@@ -32,3 +32,15 @@ pub async fn healthz(State(node): State<Arc<Node>>) -> &'static str {
 pub async fn readyz(State(node): State<Arc<Node>>) -> Result<&'static str, Problem> {
     node.unreadiness().map_or(Ok("ready\n"), |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)))
 }
+
+/// Whether the node serves, or would if it had the floating address
+///
+/// This is the check for keepalived.
+#[utoipa::path(get, path = "/standbyz", responses(
+    (status = 200, description = "Fit to serve", body = String),
+    (status = 503, description = "It does not know its calls", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn standbyz(State(node): State<Arc<Node>>) -> Result<&'static str, Problem> {
+    node.ping_workers().await;
+    node.unfitness().map_or(Ok("ok\n"), |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)))
+}

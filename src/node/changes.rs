@@ -1,14 +1,16 @@
-//! The changes that the signalling plane can make. Each is checked and prepared in full before anything is touched,
-//! so one that is refused changes nothing. A caller must let each run to its end.
+//! The changes that the signalling plane can make. Each is checked and prepared in full, and then stored, before anything is
+//! touched. So one that is refused changes nothing. A caller must let each run to its end.
 
 use std::sync::Arc;
 
 use super::placement::Supply;
 use super::plan::Plan;
+use super::records::deletion;
 use super::worker::{Setup, WorkerHandle};
 use super::{Entry, Error, Locked, Node, Notice};
 use crate::floor::{Event, Role};
 use crate::spec::{CallSpec, Invalid, LegKind, LegSpec, check_id};
+use crate::store::{CallRecord, Changes};
 
 impl Node {
     /// Creates a call or brings it in line with `spec`. Says whether it is new, and shows it.
@@ -24,7 +26,8 @@ impl Node {
         let mut locked = self.lock(id).await;
         let id = locked.id.clone();
         let Some(entry) = locked.entry.as_mut() else {
-            let entry = locked.entry.insert(self.create(&id, &spec, standing).await?);
+            let entry = self.create(&locked, &spec, standing).await?;
+            let entry = locked.entry.insert(entry);
             return Ok((true, entry.view(&id).await));
         };
 
@@ -43,13 +46,20 @@ impl Node {
         let mut plan = entry.plan.revised(&spec, &self.supply(&id, entry.home.worker()))?;
         plan.merged_in = keeps_merged;
         plan.standing = standing.or_else(|| entry.plan.standing.clone());
+        self.store.commit(plan.changes(&id, Some(&entry.plan))).await?;
         entry.plan = plan;
         let setup = self.setup(&entry.plan);
         entry.home.run(|call, step| call.set_up(setup, step)).await;
         Ok((false, entry.view(&id).await))
     }
 
-    async fn create(&self, id: &Arc<str>, spec: &CallSpec, standing: Option<Arc<CallSpec>>) -> Result<Entry, Error> {
+    async fn create(
+        &self,
+        locked: &Locked<'_>,
+        spec: &CallSpec,
+        standing: Option<Arc<CallSpec>>,
+    ) -> Result<Entry, Error> {
+        let id = &locked.id;
         if let Some(why) = self.unreadiness().filter(|_| standing.is_none()) {
             return Err(Error::Unavailable(why.into()));
         }
@@ -57,10 +67,18 @@ impl Node {
         if self.calls.len() > most as usize {
             return Err(Error::Unavailable(format!("this relay has its {most} calls (limits.calls)")));
         }
-        let worker = self.workers.iter().min_by_key(|worker| worker.load()).expect("a node has at least one worker");
-        let mut plan = Plan::new().revised(spec, &self.supply(id, worker))?;
+        let worker = self.least_loaded_worker().clone();
+        let role = if spec.controller.is_some() { Role::NonControlling } else { Role::Controlling };
+        let mut plan = Plan::new(role).revised(spec, &self.supply(id, &worker))?;
         plan.standing = standing;
-        let home = worker.start(id.clone(), plan.ssrc, plan.reference, self.setup(&plan)).await;
+        if let Some(owner) = self.store.owner(id, true).await {
+            return Err(Error::elsewhere(owner));
+        }
+        let mut changes = locked.stranded_deletion().unwrap_or_default();
+        changes.append(plan.changes(id, None));
+        self.store.commit(changes).await?;
+        self.stranded.remove(id);
+        let home = worker.start(id.clone(), plan.identity(), self.setup(&plan), None).await;
         Notice::publish(&self.events, id, Event::CallCreated);
         Ok(Entry { plan, home })
     }
@@ -83,6 +101,11 @@ impl Node {
             return Err(Error::Unavailable(format!("the call has its {most} participants (limits.participants)")));
         }
         let link = entry.plan.prepare(LegKind::Participant, &spec, &self.supply(&id, entry.home.worker()))?;
+        if entry.plan.participants.get(name).is_none_or(|earlier| !Arc::ptr_eq(earlier, &link)) {
+            let mut changes = Changes::default();
+            changes.leg(&id, link.leg, Some(&link.record()));
+            self.store.commit(changes).await?;
+        }
         entry.plan.put(link.clone());
         let attached = link.clone();
         entry.home.run(|call, step| call.join(attached, step)).await;
@@ -94,6 +117,9 @@ impl Node {
         let entry = locked.existing()?;
         let link = entry.plan.participants.get(name);
         let leg = link.ok_or_else(|| Error::NotFound(format!("call {id:?} has no participant {name:?}")))?.leg;
+        let mut changes = Changes::default();
+        changes.leg(id, leg, None);
+        self.store.commit(changes).await?;
         entry.plan.remove(name);
         entry.home.run(move |call, step| call.detach(leg, step)).await;
         Ok(())
@@ -103,7 +129,11 @@ impl Node {
     pub async fn split(&self, id: &str) -> Result<CallSpec, Error> {
         let mut locked = self.lock(id).await;
         let entry = locked.existing()?;
-        entry.home.run(|call, step| call.split(step)).await;
+        let (order, mut changes) = (entry.plan.next_order(Role::Controlling), Changes::default());
+        changes.call(id, Some(&CallRecord { order, ..entry.plan.record() }));
+        self.store.commit(changes).await?;
+        entry.plan.order = order;
+        entry.home.run(move |call, step| call.split(order, step)).await;
         Ok(entry.view(id).await)
     }
 
@@ -125,29 +155,41 @@ impl Node {
         let supply = self.supply(&id, entry.home.worker());
         let link =
             entry.plan.prepare(LegKind::Controller, &spec, &supply).map_err(|error| error.within("controller"))?;
-        entry.plan.merged_in |= last.is_none();
+        let (order, merged_in) = (entry.plan.next_order(Role::NonControlling), entry.plan.merged_in || last.is_none());
+        let mut changes = Changes::default();
+        changes.call(&id, Some(&CallRecord { order, merged_in, ..entry.plan.record() }));
+        changes.leg(&id, link.leg, Some(&link.record()));
+        self.store.commit(changes).await?;
+        (entry.plan.order, entry.plan.merged_in) = (order, merged_in);
         entry.plan.put(link);
         let setup = self.setup(&entry.plan);
         entry.home.run(move |call, step| call.merge(setup, is_another, step)).await;
         Ok(entry.view(&id).await)
     }
 
-    fn supply<'a>(&'a self, call: &'a Arc<str>, worker: &'a WorkerHandle) -> Supply<'a> {
+    pub(super) fn supply<'a>(&'a self, call: &'a Arc<str>, worker: &'a WorkerHandle) -> Supply<'a> {
         Supply { call, config: &self.config, loops: &self.loops, pools: &self.pools, runtime: worker.runtime() }
     }
 
-    fn setup(&self, plan: &Plan) -> Setup {
+    pub(super) fn setup(&self, plan: &Plan) -> Setup {
         let partner = self.metrics.partner(plan.partner());
-        Setup { settings: plan.settings(), links: plan.links().cloned().collect(), partner }
+        Setup { settings: plan.settings(), links: plan.links().cloned().collect(), order: plan.order, partner }
     }
 }
 
 impl Locked<'_> {
     pub(super) async fn end(&mut self, reason: &'static str) -> Result<(), Error> {
-        self.existing()?;
+        let (node, id) = (self.node, self.id.clone());
+        let changes = match self.stranded_deletion() {
+            Some(changes) => changes,
+            None => deletion(&id, self.existing()?.plan.links().map(|link| link.leg)),
+        };
+        node.store.commit(changes).await?;
+        node.stranded.remove(&id);
         if let Some(entry) = self.entry.take() {
             entry.home.end().await;
         }
+        node.store.forget_floor(&id).await;
         Notice::publish(&self.node.events, &self.id, Event::CallEnded { reason });
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Why a node refuses a change.
 
 use crate::spec::Invalid;
+use crate::store::{Fault, Owner};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -17,9 +18,25 @@ pub enum Error {
     /// There is no room for it now.
     #[error("{0}")]
     Unavailable(String),
+    /// Another node has to answer.
+    #[error("pair {pair:?} serves this at {api_url}")]
+    Elsewhere { pair: String, api_url: String },
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        Self::Unavailable(fault.to_string())
+    }
 }
 
 impl Error {
+    pub(super) fn elsewhere(Owner { pair, api_url }: Owner) -> Self {
+        match api_url {
+            Some(api_url) => Self::Elsewhere { pair, api_url },
+            None => Self::Conflict(format!("the call belongs to pair {pair:?}, which has no `state.api_url`")),
+        }
+    }
+
     pub(super) fn within(self, field: &str) -> Self {
         match self {
             Self::Invalid(invalid) => Self::Invalid(invalid.within(field)),

@@ -30,7 +30,23 @@ pub struct DrainStatus {
 
 impl Node {
     /// Makes the standing calls those of `wanted`. One whose table has not changed is not touched, nor is any other call.
-    pub async fn set_standing_calls(&self, wanted: &[CallSpec]) -> Result<(), Error> {
+    ///
+    /// A standby only notes them, for when it takes over.
+    pub async fn set_standing_calls(&self, wanted: Vec<CallSpec>) -> Result<(), Error> {
+        let mut standing = self.standing_calls.lock().await;
+        self.match_standing_calls(&wanted).await?;
+        *standing = wanted;
+        Ok(())
+    }
+
+    pub(super) async fn start_standing_calls(&self) -> Result<(), Error> {
+        self.match_standing_calls(&self.standing_calls.lock().await).await
+    }
+
+    async fn match_standing_calls(&self, wanted: &[CallSpec]) -> Result<(), Error> {
+        if !self.is_serving() {
+            return Ok(());
+        }
         let wanted: HashMap<Arc<str>, &CallSpec> =
             wanted.iter().map(|call| (call.id.clone().unwrap_or_default(), call)).collect();
         let (mut ending, mut unchanged, mut freed) = (Vec::new(), HashSet::new(), HashSet::new());
@@ -80,7 +96,7 @@ impl Node {
     }
 
     /// Ends the calls that the signalling plane has forgotten, for as long as it is polled.
-    pub async fn reap(&self) -> ! {
+    pub(super) async fn reap(&self) -> ! {
         let patience = Duration::from_secs(self.config.limits.idle_call_seconds.into());
         loop {
             if patience.is_zero() {

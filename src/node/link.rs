@@ -20,6 +20,8 @@ pub struct Link {
     pub spec: LegSpec,
     pub ports: Arc<Ports>,
     pub own: OwnSsrcs,
+    /// Microseconds since 1970. It keeps the participants in order across a restart.
+    pub joined: u64,
     pub session: Option<Box<Session>>,
     /// The request that came with the peer's offer, to be made when the leg is attached.
     pub implicit_request: Option<ImplicitRequest>,

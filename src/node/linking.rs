@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use super::Error;
 use super::link::{Link, Remote};
@@ -56,13 +57,26 @@ impl Plan {
             return Err(blame(plane as usize, why).into());
         }
 
-        let ports = self.placement.choose(remote, spec.relay.as_deref(), earlier.map(AsRef::as_ref), supply)?;
+        let fixed = spec.relay.as_ref().map(|fixed| (fixed.media.port(), fixed.floor.port()));
+        let ports = self.placement.choose(remote, fixed, earlier.map(AsRef::as_ref), supply)?;
         let wiring =
             supply.loops.wire(supply.call, remote, &ports).map_err(|(plane, why)| blame(plane as usize, why))?;
         let implicit_request = agreement.as_ref().and_then(|agreement| agreement.implicit_request);
         let session =
             setting.zip(agreement).map(|(setting, agreement)| setting.conclude(agreement, &ports.end()).into());
-        Ok(Arc::new(Link { leg, spec, ports, own, session, implicit_request, granted: false.into(), _wiring: wiring }))
+        let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        let joined = earlier.map_or_else(now, |link| link.joined);
+        Ok(Arc::new(Link {
+            leg,
+            spec,
+            ports,
+            own,
+            joined,
+            session,
+            implicit_request,
+            granted: false.into(),
+            _wiring: wiring,
+        }))
     }
 }
 

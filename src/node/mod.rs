@@ -3,7 +3,9 @@
 //! Each call has two halves. Its [`plan`] is what the signalling plane asked for, with the ports and references that
 //! were chosen for it; the control thread owns that, and does all that can fail or be slow. Its running state belongs
 //! to one [`worker`] thread, which carries its packets and is only ever handed changes that cannot fail.
+//! A change is prepared, then stored, and only then made.
 
+mod address;
 mod changes;
 mod error;
 mod indices;
@@ -15,12 +17,16 @@ mod notice;
 mod placement;
 mod plan;
 mod ports;
+mod records;
+mod restore;
+mod service;
 mod trace;
 mod view;
 mod worker;
 
 use std::num::NonZero;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use dashmap::DashMap;
 use strum::EnumCount;
@@ -34,11 +40,14 @@ use self::loops::Loops;
 pub use self::notice::Notice;
 use self::plan::Plan;
 use self::ports::Pool;
+use self::restore::Stranded;
 pub use self::trace::TracedPacket;
 pub use self::view::{Page, Summary};
 use self::worker::{Home, Shared, WorkerHandle};
 use crate::config::{Config, Side};
 use crate::metrics::Metrics;
+use crate::spec::CallSpec;
+use crate::store::Store;
 
 /// How far a reader of events may fall behind before it misses some.
 const EVENT_BACKLOG: usize = 8192;
@@ -54,6 +63,14 @@ pub struct Node {
     workers: Vec<WorkerHandle>,
     events: broadcast::Sender<Notice>,
     drain_deadline: watch::Sender<Option<Instant>>,
+    store: Store,
+    stranded: DashMap<Arc<str>, Stranded>,
+    indices: Arc<Indices>,
+    /// Whether the machine holds the node's addresses.
+    address: watch::Receiver<bool>,
+    serving: AtomicBool,
+    /// As the configuration has them. The lock also keeps a reload, a takeover and a stand-down apart.
+    standing_calls: Mutex<Vec<CallSpec>>,
 }
 
 struct Entry {
@@ -69,23 +86,34 @@ struct Locked<'a> {
 }
 
 impl Node {
-    /// Starts the workers. It fails if a side's address is not one of this machine's.
-    pub fn start(config: Config) -> Result<Arc<Self>, Error> {
-        let metrics = Arc::new(Metrics::new());
+    /// Starts the workers. The node has no calls until [`Self::begin`].
+    ///
+    /// It fails if a side's address is not one of this machine's, unless that may float between the nodes of a pair.
+    pub fn start(mut config: Config, metrics: Arc<Metrics>, store: Store) -> Result<Arc<Self>, Error> {
         metrics.calls_limit.set(config.limits.calls.into());
-        metrics.serving.set(1);
-        metrics.state.up.set(1);
-        let pools = [Pool::new(Side::Local, &config, &metrics)?, Pool::new(Side::Partner, &config, &metrics)?];
-        let events = broadcast::Sender::new(EVENT_BACKLOG);
-        let indices = Arc::new(Indices::new());
-        indices.confirm(&indices.propose());
-        let shared = Shared { metrics: metrics.clone(), events: events.clone(), indices, limits: config.limits };
+        let pools = [Side::Local, Side::Partner].map(|side| Pool::new(side, &config, &metrics));
+        let address = if store.is_shared() {
+            address::watch([config.local.address, config.partner.address])
+                .map_err(|cause| Error::Unavailable(format!("cannot watch the machine's addresses: {cause}")))?
+        } else {
+            pools.iter().try_for_each(|pool| pool.check_address())?;
+            watch::channel(true).1
+        };
+        let (events, indices) = (broadcast::Sender::new(EVENT_BACKLOG), Arc::new(Indices::new()));
+        let shared = Shared {
+            metrics: metrics.clone(),
+            events: events.clone(),
+            indices: indices.clone(),
+            store: store.clone(),
+            limits: config.limits,
+        };
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         let workers = (0..config.limits.workers.map_or(cores, usize::from))
             .map(|index| WorkerHandle::spawn(index, shared.clone()))
             .collect::<Result<_, _>>()
             .map_err(|cause| Error::Unavailable(format!("cannot start a worker thread: {cause}")))?;
         Ok(Arc::new(Self {
+            standing_calls: std::mem::take(&mut config.calls).into(),
             config,
             metrics,
             calls: DashMap::new(),
@@ -94,6 +122,11 @@ impl Node {
             workers,
             events,
             drain_deadline: watch::Sender::new(None),
+            store,
+            stranded: DashMap::new(),
+            indices,
+            address,
+            serving: false.into(),
         }))
     }
 
@@ -113,9 +146,8 @@ impl Node {
         Ok(self.lock(id).await.existing()?.home.run(|call, _| call.tap.subscribe()).await)
     }
 
-    /// Why the node takes no new calls, if it does not.
-    pub fn unreadiness(&self) -> Option<&'static str> {
-        self.drain_deadline.borrow().map(|_| "this relay is draining")
+    fn least_loaded_worker(&self) -> &WorkerHandle {
+        self.workers.iter().min_by_key(|worker| worker.load()).expect("a node has at least one worker")
     }
 
     fn ids(&self) -> Vec<Arc<str>> {
@@ -139,7 +171,15 @@ impl Node {
 
 impl Locked<'_> {
     fn existing(&mut self) -> Result<&mut Entry, Error> {
-        self.entry.as_mut().ok_or_else(|| Error::NotFound(format!("there is no call {:?}", self.id)))
+        if let Some(why) = self.node.why_not_serving() {
+            return Err(Error::Unavailable(why.into()));
+        }
+        self.entry.as_mut().ok_or_else(|| match self.node.stranded.get(&self.id) {
+            Some(stranded) => {
+                Error::Unavailable(format!("the call is stored, and waits for its ports: {}", stranded.cause))
+            }
+            None => Error::NotFound(format!("there is no call {:?}", self.id)),
+        })
     }
 }
 

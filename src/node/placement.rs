@@ -16,7 +16,7 @@ use super::loops::Loops;
 use super::ports::{Plane, Pool, Ports};
 use crate::config::{Config, Side};
 use crate::floor::Leg;
-use crate::spec::{Invalid, RelayEnd};
+use crate::spec::Invalid;
 
 /// What setting up a leg of one call draws on.
 pub struct Supply<'a> {
@@ -51,11 +51,12 @@ impl Placement {
         Self(self.0.iter().map(|set| Set { ports: set.ports.clone(), legs: 0, sources: HashMap::new() }).collect())
     }
 
-    /// Finds ports for a leg, if possible its `earlier` ones. Nothing changes until [`Self::add`].
+    /// Finds ports for a leg: the `fixed` ones for media and floor control, or else if possible its `earlier` ones.
+    /// Nothing changes until [`Self::add`].
     pub fn choose(
         &self,
         remote: Remote,
-        fixed: Option<&RelayEnd>,
+        fixed: Option<(u16, u16)>,
         earlier: Option<&Link>,
         supply: &Supply,
     ) -> Result<Arc<Ports>, Error> {
@@ -64,7 +65,7 @@ impl Placement {
         let sets = || self.0.iter().filter(|set| set.ports.side == side);
         let has_room = |set: &&Set| set.has_room_for(remote);
 
-        if let Some((media, floor)) = fixed.map(|fixed| (fixed.media.port(), fixed.floor.port())) {
+        if let Some((media, floor)) = fixed {
             return match sets().find(|set| (set.ports.media, set.ports.floor) == (media, floor)) {
                 Some(set) if has_room(&set) => Ok(set.ports.clone()),
                 Some(_) => Err(Invalid::new("relay", "another leg on these ports has the same address").into()),

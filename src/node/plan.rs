@@ -8,9 +8,11 @@ use indexmap::IndexMap;
 use super::Error;
 use super::link::Link;
 use super::placement::{Placement, Supply};
-use crate::floor::{Leg, Reference, Settings};
+use super::worker::Identity;
+use crate::floor::{Leg, Reference, Role, Settings};
 use crate::metrics::{NO_PARTNER, UNNAMED_PARTNER};
 use crate::spec::{CallSpec, LegKind, LegSpec};
+use crate::store::Order;
 
 #[derive(Debug)]
 pub struct Plan {
@@ -24,6 +26,7 @@ pub struct Plan {
     pub controller: Option<Arc<Link>>,
     /// The controller came with a merge, so a body that lacks it does not contradict the call.
     pub merged_in: bool,
+    pub order: Order,
     pub participants: IndexMap<Arc<str>, Arc<Link>>,
     pub bearer: Option<Arc<Link>>,
     references: HashSet<Reference>,
@@ -32,11 +35,11 @@ pub struct Plan {
 
 impl Plan {
     /// A call with no legs.
-    pub fn new() -> Self {
-        Self::empty(CallSpec::default(), rand::random(), Reference(rand::random()), Placement::default())
+    pub fn new(role: Role) -> Self {
+        Self::empty(CallSpec::default(), rand::random(), Reference(rand::random()), Order { role, number: 0 })
     }
 
-    fn empty(policy: CallSpec, ssrc: u32, reference: Reference, placement: Placement) -> Self {
+    pub(super) fn empty(policy: CallSpec, ssrc: u32, reference: Reference, order: Order) -> Self {
         Self {
             policy,
             standing: None,
@@ -44,16 +47,18 @@ impl Plan {
             reference,
             controller: None,
             merged_in: false,
+            order,
             participants: IndexMap::new(),
             bearer: None,
             references: HashSet::from([reference]),
-            placement,
+            placement: Placement::default(),
         }
     }
 
     /// The call as `spec` describes it. Legs that stay keep their ports and references.
     pub fn revised(&self, spec: &CallSpec, supply: &Supply) -> Result<Self, Error> {
-        let mut next = Self::empty(spec.policy(), self.ssrc, self.reference, self.placement.vacated());
+        let mut next = Self::empty(spec.policy(), self.ssrc, self.reference, self.order);
+        next.placement = self.placement.vacated();
         // A newcomer must not draw the reference of one who stays, nor of one who leaves just now.
         next.references.clone_from(&self.references);
 
@@ -128,6 +133,15 @@ impl Plan {
 
     pub fn links(&self) -> impl Iterator<Item = &Arc<Link>> {
         self.controller.iter().chain(&self.bearer).chain(self.participants.values())
+    }
+
+    pub fn identity(&self) -> Identity {
+        Identity { ssrc: self.ssrc, reference: self.reference }
+    }
+
+    /// The order that follows the last one.
+    pub fn next_order(&self, role: Role) -> Order {
+        Order { role, number: self.order.number + 1 }
     }
 
     pub fn settings(&self) -> Settings {

@@ -99,7 +99,7 @@ pub struct Pool {
 }
 
 impl Pool {
-    pub fn new(side: Side, config: &Config, metrics: &Metrics) -> Result<Arc<Self>, Error> {
+    pub fn new(side: Side, config: &Config, metrics: &Metrics) -> Arc<Self> {
         let range = config.ports(side);
         let pool = Self {
             side,
@@ -109,8 +109,11 @@ impl Pool {
             in_use: metrics.side(side).port_sets.clone(),
         };
         metrics.side(side).port_sets_limit.set(pool.free().len() as i64);
-        pool.bind(0).map_err(|cause| pool.explain(&cause))?;
-        Ok(Arc::new(pool))
+        Arc::new(pool)
+    }
+
+    pub fn check_address(&self) -> Result<(), Error> {
+        self.bind(0).map(drop).map_err(|cause| self.explain(&cause))
     }
 
     /// The set that has rested longest.

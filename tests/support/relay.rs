@@ -13,7 +13,8 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_mcptt-relay");
 
 /// Runs a command of the binary to its end.
 pub fn run(arguments: &[&str]) -> Output {
-    Command::new(BINARY).args(arguments).output().unwrap()
+    let state = TempDir::new().unwrap();
+    Command::new(BINARY).args(arguments).env("STATE_DIRECTORY", state.path()).output().unwrap()
 }
 
 pub fn text(bytes: &[u8]) -> String {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::discard::Discard;
-use crate::floor::claim::{Claim, Provisional, Revocation, Talker};
+use crate::floor::claim::{Claim, Provisional, Request, Revocation, Talker};
 use crate::floor::path::Path;
 use crate::floor::timer::millis;
 use crate::floor::{Call, Event, Leg, MAX_TALKERS, Note, Outcome, Reference, Step};
@@ -149,6 +149,9 @@ impl Call {
     fn on_queue_position_info(&mut self, path: &Path, info: Message, step: &mut Step) -> Onward {
         let told = info.queue_info();
         let is_queued = told.is_none_or(|(place, _)| place != position::NOT_QUEUED);
+        if is_queued && self.relay.is_recovering(step.now) {
+            self.adopt(path, &info, step);
+        }
         match self.request_at(path) {
             Some(index) if is_queued => {
                 let participant = self.name(path.participant);
@@ -255,6 +258,17 @@ impl Call {
             }
         }
         Err(Discard::UnknownReference)
+    }
+
+    /// The controller has a request queued that was made too shortly before a restart to be stored.
+    fn adopt(&mut self, path: &Path, info: &Message, step: &Step) {
+        let is_unknown = self.request_at(path).is_none() && self.talker_at(path).is_none();
+        if let Ok(claim) = self.claim_implied_by(path, info)
+            && is_unknown
+            && self.refusal(&claim).is_none()
+        {
+            self.requests.push(Request { arrived: None, ..Request::new(claim, step.now) });
+        }
     }
 
     /// The controller has a request queued that is closed here, so a Floor Release must have been lost.

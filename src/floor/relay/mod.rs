@@ -26,7 +26,9 @@ pub struct Relay {
     /// Answers that the controller owes, besides those to Floor Requests.
     answers_due: Expected,
     /// The controller has not been seen to leave Track Info out of an answer.
-    echoes: bool,
+    pub echoes: bool,
+    /// Until then, a restart may have cost the call the last things that it knew.
+    pub recovers_until: Option<Instant>,
     /// References of participants that left, the latest last.
     departed: VecDeque<Reference>,
     /// The probe that follows a merge.
@@ -45,6 +47,7 @@ impl Relay {
             acks_due: Expected::default(),
             answers_due: Expected::default(),
             echoes: true,
+            recovers_until: None,
             departed: VecDeque::new(),
             probe: Repeat::STOPPED,
             probed: now,
@@ -56,6 +59,10 @@ impl Relay {
     /// Starts afresh with a controller, as after a merge.
     pub fn restart(&mut self, now: Instant) {
         *self = Self { departed: std::mem::take(&mut self.departed), ..Self::new(now) };
+    }
+
+    fn is_recovering(&self, now: Instant) -> bool {
+        self.recovers_until.is_some_and(|until| now < until)
     }
 
     pub fn departed(&mut self, participant: Reference) {

@@ -48,7 +48,7 @@ impl Call {
         } else if self.relay.probe.is_running() || !self.is_known(&answer) {
             self.on_news_for_all(answer, step);
         } else {
-            self.relay.confirmed = Some(step.now);
+            (self.relay.confirmed, self.relay.unannounced) = (Some(step.now), None);
         }
     }
 

@@ -85,6 +85,18 @@ impl Call {
         self.probe(step);
     }
 
+    /// A talker of ours is left alone, since the answer need not name it in a way that we know.
+    pub(in crate::floor) fn probe_after_restart(&mut self, step: &mut Step) {
+        if self.relay.echoes && self.talkers.is_empty() && self.board.all_speakers().next().is_some() {
+            self.start_probing(step);
+        }
+    }
+
+    /// Whether the controller is sending speech that our talkers may have lost the floor to while we were down.
+    pub(in crate::floor) fn doubts_its_talkers(&self, now: Instant) -> bool {
+        self.relay.unannounced.is_some_and(|(_, last)| now < last + TAKEN_ALLOWANCE) && self.relay.is_recovering(now)
+    }
+
     fn probe(&mut self, step: &mut Step) {
         self.relay.probed = step.now;
         step.send(Leg::Controller, self.probe_message());
@@ -125,9 +137,9 @@ impl Call {
         }
         let run = self.relay.unannounced.filter(|(_, last)| now < *last + TAKEN_ALLOWANCE);
         let first = run.map_or(now, |(first, _)| first);
-        self.relay.unannounced = Some((first, now));
-        if now >= first + TAKEN_ALLOWANCE {
-            self.relay.unannounced = None;
+        let is_due = now >= first + TAKEN_ALLOWANCE || (run.is_none() && self.relay.is_recovering(now));
+        self.relay.unannounced = Some((if is_due { now } else { first }, now));
+        if is_due {
             self.probe(step);
         }
     }

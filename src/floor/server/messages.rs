@@ -106,9 +106,28 @@ impl Call {
             false => talker.claim.is_among(self.board.speakers()),
         };
         let is_right = self.board.all_speakers().count() == self.talkers.len() && self.talkers.iter().all(is_announced);
-        if is_right || self.talkers.is_empty() {
-            return;
+        if !is_right {
+            self.announce_talkers(step);
         }
+    }
+
+    /// The participants may have been told more than was stored, so all are told again how the floor stands.
+    pub(in crate::floor) fn serve_after_restart(&mut self, step: &mut Step) {
+        if let [only] = &mut self.talkers[..] {
+            only.overriding = false;
+        }
+        self.announce_talkers(step);
+        self.arbitrate(step);
+        if self.talkers.is_empty() {
+            // A free floor can wait for T7, so thousands of quiet calls do not hold up those in which someone talks.
+            self.start_idle(step.now);
+            self.server.repeat_idle = Repeat::start(step.now, millis(self.settings.timers.t7_ms), 1);
+        } else {
+            self.server.idle_since = None;
+        }
+    }
+
+    fn announce_talkers(&mut self, step: &mut Step) {
         for overriding in [false, true] {
             let claims =
                 self.talkers.iter().filter(|talker| talker.overriding == overriding).map(|talker| &talker.claim);

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{mpsc, oneshot};
 
-use super::running::{Running, Setup};
+use super::running::{Identity, Running, Setup};
 use super::tools::{Shared, Tools};
 use super::{Command, Worker};
-use crate::floor::{Reference, Step};
+use crate::floor::Step;
+use crate::store::FloorRecord;
 
 const COMMAND_BACKLOG: usize = 256;
 
@@ -47,13 +48,17 @@ impl WorkerHandle {
         self.commands.strong_count()
     }
 
-    pub async fn start(&self, id: Arc<str>, ssrc: u32, reference: Reference, setup: Setup) -> Home {
+    /// Starts a call, from its stored `floor` if it has one.
+    pub async fn start(&self, id: Arc<str>, identity: Identity, setup: Setup, floor: Option<FloorRecord>) -> Home {
         let worker = self.clone();
         let start = move |worker: &mut Worker| {
             let (key, ready) = (worker.calls.vacant_key(), worker.tools.ready.clone());
             let links = setup.links.clone();
-            worker.calls.insert(Running::new(id, ssrc, reference, setup, ready.for_call(key)));
-            worker.with_call(key, |call, step| links.iter().for_each(|link| call.make_implicit_request(link, step)));
+            worker.calls.insert(Running::new(id, identity, setup, ready.for_call(key)));
+            worker.with_call(key, |call, step| match floor {
+                Some(floor) => call.resume(floor, step),
+                None => links.iter().for_each(|link| call.make_implicit_request(link, step)),
+            });
             key
         };
         Home { key: self.ask(start).await, worker }
@@ -76,6 +81,11 @@ impl Home {
     pub async fn run<T: Send + 'static>(&self, act: impl FnOnce(&mut Running, &mut Step) -> T + Send + 'static) -> T {
         let key = self.key;
         self.worker.ask(move |worker| worker.with_call(key, act)).await
+    }
+
+    /// Stops the call without ending it, and says how its floor stands.
+    pub async fn suspend(self) -> FloorRecord {
+        self.worker.ask(move |worker| worker.remove(self.key).floor_record()).await
     }
 
     pub async fn end(self) {

@@ -11,10 +11,11 @@ mod protection;
 mod rate;
 mod ready;
 mod running;
+mod saving;
 mod station;
 mod tools;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
@@ -27,7 +28,7 @@ use tokio::sync::mpsc;
 pub use self::handle::{Home, WorkerHandle};
 use self::ready::{Lane, Token};
 use self::running::Running;
-pub use self::running::Setup;
+pub use self::running::{Identity, Setup};
 pub use self::tools::Shared;
 use self::tools::Tools;
 use crate::floor::Step;
@@ -36,19 +37,30 @@ use crate::node::ports::Plane;
 /// How long speech is carried before floor control is looked for again.
 const SLICE: Duration = Duration::from_micros(150);
 
+/// How long after a change a floor goes to the store, so that a request and its answer are written together.
+const WRITE_DELAY: Duration = Duration::from_millis(20);
+
 type Command = Box<dyn FnOnce(&mut Worker) + Send>;
 
 pub struct Worker {
     calls: Slab<Running>,
     /// When to wake which call. An entry may be early, and is never late.
     timers: BTreeSet<(Instant, usize)>,
+    /// When to hand which call's floor to the store, the earliest first.
+    unsaved: VecDeque<(Instant, usize)>,
     step: Step,
     tools: Tools,
 }
 
 impl Worker {
     fn new(tools: Tools) -> Self {
-        Self { calls: Slab::new(), timers: BTreeSet::new(), step: Step::at(Instant::now()), tools }
+        Self {
+            calls: Slab::new(),
+            timers: BTreeSet::new(),
+            unsaved: VecDeque::new(),
+            step: Step::at(Instant::now()),
+            tools,
+        }
     }
 
     /// Serves until the last handle is dropped.
@@ -59,12 +71,13 @@ impl Worker {
                 if let Poll::Ready(command) = commands.poll_recv(cx) {
                     return Poll::Ready(command.map(Some));
                 }
-                let is_due = self.timers.first().is_some_and(|&(at, _)| {
-                    if alarm.deadline() != at.into() {
-                        alarm.as_mut().reset(at.into());
-                    }
-                    alarm.as_mut().poll(cx).is_ready()
-                });
+                let is_due =
+                    self.timers.first().into_iter().chain(self.unsaved.front()).min().is_some_and(|&(at, _)| {
+                        if alarm.deadline() != at.into() {
+                            alarm.as_mut().reset(at.into());
+                        }
+                        alarm.as_mut().poll(cx).is_ready()
+                    });
                 if is_due || self.tools.ready.poll(cx) { Poll::Ready(Some(None)) } else { Poll::Pending }
             });
             let Some(command) = command.await else { return };
@@ -75,6 +88,7 @@ impl Worker {
             // What came before a command is handled before it: a request is in the queue for the split that follows.
             let had_command = command.map(|command| command(&mut self)).is_some();
             self.wake_calls(slice_ends);
+            self.save_calls(slice_ends);
             let is_done = self.serve(Lane::Media, slice_ends);
             if had_command || !is_done || self.step.now >= slice_ends {
                 // Only now does tokio ask the kernel which sockets have become readable.
@@ -100,7 +114,7 @@ impl Worker {
             Plane::Floor => call.on_floor_readable(token.station, &mut self.step, &mut self.tools),
             plane => call.on_media_readable(token.station, plane, &mut self.step, &mut self.tools),
         };
-        if has_changed {
+        if std::mem::take(&mut call.peers.has_latched) || has_changed {
             self.settle(token.call);
         }
         self.step.now = Instant::now();
@@ -117,6 +131,20 @@ impl Worker {
         }
     }
 
+    fn save_calls(&mut self, until: Instant) {
+        while let Some((_, key)) = self.unsaved.pop_front_if(|(at, _)| *at <= self.step.now) {
+            let Some(call) = self.calls.get_mut(key).filter(|call| call.is_unsaved) else { continue };
+            call.is_unsaved = !call.write_behind(&self.tools.shared.store);
+            self.step.now = Instant::now();
+            if call.is_unsaved {
+                self.unsaved.push_back((self.step.now + WRITE_DELAY, key));
+            }
+            if self.step.now >= until {
+                break;
+            }
+        }
+    }
+
     fn with_call<T>(&mut self, key: usize, act: impl FnOnce(&mut Running, &mut Step) -> T) -> T {
         self.step.now = Instant::now();
         let result = act(&mut self.calls[key], &mut self.step);
@@ -124,11 +152,14 @@ impl Worker {
         result
     }
 
-    /// Carries out the step, and sets the call's alarm.
+    /// Carries out the step, sets the call's alarm, and puts it in line for the store.
     fn settle(&mut self, key: usize) {
         let call = &mut self.calls[key];
         call.flush(&mut self.step, &mut self.tools);
         call.update_gauges(&self.tools.shared.metrics);
+        if !std::mem::replace(&mut call.is_unsaved, true) {
+            self.unsaved.push_back((self.step.now + WRITE_DELAY, key));
+        }
         if let Some(deadline) = call.floor().deadline().filter(|&at| call.alarm.is_none_or(|alarm| at < alarm)) {
             call.alarm.replace(deadline).map(|later| self.timers.remove(&(later, key)));
             self.timers.insert((deadline, key));
@@ -139,9 +170,10 @@ impl Worker {
         self.calls.iter().filter(|(_, call)| call.is_silent_for(time)).map(|(_, call)| call.id.clone()).collect()
     }
 
-    fn remove(&mut self, key: usize) {
+    fn remove(&mut self, key: usize) -> Running {
         let mut call = self.calls.remove(key);
         call.alarm.map(|at| self.timers.remove(&(at, key)));
         call.clear_gauges(&self.tools.shared.metrics);
+        call
     }
 }

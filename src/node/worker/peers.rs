@@ -20,6 +20,8 @@ use crate::wire::Dialect;
 pub struct Peers {
     legs: HashMap<Leg, Box<Peer>>,
     pub stations: Slab<Station>,
+    /// A leg has latched since this was last cleared.
+    pub has_latched: bool,
     wakers: Wakers,
 }
 
@@ -38,7 +40,7 @@ pub struct Peer {
 
 impl Peers {
     pub fn new(wakers: Wakers) -> Self {
-        Self { legs: HashMap::default(), stations: Slab::new(), wakers }
+        Self { legs: HashMap::default(), stations: Slab::new(), has_latched: false, wakers }
     }
 
     pub fn get(&self, leg: Leg) -> Option<&Peer> {
@@ -81,7 +83,7 @@ impl Peers {
         let Some(peer) = self.legs.get_mut(&leg).filter(is_open) else { return false };
         let station = &mut self.stations[peer.station];
         station.unlist(peer);
-        peer.latched[plane as usize] = Some(port);
+        (peer.latched[plane as usize], self.has_latched) = (Some(port), true);
         station.sources.extend(peer.sources().map(|source| (source, leg)));
         true
     }

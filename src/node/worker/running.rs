@@ -13,17 +13,31 @@ use crate::metrics::{Metrics, PartnerMetrics};
 use crate::node::link::Link;
 use crate::node::ports::Plane;
 use crate::node::trace::Tap;
+use crate::store::{FloorRecord, Order};
 use crate::wire::{Field, Kind, Message};
 
 /// All that a worker needs to know about a call's plan.
 pub struct Setup {
     pub settings: Settings,
     pub links: Vec<Arc<Link>>,
+    pub order: Order,
     pub partner: Arc<PartnerMetrics>,
+}
+
+/// The random numbers that a call keeps for life.
+pub struct Identity {
+    pub ssrc: u32,
+    pub reference: Reference,
 }
 
 pub struct Running {
     pub(super) id: Arc<str>,
+    pub(super) reference: Reference,
+    /// The last split or merge that it has followed.
+    pub(super) order: Order,
+    /// What the store was last given, and whether the call is in line to give it more.
+    pub(super) saved: Option<Arc<FloorRecord>>,
+    pub(super) is_unsaved: bool,
     pub(super) call: Call,
     pub(super) peers: Peers,
     pub(super) audiences: Audiences,
@@ -46,9 +60,9 @@ struct Share {
 }
 
 impl Running {
-    pub(super) fn new(id: Arc<str>, ssrc: u32, reference: Reference, setup: Setup, wakers: Wakers) -> Self {
+    pub(super) fn new(id: Arc<str>, Identity { ssrc, reference }: Identity, setup: Setup, wakers: Wakers) -> Self {
         let has_controller = setup.links.iter().any(|link| link.leg == Leg::Controller);
-        let role = if has_controller { Role::NonControlling } else { Role::Controlling };
+        let role = if has_controller { setup.order.role } else { Role::Controlling };
         let mut call = Call::new(setup.settings, role, ssrc, reference, Instant::now());
         let mut peers = Peers::new(wakers);
         for link in setup.links {
@@ -59,6 +73,10 @@ impl Running {
         }
         Self {
             id,
+            reference,
+            order: setup.order,
+            saved: None,
+            is_unsaved: false,
             call,
             peers,
             audiences: Audiences::default(),
@@ -87,7 +105,7 @@ impl Running {
         leaving.sort_by_key(|&leg| {
             self.call.talkers().any(|talker| leg == Leg::Participant(talker.claim.path.participant))
         });
-        (self.partner, self.active) = (setup.partner, step.now);
+        (self.partner, self.order, self.active) = (setup.partner, setup.order, step.now);
         self.call.configure(setup.settings, step);
         let changed: Vec<Arc<Link>> = setup.links.into_iter().filter(|link| self.attach(link, step)).collect();
         leaving.into_iter().for_each(|leg| self.detach(leg, step));
@@ -151,7 +169,8 @@ impl Running {
         self.audiences.forget();
     }
 
-    pub fn split(&mut self, step: &mut Step) {
+    pub fn split(&mut self, order: Order, step: &mut Step) {
+        self.order = order;
         self.call.split(step);
     }
 

@@ -17,6 +17,7 @@ use crate::metrics::Metrics;
 use crate::node::Notice;
 use crate::node::indices::Indices;
 use crate::node::trace::Sighting;
+use crate::store::Store;
 use crate::udp::Inbox;
 
 /// A worker logs each reason for a drop at most this often.
@@ -37,6 +38,7 @@ pub struct Shared {
     pub metrics: Arc<Metrics>,
     pub events: broadcast::Sender<Notice>,
     pub indices: Arc<Indices>,
+    pub store: Store,
     pub limits: Limits,
 }
 

@@ -1,0 +1,71 @@
+//! Where calls are kept across a restart.
+
+use std::env;
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use crate::spec::Invalid;
+
+const FILE_NAME: &str = "calls.redb";
+const MAX_NAME: usize = 255;
+
+#[derive(Clone, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct StateConfig {
+    /// The file, or a folder for it.
+    pub path: Option<PathBuf>,
+    /// Redis, in place of a file.
+    pub url: Option<String>,
+    pub password_file: Option<PathBuf>,
+    /// The authority of Redis's certificate, in place of the system's.
+    pub ca_file: Option<PathBuf>,
+    /// The name that the two nodes of a pair have in common.
+    pub pair: Option<String>,
+    /// Where other nodes redirect to for this pair's calls.
+    pub api_url: Option<String>,
+}
+
+/// The URL may hold a password.
+impl std::fmt::Debug for StateConfig {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("StateConfig").field("path", &self.path).field("pair", &self.pair).finish_non_exhaustive()
+    }
+}
+
+impl StateConfig {
+    pub(super) fn check(&self) -> Result<(), Invalid> {
+        Invalid::unless(self.path.is_none() || self.url.is_none(), "url", "cannot go with `path`")?;
+        let of_redis = [
+            ("password_file", self.password_file.is_some()),
+            ("ca_file", self.ca_file.is_some()),
+            ("pair", self.pair.is_some()),
+            ("api_url", self.api_url.is_some()),
+        ];
+        for (key, is_set) in of_redis {
+            Invalid::unless(!is_set || self.url.is_some(), key, "needs `url`")?;
+        }
+        Invalid::unless_text("pair", self.pair.as_deref(), MAX_NAME)?;
+        let is_origin = |url: &String| {
+            let parsed =
+                url.parse::<hyper::Uri>().ok().filter(|uri| uri.query().is_none() && !url.contains(['@', '#']));
+            parsed.is_some_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")))
+        };
+        Invalid::unless(self.api_url.as_ref().is_none_or(is_origin), "api_url", "must be like https://HOST:PORT")
+    }
+
+    /// The file of a node that is not on Redis.
+    pub fn file(&self) -> Result<PathBuf, Invalid> {
+        if let Some(path) = &self.path {
+            let is_folder = path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/");
+            return Ok(if is_folder { path.join(FILE_NAME) } else { path.clone() });
+        }
+        let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
+        // systemd lists several if the unit names several.
+        let given = variable("STATE_DIRECTORY").and_then(|folders| env::split_paths(&folders).next());
+        let of_user = variable("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
+        let of_user = of_user.or_else(|| Some(env::home_dir()?.join(".local/state")));
+        let folder = given.or(of_user.map(|folder| folder.join("mcptt-relay")));
+        Ok(folder.ok_or_else(|| Invalid::new("state.path", "is required: this user has no home"))?.join(FILE_NAME))
+    }
+}

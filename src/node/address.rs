@@ -1,0 +1,42 @@
+//! Whether this machine holds the floating addresses of its pair.
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::AsRawFd;
+
+use nix::ifaddrs::getifaddrs;
+use nix::sys::socket::{AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType, bind, recv, socket};
+use tokio::sync::watch;
+
+/// Says whether the machine has all these addresses, from now on. The kernel reports each change by netlink.
+///
+/// Being able to bind one proves nothing, because `ip_nonlocal_bind` is usual where keepalived runs.
+pub fn watch(addresses: [IpAddr; 2]) -> io::Result<watch::Receiver<bool>> {
+    let changes = socket(AddressFamily::Netlink, SockType::Raw, SockFlag::SOCK_CLOEXEC, SockProtocol::NetlinkRoute)?;
+    bind(changes.as_raw_fd(), &NetlinkAddr::new(0, (libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR) as u32))?;
+    let (held, watcher) = watch::channel(holds(addresses)?);
+    std::thread::Builder::new().name("address".into()).spawn(move || {
+        while !held.is_closed() {
+            // What it says does not matter, and an error only means that some reports were lost.
+            let _ = recv(changes.as_raw_fd(), &mut [0; 64], MsgFlags::empty());
+            let now = loop {
+                match holds(addresses) {
+                    Ok(now) => break now,
+                    Err(_) => std::thread::sleep(std::time::Duration::from_millis(100)),
+                }
+            };
+            held.send_if_modified(|known| std::mem::replace(known, now) != now);
+        }
+    })?;
+    Ok(watcher)
+}
+
+fn holds(addresses: [IpAddr; 2]) -> io::Result<bool> {
+    let own = getifaddrs()?.filter_map(|interface| {
+        let address = interface.address?;
+        let v4 = address.as_sockaddr_in().map(|v4| IpAddr::from(v4.ip()));
+        v4.or(address.as_sockaddr_in6().map(|v6| v6.ip().into()))
+    });
+    let own: Vec<IpAddr> = own.collect();
+    Ok(addresses.iter().all(|address| address.is_loopback() || address.is_unspecified() || own.contains(address)))
+}

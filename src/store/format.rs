@@ -1,0 +1,251 @@
+//! The stored format: a flat map from keys to JSON, the same in a file and on Redis.
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `⇥version` | The number of the format |
+//! | `⇥indices` | [`Reservation`] |
+//! | `CALL⇥call` | [`CallRecord`] |
+//! | `CALL⇥controller`, `CALL⇥bearer`, `CALL⇥REFERENCE` | [`LegRecord`] |
+//! | `CALL⇥floor` | [`FloorRecord`] |
+//!
+//! `⇥` is a tab, which no call's name has. Each leg has a key of its own, so a join costs the same in any size of call.
+//! Whatever a release has stored must open in every later one: `tests/fixtures` holds a sample of each version.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
+use zeroize::Zeroizing;
+
+use super::Fault;
+use crate::floor::{Leg, Reference, Role, Snapshot};
+use crate::spec::{CallSpec, LegSpec, OwnSsrcs, Session};
+
+const VERSION: u32 = 1;
+pub(super) const VERSION_KEY: &str = "\tversion";
+
+/// JSON, which may hold a key.
+pub(super) type Value = Zeroizing<Vec<u8>>;
+
+/// A call, without its legs.
+#[skip_serializing_none]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CallRecord {
+    pub policy: CallSpec,
+    pub standing: Option<Arc<CallSpec>>,
+    pub ssrc: u32,
+    pub reference: u32,
+    pub merged_in: bool,
+    pub order: Order,
+    /// The participants' references, as the last body listed them. Those who have joined since come after them.
+    pub listed: Vec<u32>,
+}
+
+/// The role that the signalling plane last asked for. Whether the floor has caught up with it shows in `number`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Order {
+    pub role: Role,
+    pub number: u64,
+}
+
+#[skip_serializing_none]
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LegRecord {
+    pub spec: LegSpec,
+    /// Our media port and floor control port.
+    pub ports: (u16, u16),
+    pub own: OwnSsrcs,
+    pub session: Option<Box<Session>>,
+    /// Microseconds since 1970.
+    pub joined: u64,
+}
+
+/// What a call has come to by its packets.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FloorRecord {
+    /// The call's own reference, which tells it from an earlier call of the same name.
+    pub reference: u32,
+    /// The number of the last [`Order`] that it has followed.
+    pub order: u64,
+    pub snapshot: Snapshot,
+    pub latched: Vec<Latch>,
+    /// The participants whose SDP answer granted them the floor.
+    pub granted: Vec<u32>,
+}
+
+/// A port that was learnt.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Latch {
+    /// A participant's reference, or `None` for the controller.
+    pub leg: Option<u32>,
+    /// 0 for floor control, 1 for speech and 2 for RTCP.
+    pub plane: u8,
+    /// The address that the leg had at the time.
+    pub declared: SocketAddr,
+    pub port: u16,
+}
+
+/// No SRTCP index at or above these limits has been used, apart from a set number more for each second since.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reservation {
+    pub limits: Vec<u32>,
+    /// Seconds since 1970. `None` after a clean stop, when nothing more will be used.
+    pub since: Option<u64>,
+}
+
+/// Values to put, and with `None` keys to delete. They take effect together.
+#[derive(Default)]
+pub struct Changes(pub(super) BTreeMap<String, Option<Value>>);
+
+impl Changes {
+    fn set(&mut self, call: &str, part: &str, record: Option<&impl Serialize>) {
+        let value = record.map(|record| serde_json::to_vec(record).expect("records have no keys but names").into());
+        self.0.insert(format!("{call}\t{part}"), value);
+    }
+
+    pub(super) fn version(&mut self) {
+        self.set("", "version", Some(&VERSION));
+    }
+
+    pub fn indices(&mut self, reservation: &Reservation) {
+        self.set("", "indices", Some(reservation));
+    }
+
+    pub fn call(&mut self, call: &str, record: Option<&CallRecord>) {
+        self.set(call, "call", record);
+    }
+
+    pub fn floor(&mut self, call: &str, record: Option<&FloorRecord>) {
+        self.set(call, "floor", record);
+    }
+
+    pub fn leg(&mut self, call: &str, leg: Leg, record: Option<&LegRecord>) {
+        match leg {
+            Leg::Controller => self.set(call, "controller", record),
+            Leg::Bearer => self.set(call, "bearer", record),
+            Leg::Participant(reference) => self.set(call, &reference.0.to_string(), record),
+        }
+    }
+
+    /// Where both have a key, the `later` one counts.
+    pub fn append(&mut self, later: Self) {
+        self.0.extend(later.0);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+/// The call that a key belongs to. The node's own keys have an empty name.
+pub(super) fn call_of(key: &str) -> &str {
+    key.split_once('\t').map_or(key, |(call, _)| call)
+}
+
+pub(super) fn is_floor(key: &str) -> bool {
+    key.ends_with("\tfloor")
+}
+
+/// How many calls these keys belong to.
+pub(super) fn count_calls<'a>(sorted_keys: impl Iterator<Item = &'a String>) -> usize {
+    let mut last = "";
+    sorted_keys.map(|key| call_of(key)).filter(|call| std::mem::replace(&mut last, call) != *call).count()
+}
+
+/// Refuses a store that this release cannot read.
+pub(super) fn check_version(stored: Option<&[u8]>) -> Result<(), Fault> {
+    match stored.and_then(|stored| serde_json::from_slice::<u32>(stored).ok()) {
+        Some(VERSION) => Ok(()),
+        Some(newer) if newer > VERSION => Err(Fault::Unusable(format!(
+            "a newer release wrote it, in format version {newer}, and this one reads up to version {VERSION}"
+        ))),
+        _ => Err(Fault::Unusable("it is not the state of mcptt-relay: it has no format version".into())),
+    }
+}
+
+/// All that a store holds.
+#[derive(Default)]
+pub struct Contents {
+    pub calls: Vec<StoredCall>,
+    pub indices: Option<Reservation>,
+    /// Deletes what was written behind for calls that are gone.
+    pub leftovers: Changes,
+}
+
+pub struct StoredCall {
+    pub id: Arc<str>,
+    pub record: CallRecord,
+    pub legs: Vec<(Leg, LegRecord)>,
+    pub floor: Option<FloorRecord>,
+}
+
+/// Puts [`Contents`] together from values that come in the order of their keys.
+#[derive(Default)]
+pub(super) struct Reader {
+    contents: Contents,
+    id: String,
+    record: Option<CallRecord>,
+    legs: Vec<(Leg, LegRecord)>,
+    floor: Option<FloorRecord>,
+}
+
+impl Reader {
+    pub fn add(&mut self, key: &str, value: &[u8]) -> Result<(), Fault> {
+        let (call, part) = key.split_once('\t').ok_or_else(|| damaged(key))?;
+        if call != self.id {
+            self.close_call()?;
+            call.clone_into(&mut self.id);
+        }
+        match (call, part) {
+            ("", "version") => {}
+            ("", "indices") => self.contents.indices = Some(parse(key, value)?),
+            (_, "call") => self.record = Some(parse(key, value)?),
+            (_, "floor") => self.floor = Some(parse(key, value)?),
+            _ => {
+                let leg = match part {
+                    "controller" => Leg::Controller,
+                    "bearer" => Leg::Bearer,
+                    _ => Leg::Participant(Reference(part.parse().map_err(|_| damaged(key))?)),
+                };
+                self.legs.push((leg, parse(key, value)?));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<Contents, Fault> {
+        self.close_call()?;
+        Ok(self.contents)
+    }
+
+    fn close_call(&mut self) -> Result<(), Fault> {
+        let (record, legs) = (self.record.take(), std::mem::take(&mut self.legs));
+        let reference = record.as_ref().map(|record| record.reference);
+        if self.floor.take_if(|floor| Some(floor.reference) != reference).is_some() {
+            self.contents.leftovers.floor(&self.id, None);
+        }
+        match record {
+            Some(record) => self.contents.calls.push(StoredCall {
+                id: self.id.as_str().into(),
+                record,
+                legs,
+                floor: self.floor.take(),
+            }),
+            None if legs.is_empty() => {}
+            None => return Err(damaged(&format!("{}\tcall", self.id))),
+        }
+        Ok(())
+    }
+}
+
+/// The parser's own error is left out, since it may quote a key.
+fn parse<T: DeserializeOwned>(key: &str, value: &[u8]) -> Result<T, Fault> {
+    str::from_utf8(value).ok().and_then(|text| serde_json::from_str(text).ok()).ok_or_else(|| damaged(key))
+}
+
+fn damaged(key: &str) -> Fault {
+    Fault::Unusable(format!("it is damaged: the record {key:?} cannot be read"))
+}

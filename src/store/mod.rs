@@ -1,0 +1,200 @@
+//! Keeps calls across a restart: in a file for one machine, or on Redis for a pair.
+//!
+//! One thread owns the [`Backend`] and does all the waiting. A change through the API is committed before it is made
+//! and answered. The floor is written behind, and a worker never waits for it.
+
+mod file;
+mod format;
+mod overlay;
+mod redis;
+mod writer;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot, watch};
+
+pub use self::format::{CallRecord, Changes, Contents, FloorRecord, Latch, LegRecord, Order, Reservation, StoredCall};
+use self::writer::{Request, Writer};
+use crate::config::Config;
+use crate::metrics::StateMetrics;
+
+/// Requests that may wait for the store's thread. Beyond this, the API waits and workers try again later.
+const BACKLOG: usize = 4096;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    /// It is another's, or newer, or damaged. It has been left as it was.
+    #[error("{0}")]
+    Unusable(String),
+    /// It cannot be reached or written for now.
+    #[error("{0}")]
+    Down(String),
+    #[error("the other node of the pair is serving")]
+    Deposed,
+}
+
+/// What became of changes that were accepted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Saved {
+    Now,
+    /// Redis is down, and will get them when it is back.
+    Later,
+}
+
+/// Where this node stands with the store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// It has not been able to read the calls yet.
+    Cold,
+    /// It knows the calls, and could take over.
+    Warm,
+    /// Its calls are the ones that count.
+    Current,
+    /// The other node of the pair has written what this one does not run. It has to stand down.
+    Overtaken,
+}
+
+/// The pair that a call belongs to.
+pub struct Owner {
+    pub pair: String,
+    pub api_url: Option<String>,
+}
+
+/// A place to keep calls. Its methods block.
+trait Backend: Send {
+    /// Becomes the one that writes. Without `force`, only if no other node still does.
+    fn take_over(&mut self, force: bool) -> Result<Contents, Fault>;
+
+    /// Of changes that it refuses, it keeps those to the floor for the next attempt.
+    fn write(&mut self, changes: Changes) -> Result<Saved, Fault>;
+
+    /// Leaves the writing to whoever comes next.
+    fn stand_down(&mut self);
+
+    /// How soon [`Self::tick`] has something to do, if ever.
+    fn interval(&self) -> Option<Duration>;
+
+    fn tick(&mut self);
+
+    fn health(&self) -> Health;
+
+    /// The other pair that has a call, or with `None` this pair. With `claim`, a call that has no owner becomes ours.
+    fn owner(&mut self, _call: Option<&str>, _claim: bool) -> Option<Owner> {
+        None
+    }
+}
+
+struct Health {
+    standing: Standing,
+    /// Why the last attempt failed, if it did.
+    trouble: Option<Fault>,
+    /// Failed attempts so far.
+    failures: u64,
+    unsaved_calls: usize,
+}
+
+/// The way to the store's thread. One that is made by `default` stores nothing.
+#[derive(Clone, Default)]
+pub struct Store(Option<Thread>);
+
+#[derive(Clone)]
+struct Thread {
+    requests: mpsc::Sender<Request>,
+    standing: watch::Receiver<Standing>,
+    is_shared: bool,
+}
+
+impl Store {
+    /// `api_url` is where other pairs are to redirect to, unless the configuration says.
+    pub fn open(config: &Config, api_url: Option<String>, metrics: StateMetrics) -> anyhow::Result<Self> {
+        let is_shared = config.state.url.is_some();
+        let backend: Box<dyn Backend> = match is_shared {
+            true => Box::new(redis::Redis::open(config, api_url)?),
+            false => Box::new(file::StateFile::open(&config.state.file()?)?),
+        };
+        let (requests, inbox) = mpsc::channel(BACKLOG);
+        let standing = Writer::spawn(backend, inbox, metrics)?;
+        Ok(Self(Some(Thread { requests, standing, is_shared })))
+    }
+
+    /// Finds what is wrong with the settings, without touching the store.
+    pub fn check(config: &Config) -> Result<(), crate::spec::Invalid> {
+        config.state.url.as_ref().map_or(Ok(()), |_| redis::client(&config.state).map(drop))
+    }
+
+    /// Whether other nodes use it too.
+    pub fn is_shared(&self) -> bool {
+        self.0.as_ref().is_some_and(|thread| thread.is_shared)
+    }
+
+    pub fn standing(&self) -> Standing {
+        self.0.as_ref().map_or(Standing::Current, |thread| *thread.standing.borrow())
+    }
+
+    pub async fn overtaken(&self) {
+        match &self.0 {
+            Some(thread) => _ = thread.standing.clone().wait_for(|now| *now == Standing::Overtaken).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    pub async fn take_over(&self, force: bool) -> Result<Contents, Fault> {
+        self.ask(move |backend| backend.take_over(force)).await.unwrap_or_else(|| Ok(Contents::default()))
+    }
+
+    pub async fn stand_down(&self) {
+        self.ask(|backend| backend.stand_down()).await;
+    }
+
+    /// Returns when the changes are durable. Those that are made at the same time share one sync.
+    pub async fn commit(&self, changes: Changes) -> Result<Saved, Fault> {
+        let Some(thread) = self.0.as_ref().filter(|_| !changes.is_empty()) else { return Ok(Saved::Now) };
+        thread.call(|reply| Request::Commit(changes, reply)).await
+    }
+
+    /// Never waits. Says whether the store took it.
+    pub fn write_behind(&self, call: &Arc<str>, floor: &Arc<FloorRecord>) -> bool {
+        let request = || Request::Floor(call.clone(), Some(floor.clone()));
+        self.0.as_ref().is_none_or(|thread| thread.requests.try_send(request()).is_ok())
+    }
+
+    /// Deletes the floor of a call that has ended, behind all that was written for it.
+    pub async fn forget_floor(&self, call: &Arc<str>) {
+        if let Some(thread) = &self.0 {
+            thread.send(Request::Floor(call.clone(), None)).await;
+        }
+    }
+
+    /// The other pair that has a call. With `claim`, one that has no owner is kept for this pair to create.
+    pub async fn owner(&self, call: &str, claim: bool) -> Option<Owner> {
+        let call = self.is_shared().then(|| call.to_owned())?;
+        self.ask(move |backend| backend.owner(Some(&call), claim)).await?
+    }
+
+    pub async fn own_pair(&self) -> Option<Owner> {
+        self.ask(|backend| backend.owner(None, false)).await?
+    }
+
+    async fn ask<T: Send + 'static>(&self, act: impl FnOnce(&mut dyn Backend) -> T + Send + 'static) -> Option<T> {
+        let request = |reply: oneshot::Sender<T>| {
+            Request::Ask(Box::new(move |backend| {
+                let answer = act(backend);
+                Box::new(move || drop(reply.send(answer)))
+            }))
+        };
+        Some(self.0.as_ref()?.call(request).await)
+    }
+}
+
+impl Thread {
+    async fn send(&self, request: Request) {
+        self.requests.send(request).await.map_err(drop).expect("the store's thread outlives its handles");
+    }
+
+    async fn call<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> T {
+        let (reply, answer) = oneshot::channel();
+        self.send(request(reply)).await;
+        answer.await.expect("the store's thread answers every request")
+    }
+}

@@ -1,0 +1,99 @@
+//! A node's own copy of its pair's records. It is what keeps a standby warm, and what refills Redis.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use super::remote::Records;
+use crate::store::format::{self, Reader, VERSION_KEY, Value, call_of, is_floor};
+use crate::store::{Changes, Contents, Fault};
+
+/// Beyond this many keys that Redis lacks, a refill takes the place of the list.
+const MAX_UNSENT: usize = 200_000;
+
+#[derive(Default)]
+pub struct Mirror {
+    records: BTreeMap<String, Value>,
+    /// The keys that this node has changed, and Redis has not taken yet.
+    unsent: BTreeSet<String>,
+    pub needs_refill: bool,
+}
+
+impl Mirror {
+    pub fn of(records: Records) -> Self {
+        Self { records: records.into_iter().map(|(key, value)| (key, value.into())).collect(), ..Self::default() }
+    }
+
+    /// Takes changes that the other node made.
+    pub fn follow(&mut self, changes: Records) {
+        for (key, value) in changes {
+            self.set(key, Some(Value::new(value)).filter(|value| !value.is_empty()));
+        }
+    }
+
+    /// Takes changes that this node made.
+    pub fn change(&mut self, changes: Changes) {
+        for (key, value) in changes.0 {
+            if self.unsent.len() < MAX_UNSENT {
+                self.unsent.insert(key.clone());
+            } else {
+                self.needs_refill = true;
+            }
+            self.set(key, value);
+        }
+    }
+
+    fn set(&mut self, key: String, value: Option<Value>) {
+        match value {
+            Some(value) => self.records.insert(key, value),
+            None => self.records.remove(&key),
+        };
+    }
+
+    pub fn has_own_changes(&self) -> bool {
+        !self.unsent.is_empty()
+    }
+
+    pub fn unsaved_calls(&self) -> usize {
+        format::count_calls(self.unsent.iter())
+    }
+
+    /// What Redis has to be sent. An empty value deletes its key.
+    pub fn outstanding(&self) -> Vec<(&str, &[u8])> {
+        let value = |key| self.records.get(key).map_or(&[][..], |value| value);
+        match self.needs_refill {
+            true => self.records.iter().map(|(key, value)| (key.as_str(), value.as_slice())).collect(),
+            false => self.unsent.iter().map(|key| (key.as_str(), value(key))).collect(),
+        }
+    }
+
+    pub fn sent(&mut self) {
+        (self.unsent, self.needs_refill) = (BTreeSet::new(), false);
+    }
+
+    /// Takes in what the other node had stored by the time that this one began to serve without Redis. A call that
+    /// was set up or changed here since stays as it is here. Says whether any other turned out to be different.
+    pub fn merge(&mut self, theirs: Self) -> bool {
+        let changed: HashSet<&str> = self.unsent.iter().filter(|key| !is_floor(key)).map(|key| call_of(key)).collect();
+        let is_theirs = |(key, _): &(String, Value)| !is_floor(key) && !changed.contains(call_of(key));
+        let (outdated, mut kept): (BTreeMap<_, _>, BTreeMap<_, _>) =
+            std::mem::take(&mut self.records).into_iter().partition(is_theirs);
+        let mut current: BTreeMap<_, _> = theirs.records.into_iter().filter(is_theirs).collect();
+        let differs = current != outdated;
+        kept.append(&mut current);
+        (self.records, self.needs_refill) = (kept, true);
+        differs
+    }
+
+    pub fn check_version(&self) -> Result<(), Fault> {
+        match self.records.is_empty() {
+            true => Ok(()),
+            false => format::check_version(self.records.get(VERSION_KEY).map(|stored| stored.as_slice())),
+        }
+    }
+
+    pub fn contents(&self) -> Result<Contents, Fault> {
+        self.check_version()?;
+        let mut reader = Reader::default();
+        self.records.iter().try_for_each(|(key, value)| reader.add(key, value))?;
+        reader.finish()
+    }
+}

@@ -1,0 +1,251 @@
+//! The store of a pair of nodes: Redis.
+//!
+//! Which node serves is for keepalived to say, by where it puts the floating address. The node that gets the address
+//! claims a new epoch, and from then on Redis rejects the writes of earlier ones. Both nodes keep a [`Mirror`] of the
+//! records, so neither needs Redis to carry on or to take over.
+
+mod mirror;
+mod remote;
+
+use std::time::Duration;
+
+use anyhow::bail;
+use redis::{Client, ConnectionAddr, ErrorKind, IntoConnectionInfo, RedisError, TlsCertificates};
+
+use self::mirror::Mirror;
+use self::remote::{Batch, Position, Remote, Verdict};
+use super::{Backend, Changes, Contents, Fault, Health, Owner, Saved, Standing};
+use crate::config::{Config, StateConfig, read_secret};
+use crate::spec::Invalid;
+
+/// How often a standby looks for changes.
+const FOLLOW_INTERVAL: Duration = Duration::from_millis(50);
+/// How often the serving node renews its lease, and any node tries a Redis that is down.
+const HEARTBEAT: Duration = Duration::from_millis(250);
+
+pub struct Redis {
+    remote: Remote,
+    mirror: Mirror,
+    /// Where Redis was last seen to stand.
+    position: Position,
+    /// The epoch that this node last claimed, and the version of its last attempt to write.
+    own: Position,
+    standing: Standing,
+    /// While it serves: whether Redis knows that. It does not after a takeover without it.
+    has_claimed: bool,
+    trouble: Option<Fault>,
+    failures: u64,
+}
+
+/// Its errors never quote the URL, which may hold a password.
+pub fn client(state: &StateConfig) -> Result<Client, Invalid> {
+    let blame = |key: &str, why: &dyn std::fmt::Display| Invalid::new(key, format_args!("{why:#}")).within("state");
+    let url = state.url.as_deref().unwrap_or_default().trim();
+    let mut target = url
+        .into_connection_info()
+        .map_err(|_| blame("url", &"must be like redis://HOST:PORT or rediss://HOST:PORT"))?;
+    if let Some(path) = &state.password_file {
+        let password = read_secret(path).map_err(|cause| blame("password_file", &cause))?;
+        let settings = target.redis_settings().clone().set_password(password.as_str());
+        target = target.set_redis_settings(settings);
+    }
+    let Some(path) = &state.ca_file else { return Client::open(target).map_err(|cause| blame("url", &cause)) };
+    let with_authority = || {
+        anyhow::ensure!(matches!(target.addr(), ConnectionAddr::TcpTls { .. }), "needs a rediss:// URL");
+        let pem = read_secret(path)?;
+        anyhow::ensure!(pem.contains("BEGIN CERTIFICATE"), "{} holds no certificate in PEM", path.display());
+        Ok(Client::build_with_tls(
+            target,
+            TlsCertificates { client_tls: None, root_cert: Some(pem.as_bytes().into()) },
+        )?)
+    };
+    with_authority().map_err(|cause| blame("ca_file", &cause))
+}
+
+impl From<RedisError> for Fault {
+    fn from(cause: RedisError) -> Self {
+        let is_refused = cause.kind() == ErrorKind::AuthenticationFailed || cause.code() == Some("NOAUTH");
+        match is_refused {
+            true => Self::Unusable("Redis wants another password (state.password_file)".into()),
+            false => Self::Down(format!("Redis: {cause}")),
+        }
+    }
+}
+
+impl Redis {
+    /// A Redis that is down is no reason not to start, but one that can never be used is.
+    pub fn open(config: &Config, api_url: Option<String>) -> anyhow::Result<Self> {
+        let api_url = config.state.api_url.clone().or(api_url);
+        let mut store = Self {
+            remote: Remote::new(client(&config.state)?, config.pair(), api_url),
+            mirror: Mirror::default(),
+            position: Position::default(),
+            own: Position::default(),
+            standing: Standing::Cold,
+            has_claimed: false,
+            trouble: None,
+            failures: 0,
+        };
+        if let Err(Fault::Unusable(why)) = store.attempt(Self::follow).and_then(|()| store.mirror.contents()) {
+            bail!("cannot use the state of pair {:?} on Redis: {why}", config.pair());
+        }
+        Ok(store)
+    }
+
+    /// Does something that needs Redis, and notes how that went.
+    fn attempt<T>(&mut self, act: impl FnOnce(&mut Self) -> Result<T, Fault>) -> Result<T, Fault> {
+        let outcome = act(self);
+        self.trouble = outcome.as_ref().err().filter(|&fault| *fault != Fault::Deposed).cloned();
+        self.failures += u64::from(self.trouble.is_some());
+        outcome
+    }
+
+    /// Whether Redis has something from the other node that the mirror lacks.
+    fn is_news(&self, stored: Position) -> bool {
+        stored > self.position && stored.epoch != self.own.epoch
+    }
+
+    /// Brings a standby's mirror up to date. It never follows a Redis that has lost data.
+    fn follow(&mut self) -> Result<(), Fault> {
+        match self.remote.changes_since(self.position)? {
+            (stored, _) if !self.is_news(stored) => {}
+            (stored, Some(changes)) if !self.mirror.has_own_changes() => {
+                self.mirror.follow(changes);
+                self.position = stored;
+            }
+            _ => {
+                let (stored, records) = self.remote.read_all()?;
+                (self.position, self.mirror) = (stored, Mirror::of(records));
+            }
+        }
+        self.mirror.check_version()?;
+        self.standing = Standing::Warm;
+        Ok(())
+    }
+
+    fn claim(&mut self, force: bool) -> Result<u64, Fault> {
+        self.remote.claim(self.position.epoch.max(self.own.epoch), force)?.ok_or(Fault::Deposed)
+    }
+
+    fn begin_epoch(&mut self, epoch: u64) {
+        self.own = Position { epoch, version: self.own.version.max(self.position.version) };
+        self.has_claimed = true;
+    }
+
+    /// Makes up for a takeover without Redis. If the other node still serves, it was this one that was cut off.
+    fn claim_late(&mut self) -> Result<(), Fault> {
+        let epoch = self.claim(false)?;
+        let (stored, _) = self.remote.changes_since(self.position)?;
+        if self.is_news(stored) {
+            let (stored, records) = self.remote.read_all()?;
+            let theirs = Mirror::of(records);
+            theirs.check_version()?;
+            if self.mirror.merge(theirs) {
+                self.standing = Standing::Overtaken;
+            }
+            self.position = stored;
+        }
+        self.begin_epoch(epoch);
+        Ok(())
+    }
+
+    /// Sends all that Redis lacks, which may be nothing, and renews the lease or gives it up.
+    fn send(&mut self, is_last: bool) -> Result<(), Fault> {
+        let outcome = self.attempt(|store| {
+            if !store.has_claimed {
+                store.claim_late()?;
+            }
+            loop {
+                store.own.version += 1;
+                let (is_refill, records) = (store.mirror.needs_refill, store.mirror.outstanding());
+                match store.remote.write(&Batch { from: store.position, to: store.own, is_refill, is_last, records })? {
+                    Verdict::Written => return Ok(()),
+                    Verdict::Behind => store.mirror.needs_refill = true,
+                    Verdict::Deposed => return Err(Fault::Deposed),
+                }
+            }
+        });
+        match outcome {
+            Ok(()) => {
+                self.position = self.own;
+                self.mirror.sent();
+            }
+            Err(Fault::Deposed) => (self.standing, self.has_claimed) = (Standing::Overtaken, false),
+            Err(_) => {}
+        }
+        outcome
+    }
+
+    /// A node that has merged has to restart its calls, and until then it still writes.
+    fn is_writer(&self) -> bool {
+        self.standing == Standing::Current || self.has_claimed
+    }
+}
+
+impl Backend for Redis {
+    fn take_over(&mut self, force: bool) -> Result<Contents, Fault> {
+        // What the last node wrote up to the fence is read after it. A store that is newer is never fenced.
+        let claim = |store: &mut Self| {
+            store.follow()?;
+            let epoch = store.claim(force)?;
+            store.follow()?;
+            store.begin_epoch(epoch);
+            Ok(())
+        };
+        match self.trouble.clone().map_or_else(|| self.attempt(claim), Err) {
+            Err(Fault::Down(_)) if self.standing == Standing::Warm => {}
+            outcome => outcome?,
+        }
+        let mut contents = self.mirror.contents().inspect_err(|_| self.has_claimed = false)?;
+        contents.leftovers.version();
+        self.standing = Standing::Current;
+        Ok(contents)
+    }
+
+    fn write(&mut self, changes: Changes) -> Result<Saved, Fault> {
+        if !self.is_writer() {
+            return Err(Fault::Deposed);
+        }
+        self.mirror.change(changes);
+        // A Redis that is down is tried by the heartbeat alone, so that no change waits for it.
+        match self.trouble.clone().map_or_else(|| self.send(false), Err) {
+            Ok(()) => Ok(Saved::Now),
+            Err(Fault::Deposed) => Err(Fault::Deposed),
+            Err(_) => Ok(Saved::Later),
+        }
+    }
+
+    fn stand_down(&mut self) {
+        if self.has_claimed {
+            // The outcome shows in its health.
+            let _ = self.send(true);
+        }
+        (self.standing, self.has_claimed) = (Standing::Warm, false);
+    }
+
+    fn interval(&self) -> Option<Duration> {
+        Some(if self.is_writer() || self.trouble.is_some() { HEARTBEAT } else { FOLLOW_INTERVAL })
+    }
+
+    fn tick(&mut self) {
+        let _ = match self.standing {
+            _ if self.is_writer() => self.send(false),
+            Standing::Overtaken => Ok(()),
+            _ => self.attempt(Self::follow),
+        };
+    }
+
+    fn health(&self) -> Health {
+        let unsaved_calls = if self.is_writer() { self.mirror.unsaved_calls() } else { 0 };
+        Health { standing: self.standing, trouble: self.trouble.clone(), failures: self.failures, unsaved_calls }
+    }
+
+    fn owner(&mut self, call: Option<&str>, claim: bool) -> Option<Owner> {
+        self.trouble.is_none().then_some(())?;
+        let ask = |store: &mut Self| match call {
+            Some(call) => Ok(store.remote.owner(call, claim)?),
+            None => Ok(store.remote.own_pair()?),
+        };
+        self.attempt(ask).ok()?
+    }
+}

@@ -1,0 +1,152 @@
+//! What one pair keeps on Redis, and the scripts that change it.
+//!
+//! | Key, after `mcptt-relay:` | Holds |
+//! |---|---|
+//! | `records:PAIR` | A hash: the stored format |
+//! | `head:PAIR` | A hash: the `fence`, the `epoch` and `version` of the last write, and the version of the last refill |
+//! | `changes:PAIR` | A sorted set: the keys that changed lately, by version, for the standby |
+//! | `lease:PAIR` | The serving node. It only tells its successor whether a last write is worth waiting for |
+//! | `pairs` | A hash: the API of each pair |
+//! | `claim:CALL` | The pair that is about to create that call |
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use redis::{Client, Connection, FromRedisValue, RedisResult, Script, ScriptInvocation};
+
+use crate::store::Owner;
+
+static CLAIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("claim.lua")));
+static WRITE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("write.lua")));
+static FOLLOW: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("follow.lua")));
+static OWNER: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("owner.lua")));
+
+/// Redis counts as down when it takes longer than this, so that a takeover never waits a second for it.
+const PATIENCE: Duration = Duration::from_millis(500);
+/// The same for reading or writing many records.
+const BULK_PATIENCE: Duration = Duration::from_secs(10);
+const BULK: usize = 1000;
+const LEASE_MS: u32 = 750;
+const CLAIM_MS: u32 = 5000;
+/// A standby that has missed more batches than this reads everything again.
+const HISTORY: u64 = 2000;
+
+/// How far a pair's records have come. Each takeover begins a later epoch, and each batch has a later version.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position {
+    pub epoch: u64,
+    pub version: u64,
+}
+
+pub type Records = Vec<(String, Vec<u8>)>;
+
+pub struct Batch<'a> {
+    /// Where Redis is believed to stand, and where it will afterwards.
+    pub from: Position,
+    pub to: Position,
+    /// It replaces all that is there.
+    pub is_refill: bool,
+    /// It gives up the lease.
+    pub is_last: bool,
+    /// An empty value deletes its key.
+    pub records: Vec<(&'a str, &'a [u8])>,
+}
+
+pub enum Verdict {
+    Written,
+    /// Redis has lost something, and needs a refill.
+    Behind,
+    Deposed,
+}
+
+pub struct Remote {
+    client: Client,
+    connection: Option<Connection>,
+    pub pair: String,
+    api_url: String,
+    /// This process's name in the lease.
+    node: u64,
+}
+
+fn key(kind: &str, name: &str) -> String {
+    format!("mcptt-relay:{kind}:{name}")
+}
+
+const PAIRS: &str = "mcptt-relay:pairs";
+
+impl Remote {
+    pub fn new(client: Client, pair: String, api_url: Option<String>) -> Self {
+        Self { client, connection: None, pair, api_url: api_url.unwrap_or_default(), node: rand::random() }
+    }
+
+    /// A connection that fails is dropped, so that no late answer is taken for the next one.
+    fn with<T>(&mut self, patience: Duration, act: impl FnOnce(&mut Connection) -> RedisResult<T>) -> RedisResult<T> {
+        let mut connection =
+            self.connection.take().map_or_else(|| self.client.get_connection_with_timeout(PATIENCE), Ok)?;
+        connection.set_read_timeout(Some(patience))?;
+        connection.set_write_timeout(Some(patience))?;
+        let answer = act(&mut connection)?;
+        self.connection = Some(connection);
+        Ok(answer)
+    }
+
+    fn run<T: FromRedisValue>(&mut self, script: &ScriptInvocation) -> RedisResult<T> {
+        self.with(PATIENCE, |connection| script.invoke(connection))
+    }
+
+    fn keys(&self, script: &'static Script, kinds: &[&str]) -> ScriptInvocation<'static> {
+        script.key(kinds.iter().map(|kind| key(kind, &self.pair)).collect::<Vec<_>>())
+    }
+
+    /// A new epoch for this node. `None` if another holds the lease.
+    pub fn claim(&mut self, known_epoch: u64, force: bool) -> RedisResult<Option<u64>> {
+        let mut script = self.keys(&CLAIM, &["head", "lease"]);
+        let epoch = self.run(script.arg((self.node, LEASE_MS, force, known_epoch)))?;
+        Ok(Some(epoch).filter(|&epoch| epoch > 0))
+    }
+
+    pub fn write(&mut self, batch: &Batch) -> RedisResult<Verdict> {
+        let Batch { from, to, is_refill, is_last, records } = batch;
+        let mut script = self.keys(&WRITE, &["head", "lease", "records", "changes"]);
+        script.key(PAIRS).arg((self.node, if *is_last { 0 } else { LEASE_MS }, &self.pair, &self.api_url));
+        script.arg((key("claim", ""), to.epoch, to.version, from.epoch, from.version, is_refill, HISTORY)).arg(records);
+        let patience = if records.len() > BULK { BULK_PATIENCE } else { PATIENCE };
+        Ok(match self.with(patience, |connection| script.invoke::<String>(connection))?.as_str() {
+            "written" => Verdict::Written,
+            "behind" => Verdict::Behind,
+            _ => Verdict::Deposed,
+        })
+    }
+
+    /// Where Redis stands, and what has changed since `known`, if it can tell.
+    pub fn changes_since(&mut self, known: Position) -> RedisResult<(Position, Option<Records>)> {
+        let mut script = self.keys(&FOLLOW, &["head", "records", "changes"]);
+        let (epoch, version, can_tell, changes): (_, _, bool, _) =
+            self.run(script.arg((known.epoch, known.version, HISTORY)))?;
+        Ok((Position { epoch, version }, can_tell.then_some(changes)))
+    }
+
+    pub fn read_all(&mut self) -> RedisResult<(Position, Records)> {
+        let mut both = redis::pipe();
+        both.atomic().hmget(key("head", &self.pair), &["epoch", "version"]).hgetall(key("records", &self.pair));
+        let ((epoch, version), records) = self.with(BULK_PATIENCE, |connection| both.query(connection))?;
+        Ok((Position { epoch, version }, records))
+    }
+
+    pub fn owner(&mut self, call: &str, claim: bool) -> RedisResult<Option<Owner>> {
+        let mut script = OWNER.key(PAIRS);
+        script.key(key("claim", call)).arg((&self.pair, call, if claim { CLAIM_MS } else { 0 }, key("records", "")));
+        Ok(self.run::<Option<_>>(&script)?.map(|(pair, api_url)| owner(pair, api_url)))
+    }
+
+    /// The API that the serving node of this pair has announced.
+    pub fn own_pair(&mut self) -> RedisResult<Option<Owner>> {
+        let ask = redis::Cmd::hget(PAIRS, &self.pair);
+        let api_url: Option<String> = self.with(PATIENCE, |connection| ask.query(connection))?;
+        Ok(api_url.map(|api_url| owner(self.pair.clone(), api_url)))
+    }
+}
+
+fn owner(pair: String, api_url: String) -> Owner {
+    Owner { pair, api_url: Some(api_url).filter(|url| !url.is_empty()) }
+}

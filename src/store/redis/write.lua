@@ -1,0 +1,39 @@
+-- Applies one batch of the serving node's changes, and renews its lease. An empty value deletes its key.
+local head, lease, records, changes, pairs_by_name = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
+local node, lease_ms, pair, api_url, claim_prefix = ARGV[1], ARGV[2], ARGV[3], ARGV[4], ARGV[5]
+local epoch, version, known_epoch, known_version = tonumber(ARGV[6]), tonumber(ARGV[7]), tonumber(ARGV[8]), tonumber(ARGV[9])
+local is_refill, history = ARGV[10] == '1', tonumber(ARGV[11])
+
+local stored = redis.call('HMGET', head, 'fence', 'epoch', 'version')
+local fence, stored_epoch, stored_version = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0, tonumber(stored[3]) or 0
+-- The second case is a batch that timed out, and arrives after its repetition.
+if fence > epoch or (stored_epoch == epoch and stored_version >= version) then
+  return 'deposed'
+end
+if is_refill then
+  redis.call('HSET', head, 'oldest', version)
+  redis.call('UNLINK', records, changes)
+elseif stored_epoch < known_epoch or stored_version < known_version or redis.call('EXISTS', records) == 0 then
+  return 'behind'
+end
+
+redis.call('HSET', head, 'fence', epoch, 'epoch', epoch, 'version', version)
+for n = 12, #ARGV, 2 do
+  local key, value = ARGV[n], ARGV[n + 1]
+  if value == '' then
+    redis.call('HDEL', records, key)
+  elseif redis.call('HSET', records, key, value) == 1 and key:sub(-5) == '\tcall' then
+    redis.call('DEL', claim_prefix .. key:sub(1, -6))
+  end
+  if not is_refill then
+    redis.call('ZADD', changes, version, key)
+  end
+end
+redis.call('ZREMRANGEBYSCORE', changes, '-inf', version - history)
+redis.call('HSET', pairs_by_name, pair, api_url)
+if tonumber(lease_ms) > 0 then
+  redis.call('SET', lease, node, 'PX', lease_ms)
+else
+  redis.call('DEL', lease)
+end
+return 'written'

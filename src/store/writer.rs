@@ -1,0 +1,121 @@
+//! The store's thread: it gathers changes into batches, and reports how the backend fares.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::{Instant, timeout_at};
+use tracing::{error, info};
+
+use super::{BACKLOG, Backend, Changes, Fault, FloorRecord, Saved, Standing};
+use crate::metrics::StateMetrics;
+
+/// How long a change to the floor waits for others to share its sync.
+const LINGER: Duration = Duration::from_millis(20);
+
+type Reply = oneshot::Sender<Result<Saved, Fault>>;
+/// Does something with the backend, and returns the means to answer.
+type Question = Box<dyn FnOnce(&mut dyn Backend) -> Box<dyn FnOnce()> + Send>;
+
+pub enum Request {
+    Commit(Changes, Reply),
+    Floor(Arc<str>, Option<Arc<FloorRecord>>),
+    Ask(Question),
+}
+
+pub struct Writer {
+    backend: Box<dyn Backend>,
+    batch: Changes,
+    /// When the batch has to be written, and who waits for that.
+    due: Option<Instant>,
+    waiting: Vec<Reply>,
+    ticked: Instant,
+    standing: watch::Sender<Standing>,
+    metrics: StateMetrics,
+    is_troubled: bool,
+}
+
+impl Writer {
+    pub fn spawn(
+        backend: Box<dyn Backend>,
+        inbox: mpsc::Receiver<Request>,
+        metrics: StateMetrics,
+    ) -> io::Result<watch::Receiver<Standing>> {
+        let (standing, watcher) = watch::channel(Standing::Cold);
+        let (batch, waiting, ticked) = (Changes::default(), Vec::new(), Instant::now());
+        let mut writer = Self { backend, batch, due: None, waiting, ticked, standing, metrics, is_troubled: false };
+        writer.report();
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+        std::thread::Builder::new().name("store".into()).spawn(move || runtime.block_on(writer.run(inbox)))?;
+        Ok(watcher)
+    }
+
+    async fn run(mut self, mut inbox: mpsc::Receiver<Request>) {
+        let mut requests = Vec::new();
+        loop {
+            let arrival = inbox.recv_many(&mut requests, BACKLOG);
+            let count = match self.due.into_iter().chain(self.next_tick()).min() {
+                Some(deadline) => timeout_at(deadline, arrival).await.ok(),
+                None => Some(arrival.await),
+            };
+            if count == Some(0) {
+                return;
+            }
+            requests.drain(..).for_each(|request| self.take(request));
+            if self.due.is_some_and(|due| due <= Instant::now()) {
+                self.write();
+            }
+            if self.next_tick().is_some_and(|at| at <= Instant::now()) {
+                self.backend.tick();
+                self.ticked = Instant::now();
+                self.report();
+            }
+        }
+    }
+
+    fn next_tick(&self) -> Option<Instant> {
+        Some(self.ticked + self.backend.interval()?)
+    }
+
+    fn take(&mut self, request: Request) {
+        match request {
+            Request::Commit(changes, reply) => {
+                self.batch.append(changes);
+                self.waiting.push(reply);
+                self.due = Some(Instant::now());
+            }
+            Request::Floor(call, floor) => {
+                self.batch.floor(&call, floor.as_deref());
+                self.due.get_or_insert_with(|| Instant::now() + LINGER);
+            }
+            Request::Ask(question) => {
+                let answer = question(&mut *self.backend);
+                self.report();
+                answer();
+            }
+        }
+    }
+
+    fn write(&mut self) {
+        let timer = self.metrics.write_time.start_timer();
+        let outcome = self.backend.write(std::mem::take(&mut self.batch));
+        timer.observe_duration();
+        self.due = None;
+        self.report();
+        self.waiting.drain(..).for_each(|reply| drop(reply.send(outcome.clone())));
+    }
+
+    fn report(&mut self) {
+        let health = self.backend.health();
+        self.standing.send_if_modified(|known| std::mem::replace(known, health.standing) != health.standing);
+        self.metrics.up.set(health.trouble.is_none().into());
+        self.metrics.unsaved_calls.set(health.unsaved_calls as i64);
+        self.metrics.errors.inc_by(health.failures - self.metrics.errors.get());
+        match (std::mem::replace(&mut self.is_troubled, health.trouble.is_some()), health.trouble) {
+            (false, Some(cause)) => error!(cause = cause.to_string(), "the store is down"),
+            (true, None) => info!("the store is up again"),
+            _ => {}
+        }
+    }
+}
