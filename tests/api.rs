@@ -181,3 +181,14 @@ fn the_openapi_document_has_the_routes_and_health_answers() {
     assert!(document["components"]["schemas"]["Leg"]["properties"]["max_priority"].is_object());
     assert_eq!(["/healthz", "/readyz"].map(|path| relay.request("GET", path, "").status), [200; 2]);
 }
+
+#[test]
+fn repeating_the_first_body_does_not_undo_a_merge_with_another_controller() {
+    let relay = Relay::start();
+    let (first, second) = (Peer::new("first"), Peer::new("second"));
+    let body = json!({"controller": first.leg()});
+    relay.api("PUT", "c", body.clone(), 201);
+    relay.api("POST", "c/split", Value::Null, 200);
+    let merged = relay.api("POST", "c/merge", json!({"controller": second.leg()}), 200);
+    assert_eq!(relay.api("PUT", "c", body, 200), merged);
+}

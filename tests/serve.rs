@@ -177,3 +177,41 @@ fn the_man_page_and_completions_know_the_commands() {
         assert!(text(&run(arguments).stdout).contains("trace"));
     }
 }
+
+#[test]
+fn standing_calls_can_swap_their_ports_and_a_clash_is_found_before_any_call_ends() {
+    let address = private_address();
+    let leg = |id: &str, port: u16| {
+        let relay = format!("{{ floor = '{address}:{}', media = '{address}:{port}' }}", port + 2);
+        format!("[[call.participants]]\nid = '{id}'\nuser = 'sip:p'\nfloor = '{address}:9'\nrelay = {relay}\n")
+    };
+    let file = |calls: &[(&str, String)]| {
+        calls.iter().fold(sides(&address), |file, (id, legs)| format!("{file}[[call]]\nid = '{id}'\n{legs}"))
+    };
+    let relay = Relay::with(&file(&[("a", leg("p", 5000)), ("b", leg("p", 5004))]));
+    let reload = |toml: String, outcome| {
+        fs::write(relay.path("relay.toml"), Relay::configuration(&toml)).unwrap();
+        relay.signal(Signal::SIGHUP);
+        eventually(outcome, || relay.logged(outcome).pop());
+    };
+    reload(file(&[("a", leg("p", 5004)), ("b", leg("p", 5000))]), "reloaded");
+    assert_eq!(relay.show("a")["participants"][0]["relay"]["media"], format!("{address}:5004"));
+    reload(file(&[("c", leg("p", 5008) + &leg("q", 5008))]), "reload failed, and nothing changed");
+    assert_eq!(relay.calls(), ["a", "b"]);
+}
+
+#[test]
+fn merging_from_the_command_line_keeps_the_controllers_key() {
+    let relay = Relay::start();
+    let srtcp = json!({"master_key": "11".repeat(16), "master_salt": "22".repeat(12), "mki": "00000001"});
+    let (first, second) = (Peer::new("first").with(json!({"srtcp": srtcp, "partner": "p"})), Peer::new("second").leg());
+    relay.api("PUT", "c", json!({"controller": first.leg()}), 201);
+    relay.api("POST", "c/split", json!({}), 200);
+    assert!(
+        run(&["calls", "merge", "c", "--floor", second["floor"].as_str().unwrap(), "--target", &relay.url])
+            .status
+            .success()
+    );
+    let leg = &relay.show("c")["controller"];
+    assert_eq!([&leg["floor"], &leg["srtcp"]["mki"], &leg["partner"]], [&second["floor"], &srtcp["mki"], &json!("p")]);
+}

@@ -101,7 +101,7 @@ fn libsrtp_talks_through_the_relay_with_a_key_for_each_leg_and_across_a_new_key(
 
 #[test]
 fn no_index_is_used_twice_under_one_key_and_ssrc_across_legs_calls_and_restarts() {
-    let mut relay = Relay::start();
+    let mut relay = Relay::apart("");
     let keys = json!({"srtcp": key(1), "floor_ssrc": 7});
     let [mut alice, mut bob, mut carol] = ["alice", "bob", "carol"].map(|name| Peer::new(name).with(keys.clone()));
     let (mut first, mut second) = (Peer::new("first"), Peer::new("second"));
@@ -117,8 +117,7 @@ fn no_index_is_used_twice_under_one_key_and_ssrc_across_legs_calls_and_restarts(
                 assert!(packet[4..8] == [0, 0, 0, 7] && used.insert(packet[packet.len() - 8..].to_vec()));
             }
         }
-        relay.stop(signal);
-        relay.start_again();
+        relay.restart(signal);
     }
 }
 

@@ -75,7 +75,9 @@ pub async fn run(args: Args) -> Result<()> {
         Action::Show { call } => client.get(&call_path(&call)).await?,
         Action::Split { call } => client.post(&format!("{}/split", call_path(&call)), &json!({})).await?,
         Action::Merge { call, floor, media } => {
-            let controller = floor.map(|_| LegSpec { floor, media, ..LegSpec::default() });
+            // The leg keeps its key, its partner and its dialect.
+            let last = client.get::<CallSpec>(&call_path(&call)).await?.controller.unwrap_or_default();
+            let controller = floor.map(|_| LegSpec { floor, media, rtcp: None, sdp: None, ..last });
             client.post(&format!("{}/merge", call_path(&call)), &json!({ "controller": controller })).await?
         }
     };

@@ -15,7 +15,7 @@ use crate::config::{Config, Side};
 use crate::http::Server;
 use crate::http::credentials::Credentials;
 use crate::metrics::Metrics;
-use crate::node::Node;
+use crate::node::{self, Node};
 use crate::store::Store;
 
 /// Descriptors for all but the calls: HTTP connections, the workers' own, files.
@@ -32,6 +32,8 @@ pub async fn run(args: Args) -> Result<()> {
     let config = load(args.config.as_deref())?;
     let logging = Logging::start(config.log);
     let (stop, mut hangups) = (super::interruption()?, signal(SignalKind::hangup())?);
+    // A state file that reaches the limit on file sizes is then a full disk, and not the end of the process.
+    let _oversize = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     raise_descriptor_limit(&config);
     let server = Server::bind(&config.http).await?;
     let credentials = server.credentials.clone();
@@ -47,7 +49,8 @@ pub async fn run(args: Args) -> Result<()> {
         while hangups.recv().await.is_some() {
             notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
             match reload(args.config.as_deref(), &node, &logging, &credentials).await {
-                Ok(()) => info!("reloaded"),
+                Ok(failures) if failures.is_empty() => info!("reloaded"),
+                Ok(failures) => failures.iter().for_each(|cause| error!(%cause, "reloaded in part")),
                 Err(cause) => error!(cause = format!("{cause:#}"), "reload failed, and nothing changed"),
             }
             notify(&[NotifyState::Ready]);
@@ -85,16 +88,16 @@ async fn reload(
     node: &Node,
     logging: &Logging,
     credentials: &watch::Sender<Credentials>,
-) -> Result<()> {
+) -> Result<Vec<node::Error>> {
     let config = load(path)?;
     let renewed = Credentials::load(&node.config.http)?;
-    node.set_standing_calls(config.calls.clone()).await?;
+    let failures = node.set_standing_calls(config.calls.clone()).await?;
     credentials.send_replace(renewed);
     logging.set_level(config.log.level);
     for table in node.config.changes_that_need_a_restart(&config) {
         warn!(table, "a change takes effect only at the next start");
     }
-    Ok(())
+    Ok(failures)
 }
 
 /// Tells systemd, if it is listening.

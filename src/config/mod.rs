@@ -179,8 +179,10 @@ impl Config {
         check_id(call.id.as_deref().ok_or_else(|| Invalid::new("id", "is required"))?)?;
         Invalid::unless(call.role.is_none(), "role", "cannot be set: a call with a controller is non-controlling")?;
         self.check_call(call)?;
-        let mut own = HashSet::new();
+        let (mut own, mut sources) = (HashSet::new(), HashSet::new());
         for (field, kind, leg) in call.legs() {
+            Invalid::unless(leg.sdp.is_none(), "sdp", "cannot be used in a standing call, which nobody answers")
+                .map_err(|invalid| invalid.within(&field))?;
             let is_complete =
                 !leg.is_negotiated(kind) && leg.srtcp.as_ref().is_none_or(|srtcp| srtcp.resolved(None).is_ok());
             let key = if leg.is_negotiated(kind) { "floor" } else { "srtcp.master_key" };
@@ -190,6 +192,10 @@ impl Config {
             let Some((floor, media)) = leg.relay.as_ref().map(|relay| (relay.floor.port(), relay.media.port())) else {
                 continue;
             };
+            let mut declared = leg.addresses().into_iter().enumerate().filter(|(_, address)| address.is_some());
+            if kind != LegKind::Bearer && !declared.all(|source| sources.insert((side, floor, source))) {
+                return Err(Invalid::new("relay", "another leg on these ports has the same address").within(field));
+            }
             let ports = [floor, media, media + 1].map(|port| SocketAddr::new(self.side(side).address, port));
             if own.insert((side as u8, floor, media)) && !ports.into_iter().all(|port| taken.insert(port)) {
                 return Err(Invalid::new("relay", "another call or leg has fixed one of these ports").within(field));

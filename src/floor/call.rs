@@ -85,6 +85,10 @@ impl Call {
     fn on_participant_message(&mut self, from: Reference, message: Message, step: &mut Step) -> Result<(), Discard> {
         let participant = self.participants.get_mut(&from).ok_or(Discard::UnknownSource)?;
         let path = Path::of(from, &message);
+        let is_own = || message.uri(id::USER_ID).is_none_or(|named| *named == *participant.profile.user);
+        if !participant.profile.chained && !(path.is_direct() && is_own()) {
+            return Err(Discard::NotAuthorised);
+        }
         participant.is_relay |= !path.is_direct();
         match (message.kind(), self.role) {
             (Kind::UnicastMediaFlowControl, _) => self.on_media_flow_control(&path, &message, step),
@@ -168,7 +172,11 @@ impl Call {
 
     pub(super) fn claim(&self, path: Path, request: Message) -> Result<Claim, Discard> {
         let participant = self.participants.get(&path.participant).ok_or(Discard::UnknownReference)?;
-        Ok(Claim::new(path, &participant.profile, request))
+        let mut claim = Claim::new(path, &participant.profile, request);
+        // A user behind a relay is not announced under the name of one of our own participants.
+        let is_ours = |user: &mut String| self.participants.values().any(|known| *known.profile.user == **user);
+        claim.user.take_if(|user| !claim.path.is_direct() && **user != *participant.profile.user && is_ours(user));
+        Ok(claim)
     }
 
     pub(super) fn talker_at(&self, path: &Path) -> Option<usize> {
@@ -192,7 +200,11 @@ impl Call {
             return None;
         }
         let paths = self.requests.iter().filter(|open| open.claim.path.participant == claim.path.participant).count();
-        let floor_is_free = self.role == Role::Controlling && self.has_room_for_a_talker();
+        let floor_is_free = match self.role {
+            Role::Controlling => self.has_room_for_a_talker(),
+            // With no queue of our own, whether it has to wait is left to the controller.
+            Role::NonControlling => self.settings.max_queue == 0,
+        };
         let needs_a_place = claim.can_queue && !floor_is_free && !self.settings.is_pre_emptive(claim.priority);
         let is_full = needs_a_place && self.queue().count() >= self.settings.max_queue.into();
         (is_full || paths >= MAX_PATHS || self.requests.len() >= MAX_REQUESTS).then_some(deny::QUEUE_FULL)

@@ -108,6 +108,8 @@ pub struct Talker {
     pub began: Option<Instant>,
     /// The SSRC that its speech has had, which need not be that of its claim.
     pub stream: Option<u32>,
+    /// The Floor Granted that the controller sent, and when.
+    pub grant: Option<(Message, Instant)>,
     /// T20.
     pub repeat_grant: Repeat,
 }
@@ -123,8 +125,16 @@ impl Talker {
             heard: now,
             began: None,
             stream: None,
+            grant: None,
             repeat_grant: Repeat::STOPPED,
         }
+    }
+
+    /// Anyone can claim another's SSRC, so that does not save a revoked talker from news that names another user.
+    pub fn is_among(&self, speakers: &[Speaker]) -> bool {
+        let is_other =
+            |speaker: &Speaker| self.revoked.is_some() && speaker.user.is_some() && speaker.user != self.claim.user;
+        speakers.iter().any(|speaker| !is_other(speaker) && speaker.is(self.claim.user.as_deref(), self.claim.ssrc))
     }
 }
 

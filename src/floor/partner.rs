@@ -84,7 +84,8 @@ impl Call {
     }
 
     fn request_to_poll(&self) -> Option<usize> {
-        self.requests.iter().position(|request| !request.repeat.is_running())
+        let waiting = self.requests.iter().zip(0..).filter(|(request, _)| !request.repeat.is_running());
+        waiting.min_by_key(|(request, _)| request.refreshed).map(|(_, index)| index)
     }
 
     fn answer_deadline(&self) -> Option<Instant> {

@@ -95,8 +95,9 @@ impl Call {
         }
     }
 
-    /// The controller of the next merge is not the one that the call split from, and is owed nothing.
+    /// The controller of the next merge is not the one that the call split from, is owed nothing, and may have other habits.
     pub fn forget_controller(&mut self) {
         self.partner.left_open.clear();
+        self.relay.echoes = true;
     }
 }

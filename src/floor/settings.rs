@@ -139,6 +139,8 @@ pub struct Profile {
     pub privacy: bool,
     pub receive_only: bool,
     pub dispatcher: bool,
+    /// It may be a relay, and so speak for others.
+    pub chained: bool,
     pub hears: Hears,
     pub on_bearer: bool,
     /// The SSRC of its speech, where signalling has told us.

@@ -31,7 +31,10 @@ impl Node {
             return Ok((true, entry.view(&id).await));
         };
 
-        let keeps_merged = spec.controller.is_none() && entry.plan.merged_in;
+        let keeps_merged = match &spec.controller {
+            None => entry.plan.merged_in,
+            Some(named) => entry.plan.superseded.as_ref().is_some_and(|old| old.is_same_peer_as(named)),
+        };
         if keeps_merged {
             spec.controller = entry.plan.controller.as_ref().map(|link| link.spec.clone());
         }
@@ -44,7 +47,9 @@ impl Node {
             ));
         }
         let mut plan = entry.plan.revised(&spec, &self.supply(&id, entry.home.worker()))?;
-        plan.merged_in = keeps_merged;
+        if keeps_merged {
+            (plan.merged_in, plan.superseded) = (entry.plan.merged_in, entry.plan.superseded.clone());
+        }
         plan.standing = standing.or_else(|| entry.plan.standing.clone());
         self.store.commit(plan.changes(&id, Some(&entry.plan))).await?;
         entry.plan = plan;
@@ -147,8 +152,7 @@ impl Node {
         let spec = spec.ok_or_else(|| Error::Conflict("controller: the call has never had one, so name it".into()))?;
         self.config.check_leg(&spec, LegKind::Controller).map_err(|invalid| invalid.within("controller"))?;
 
-        let is_another =
-            last.as_ref().is_some_and(|link| (link.spec.addresses(), &link.spec.sdp) != (spec.addresses(), &spec.sdp));
+        let is_another = last.as_ref().is_some_and(|link| !link.spec.is_same_peer_as(&spec));
         if is_another && entry.home.run(|call, _| call.floor().role()).await == Role::NonControlling {
             return Err(Error::Conflict("controller: the call has another one; split it first".into()));
         }
@@ -156,11 +160,15 @@ impl Node {
         let link =
             entry.plan.prepare(LegKind::Controller, &spec, &supply).map_err(|error| error.within("controller"))?;
         let (order, merged_in) = (entry.plan.next_order(Role::NonControlling), entry.plan.merged_in || last.is_none());
+        let replaced =
+            last.filter(|_| is_another && !merged_in).map(|link| LegSpec { srtcp: None, ..link.spec.clone() });
+        let superseded = entry.plan.superseded.clone().or(replaced).filter(|old| !old.is_same_peer_as(&spec));
         let mut changes = Changes::default();
-        changes.call(&id, Some(&CallRecord { order, merged_in, ..entry.plan.record() }));
+        changes
+            .call(&id, Some(&CallRecord { order, merged_in, superseded: superseded.clone(), ..entry.plan.record() }));
         changes.leg(&id, link.leg, Some(&link.record()));
         self.store.commit(changes).await?;
-        (entry.plan.order, entry.plan.merged_in) = (order, merged_in);
+        (entry.plan.order, entry.plan.merged_in, entry.plan.superseded) = (order, merged_in, superseded);
         entry.plan.put(link);
         let setup = self.setup(&entry.plan);
         entry.home.run(move |call, step| call.merge(setup, is_another, step)).await;

@@ -20,6 +20,7 @@ mod ports;
 mod records;
 mod restore;
 mod service;
+mod standing;
 mod trace;
 mod view;
 mod worker;

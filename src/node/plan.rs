@@ -26,6 +26,8 @@ pub struct Plan {
     pub controller: Option<Arc<Link>>,
     /// The controller came with a merge, so a body that lacks it does not contradict the call.
     pub merged_in: bool,
+    /// The controller of the last body, if a merge has replaced it. Repeating that body does not bring it back.
+    pub superseded: Option<LegSpec>,
     pub order: Order,
     pub participants: IndexMap<Arc<str>, Arc<Link>>,
     pub bearer: Option<Arc<Link>>,
@@ -47,6 +49,7 @@ impl Plan {
             reference,
             controller: None,
             merged_in: false,
+            superseded: None,
             order,
             participants: IndexMap::new(),
             bearer: None,
@@ -66,8 +69,7 @@ impl Plan {
         // negotiates bounds the participants, and fixed ports are there for others to share.
         let mut legs: Vec<_> = spec.legs().map(|(field, kind, leg)| (field, kind, leg, self.link(kind, leg))).collect();
         legs.sort_by_cached_key(|&(_, kind, leg, earlier)| {
-            let has_moved =
-                earlier.is_none_or(|link| (link.spec.addresses(), &link.spec.sdp) != (leg.addresses(), &leg.sdp));
+            let has_moved = earlier.is_none_or(|link| !link.spec.is_same_peer_as(leg));
             (has_moved, kind != LegKind::Controller, leg.relay.is_none(), earlier.is_none())
         });
         for (field, kind, leg, earlier) in legs {

@@ -19,6 +19,7 @@ impl Plan {
             ssrc: self.ssrc,
             reference: self.reference.0,
             merged_in: self.merged_in,
+            superseded: self.superseded.clone(),
             order: self.order,
             listed: self.participants.values().filter_map(|link| Some(link.leg.reference()?.0)).collect(),
         }
@@ -44,9 +45,9 @@ impl Plan {
 
     /// The plan of a stored call, on the ports that it had.
     pub fn restored(stored: &StoredCall, supply: &Supply) -> Result<Self, Error> {
-        let CallRecord { policy, standing, ssrc, reference, merged_in, order, listed } = &stored.record;
+        let CallRecord { policy, standing, ssrc, reference, merged_in, superseded, order, listed } = &stored.record;
         let mut plan = Self::empty(policy.clone(), *ssrc, Reference(*reference), *order);
-        (plan.standing, plan.merged_in) = (standing.clone(), *merged_in);
+        (plan.standing, plan.merged_in, plan.superseded) = (standing.clone(), *merged_in, superseded.clone());
         let places: HashMap<u32, usize> = listed.iter().copied().zip(0..).collect();
         let mut legs: Vec<_> = stored.legs.iter().collect();
         legs.sort_by_cached_key(|(leg, record)| {

@@ -23,6 +23,12 @@ pub struct Stranded {
     since: Instant,
 }
 
+impl Stranded {
+    pub fn is_standing(&self) -> bool {
+        self.stored.record.standing.is_some()
+    }
+}
+
 /// A stored call that has its ports again.
 struct Prepared {
     plan: Plan,

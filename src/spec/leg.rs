@@ -58,6 +58,8 @@ pub struct LegSpec {
     pub receive_only: Option<bool>,
     /// A participant may cancel others' requests and revoke talkers.
     pub dispatcher: Option<bool>,
+    /// A participant may itself be a relay, and bring references and User IDs of its users. Default true.
+    pub chained: Option<bool>,
     /// Whom a participant hears on the dual floor.
     pub hears: Option<Hears>,
     /// A participant gets what is meant for all through the bearer.
@@ -175,6 +177,7 @@ impl LegSpec {
             ("privacy", self.privacy.is_some(), Participant),
             ("receive_only", self.receive_only.is_some(), Participant),
             ("dispatcher", self.dispatcher.is_some(), Participant),
+            ("chained", self.chained.is_some(), Participant),
             ("hears", self.hears.is_some(), Participant),
             ("on_bearer", self.on_bearer.is_some(), Participant),
             ("partner", self.partner.is_some(), Controller),
@@ -207,6 +210,12 @@ impl LegSpec {
         addresses(self.floor, self.media, self.rtcp)
     }
 
+    /// Whether both give the same addresses or the same SDP.
+    pub fn is_same_peer_as(&self, other: &Self) -> bool {
+        let sdp = |leg: &Self| leg.sdp.as_deref().map(sdp::without_keys);
+        self.addresses() == other.addresses() && (self.sdp == other.sdp || sdp(self) == sdp(other))
+    }
+
     pub fn name(&self) -> Arc<str> {
         self.id.clone().unwrap_or_default()
     }
@@ -221,6 +230,7 @@ impl LegSpec {
             privacy: self.privacy.unwrap_or_default(),
             receive_only: self.receive_only.unwrap_or_default(),
             dispatcher: self.dispatcher.unwrap_or_default(),
+            chained: self.chained.unwrap_or(true),
             hears: self.hears.unwrap_or_default(),
             on_bearer: self.on_bearer.unwrap_or_default(),
             media_ssrc: None,

@@ -39,6 +39,7 @@ pub struct CallRecord {
     pub ssrc: u32,
     pub reference: u32,
     pub merged_in: bool,
+    pub superseded: Option<LegSpec>,
     pub order: Order,
     /// The participants' references, as the last body listed them. Those who have joined since come after them.
     pub listed: Vec<u32>,

@@ -218,6 +218,11 @@ impl Message {
         }
     }
 
+    /// Whether it has such a field, be that readable or not.
+    pub(crate) fn has(&self, field_id: u8) -> bool {
+        self.span(field_id).is_some()
+    }
+
     /// The value of a field that lists URIs.
     pub(crate) fn uris(&self, field_id: u8) -> Option<Vec<String>> {
         match self.field(field_id)? {

@@ -1,12 +1,16 @@
-//! A real relay process, and UDP peers around it. Everything is on loopback, and nothing depends on a fixed port.
+//! A real relay process, and UDP peers around it. All is on loopback or in a namespace of the test's own.
 #![allow(dead_code, reason = "each test binary uses its own part of this")]
 
 mod peer;
+mod redis;
 mod relay;
+pub mod site;
 
 use std::time::{Duration, Instant};
 
 pub use self::peer::*;
+#[allow(unused_imports, reason = "only some of the test binaries need it")]
+pub use self::redis::*;
 pub use self::relay::*;
 
 /// How long to wait for what must come. A test that passes never waits this long.

@@ -26,17 +26,25 @@ pub fn private_address() -> String {
     format!("127.{}.{}.{}", rand::random_range(1..255), rand::random::<u8>(), rand::random_range(1..255))
 }
 
+/// The tables that put both sides on this address.
+pub fn sides(address: &str) -> String {
+    format!("[local]\naddress = '{address}'\n[partner]\naddress = '{address}'\n")
+}
+
 /// `serve`, with a configuration and a state folder of its own.
 pub struct Relay {
     pub process: Child,
     pub folder: TempDir,
     pub url: String,
     pub agent: ureq::Agent,
+    /// The command, before `serve`.
+    program: Vec<String>,
 }
 
 pub struct Answer {
     pub status: u16,
     pub content_type: String,
+    pub location: String,
     pub body: String,
 }
 
@@ -53,12 +61,23 @@ impl Relay {
 
     /// `toml` is added to the configuration. It may begin with further keys of `[http]`.
     pub fn with(toml: &str) -> Self {
+        Self::launch(&[], &Self::configuration(toml))
+    }
+
+    /// On an address of its own, where no other test takes its ports while it is down.
+    pub fn apart(toml: &str) -> Self {
+        Self::with(&format!("{toml}\n{}", sides(&private_address())))
+    }
+
+    /// With a whole configuration, which must log in JSON, and by way of a command such as `ip netns exec`.
+    pub fn launch(through: &[&str], configuration: &str) -> Self {
+        let program: Vec<String> = through.iter().chain([&BINARY]).map(|word| word.to_string()).collect();
         let folder = TempDir::new().unwrap();
-        fs::write(folder.path().join("relay.toml"), Self::configuration(toml)).unwrap();
+        fs::write(folder.path().join("relay.toml"), configuration).unwrap();
         let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).max_redirects(0);
         let agent = config.timeout_global(Some(PATIENCE)).build().into();
-        let mut relay = Self { process: Self::spawn(&folder), folder, url: String::new(), agent };
-        relay.await_ready();
+        let mut relay = Self { process: Self::spawn(&program, &folder), folder, url: String::new(), agent, program };
+        assert!(relay.await_ready(), "{}", relay.log_text());
         relay
     }
 
@@ -66,8 +85,9 @@ impl Relay {
         format!("[log]\nformat = 'json'\n[http]\nlisten = '127.0.0.1:0'\n{toml}")
     }
 
-    fn spawn(folder: &TempDir) -> Child {
-        Command::new(BINARY)
+    fn spawn(program: &[String], folder: &TempDir) -> Child {
+        Command::new(&program[0])
+            .args(&program[1..])
             .args(["serve", "--config"])
             .arg(folder.path().join("relay.toml"))
             .env("STATE_DIRECTORY", folder.path())
@@ -76,17 +96,36 @@ impl Relay {
             .unwrap()
     }
 
-    fn await_ready(&mut self) {
-        self.url = eventually("the relay to be ready", || {
-            assert_eq!(self.process.try_wait().unwrap(), None, "{}", self.log_text());
-            self.logged("ready").pop().map(|line| line["api"].as_str().unwrap().to_owned())
+    /// Says whether the process became ready, or else ended.
+    fn await_ready(&mut self) -> bool {
+        let url = eventually("the relay to be ready", || match self.process.try_wait().unwrap() {
+            Some(_) => Some(None),
+            None => self.logged("ready").pop().map(|line| line["api"].as_str().map(str::to_owned)),
         });
+        url.map(|url| self.url = url).is_some()
     }
 
-    /// Starts the process again, after it has ended.
+    /// Starts the process again, after it has ended, and says whether it runs.
+    pub fn try_again(&mut self) -> bool {
+        self.process = Self::spawn(&self.program, &self.folder);
+        self.await_ready()
+    }
+
+    #[track_caller]
     pub fn start_again(&mut self) {
-        self.process = Self::spawn(&self.folder);
-        self.await_ready();
+        assert!(self.try_again(), "{}", self.log_text());
+    }
+
+    pub fn restart(&mut self, signal: Signal) {
+        self.stop(signal);
+        self.start_again();
+    }
+
+    /// Starts the process again, and returns why it refuses to run.
+    #[track_caller]
+    pub fn refusal(&mut self) -> String {
+        assert!(!self.try_again() && self.exit_status().code() == Some(1), "{}", self.log_text());
+        self.log_text()
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -124,12 +163,27 @@ impl Relay {
     }
 
     pub fn request_with(&self, method: &str, path: &str, headers: &[(&str, &str)], body: impl AsRef<[u8]>) -> Answer {
+        self.try_request(method, path, headers, body).unwrap()
+    }
+
+    pub fn try_request(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: impl AsRef<[u8]>,
+    ) -> Result<Answer, ureq::Error> {
         let request = ureq::http::Request::builder().method(method).uri(format!("{}{path}", self.url));
         let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-        let mut response = self.agent.run(request.body(body.as_ref()).unwrap()).unwrap();
-        let content_type =
-            response.headers().get("content-type").map(|value| text(value.as_bytes())).unwrap_or_default();
-        Answer { status: response.status().into(), content_type, body: response.body_mut().read_to_string().unwrap() }
+        let mut response = self.agent.run(request.body(body.as_ref()).unwrap())?;
+        let header = |name| response.headers().get(name).map(|value| text(value.as_bytes())).unwrap_or_default();
+        let (content_type, location) = (header("content-type"), header("location"));
+        Ok(Answer {
+            status: response.status().into(),
+            content_type,
+            location,
+            body: response.body_mut().read_to_string()?,
+        })
     }
 
     /// A request below `/v1/calls/` that must get this status.
@@ -171,6 +225,16 @@ impl Relay {
         (alice.keys, bob.keys) = (json!({"queueing": true}), json!({"queueing": true}));
         self.create("c", body, Some(&mut server), &mut [&mut alice, &mut bob]);
         [server, alice, bob]
+    }
+
+    /// The names of all calls.
+    pub fn calls(&self) -> Vec<String> {
+        let page = self.request("GET", "/v1/calls?limit=1000", "").json();
+        page["calls"].as_array().expect("a list").iter().map(|call| call["id"].as_str().unwrap().into()).collect()
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.request("GET", "/readyz", "").status == 200
     }
 
     /// The participants in a call's `talkers` or `queue`.

@@ -6,7 +6,7 @@ use crate::discard::Discard;
 use crate::floor::claim::{Claim, Provisional, Request, Revocation, Talker};
 use crate::floor::path::Path;
 use crate::floor::timer::millis;
-use crate::floor::{Call, Event, Leg, MAX_TALKERS, Note, Outcome, Reference, Step};
+use crate::floor::{Call, Event, Leg, MAX_TALKERS, Outcome, Reference, Step};
 use crate::wire::codes::{cancel, id, indicator, position, revoke};
 use crate::wire::{Field, Kind, Message};
 
@@ -31,6 +31,7 @@ impl Call {
             return self.on_untracked(message.without(id::TRACK_INFO), step);
         };
         let reference = Reference(reference);
+        self.relay.echoes |= matches!(message.kind(), Kind::FloorGranted | Kind::FloorDeny);
         let onward = if reference == self.reference {
             self.on_probe_answer(rest.without(id::TRACK_INFO), step);
             false
@@ -46,7 +47,7 @@ impl Call {
     }
 
     /// Acts on a message for one path, and says whether the participant got it.
-    fn deliver(&mut self, path: &Path, message: Message, step: &mut Step) -> Result<bool, Discard> {
+    pub(super) fn deliver(&mut self, path: &Path, message: Message, step: &mut Step) -> Result<bool, Discard> {
         let kind = message.kind();
         let first_of_others = step.messages.len();
         self.relay.answers_due.take(path, kind, step.now);
@@ -85,6 +86,7 @@ impl Call {
             let has_new_ssrc = granted.named_ssrc().is_some_and(|ssrc| Some(ssrc) != talker.claim.ssrc);
             if !is_new_burst && !has_new_ssrc && talker.overriding == overriding {
                 talker.provisional = None;
+                talker.grant.get_or_insert((granted.clone(), step.now));
                 return Ok(Onward::Pass(granted));
             }
             earlier = Some(self.end_permission(index, step).claim);
@@ -108,7 +110,8 @@ impl Call {
             self.end_permission(0, step);
         }
         speakers.push(claim.speaker());
-        self.begin_permission(Talker::new(claim, overriding, step.now), step);
+        let grant = Some((granted.clone(), step.now));
+        self.begin_permission(Talker { grant, ..Talker::new(claim, overriding, step.now) }, step);
         self.announce(self.floor_taken(&speakers, granted.number(id::FLOOR_INDICATOR)), &[path.participant], step);
         Ok(Onward::Pass(granted))
     }
@@ -188,57 +191,6 @@ impl Call {
         Onward::Pass(message)
     }
 
-    /// Some servers never echo Track Info, so the addressee has to be worked out.
-    fn on_untracked(&mut self, message: Message, step: &mut Step) -> Result<(), Discard> {
-        if matches!(message.kind(), Kind::FloorTaken | Kind::FloorIdle) {
-            self.acknowledge_upstream(&message, step);
-            self.on_news_for_all(message, step);
-            return Ok(());
-        }
-        let path = self.addressee(&message, step).ok_or(Discard::NoAddressee)?;
-        // A Floor Revoke for media without permission has no request whose Track Info it could echo.
-        self.relay.echoes &= message.kind() == Kind::FloorRevoke;
-        step.notes.push(Note::Untracked);
-        if !self.deliver(&path, path.address(message.clone()), step)? {
-            self.acknowledge_upstream(&message, step);
-        }
-        Ok(())
-    }
-
-    /// The path that the SSRC field names, or else the only one that can be meant.
-    fn addressee(&self, message: &Message, step: &Step) -> Option<Path> {
-        let talkers = || self.talkers.iter().map(|talker| &talker.claim);
-        let requests = || self.requests.iter().map(|request| &request.claim);
-        if let Some(ssrc) = message.named_ssrc() {
-            let mut named =
-                talkers().chain(requests()).filter(|claim| claim.ssrc == Some(ssrc)).map(|claim| &claim.path);
-            if let Some(path) = named.next().filter(|&first| named.all(|other| other == first)) {
-                return Some(path.clone());
-            }
-            // It names a stream of ours. If that is no talker's any more, the message is not for the next one.
-            if self.streams.is_echo(ssrc, None, step.now) && message.kind() == Kind::FloorRevoke {
-                // Which of a relay's users has that stream is for that relay to say.
-                let talker = self.talkers.iter().find(|talker| talker.stream == Some(ssrc))?;
-                return Some(Path::direct(talker.claim.path.participant));
-            }
-        }
-        let due = || self.relay.answers_due.paths(message.kind(), step.now).collect::<Vec<_>>();
-        let talking = || talkers().map(|claim| &claim.path).collect();
-        let open = || requests().map(|claim| &claim.path).collect();
-        let candidates: Vec<&Path> = match message.kind() {
-            Kind::FloorRevoke => talking(),
-            Kind::FloorGranted if self.requests.is_empty() => talking(),
-            Kind::FloorQueuePositionInfo if self.requests.is_empty() => due(),
-            Kind::FloorAck => due(),
-            Kind::QueuedFloorRequests if !is_cancel_notification(message) => due(),
-            _ => open(),
-        };
-        match candidates[..] {
-            [only] if self.participants.contains_key(&only.participant) => Some(only.clone()),
-            _ => None,
-        }
-    }
-
     /// The controller may still be serving a participant that has left, and then the others need its answer.
     fn on_unknown_reference(
         &mut self,
@@ -280,7 +232,7 @@ impl Call {
     }
 
     /// Answers for a message that no participant will acknowledge.
-    fn acknowledge_upstream(&self, message: &Message, step: &mut Step) {
+    pub(super) fn acknowledge_upstream(&self, message: &Message, step: &mut Step) {
         if let Some(ack) = self.ack_for(message) {
             step.send(Leg::Controller, ack.with_all(message.track_info().map(Field::TrackInfo)));
         }
@@ -304,6 +256,6 @@ impl Call {
     }
 }
 
-fn is_cancel_notification(message: &Message) -> bool {
+pub(super) fn is_cancel_notification(message: &Message) -> bool {
     message.number(id::QUEUED_REQUESTS_PURPOSE) == Some(cancel::NOTIFICATION)
 }

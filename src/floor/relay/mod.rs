@@ -4,6 +4,7 @@ mod down;
 mod expected;
 mod news;
 mod ssrc;
+mod untracked;
 mod up;
 mod upkeep;
 
@@ -13,6 +14,7 @@ use std::time::Instant;
 use self::expected::Expected;
 pub use self::up::Release;
 use super::Reference;
+use super::path::Path;
 use super::timer::Repeat;
 
 /// How many of the participants that left are remembered.
@@ -29,6 +31,8 @@ pub struct Relay {
     pub echoes: bool,
     /// Until then, a restart may have cost the call the last things that it knew.
     pub recovers_until: Option<Instant>,
+    /// The request that we last asked the controller about.
+    asked_after: Option<Path>,
     /// References of participants that left, the latest last.
     departed: VecDeque<Reference>,
     /// The probe that follows a merge.
@@ -48,6 +52,7 @@ impl Relay {
             answers_due: Expected::default(),
             echoes: true,
             recovers_until: None,
+            asked_after: None,
             departed: VecDeque::new(),
             probe: Repeat::STOPPED,
             probed: now,
@@ -58,7 +63,7 @@ impl Relay {
 
     /// Starts afresh with a controller, as after a merge.
     pub fn restart(&mut self, now: Instant) {
-        *self = Self { departed: std::mem::take(&mut self.departed), ..Self::new(now) };
+        *self = Self { departed: std::mem::take(&mut self.departed), echoes: self.echoes, ..Self::new(now) };
     }
 
     fn is_recovering(&self, now: Instant) -> bool {

@@ -98,8 +98,8 @@ impl Call {
                 .collect();
 
         let ends = |talker: &Talker| match is_dual {
-            true => talker.overriding && !talker.claim.is_among(&named),
-            false => !talker.claim.is_among(&named) && !is_addressee(talker),
+            true => talker.overriding && !talker.is_among(&named),
+            false => !talker.is_among(&named) && !is_addressee(talker),
         };
         self.end_permission_where(ends, step);
         for talker in self.talkers.iter_mut().filter(|talker| talker.claim.is_among(&named)) {

@@ -111,7 +111,10 @@ impl Call {
         let is_named = claim.message.uri(id::USER_ID).is_some();
         let may_name = self.settings.send_user_id && claim.path.is_direct() && !claim.privacy && !is_named;
         let user_id = claim.user.clone().filter(|_| may_name).map(Field::UserId);
-        self.track(claim.path.participant, &claim.message.clone().with_all(user_id))
+        // The header does not say whose speech to expect if all requests go up under one SSRC.
+        let is_hidden = self.settings.upstream_ssrc.is_some() && !claim.message.has(id::SSRC);
+        let ssrc = claim.ssrc.filter(|_| self.settings.send_user_id && is_hidden).map(Field::Ssrc);
+        self.track(claim.path.participant, &claim.message.clone().with_all(user_id).with_all(ssrc))
     }
 
     /// A message with no fields, as the one who made this claim would send it up.

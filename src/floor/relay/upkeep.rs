@@ -24,7 +24,7 @@ const CONFIRMED_FOR: Duration = Duration::from_secs(5);
 
 impl Call {
     pub(in crate::floor) fn upkeep_deadline(&self) -> Option<Instant> {
-        let requests = self.requests.iter().map(|request| request.repeat.deadline().or(audit_deadline(request)));
+        let requests = self.requests.iter().map(|request| request.repeat.deadline().or(self.audit_deadline(request)));
         let talkers = self.talkers.iter().map(|talker| talker.provisional?.until);
         earliest(requests.chain(talkers).chain([self.relay.probe.deadline(), self.silence_deadline()]))
     }
@@ -33,7 +33,7 @@ impl Call {
         for index in 0..self.requests.len() {
             if self.requests[index].repeat.fire(step.now) {
                 self.send_request_up(index, step);
-            } else if is_due(audit_deadline(&self.requests[index]), step.now) {
+            } else if is_due(self.audit_deadline(&self.requests[index]), step.now) {
                 self.ask_after(index, step);
             }
         }
@@ -75,6 +75,7 @@ impl Call {
     pub(in crate::floor) fn ask_after(&mut self, index: usize, step: &mut Step) {
         self.requests[index].refreshed = step.now;
         self.requests[index].unanswered.get_or_insert(step.now);
+        self.relay.asked_after = Some(self.requests[index].claim.path.clone());
         if let Some(question) = self.on_behalf_of(&self.requests[index].claim, Kind::FloorQueuePositionRequest) {
             step.send(Leg::Controller, question);
         }
@@ -87,7 +88,7 @@ impl Call {
 
     /// A talker of ours is left alone, since the answer need not name it in a way that we know.
     pub(in crate::floor) fn probe_after_restart(&mut self, step: &mut Step) {
-        if self.relay.echoes && self.talkers.is_empty() && self.board.all_speakers().next().is_some() {
+        if self.talkers.is_empty() && self.board.all_speakers().next().is_some() {
             self.start_probing(step);
         }
     }
@@ -97,9 +98,12 @@ impl Call {
         self.relay.unannounced.is_some_and(|(_, last)| now < last + TAKEN_ALLOWANCE) && self.relay.is_recovering(now)
     }
 
+    /// A server that ignores Track Info would take a probe for the Floor Release of whoever of ours talks or waits.
     fn probe(&mut self, step: &mut Step) {
         self.relay.probed = step.now;
-        step.send(Leg::Controller, self.probe_message());
+        if self.relay.echoes || (self.talkers.is_empty() && self.requests.is_empty()) {
+            step.send(Leg::Controller, self.probe_message());
+        }
     }
 
     pub(in crate::floor) fn probe_message(&self) -> Message {
@@ -112,8 +116,7 @@ impl Call {
 
     /// When silence has lasted so long that a Floor Idle must have been lost. On a shared floor one talker's speech
     /// hides another's silence, so there the probe goes up in any case.
-    ///
-    /// A server that ignores Track Info would take a probe for our talker's own Floor Release, so it is sent none.
+
     fn silence_deadline(&self) -> Option<Instant> {
         let is_unlisted = |talker: &Talker| !talker.overriding && !talker.claim.is_among(self.board.speakers());
         let is_shared = self.board.all_speakers().count() > 1 || self.talkers.iter().any(is_unlisted);
@@ -143,8 +146,10 @@ impl Call {
             self.probe(step);
         }
     }
-}
 
-fn audit_deadline(request: &Request) -> Option<Instant> {
-    (!request.repeat.is_running()).then(|| request.refreshed + AUDIT_INTERVAL)
+    /// A server that ignores Track Info is only polled, about one request at a time, so that its answer is clear.
+    fn audit_deadline(&self, request: &Request) -> Option<Instant> {
+        let is_clear = self.relay.echoes || self.requests.len() == 1;
+        (is_clear && !request.repeat.is_running()).then(|| request.refreshed + AUDIT_INTERVAL)
+    }
 }

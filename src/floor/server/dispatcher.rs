@@ -15,7 +15,10 @@ impl Call {
             step.answer(path, self.cancel_result(cancel::NOT_AUTHORISED));
             return Err(Discard::NotAuthorised);
         }
-        let listed = request.uris(id::QUEUED_USERS).unwrap_or_default();
+        let Some(listed) = request.uris(id::QUEUED_USERS).or((!request.has(id::QUEUED_USERS)).then(Vec::new)) else {
+            step.answer(path, self.cancel_result(cancel::NONE_WAS_QUEUED));
+            return Err(Discard::Malformed);
+        };
         let was_empty = self.requests.is_empty();
         let is_listed =
             |claim: &Claim| listed.is_empty() || claim.user.as_ref().is_some_and(|user| listed.contains(user));
@@ -43,6 +46,9 @@ impl Call {
             return Err(Discard::NotAuthorised);
         }
         let named = request.uri(id::REVOKE_USER_ID);
+        if named.is_none() && request.has(id::REVOKE_USER_ID) {
+            return Err(Discard::Malformed);
+        }
         let is_meant = |claim: &Claim| if named.is_some() { claim.user == named } else { claim.path != *path };
         if !self.talkers.iter().any(|talker| is_meant(&talker.claim)) {
             return Err(Discard::NoAddressee);

@@ -371,3 +371,26 @@ fn a_controller_that_sees_one_ssrc_for_all_our_users_is_understood() {
     call.sends("controller", FloorReleaseMultiTalker, [Field::Ssrc(5)]);
     assert_eq!(call.talkers(), ["bob"]);
 }
+
+#[test]
+fn a_senseless_track_info_is_replaced_going_up() {
+    let mut call = Scene::relay();
+    let datagram = [&b"\x80\xcc\0\x04ssrcMCPT"[..], &[id::TRACK_INFO, 6, 1, 200, 0, 0, 0, 0]].concat();
+    let request = crate::wire::parse_datagram(&datagram, Default::default()).remove(0).unwrap();
+    call.act(|call, step| call.on_message(Leg::Participant(Reference(reference("alice"))), request, step)).unwrap();
+    assert_eq!(fields(&call.gets("controller", FloorRequest)), [to("alice")]);
+}
+
+#[test]
+fn with_no_queue_of_its_own_the_relay_still_passes_requests_on() {
+    let mut call = Scene::relay().with(|settings| settings.max_queue = 0);
+    call.takes_floor("alice");
+    assert_eq!(call.talkers(), ["alice"]);
+}
+
+#[test]
+fn a_named_request_says_whose_speech_to_expect_when_its_header_cannot() {
+    let mut call = Scene::relay().with(|settings| (settings.upstream_ssrc, settings.send_user_id) = (Some(7), true));
+    call.presses("alice");
+    assert!(has(&call.gets("controller", FloorRequest), Field::Ssrc(ssrc("alice"))));
+}

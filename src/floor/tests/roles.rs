@@ -218,3 +218,19 @@ fn a_talker_whose_merge_is_never_answered_gives_way_to_remote_speech() {
     call.speaks("zed").unwrap();
     assert!(has(&call.gets("alice", FloorRevoke), cause(4)) && call.talkers().is_empty());
 }
+
+#[test]
+fn a_split_revokes_the_talkers_that_the_call_has_no_room_for_and_starts_t2() {
+    let mut call = Scene::relay();
+    for (name, level) in [("alice", 5), ("bob", 1)] {
+        call.sends(name, FloorRequest, [priority(level)]);
+        call.sends("controller", FloorGranted, [Field::FloorIndicator(indicator::MULTI_TALKER), to(name)]);
+    }
+    call.forget();
+    call.split();
+    assert!(has(&call.last("bob", FloorRevoke), cause(4)));
+    call.talks_for("alice", 29_900);
+    assert!(!call.kinds("alice").contains(&FloorRevoke));
+    call.talks_for("alice", 200);
+    assert!(has(&call.last("alice", FloorRevoke), cause(2)));
+}

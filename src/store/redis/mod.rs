@@ -7,7 +7,7 @@
 mod mirror;
 mod remote;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::bail;
 use redis::{Client, ConnectionAddr, ErrorKind, IntoConnectionInfo, RedisError, TlsCertificates};
@@ -23,6 +23,9 @@ const FOLLOW_INTERVAL: Duration = Duration::from_millis(50);
 /// How often the serving node renews its lease, and any node tries a Redis that is down.
 const HEARTBEAT: Duration = Duration::from_millis(250);
 
+/// A node that has written for longer than this after a takeover was not just handing over.
+const HANDOVER_OVERLAP: Duration = Duration::from_secs(2);
+
 pub struct Redis {
     remote: Remote,
     mirror: Mirror,
@@ -33,6 +36,7 @@ pub struct Redis {
     standing: Standing,
     /// While it serves: whether Redis knows that. It does not after a takeover without it.
     has_claimed: bool,
+    took_over: Instant,
     trouble: Option<Fault>,
     failures: u64,
 }
@@ -83,6 +87,7 @@ impl Redis {
             own: Position::default(),
             standing: Standing::Cold,
             has_claimed: false,
+            took_over: Instant::now(),
             trouble: None,
             failures: 0,
         };
@@ -132,11 +137,14 @@ impl Redis {
         self.has_claimed = true;
     }
 
-    /// Makes up for a takeover without Redis. If the other node still serves, it was this one that was cut off.
+    /// Makes up for a takeover without Redis. If the other node has served on meanwhile, it was this one that was cut off.
     fn claim_late(&mut self) -> Result<(), Fault> {
         let epoch = self.claim(false)?;
         let (stored, _) = self.remote.changes_since(self.position)?;
         if self.is_news(stored) {
+            if self.remote.age()? + HANDOVER_OVERLAP < self.took_over.elapsed() {
+                return Err(Fault::Deposed);
+            }
             let (stored, records) = self.remote.read_all()?;
             let theirs = Mirror::of(records);
             theirs.check_version()?;
@@ -198,7 +206,7 @@ impl Backend for Redis {
         }
         let mut contents = self.mirror.contents().inspect_err(|_| self.has_claimed = false)?;
         contents.leftovers.version();
-        self.standing = Standing::Current;
+        (self.standing, self.took_over) = (Standing::Current, Instant::now());
         Ok(contents)
     }
 

@@ -3,7 +3,7 @@
 //! | Key, after `mcptt-relay:` | Holds |
 //! |---|---|
 //! | `records:PAIR` | A hash: the stored format |
-//! | `head:PAIR` | A hash: the `fence`, the `epoch` and `version` of the last write, and the version of the last refill |
+//! | `head:PAIR` | A hash: the `fence`, the `epoch`, `version` and `time` of the last write, and the version of the last refill |
 //! | `changes:PAIR` | A sorted set: the keys that changed lately, by version, for the standby |
 //! | `lease:PAIR` | The serving node. It only tells its successor whether a last write is worth waiting for |
 //! | `pairs` | A hash: the API of each pair |
@@ -124,6 +124,15 @@ impl Remote {
         let (epoch, version, can_tell, changes): (_, _, bool, _) =
             self.run(script.arg((known.epoch, known.version, HISTORY)))?;
         Ok((Position { epoch, version }, can_tell.then_some(changes)))
+    }
+
+    /// How long ago the last write was, by Redis's own clock, and to within a second.
+    pub fn age(&mut self) -> RedisResult<Duration> {
+        let mut both = redis::pipe();
+        both.hget(key("head", &self.pair), "time").cmd("TIME");
+        let (written, (now, _)): (Option<u64>, (u64, u64)) =
+            self.with(PATIENCE, |connection| both.query(connection))?;
+        Ok(Duration::from_secs(now.saturating_sub(written.unwrap_or(0))))
     }
 
     pub fn read_all(&mut self) -> RedisResult<(Position, Records)> {

@@ -17,7 +17,7 @@ elseif stored_epoch < known_epoch or stored_version < known_version or redis.cal
   return 'behind'
 end
 
-redis.call('HSET', head, 'fence', epoch, 'epoch', epoch, 'version', version)
+redis.call('HSET', head, 'fence', epoch, 'epoch', epoch, 'version', version, 'time', redis.call('TIME')[1])
 for n = 12, #ARGV, 2 do
   local key, value = ARGV[n], ARGV[n + 1]
   if value == '' then

@@ -88,13 +88,13 @@ impl World {
         node == relay || self.nodes[node].parent.is_some_and(|(parent, _)| self.is_behind(parent, relay))
     }
 
-    /// The SSRCs of the queued requests.
-    fn queue_of(&self, node: usize) -> BTreeSet<u32> {
+    /// The clients whose requests are queued.
+    fn queue_of(&self, node: usize) -> BTreeSet<usize> {
         self.nodes[node]
             .call
             .queue()
             .filter(|entry| entry.claim.can_queue)
-            .map(|entry| entry.claim.message.ssrc())
+            .filter_map(|entry| self.client_on(node, &entry.claim.path))
             .collect()
     }
 
@@ -141,8 +141,10 @@ impl World {
             let Some(arbiter) = self.arbiter(client.node) else { continue };
             let call = &self.nodes[arbiter].call;
             let holds = match client.state {
-                State::Queued => call.queue().any(|entry| entry.claim.ssrc == Some(client.ssrc)),
-                State::Talking => call.talkers().any(|talker| talker.claim.ssrc == Some(client.ssrc)),
+                State::Queued => call.queue().any(|entry| self.client_on(arbiter, &entry.claim.path) == Some(index)),
+                State::Talking => {
+                    call.talkers().any(|talker| self.client_on(arbiter, &talker.claim.path) == Some(index))
+                }
                 State::Asking | State::Releasing => false,
                 State::Listening => true,
             };
@@ -163,7 +165,7 @@ impl World {
     fn check_same_queue(&self) -> Outcome {
         for (relay, arbiter) in self.relays() {
             let mut active = self.queue_of(arbiter);
-            active.retain(|&ssrc| self.is_behind(self.clients[ssrc as usize - 100].node, relay));
+            active.retain(|&client| self.is_behind(self.clients[client].node, relay));
             let passive = self.queue_of(relay);
             if passive != active {
                 return fail(

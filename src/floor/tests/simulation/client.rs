@@ -28,6 +28,8 @@ pub struct Client {
     pub dispatcher: bool,
     /// Its own link has the weather too, so it asks after its request while it is queued. The others never do.
     pub on_radio: bool,
+    /// It has begun to ask after its request all the same.
+    pub polls: bool,
     /// Only a Floor Revoke makes it stop talking.
     pub stubborn: bool,
     pub state: State,
@@ -66,7 +68,7 @@ impl Client {
             _ if now < self.next_try => return None,
             State::Asking => (Message::new(FloorRequest, self.ssrc).with(Field::FloorPriority(self.priority)), RETRY),
             State::Releasing => (Message::new(FloorRelease, self.ssrc).with_ack(self.stubborn), RETRY),
-            State::Queued if self.on_radio => (Message::new(FloorQueuePositionRequest, self.ssrc), POLL),
+            State::Queued if self.on_radio || self.polls => (Message::new(FloorQueuePositionRequest, self.ssrc), POLL),
             _ => return None,
         };
         (self.tries, self.next_try) = (self.tries.saturating_add(1), now + interval);

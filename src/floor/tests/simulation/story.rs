@@ -26,6 +26,7 @@ fn storm(world: &mut World) -> Outcome {
         let mut chance = || [0.0, 0.05, 0.15, 0.3][world.rng.random_range(0..4)];
         world.weather = Weather { loss: chance(), repeat: chance(), delay: chance() };
     }
+    let crashes = !is_fair && world.rng.random_bool(0.3);
     while world.now < STORM {
         for _ in 0..world.rng.random_range(0..3) {
             user_acts(world)?;
@@ -34,6 +35,13 @@ fn storm(world: &mut World) -> Outcome {
             operator_acts(world)?;
         }
         world.tick()?;
+        for node in 0..world.nodes.len() {
+            if let Some(stored) = world.nodes[node].stored.take() {
+                world.restart(node, stored)?;
+            } else if crashes && world.now + TICK < STORM && world.rng.random_bool(0.02) {
+                world.nodes[node].stored = Some(world.nodes[node].call.snapshot());
+            }
+        }
         if is_fair {
             world.check_heard()?;
         }

@@ -8,7 +8,8 @@ use rand::{RngExt, SeedableRng};
 
 use super::checks::{Check, Outcome, fail};
 use super::client::{Client, State};
-use crate::floor::{Call, Leg, OnPartnerLoss, Profile, Reference, Role, Route, Settings, Step, Voice};
+use crate::floor::path::Path;
+use crate::floor::{Call, Leg, OnPartnerLoss, Profile, Reference, Role, Route, Settings, Snapshot, Step, Voice};
 use crate::ladder::{Ladder, caption};
 use crate::wire::rtp::{Header, Packet};
 use crate::wire::{Field, Kind, Message};
@@ -42,6 +43,8 @@ pub struct Node {
     pub members: HashMap<Reference, End>,
     /// Whether its link to the parent drops all packets: going up, and coming down.
     pub cut: (bool, bool),
+    /// What its store holds, while that lags behind.
+    pub stored: Option<Snapshot>,
     deadline: Option<u64>,
 }
 
@@ -129,7 +132,14 @@ impl World {
             self.nodes[parent].members.insert(reference, End::Node(node));
             (parent, reference)
         });
-        self.nodes.push(Node { call, parent, members: HashMap::new(), cut: (false, false), deadline: None });
+        self.nodes.push(Node {
+            call,
+            parent,
+            members: HashMap::new(),
+            cut: (false, false),
+            stored: None,
+            deadline: None,
+        });
         for _ in 0..self.rng.random_range(2..=3) {
             self.clients.push(Client {
                 node,
@@ -138,6 +148,7 @@ impl World {
                 queueing: self.rng.random_bool(0.8),
                 dispatcher: self.rng.random_bool(0.3),
                 on_radio: self.rng.random(),
+                polls: false,
                 stubborn: self.rng.random(),
                 state: State::Listening,
                 priority: 0,
@@ -167,6 +178,31 @@ impl World {
             return self.act(node, None, |_, _| ());
         }
         self.act(node, None, |call, step| call.leave(reference, step))
+    }
+
+    /// Kills a call and starts it again from its store, which has missed the last tick.
+    pub fn restart(&mut self, node: usize, mut stored: Snapshot) -> Outcome {
+        self.remark(|| format!("call{node} restarts"));
+        // A server that has forgotten a request cannot know whom to tell.
+        self.clients.iter_mut().filter(|client| client.node == node).for_each(|client| client.polls = true);
+        stored.skip_ahead();
+        self.act(node, None, |call, step| {
+            let new = Call::new(call.settings.clone(), call.role, call.ssrc, call.reference, step.now);
+            for (reference, participant) in std::mem::replace(call, new).participants {
+                call.enrol(reference, participant.profile);
+            }
+            call.resume(&stored, step);
+        })
+    }
+
+    /// The client at the end of a path.
+    pub fn client_on(&self, node: usize, path: &Path) -> Option<usize> {
+        let mut end = self.nodes[node].members[&path.participant];
+        for &reference in path.references().iter().rev() {
+            let End::Node(relay) = end else { break };
+            end = *self.nodes[relay].members.get(&Reference(reference))?;
+        }
+        if let End::Client(client) = end { Some(client) } else { None }
     }
 
     pub fn client_sends(&mut self, client: usize, message: Option<Message>) {

@@ -1,0 +1,156 @@
+//! A pair in network namespaces, with real keepalived and Redis.
+
+use std::time::Duration;
+
+use mcptt_relay::wire::Field;
+use mcptt_relay::wire::Kind::*;
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+use crate::support::site::{LOCAL, PAIR, PARTNER, Site};
+use crate::support::*;
+use crate::{sequence, unhurried};
+
+/// Call `c`, in which Alice talks and Bob waits.
+struct Crew {
+    server: Peer,
+    alice: Peer,
+    bob: Peer,
+    bobs_path: Field,
+    sequence: u16,
+}
+
+impl Crew {
+    fn on(relay: &Relay) -> Self {
+        let mut server = Peer::on(PARTNER, "server");
+        let [mut alice, mut bob] = ["alice", "bob"].map(|name| Peer::on(LOCAL, name).with(json!({"queueing": true})));
+        relay.create("c", unhurried(), Some(&mut server), &mut [&mut alice, &mut bob]);
+        server.grant(&alice);
+        let sequence = sequence(&bob.expect(FloorTaken));
+        bob.send(FloorRequest, [Field::FloorPriority(177)]);
+        Self { bobs_path: path(&server.expect(FloorRequest)), server, alice, bob, sequence }
+    }
+
+    /// Returns once Redis has the floor.
+    fn stored(site: &Site, serving: usize) -> Self {
+        let crew = Self::on(&site.nodes[serving].relay);
+        let floor = || site.redis.command(&["HGET", &format!("mcptt-relay:records:{PAIR}"), "c\tfloor"]);
+        eventually("the floor to be stored", || floor().contains("\"priority\":177").then_some(()));
+        crew
+    }
+
+    /// Alice talks until both of the others hear her.
+    fn is_heard(&self) {
+        for listener in [&self.bob, &self.server] {
+            listener.media.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
+            let first = self.alice.frame();
+            eventually("speech", || {
+                self.alice.speak();
+                let mut heard = [0; 100];
+                listener.media.recv(&mut heard).ok().filter(|_| heard[2..4] > first[2..4])
+            });
+        }
+    }
+
+    fn carries_on(&self, relay: &Relay) {
+        assert_eq!([relay.names("c", "talkers"), relay.names("c", "queue")], [["alice"], ["bob"]]);
+        self.is_heard();
+        self.server.send(FloorGranted, [self.bobs_path.clone()]);
+        self.bob.expect(FloorGranted);
+        assert!(sequence(&self.alice.expect(FloorTaken)) > self.sequence);
+    }
+}
+
+#[test]
+#[ignore = "needs root, iproute2, keepalived and redis-server"]
+fn the_standby_takes_over_from_a_killed_process_which_comes_back_as_the_standby() {
+    let mut site = Site::with_keepalived();
+    let crew = Crew::stored(&site, 0);
+    let redirect = site.nodes[1].relay.request("GET", "/v1/calls/c", "");
+    assert_eq!((redirect.status, redirect.location), (307, format!("{}/v1/calls/c", site.nodes[0].relay.url)));
+    site.nodes[0].relay.stop(Signal::SIGKILL);
+    assert_eq!(site.serving(), 1);
+    site.nodes[0].relay.start_again();
+    assert!(!site.nodes[0].relay.is_ready());
+    crew.carries_on(&site.nodes[1].relay);
+}
+
+#[test]
+#[ignore = "needs root, iproute2, keepalived and redis-server"]
+fn a_planned_handover_loses_nothing_of_the_floor() {
+    let mut site = Site::with_keepalived();
+    let crew = Crew::on(&site.nodes[0].relay);
+    let before = site.nodes[0].relay.show("c");
+    for (from, to) in [(0, 1), (1, 0)] {
+        site.nodes[from].stop_keepalived();
+        assert_eq!(site.serving(), to);
+        assert_eq!(site.nodes[to].relay.show("c"), before);
+        site.nodes[from].relay.restart(Signal::SIGTERM);
+        site.nodes[from].start_keepalived();
+    }
+    crew.carries_on(&site.nodes[0].relay);
+}
+
+/// Both nodes hold the addresses while one is cut off, and either may keep them when the link heals.
+#[test]
+#[ignore = "needs root, iproute2, keepalived and redis-server"]
+fn a_node_that_was_cut_off_brings_no_old_state_back() {
+    let mut site = Site::with_keepalived();
+    let crew = Crew::stored(&site, 0);
+    let mut last = "first".to_owned();
+    site.nodes[0].relay.api("PUT", &last, json!({}), 201);
+    for (round, cut) in [1, 1, 0, 0, 1].into_iter().enumerate() {
+        site.nodes[cut].set_connected(false);
+        eventually("both to serve", || site.nodes.iter_mut().all(|node| node.serves()).then_some(()));
+        crew.is_heard();
+        let connected = &site.nodes[1 - cut].relay;
+        connected.api("DELETE", &std::mem::replace(&mut last, format!("round-{round}")), Value::Null, 204);
+        connected.api("PUT", &last, json!({}), 201);
+
+        site.nodes[cut].set_connected(true);
+        eventually("the pair to settle", || {
+            let serving = site.serving();
+            let page = site.nodes[serving].relay.request("GET", "/v1/calls", "").json();
+            let is_up = site.nodes.iter().all(|node| node.relay.metric("state_up", &[]) == 1.0);
+            (is_up && page["calls"][1]["id"] == last && site.serving() == serving).then_some(())
+        });
+        assert_eq!(site.redis.calls(PAIR), ["c", &last]);
+    }
+    let serving = site.serving();
+    crew.carries_on(&site.nodes[serving].relay);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and redis-server"]
+fn a_warm_standby_takes_over_without_redis_and_keeps_what_it_had_missed() {
+    let mut site = Site::new();
+    site.nodes[0].set_addresses(true);
+    site.serving();
+    let crew = Crew::stored(&site, 0);
+    ["deleted-there", "deleted-here"].iter().for_each(|call| _ = site.nodes[0].relay.api("PUT", call, json!({}), 201));
+    site.nodes[1].relay.restart(Signal::SIGTERM);
+
+    site.nodes[1].set_connected(false);
+    let first = &mut site.nodes[0].relay;
+    first.api("DELETE", "deleted-there", Value::Null, 204);
+    first.api("PUT", "made-there", json!({}), 201);
+    first.stop(Signal::SIGKILL);
+    site.redis.kill();
+    site.nodes[0].set_addresses(false);
+    site.nodes[1].set_connected(true);
+    site.nodes[1].set_addresses(true);
+    assert_eq!(site.serving(), 1);
+    crew.is_heard();
+    site.nodes[1].relay.api("DELETE", "deleted-here", Value::Null, 204);
+    site.nodes[1].relay.api("PUT", "made-here", json!({}), 201);
+
+    let lease = format!("mcptt-relay:lease:{PAIR}");
+    site.nodes[1].set_connected(false);
+    site.redis.start_again();
+    eventually("the dead node's lease to end", || (site.redis.command(&["EXISTS", &lease]) == "0").then_some(()));
+    site.nodes[1].set_connected(true);
+    let second = &site.nodes[1].relay;
+    eventually("the merge", || (second.request("GET", "/v1/calls/made-there", "").status == 200).then_some(()));
+    assert_eq!([second.calls(), site.redis.calls(PAIR)], [["c", "made-here", "made-there"]; 2]);
+    crew.carries_on(second);
+}

@@ -1,0 +1,124 @@
+//! What comes back after a restart, and how it carries on.
+
+use std::net::UdpSocket;
+
+use mcptt_relay::wire::Field;
+use mcptt_relay::wire::Kind::*;
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+use crate::support::*;
+use crate::{await_stored, sequence, unhurried};
+
+#[test]
+fn the_talker_talks_on_and_a_grant_finds_the_one_who_asked_before() {
+    for signal in [Signal::SIGKILL, Signal::SIGTERM] {
+        let mut relay = Relay::apart("");
+        let [server, alice, bob] = relay.crew(unhurried());
+        server.grant(&alice);
+        let taken = bob.expect(FloorTaken);
+        bob.send(FloorRequest, [Field::FloorPriority(177)]);
+        let request = server.expect(FloorRequest);
+        await_stored(&relay, "\"priority\":177");
+        let before = relay.show("c");
+        relay.restart(signal);
+
+        assert_eq!(relay.show("c"), before);
+        let speech = alice.speak();
+        [&server, &bob].iter().for_each(|listener| listener.hears(&speech));
+        server.send(FloorGranted, [path(&request)]);
+        bob.expect(FloorGranted);
+        assert!(sequence(&alice.expect(FloorTaken)) > sequence(&taken));
+        alice.hears(&bob.speak());
+    }
+}
+
+#[test]
+fn a_controlling_call_keeps_its_queue_in_order_and_its_learnt_ports() {
+    let mut relay = Relay::apart("");
+    let nat = json!({"queueing": true, "latch": true, "floor": "127.0.0.1:9", "media": "127.0.0.1:10"});
+    let mut alice = Peer::new("alice").with(nat);
+    let [mut bob, mut carol] = ["bob", "carol"].map(|name| Peer::new(name).with(json!({"queueing": true})));
+    relay.create("c", unhurried(), None, &mut [&mut alice, &mut bob, &mut carol]);
+    alice.send(FloorRequest, []);
+    alice.expect(FloorGranted);
+    bob.hears(&alice.speak());
+    for (peer, priority) in [(&bob, 1), (&carol, 177)] {
+        peer.send(FloorRequest, [Field::FloorPriority(priority)]);
+        peer.expect(FloorQueuePositionInfo);
+    }
+    await_stored(&relay, "\"priority\":177");
+    relay.restart(Signal::SIGKILL);
+
+    assert_eq!(relay.names("c", "queue"), ["carol", "bob"]);
+    relay.api("DELETE", "c/participants/bob", Value::Null, 204);
+    let stranger = Peer::new("stranger").answering(alice.answer.clone());
+    stranger.send(FloorRelease, []);
+    relay.await_drops("unknown_source", 1);
+    alice.send(FloorRelease, []);
+    carol.expect(FloorGranted);
+    alice.hears(&carol.speak());
+}
+
+#[test]
+fn a_restart_between_offer_and_answer_loses_nothing() {
+    let mut relay = Relay::apart("");
+    let (alice, mut bob) = (Peer::new("alice"), Peer::new("bob"));
+    relay.create("c", unhurried(), None, &mut [&mut bob]);
+    let offered = relay.api("PUT", "c/participants/alice", json!({"user": "sip:alice"}), 201);
+    relay.restart(Signal::SIGKILL);
+    assert_eq!(relay.show("c")["participants"][1], offered);
+    let answered = relay.api("PUT", "c/participants/alice", json!({"user": "sip:alice", "sdp": alice.sdp("")}), 200);
+    assert_eq!(answered["relay"], offered["relay"]);
+    relay.restart(Signal::SIGKILL);
+    let alice = alice.answering(answered);
+    alice.send(FloorRequest, []);
+    alice.expect(FloorGranted);
+    bob.hears(&alice.speak());
+}
+
+#[test]
+fn a_call_whose_port_is_held_waits_for_it_and_no_other_does() {
+    let mut relay = Relay::apart("");
+    let [server, alice, _] = relay.crew(unhurried());
+    let mut other = Peer::new("other");
+    relay.create("doomed", json!({}), None, &mut [&mut other]);
+    relay.api("PUT", "free", json!({}), 201);
+    relay.stop(Signal::SIGKILL);
+    let squatters = [&alice, &other].map(|peer| UdpSocket::bind(peer.relay("media")).unwrap());
+    relay.start_again();
+    assert_eq!((relay.calls(), relay.metric("state_stranded_calls", &[])), (vec!["free".into()], 2.0));
+    assert!(relay.api("GET", "c", Value::Null, 503)["detail"].as_str().unwrap().contains("is in use"));
+    relay.api("DELETE", "doomed", Value::Null, 204);
+    drop(squatters);
+    relay.await_metric("state_stranded_calls", &[], 0.0);
+    server.grant(&alice);
+    relay.restart(Signal::SIGKILL);
+    assert_eq!(relay.calls(), ["c", "free"]);
+}
+
+#[test]
+fn the_configuration_at_the_restart_decides_about_standing_calls_and_allowed_legs() {
+    let (address, kept) = (private_address(), private_address());
+    let standing =
+        |id: &str| format!("[[call]]\nid = '{id}'\nparticipants = [{{ id = 'p', user = 'p', floor = '{kept}:9' }}]\n");
+    let mut relay = Relay::with(&(sides(&address) + &standing("gone") + &standing("stays")));
+    relay.create("c", json!({}), None, &mut [&mut Peer::new("alice"), &mut Peer::on(&kept, "bob")]);
+    let before = relay.show("stays");
+    let narrowed = sides(&address).replace("[partner]", &format!("allow = ['{kept}/32']\n[partner]"));
+    std::fs::write(relay.path("relay.toml"), Relay::configuration(&(narrowed + &standing("stays")))).unwrap();
+    relay.restart(Signal::SIGKILL);
+    assert_eq!((relay.calls(), relay.show("stays")), (vec!["c".into(), "stays".into()], before));
+    let participants = relay.show("c")["participants"].take();
+    assert!(participants.as_array().unwrap().iter().map(|leg| &leg["id"]).eq(["bob"]));
+}
+
+#[test]
+fn a_drain_leaves_nothing_to_come_back() {
+    let mut relay = Relay::apart("");
+    relay.crew(json!({}));
+    relay.request("POST", "/v1/drain", r#"{"deadline_seconds": 0}"#);
+    assert!(relay.exit_status().success());
+    relay.start_again();
+    assert!(relay.calls().is_empty());
+}

@@ -1,0 +1,74 @@
+use std::fs;
+use std::net::TcpStream;
+use std::process::{Child, Command, Stdio};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+use super::{eventually, private_address, text};
+
+/// A real `redis-server`, which keeps its data across a restart.
+pub struct Redis {
+    process: Option<Child>,
+    pub folder: TempDir,
+    pub host: String,
+}
+
+impl Redis {
+    pub fn start() -> Self {
+        Self::with(&private_address(), "")
+    }
+
+    /// `more` is added to its configuration.
+    pub fn with(host: &str, more: &str) -> Self {
+        let folder = TempDir::new().unwrap();
+        let usual =
+            format!("bind {host}\nprotected-mode no\nsave ''\nappendonly yes\ndir {}\n", folder.path().display());
+        fs::write(folder.path().join("redis.conf"), usual + more).unwrap();
+        let mut redis = Self { process: None, folder, host: host.into() };
+        redis.start_again();
+        redis
+    }
+
+    pub fn start_again(&mut self) {
+        let server =
+            Command::new("redis-server").arg(self.folder.path().join("redis.conf")).stdout(Stdio::null()).spawn();
+        self.process = Some(server.expect("redis-server"));
+        eventually("Redis to listen", || TcpStream::connect((&*self.host, 6379)).ok());
+    }
+
+    pub fn kill(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            process.kill().unwrap();
+            process.wait().unwrap();
+        }
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.process.as_ref().unwrap().id() as i32), signal).unwrap();
+    }
+
+    /// The `[state]` table of a node of this pair.
+    pub fn table(&self, pair: &str) -> String {
+        format!("[state]\nurl = 'redis://{}'\npair = '{pair}'\n", self.host)
+    }
+
+    pub fn command(&self, words: &[&str]) -> String {
+        text(&Command::new("redis-cli").args(["-h", &self.host]).args(words).output().unwrap().stdout).trim().into()
+    }
+
+    /// The calls that a pair has stored, in order.
+    pub fn calls(&self, pair: &str) -> Vec<String> {
+        let keys = self.command(&["HKEYS", &format!("mcptt-relay:records:{pair}")]);
+        let mut calls: Vec<String> = keys.lines().filter_map(|key| Some(key.strip_suffix("\tcall")?.into())).collect();
+        calls.sort();
+        calls
+    }
+}
+
+impl Drop for Redis {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
