@@ -222,3 +222,16 @@ tests:
           - exp_labels: {severity: critical, instance: a}
             exp_annotations: {summary: a cannot save its calls.}
       - {alertname: McpttStoreDown, eval_time: 3m}
+
+  - name: stored calls wait for their ports
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_state_stranded_calls{instance="a"}', values: 0 2 2 0}
+    alert_rule_test:
+      - {alertname: McpttCallsStranded, eval_time: 1m15s}
+      - alertname: McpttCallsStranded
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: a cannot open the ports of 2 stored calls.}
+      - {alertname: McpttCallsStranded, eval_time: 3m}

@@ -147,3 +147,11 @@ groups:
           severity: critical
         annotations:
           summary: "{{ $labels.instance }} cannot save its calls."
+
+      - alert: McpttCallsStranded
+        expr: max by (instance) (mcptt_relay_state_stranded_calls) > 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot open the ports of {{ $value }} stored calls."

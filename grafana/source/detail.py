@@ -138,9 +138,12 @@ def build() -> Dashboard:
                 width=8,
             ),
             graph(
-                "Unsaved calls",
-                "Calls whose latest state is not in the store yet; a number that only grows means the store is behind.",
-                {"{{instance}}": series("state_unsaved_calls")},
+                "Unsaved and stranded calls",
+                "Calls with changes that the store has not taken, and stored calls whose ports cannot be opened.",
+                {
+                    "{{instance}} unsaved": series("state_unsaved_calls"),
+                    "{{instance}} stranded": series("state_stranded_calls"),
+                },
                 unit="short",
                 width=8,
             ).decimals(0),

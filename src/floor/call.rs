@@ -86,7 +86,8 @@ impl Call {
         let participant = self.participants.get_mut(&from).ok_or(Discard::UnknownSource)?;
         let path = Path::of(from, &message);
         let is_own = || message.uri(id::USER_ID).is_none_or(|named| *named == *participant.profile.user);
-        if !participant.profile.chained && !(path.is_direct() && is_own()) {
+        let is_entitled = participant.profile.chained || (path.is_direct() && is_own());
+if !is_entitled {
             return Err(Discard::NotAuthorised);
         }
         participant.is_relay |= !path.is_direct();

@@ -61,26 +61,36 @@ impl Settings {
 #[serde(default, deny_unknown_fields)]
 pub struct Timers {
     /// The floor is free after this long with no speech.
+    #[schema(minimum = 10, maximum = 86_400_000)]
     pub t1_ms: u32,
     /// A talker is revoked this long after its first packet.
+    #[schema(minimum = 10, maximum = 86_400_000)]
     pub t2_ms: u32,
     /// The floor is free this long after a Floor Revoke.
+    #[schema(minimum = 10, maximum = 86_400_000)]
     pub t3_ms: u32,
     /// An `inactive` event follows this long with a free floor.
+    #[schema(minimum = 10, maximum = 86_400_000)]
     pub t4_ms: u32,
     /// The interval at which Floor Idle is repeated.
+    #[schema(minimum = 10, maximum = 86_400_000)]
     pub t7_ms: u32,
     /// How often Floor Idle is repeated.
     pub c7: u8,
     /// The interval at which Floor Revoke is repeated.
+    #[schema(minimum = 10, maximum = 86_400_000)]
     pub t8_ms: u32,
     /// One who talked too long may ask again after this long.
+    #[schema(minimum = 10, maximum = 86_400_000)]
     pub t9_ms: u32,
     /// T1 of an overriding talker.
+    #[schema(minimum = 10, maximum = 86_400_000)]
     pub t11_ms: u32,
     /// T2 of an overriding talker.
+    #[schema(minimum = 10, maximum = 86_400_000)]
     pub t12_ms: u32,
     /// The interval at which a Floor Granted from the queue is repeated.
+    #[schema(minimum = 10, maximum = 86_400_000)]
     pub t20_ms: u32,
     /// How often that Floor Granted is repeated.
     pub c20: u8,

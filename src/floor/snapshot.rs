@@ -109,6 +109,24 @@ impl From<&Claim> for SavedClaim {
 }
 
 impl Snapshot {
+    /// That of a new call, which stands in for one that was never stored.
+    pub fn blank(role: Role) -> Self {
+        Self {
+            role,
+            sequence: 0,
+            talkers: Vec::new(),
+            requests: Vec::new(),
+            announced: None,
+            overriding: None,
+            left_open: Vec::new(),
+            partner_lost: false,
+            rejoins: false,
+            echoes: true,
+            relays: Vec::new(),
+            paused: Vec::new(),
+        }
+    }
+
     /// Moves past the sequence numbers that may have been used since. Store the result before resuming from it.
     pub fn skip_ahead(&mut self) {
         self.sequence = self.sequence.wrapping_add(SEQUENCE_RESERVE);

@@ -22,6 +22,7 @@ use axum::response::Response;
 use axum::routing::get;
 use axum::{Json, Router};
 use utoipa::OpenApi;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
@@ -31,7 +32,7 @@ pub use self::server::Server;
 use crate::node::Node;
 
 #[derive(OpenApi)]
-#[openapi(info(title = "mcptt-relay"))]
+#[openapi(info(title = "mcptt-relay"), security((), ("token" = [])))]
 struct Document;
 
 /// The routes of the API's listener, and those of the listener for health and metrics.
@@ -53,7 +54,10 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
         .routes(routes!(events::events))
         .routes(routes!(drain::start_drain, drain::show_drain, drain::cancel_drain))
         .split_for_parts();
-    let document = Arc::new(document.merge_from(status_document));
+    let mut document = document.merge_from(status_document);
+    let token = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    document.components.get_or_insert_default().add_security_scheme("token", token);
+    let document = Arc::new(document);
     let api = api
         .route("/openapi.json", get(async move || Json(document)))
         .route_layer(middleware::from_fn_with_state(guard, guard::admit))

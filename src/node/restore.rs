@@ -38,15 +38,14 @@ struct Prepared {
 impl Node {
     /// Runs the calls that the store holds.
     pub(super) async fn restore(&self, contents: Contents) {
-        let Contents { mut calls, indices, leftovers: mut changes } = contents;
+        let Contents { mut calls, indices, leftovers: mut changes, damaged } = contents;
+        damaged.iter().for_each(|record| error!(record, "a call is lost, because a record cannot be read"));
         let has_keys = calls.iter().flat_map(|call| &call.legs).any(|(_, leg)| leg.spec.srtcp.is_some());
         self.indices.skip(indices.as_ref(), has_keys);
         for call in &mut calls {
             self.leave_out_forbidden_legs(call, &mut changes);
-            if let Some(floor) = &mut call.floor {
-                floor.snapshot.skip_ahead();
-                changes.floor(&call.id, Some(floor));
-            }
+            call.floor.snapshot.skip_ahead();
+            changes.floor(&call.id, Some(&call.floor));
         }
         // What has been skipped is stored before anything is sent. Ports are opened meanwhile.
         let reservation = self.indices.propose();
@@ -130,8 +129,8 @@ impl Node {
 }
 
 impl Locked<'_> {
-    async fn resume(&mut self, Prepared { plan, worker }: Prepared, floor: Option<FloorRecord>) {
-        let home = worker.start(self.id.clone(), plan.identity(), self.node.setup(&plan), floor).await;
+    async fn resume(&mut self, Prepared { plan, worker }: Prepared, floor: FloorRecord) {
+        let home = worker.start(self.id.clone(), plan.identity(), self.node.setup(&plan), Some(floor)).await;
         *self.entry = Some(Entry { plan, home });
     }
 

@@ -10,7 +10,8 @@ use anyhow::{Context, Result, bail, ensure};
 use redb::backends::FileBackend;
 use redb::{Builder, Database, ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::format::{self, Reader, VERSION_KEY};
+use super::contents::Reader;
+use super::format::{self, VERSION_KEY};
 use super::overlay::Overlay;
 use super::{Backend, Changes, Contents, Fault, Health, Saved, Standing};
 
@@ -102,9 +103,9 @@ fn read(file: File) -> Result<Contents> {
     let mut reader = Reader::default();
     for entry in table.iter()? {
         let (key, value) = entry?;
-        reader.add(key.value(), value.value())?;
+        reader.add(key.value(), value.value());
     }
-    Ok(reader.finish()?)
+    Ok(reader.finish().whole()?)
 }
 
 fn commit(database: &Database, changes: &Changes) -> Result<(), redb::Error> {

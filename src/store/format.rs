@@ -15,13 +15,12 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use zeroize::Zeroizing;
 
 use super::Fault;
-use crate::floor::{Leg, Reference, Role, Snapshot};
+use crate::floor::{Leg, Role, Snapshot};
 use crate::spec::{CallSpec, LegSpec, OwnSsrcs, Session};
 
 const VERSION: u32 = 1;
@@ -165,88 +164,4 @@ pub(super) fn check_version(stored: Option<&[u8]>) -> Result<(), Fault> {
         ))),
         _ => Err(Fault::Unusable("it is not the state of mcptt-relay: it has no format version".into())),
     }
-}
-
-/// All that a store holds.
-#[derive(Default)]
-pub struct Contents {
-    pub calls: Vec<StoredCall>,
-    pub indices: Option<Reservation>,
-    /// Deletes what was written behind for calls that are gone.
-    pub leftovers: Changes,
-}
-
-pub struct StoredCall {
-    pub id: Arc<str>,
-    pub record: CallRecord,
-    pub legs: Vec<(Leg, LegRecord)>,
-    pub floor: Option<FloorRecord>,
-}
-
-/// Puts [`Contents`] together from values that come in the order of their keys.
-#[derive(Default)]
-pub(super) struct Reader {
-    contents: Contents,
-    id: String,
-    record: Option<CallRecord>,
-    legs: Vec<(Leg, LegRecord)>,
-    floor: Option<FloorRecord>,
-}
-
-impl Reader {
-    pub fn add(&mut self, key: &str, value: &[u8]) -> Result<(), Fault> {
-        let (call, part) = key.split_once('\t').ok_or_else(|| damaged(key))?;
-        if call != self.id {
-            self.close_call()?;
-            call.clone_into(&mut self.id);
-        }
-        match (call, part) {
-            ("", "version") => {}
-            ("", "indices") => self.contents.indices = Some(parse(key, value)?),
-            (_, "call") => self.record = Some(parse(key, value)?),
-            (_, "floor") => self.floor = Some(parse(key, value)?),
-            _ => {
-                let leg = match part {
-                    "controller" => Leg::Controller,
-                    "bearer" => Leg::Bearer,
-                    _ => Leg::Participant(Reference(part.parse().map_err(|_| damaged(key))?)),
-                };
-                self.legs.push((leg, parse(key, value)?));
-            }
-        }
-        Ok(())
-    }
-
-    pub fn finish(mut self) -> Result<Contents, Fault> {
-        self.close_call()?;
-        Ok(self.contents)
-    }
-
-    fn close_call(&mut self) -> Result<(), Fault> {
-        let (record, legs) = (self.record.take(), std::mem::take(&mut self.legs));
-        let reference = record.as_ref().map(|record| record.reference);
-        if self.floor.take_if(|floor| Some(floor.reference) != reference).is_some() {
-            self.contents.leftovers.floor(&self.id, None);
-        }
-        match record {
-            Some(record) => self.contents.calls.push(StoredCall {
-                id: self.id.as_str().into(),
-                record,
-                legs,
-                floor: self.floor.take(),
-            }),
-            None if legs.is_empty() => {}
-            None => return Err(damaged(&format!("{}\tcall", self.id))),
-        }
-        Ok(())
-    }
-}
-
-/// The parser's own error is left out, since it may quote a key.
-fn parse<T: DeserializeOwned>(key: &str, value: &[u8]) -> Result<T, Fault> {
-    str::from_utf8(value).ok().and_then(|text| serde_json::from_str(text).ok()).ok_or_else(|| damaged(key))
-}
-
-fn damaged(key: &str) -> Fault {
-    Fault::Unusable(format!("it is damaged: the record {key:?} cannot be read"))
 }

@@ -3,6 +3,7 @@
 //! One thread owns the [`Backend`] and does all the waiting. A change through the API is committed before it is made
 //! and answered. The floor is written behind, and a worker never waits for it.
 
+mod contents;
 mod file;
 mod format;
 mod overlay;
@@ -14,7 +15,8 @@ use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot, watch};
 
-pub use self::format::{CallRecord, Changes, Contents, FloorRecord, Latch, LegRecord, Order, Reservation, StoredCall};
+pub use self::contents::{Contents, StoredCall};
+pub use self::format::{CallRecord, Changes, FloorRecord, Latch, LegRecord, Order, Reservation};
 use self::writer::{Request, Writer};
 use crate::config::Config;
 use crate::metrics::StateMetrics;
@@ -30,6 +32,8 @@ pub enum Fault {
     /// It cannot be reached or written for now.
     #[error("{0}")]
     Down(String),
+    #[error("Redis wants another password (state.password_file)")]
+    WrongPassword,
     #[error("the other node of the pair is serving")]
     Deposed,
 }

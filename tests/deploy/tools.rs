@@ -1,4 +1,4 @@
-//! Running other people's programs. `.ci/install-deploy-tools` installs them all.
+//! Running other people's programs. `.ci/install-tools` installs them all.
 #![allow(dead_code, reason = "each test binary uses its own part of this")]
 
 use std::io::Write;
@@ -65,7 +65,7 @@ impl Run for Command {
 
 fn spawn(command: &mut Command) -> Child {
     let program = command.get_program().to_owned();
-    command.spawn().unwrap_or_else(|error| panic!("{program:?}: {error}; run .ci/install-deploy-tools"))
+    command.spawn().unwrap_or_else(|error| panic!("{program:?}: {error}; run .ci/install-tools"))
 }
 
 /// A process that ends with the test.

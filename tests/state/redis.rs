@@ -177,3 +177,17 @@ fn redis_may_ask_for_tls_and_a_password() {
     let said = relay.refusal();
     assert!(said.contains("state.password_file") && !said.contains("guessed"), "{said}");
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_damaged_record_costs_its_own_call_and_no_other() {
+    let redis = Redis::start();
+    let mut relay = Relay::apart(&redis.table("north"));
+    relay.crew(json!({}));
+    relay.api("PUT", "other", json!({}), 201);
+    relay.stop(Signal::SIGTERM);
+    redis.command(&["HSET", "mcptt-relay:records:north", "c\tcontroller", "{"]);
+    relay.start_again();
+    assert_eq!([relay.calls(), redis.calls("north")], [["other"]; 2]);
+    assert_eq!(relay.logged("a call is lost, because a record cannot be read")[0]["record"], "c\tcontroller");
+}

@@ -122,3 +122,18 @@ fn a_drain_leaves_nothing_to_come_back() {
     relay.start_again();
     assert!(relay.calls().is_empty());
 }
+
+#[test]
+fn sequence_numbers_never_run_backwards_however_soon_it_is_killed() {
+    let mut relay = Relay::apart("");
+    let [server, alice, _] = relay.crew(unhurried());
+    let mut last = 0;
+    for _ in 0..8 {
+        for _ in 0..3 {
+            server.send(FloorIdle, []);
+            let number = sequence(&alice.expect(FloorIdle));
+            assert!(number > std::mem::replace(&mut last, number));
+        }
+        relay.restart(Signal::SIGKILL);
+    }
+}

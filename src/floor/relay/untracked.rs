@@ -41,7 +41,8 @@ impl Call {
                 return Some(path.clone());
             }
             // It names a stream of ours. If that is no talker's any more, the message is not for the next one.
-            if self.streams.is_echo(ssrc, None, step.now) && message.kind() == Kind::FloorRevoke {
+            let may_be_ours = self.streams.is_echo(ssrc, None, step.now) || self.relay.is_recovering(step.now);
+if may_be_ours && message.kind() == Kind::FloorRevoke {
                 // Which of a relay's users has that stream is for that relay to say.
                 let talker = self.talkers.iter().find(|talker| talker.stream == Some(ssrc))?;
                 return Some(Path::direct(talker.claim.path.participant));

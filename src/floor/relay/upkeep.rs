@@ -116,7 +116,6 @@ impl Call {
 
     /// When silence has lasted so long that a Floor Idle must have been lost. On a shared floor one talker's speech
     /// hides another's silence, so there the probe goes up in any case.
-
     fn silence_deadline(&self) -> Option<Instant> {
         let is_unlisted = |talker: &Talker| !talker.overriding && !talker.claim.is_among(self.board.speakers());
         let is_shared = self.board.all_speakers().count() > 1 || self.talkers.iter().any(is_unlisted);

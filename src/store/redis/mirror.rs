@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::remote::Records;
-use crate::store::format::{self, Reader, VERSION_KEY, Value, call_of, is_floor};
+use crate::store::contents::Reader;
+use crate::store::format::{self, VERSION_KEY, Value, call_of, is_floor};
 use crate::store::{Changes, Contents, Fault};
 
 /// Beyond this many keys that Redis lacks, a refill takes the place of the list.
@@ -90,10 +91,14 @@ impl Mirror {
         }
     }
 
-    pub fn contents(&self) -> Result<Contents, Fault> {
-        self.check_version()?;
+    /// Its leftovers include the rest of any damaged call.
+    pub fn contents(&self) -> Contents {
         let mut reader = Reader::default();
-        self.records.iter().try_for_each(|(key, value)| reader.add(key, value))?;
-        reader.finish()
+        self.records.iter().for_each(|(key, value)| reader.add(key, value));
+        let mut contents = reader.finish();
+        let damaged: HashSet<&str> = contents.damaged.iter().map(|key| call_of(key)).collect();
+        let remains = self.records.keys().filter(|key| !damaged.is_empty() && damaged.contains(call_of(key)));
+        contents.leftovers.0.extend(remains.map(|key| (key.clone(), None)));
+        contents
     }
 }

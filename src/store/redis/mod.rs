@@ -70,7 +70,7 @@ impl From<RedisError> for Fault {
     fn from(cause: RedisError) -> Self {
         let is_refused = cause.kind() == ErrorKind::AuthenticationFailed || cause.code() == Some("NOAUTH");
         match is_refused {
-            true => Self::Unusable("Redis wants another password (state.password_file)".into()),
+            true => Self::WrongPassword,
             false => Self::Down(format!("Redis: {cause}")),
         }
     }
@@ -91,7 +91,7 @@ impl Redis {
             trouble: None,
             failures: 0,
         };
-        if let Err(Fault::Unusable(why)) = store.attempt(Self::follow).and_then(|()| store.mirror.contents()) {
+        if let Err(why @ (Fault::Unusable(_) | Fault::WrongPassword)) = store.attempt(Self::follow) {
             bail!("cannot use the state of pair {:?} on Redis: {why}", config.pair());
         }
         Ok(store)
@@ -123,9 +123,9 @@ impl Redis {
                 (self.position, self.mirror) = (stored, Mirror::of(records));
             }
         }
-        self.mirror.check_version()?;
-        self.standing = Standing::Warm;
-        Ok(())
+        let readable = self.mirror.check_version();
+        self.standing = if readable.is_ok() { Standing::Warm } else { Standing::Cold };
+        readable
     }
 
     fn claim(&mut self, force: bool) -> Result<u64, Fault> {
@@ -201,10 +201,10 @@ impl Backend for Redis {
             Ok(())
         };
         match self.trouble.clone().map_or_else(|| self.attempt(claim), Err) {
-            Err(Fault::Down(_)) if self.standing == Standing::Warm => {}
+            Err(Fault::Down(_) | Fault::WrongPassword) if self.standing == Standing::Warm => {}
             outcome => outcome?,
         }
-        let mut contents = self.mirror.contents().inspect_err(|_| self.has_claimed = false)?;
+        let mut contents = self.mirror.contents();
         contents.leftovers.version();
         (self.standing, self.took_over) = (Standing::Current, Instant::now());
         Ok(contents)
