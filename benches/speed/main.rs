@@ -1,0 +1,93 @@
+//! Measures the relay against its speed targets, beside a bare socket loop and rtpengine.
+//!
+//! `cargo bench --bench speed -- --help` lists the sections. `docs/performance.md` has the method and the figures.
+
+mod cores;
+mod figures;
+mod load;
+mod plot;
+mod relays;
+mod sections;
+#[path = "../../tests/support/mod.rs"]
+mod support;
+mod usage;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+
+use self::cores::Cores;
+use self::figures::Report;
+use self::sections::Section;
+
+/// Measures the relay against its speed targets. It fails if packets go astray, and never because of a timing.
+#[derive(Parser)]
+#[command(bin_name = "cargo bench --bench speed --")]
+struct Args {
+    /// What to measure. By default, everything
+    sections: Vec<Section>,
+    /// Run small loads briefly, to prove that the benchmark works. Nothing is judged
+    #[arg(long)]
+    quick: bool,
+    /// How often each measurement is repeated
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+    /// Where the `cpu` section draws its plot
+    #[arg(long, value_name = "FILE", default_value = concat!(env!("CARGO_TARGET_TMPDIR"), "/performance.svg"))]
+    plot: PathBuf,
+    /// Cargo passes this
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+/// What every section works with.
+struct Bench {
+    cores: Cores,
+    report: Report,
+    rounds: usize,
+    /// How long one relay carries a load before it is the next one's turn.
+    turn: Duration,
+    plot: PathBuf,
+    is_quick: bool,
+}
+
+impl Bench {
+    /// A number of calls or participants, which a quick run scales down.
+    fn scaled(&self, full: usize) -> usize {
+        if self.is_quick { full.div_ceil(10) } else { full }
+    }
+}
+
+fn main() -> Result<()> {
+    rlimit::increase_nofile_limit(u64::MAX)?;
+    let is_given = |flag| std::env::args().any(|argument| argument == flag);
+    if is_given(relays::bare::FLAG) {
+        return relays::bare::serve();
+    }
+    // `cargo test --all-targets` starts benchmarks too, but without this flag.
+    if !is_given("--bench") {
+        return Ok(());
+    }
+
+    let args = Args::parse();
+    let (rounds, turn) = if args.quick { (1, 200) } else { (args.rounds.into(), 1000) };
+    let mut bench = Bench {
+        cores: Cores::share_out()?,
+        report: Report::new(!args.quick),
+        rounds,
+        turn: Duration::from_millis(turn),
+        plot: args.plot,
+        is_quick: args.quick,
+    };
+    println!("{}", usage::machine()?);
+    println!("{}", bench.cores);
+    println!("{}", relays::rtpengine::introduction());
+    println!("Each figure is the median of {rounds} round(s), with the lowest and the highest in brackets.");
+    for section in if args.sections.is_empty() { Section::value_variants() } else { &args.sections } {
+        section.run(&mut bench)?;
+    }
+    bench.report.conclude();
+    Ok(())
+}

@@ -1,0 +1,88 @@
+//! The real binary, set up through its API. Each call is non-controlling, and its talker is the partner's user.
+
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result};
+use mcptt_relay::wire::{Kind, Message};
+use serde_json::{Value, json};
+
+use super::{Contender, OURS};
+use crate::cores::{Cores, Share};
+use crate::load::{Crowd, Row, Seat, Speech, floor_taken};
+use crate::support::{Relay, private_address};
+
+/// One call's ports for floor control.
+#[derive(Clone, Copy)]
+pub struct FloorPorts {
+    pub local: SocketAddr,
+    pub partner: SocketAddr,
+}
+
+pub struct Ours {
+    pub relay: Relay,
+    pub speech: Speech,
+    pub floor_ports: Vec<FloorPorts>,
+}
+
+impl Ours {
+    pub fn start(cores: &Cores, share: Share, crowd: &Crowd) -> Result<Self> {
+        Self::set_up(launch(cores, share)?, crowd)
+    }
+
+    /// Creates the crowd's calls, and announces each one's talker.
+    pub fn set_up(relay: Relay, crowd: &Crowd) -> Result<Self> {
+        let (mut inputs, mut floor_ports) = (Vec::new(), Vec::new());
+        for (call, row) in crowd.calls().enumerate() {
+            let answer = relay.api("PUT", &call.to_string(), body(call, row), 201);
+            let (controller, participant) = (&answer["controller"], &answer["participants"][0]);
+            let ports = FloorPorts { local: port(participant, "floor")?, partner: port(controller, "floor")? };
+            row.talker.floor.send_to(floor_taken(call).as_bytes(), ports.partner)?;
+            inputs.push(port(controller, "media")?);
+            floor_ports.push(ports);
+        }
+        Ok(Self { relay, speech: Speech::new(inputs), floor_ports })
+    }
+
+    /// Has each controller say that nobody talks.
+    pub fn free_the_floors(&self, crowd: &Crowd) -> Result<()> {
+        for (row, ports) in crowd.calls().zip(&self.floor_ports) {
+            row.talker.floor.send_to(Message::new(Kind::FloorIdle, 1).as_bytes(), ports.partner)?;
+        }
+        Ok(())
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.relay.process.id()
+    }
+}
+
+impl From<Ours> for Contender {
+    fn from(ours: Ours) -> Self {
+        Self { name: OURS, pid: ours.pid(), speech: ours.speech, _process: Box::new(ours.relay) }
+    }
+}
+
+/// A relay with its defaults, stored state among them, on a loopback address of its own.
+fn launch(cores: &Cores, share: Share) -> Result<Relay> {
+    let address = private_address();
+    cores.on(share, || Relay::with(&format!("[local]\naddress = '{address}'\n[partner]\naddress = '{address}'\n")))
+}
+
+pub fn participant(call: usize, number: usize, seat: &Seat) -> Value {
+    let id = format!("unit-{call}-{number}");
+    let user = format!("sip:{id}@fire.a.example");
+    json!({"id": id, "user": user, "floor": seat.floor_address(), "media": seat.media_address(), "queueing": true})
+}
+
+fn body(call: usize, row: &Row) -> Value {
+    let participants = row.listeners.iter().enumerate().map(|(number, seat)| participant(call, number, seat));
+    json!({
+        "group": format!("sip:group-{call}@a.example"),
+        "controller": {"floor": row.talker.floor_address(), "media": row.talker.media_address()},
+        "participants": participants.collect::<Value>(),
+    })
+}
+
+fn port(leg: &Value, plane: &str) -> Result<SocketAddr> {
+    Ok(leg["relay"][plane].as_str().context("the answer lacks a leg's relay ports")?.parse()?)
+}

@@ -1,0 +1,65 @@
+//! One file for each thing that is measured.
+
+mod cpu;
+mod floor;
+mod footprint;
+mod joins;
+mod rate;
+mod restart;
+mod scale;
+
+use anyhow::Result;
+
+use crate::Bench;
+use crate::figures::Limit;
+use crate::load::Shape;
+
+/// The load of group calls that the targets are set for.
+const GROUPS: Shape = Shape { calls: 50, listeners: 20 };
+/// The most that one relay holds with its default ports.
+const FULL_HOUSE: Shape = Shape { calls: 2000, listeners: 50 };
+/// A cost is flat if a tenfold load makes it grow by no more than this factor.
+const FLAT: Limit = Limit::AtMost(1.25);
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Section {
+    /// CPU time and delay for each delivered packet, of all three relays
+    Cpu,
+    /// The delay of floor control, beside speech and under an overload of it
+    Floor,
+    /// The cost of a packet with ten times the calls, or the listeners
+    Scale,
+    /// The cost of joining and leaving with ten times the calls, or the participants
+    Joins,
+    /// Descriptors, memory and idle CPU with 2,000 calls of 50 participants
+    Footprint,
+    /// The highest rate that each relay carries without loss
+    Rate,
+    /// The time to restore calls after `kill -9`, and the gap in speech
+    Restart,
+}
+
+impl Section {
+    pub fn run(self, bench: &mut Bench) -> Result<()> {
+        match self {
+            Self::Cpu => cpu::run(bench),
+            Self::Floor => floor::run(bench),
+            Self::Scale => scale::run(bench),
+            Self::Joins => joins::run(bench),
+            Self::Footprint => footprint::run(bench),
+            Self::Rate => rate::run(bench),
+            Self::Restart => restart::run(bench),
+        }
+    }
+}
+
+impl Shape {
+    fn scaled(self, bench: &Bench) -> Self {
+        Self { calls: bench.scaled(self.calls), ..self }
+    }
+}
+
+/// The order in which `count` rivals take their turns, over all rounds. Each round is opened by the next one.
+fn turns(bench: &Bench, count: usize) -> impl Iterator<Item = usize> + use<> {
+    (0..bench.rounds).flat_map(move |round| (0..count).map(move |turn| (round + turn) % count))
+}
