@@ -28,6 +28,20 @@ pub fn ask_for_details(socket: &UdpSocket) -> io::Result<()> {
     Ok(setsockopt(socket, sockopt::RxqOvfl, &1)?)
 }
 
+/// Spares the kernel choosing an identification for each IPv4 packet, which is about 2% of the cost of sending it. Only
+/// a packet that may be fragmented needs one, so [`send`] undoes this for a socket when a datagram is too long.
+pub fn forgo_fragments(socket: &UdpSocket) -> io::Result<()> {
+    if socket.local_addr()?.is_ipv4() { discover_mtu(socket, libc::IP_PMTUDISC_DO) } else { Ok(()) }
+}
+
+fn discover_mtu(socket: &impl AsRawFd, mode: libc::c_int) -> io::Result<()> {
+    let (value, length) = ((&raw const mode).cast(), size_of_val(&mode) as _);
+    // SAFETY: the option is an integer, and the pointer and the length are those of one that outlives the call.
+    let result =
+        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, value, length) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
 /// Hands a socket to the current runtime, for reading only: tokio's own `UdpSocket` would wake it after sends too.
 pub fn watch(socket: UdpSocket) -> io::Result<AsyncFd<UdpSocket>> {
     // SAFETY: a `UdpSocket` owns its descriptor, and keeps it open and unchanged until it is dropped.
@@ -201,15 +215,20 @@ pub fn send<'a>(
         headers.extend(batch.iter_mut().map(|(address, payload)| header(address, payload)));
         let mut done = 0;
         while let rest @ [_, ..] = &mut headers[done..] {
-            // SAFETY: each header points into `batch`, and from there at a payload that lives for 'a and is only read.
-            let count = unsafe {
-                libc::sendmmsg(socket.as_raw_fd(), rest.as_mut_ptr(), rest.len() as _, libc::MSG_DONTWAIT as _)
+            let mut attempt = || {
+                // SAFETY: each header points into `batch`, and from there at a payload that lives for 'a.
+                unsafe { transmit(socket, rest) }
             };
-            if count > 0 {
-                (done, sent) = (done + count as usize, sent + count as usize);
-            } else {
-                on_failure(tried + done, batch[done].0.get(), io::Error::last_os_error());
-                done += 1;
+            let outcome = attempt().or_else(|error| match error.raw_os_error() {
+                Some(libc::EMSGSIZE) if discover_mtu(socket, libc::IP_PMTUDISC_WANT).is_ok() => attempt(),
+                _ => Err(error),
+            });
+            match outcome {
+                Ok(count) => (done, sent) = (done + count, sent + count),
+                Err(error) => {
+                    on_failure(tried + done, batch[done].0.get(), error);
+                    done += 1;
+                }
             }
         }
         tried += done;
@@ -219,9 +238,54 @@ pub fn send<'a>(
     }
 }
 
+/// One system call. Says how many datagrams went, or why the first did not.
+///
+/// # Safety
+/// Each header must point at a live address, and at one `iovec` with a live payload. These are only read.
+unsafe fn transmit(socket: &impl AsRawFd, headers: &mut [libc::mmsghdr]) -> io::Result<usize> {
+    let (socket, flags) = (socket.as_raw_fd(), libc::MSG_DONTWAIT);
+    // SAFETY: the caller vouches for every pointer.
+    let count = unsafe {
+        match headers {
+            // The kernel has no headers to copy in, which saves about 3% where a call has one listener.
+            [libc::mmsghdr { msg_hdr: only, .. }] => {
+                let libc::iovec { iov_base, iov_len } = *only.msg_iov;
+                let length = libc::sendto(socket, iov_base, iov_len, flags, only.msg_name.cast(), only.msg_namelen);
+                if length < 0 { -1 } else { 1 }
+            }
+            _ => libc::sendmmsg(socket, headers.as_mut_ptr(), headers.len() as _, flags as _),
+        }
+    };
+    usize::try_from(count).map_err(|_| io::Error::last_os_error())
+}
+
 #[cfg(test)]
 mod tests {
+    use std::process::Command;
+
+    use nix::sched::{CloneFlags, unshare};
+
     use super::*;
+
+    #[test]
+    fn a_datagram_longer_than_the_link_takes_is_still_sent() {
+        let in_a_namespace = || {
+            let shrink = || Command::new("ip").args(["link", "set", "lo", "up", "mtu", "1280"]).status();
+            if unshare(CloneFlags::CLONE_NEWNET).is_err() || !shrink().is_ok_and(|status| status.success()) {
+                return eprintln!("skipped: a link with a small MTU needs root and iproute2");
+            }
+            for lengths in [&[3000][..], &[73, 3000, 73]] {
+                let [sender, receiver] = ["127.0.0.1:0"; 2].map(|host| UdpSocket::bind(host).unwrap());
+                let (to, mut buffer) = (receiver.local_addr().unwrap(), [7; MAX_DATAGRAM]);
+                forgo_fragments(&sender).unwrap();
+                assert_eq!(sender.send_to(&buffer, to).unwrap_err().raw_os_error(), Some(libc::EMSGSIZE));
+                let datagrams = lengths.iter().map(|&length| (&buffer[..length], to));
+                assert_eq!(send(&sender, datagrams, |_, _, error| panic!("{error}")), lengths.len());
+                lengths.iter().for_each(|&length| assert_eq!(receiver.recv(&mut buffer).unwrap(), length));
+            }
+        };
+        std::thread::spawn(in_a_namespace).join().unwrap();
+    }
 
     #[test]
     fn one_datagram_that_fails_stops_no_other() {
@@ -236,6 +300,8 @@ mod tests {
             let mut failed = Vec::new();
             assert_eq!(send(&sender, datagrams, |index, to, _| failed.push((index, to))), 97);
             assert_eq!(failed, [(1, bad), (34, bad), (67, bad)]);
+            assert_eq!(send(&sender, [(&b"x"[..], bad)].into_iter(), |index, to, _| failed.push((index, to))), 0);
+            assert_eq!(failed[3..], [(0, bad)]);
 
             let (mut inbox, mut payloads) = (Inbox::new(), Vec::new());
             while payloads.len() < 97 {

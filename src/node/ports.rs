@@ -164,7 +164,11 @@ impl Pool {
     fn open(self: &Arc<Self>, media: u16, floor: u16, pooled: bool, supply: &Supply) -> io::Result<Arc<Ports>> {
         let _context = supply.runtime.enter();
         let open = |port| udp::watch(self.bind(port)?);
-        let sockets = open(floor).and_then(|floor| Ok([floor, open(media)?, open(media + 1)?]));
+        let sockets = open(floor).and_then(|floor| {
+            let speech = open(media)?;
+            udp::forgo_fragments(speech.get_ref())?;
+            Ok([floor, speech, open(media + 1)?])
+        });
         match (&sockets, pooled) {
             (Ok(_), true) => self.in_use.inc(),
             (Err(_), true) => self.free().push_back((media, floor)),

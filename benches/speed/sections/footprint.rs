@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::FULL_HOUSE;
+use super::{FULL_HOUSE, MEMORY};
 use crate::Bench;
 use crate::cores::Share;
 use crate::figures::{Figure, Limit, print_table};
@@ -30,7 +30,7 @@ pub fn run(bench: &mut Bench) -> Result<()> {
     let idle = (0..bench.rounds).map(|_| cpu_during(ours.pid(), rest).map(share)).collect::<Result<_>>()?;
     let figures: [(_, Figure, _); 3] = [
         ("descriptors", Figure::from_iter([descriptors(ours.pid())? as f64]), Limit::AtMost(20_000.0)),
-        ("peak resident memory, MB", Figure::from_iter([peak_megabytes(ours.pid())?]), Limit::AtMost(200.0)),
+        ("peak resident memory, MB", Figure::from_iter([peak_megabytes(ours.pid())?]), MEMORY),
         ("idle CPU, % of a core", idle, Limit::Under(1.0)),
     ];
     let rows = figures.iter().map(|(what, figure, _)| [what.to_string(), figure.to_string()]);

@@ -18,6 +18,8 @@ use crate::load::Shape;
 const GROUPS: Shape = Shape { calls: 50, listeners: 20 };
 /// The most that one relay holds with its default ports.
 const FULL_HOUSE: Shape = Shape { calls: 2000, listeners: 50 };
+/// The megabytes that it may take for that.
+const MEMORY: Limit = Limit::AtMost(200.0);
 /// A cost is flat if a tenfold load makes it grow by no more than this factor.
 const FLAT: Limit = Limit::AtMost(1.25);
 
