@@ -31,7 +31,7 @@ struct Args {
     /// Run small loads briefly, to prove that the benchmark works. Nothing is judged
     #[arg(long)]
     quick: bool,
-    /// How often each measurement is repeated
+    /// How often each measurement is repeated. `rate` and `failover` take a third as many
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
     /// Where the `cpu` section draws its plot
@@ -54,6 +54,11 @@ struct Bench {
 }
 
 impl Bench {
+    /// The rounds of a measurement that takes many seconds.
+    fn slow_rounds(&self) -> usize {
+        self.rounds.div_ceil(3)
+    }
+
     /// A number of calls or participants, which a quick run scales down.
     fn scaled(&self, full: usize) -> usize {
         if self.is_quick { full.div_ceil(10) } else { full }
@@ -84,7 +89,7 @@ fn main() -> Result<()> {
     println!("{}", usage::machine()?);
     println!("{}", bench.cores);
     println!("{}", relays::rtpengine::introduction());
-    println!("Each figure is the median of {rounds} round(s), with the lowest and the highest in brackets.");
+    println!("A figure is the median of its rounds, with the lowest and the highest in brackets.");
     for section in if args.sections.is_empty() { Section::value_variants() } else { &args.sections } {
         section.run(&mut bench)?;
     }

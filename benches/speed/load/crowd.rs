@@ -60,13 +60,14 @@ pub struct Crowd {
 impl Crowd {
     /// On a loopback address of its own.
     pub fn new(shape: Shape) -> Result<Self> {
-        Self::on(&private_address(), shape)
+        let host = private_address();
+        Self::on(&host, &host, shape)
     }
 
-    pub fn on(host: &str, shape: Shape) -> Result<Self> {
+    pub fn on(talkers_host: &str, listeners_host: &str, shape: Shape) -> Result<Self> {
         let row = |_| {
-            let listeners = (0..shape.listeners).map(|_| Seat::new(host)).collect::<Result<_>>()?;
-            Ok(Row { talker: Seat::new(host)?, listeners })
+            let listeners = (0..shape.listeners).map(|_| Seat::new(listeners_host)).collect::<Result<_>>()?;
+            Ok(Row { talker: Seat::new(talkers_host)?, listeners })
         };
         let rows = (OWN_SOCKETS / shape.listeners).clamp(1, shape.calls);
         Ok(Self { shape, rows: (0..rows).map(row).collect::<Result<_>>()? })

@@ -2,13 +2,13 @@
 
 use std::net::SocketAddr;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use mcptt_relay::wire::{Kind, Message};
 use serde_json::{Value, json};
 
 use super::{Contender, OURS};
 use crate::cores::{Cores, Share};
-use crate::load::{Crowd, Row, Seat, Speech, floor_taken};
+use crate::load::{Crowd, Row, Seat, Shape, Speech, floor_taken};
 use crate::support::{Relay, private_address};
 
 /// One call's ports for floor control.
@@ -26,21 +26,9 @@ pub struct Ours {
 
 impl Ours {
     pub fn start(cores: &Cores, share: Share, crowd: &Crowd) -> Result<Self> {
-        Self::set_up(launch(cores, share)?, crowd)
-    }
-
-    /// Creates the crowd's calls, and announces each one's talker.
-    pub fn set_up(relay: Relay, crowd: &Crowd) -> Result<Self> {
-        let (mut inputs, mut floor_ports) = (Vec::new(), Vec::new());
-        for (call, row) in crowd.calls().enumerate() {
-            let answer = relay.api("PUT", &call.to_string(), body(call, row), 201);
-            let (controller, participant) = (&answer["controller"], &answer["participants"][0]);
-            let ports = FloorPorts { local: port(participant, "floor")?, partner: port(controller, "floor")? };
-            row.talker.floor.send_to(floor_taken(call).as_bytes(), ports.partner)?;
-            inputs.push(port(controller, "media")?);
-            floor_ports.push(ports);
-        }
-        Ok(Self { relay, speech: Speech::new(inputs), floor_ports })
+        let relay = launch(cores, share)?;
+        let (speech, floor_ports) = create_calls(&relay, crowd)?;
+        Ok(Self { relay, speech, floor_ports })
     }
 
     /// Has each controller say that nobody talks.
@@ -66,6 +54,27 @@ impl From<Ours> for Contender {
 fn launch(cores: &Cores, share: Share) -> Result<Relay> {
     let address = private_address();
     cores.on(share, || Relay::with(&format!("[local]\naddress = '{address}'\n[partner]\naddress = '{address}'\n")))
+}
+
+/// Creates the crowd's calls, and announces each one's talker.
+pub fn create_calls(relay: &Relay, crowd: &Crowd) -> Result<(Speech, Vec<FloorPorts>)> {
+    let (mut inputs, mut floor_ports) = (Vec::new(), Vec::new());
+    for (call, row) in crowd.calls().enumerate() {
+        let answer = relay.api("PUT", &call.to_string(), body(call, row), 201);
+        let (controller, participant) = (&answer["controller"], &answer["participants"][0]);
+        let ports = FloorPorts { local: port(participant, "floor")?, partner: port(controller, "floor")? };
+        row.talker.floor.send_to(floor_taken(call).as_bytes(), ports.partner)?;
+        inputs.push(port(controller, "media")?);
+        floor_ports.push(ports);
+    }
+    Ok((Speech::new(inputs), floor_ports))
+}
+
+/// Fails unless the relay holds all the participants of so many calls.
+pub fn check_participants(relay: &Relay, shape: Shape) -> Result<()> {
+    let held = relay.metric("participants", &[]);
+    ensure!(held == (shape.calls * shape.listeners) as f64, "{held} participants came back of {shape}");
+    Ok(())
 }
 
 pub fn participant(call: usize, number: usize, seat: &Seat) -> Value {

@@ -1,6 +1,7 @@
 //! One file for each thing that is measured.
 
 mod cpu;
+mod failover;
 mod floor;
 mod footprint;
 mod joins;
@@ -20,6 +21,8 @@ const GROUPS: Shape = Shape { calls: 50, listeners: 20 };
 const FULL_HOUSE: Shape = Shape { calls: 2000, listeners: 50 };
 /// The megabytes that it may take for that.
 const MEMORY: Limit = Limit::AtMost(200.0);
+/// The calls in which someone talks across a restart or a failover.
+const TALKING_IN_AN_OUTAGE: usize = 10;
 /// A cost is flat if a tenfold load makes it grow by no more than this factor.
 const FLAT: Limit = Limit::AtMost(1.25);
 
@@ -39,6 +42,8 @@ pub enum Section {
     Rate,
     /// The time to restore calls after `kill -9`, and the gap in speech
     Restart,
+    /// The gap in speech when a standby takes over. It needs root, iproute2, keepalived, curl and Redis
+    Failover,
 }
 
 impl Section {
@@ -51,6 +56,7 @@ impl Section {
             Self::Footprint => footprint::run(bench),
             Self::Rate => rate::run(bench),
             Self::Restart => restart::run(bench),
+            Self::Failover => failover::run(bench),
         }
     }
 }

@@ -16,9 +16,7 @@ const SHAPE: Shape = Shape { calls: 200, listeners: 20 };
 const TIMELY: Duration = Duration::from_millis(20);
 /// The search for a rate starts here, in packets a second from each talker, and halves its step this many times.
 const FIRST_RATE: f64 = 25.0;
-const REFINEMENTS: usize = 4;
-/// It takes several turns, so it is repeated less often than other measurements.
-const ROUNDS_PER_SEARCH: usize = 3;
+const REFINEMENTS: usize = 5;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Trial {
@@ -35,7 +33,7 @@ pub fn run(bench: &mut Bench) -> Result<()> {
     rivals.push((everywhere, format!("{}, shared with the load", bench.cores.count())));
 
     let mut outcomes = vec![(Figure::default(), 0); rivals.len()];
-    let searches = bench.rounds.div_ceil(ROUNDS_PER_SEARCH);
+    let searches = bench.slow_rounds();
     for _ in 0..searches {
         for ((relay, _), (rates, limited_by_load)) in rivals.iter_mut().zip(&mut outcomes) {
             let (rate, limit) = search(bench, relay, &crowd)?;

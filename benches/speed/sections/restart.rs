@@ -5,17 +5,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 
-use super::{FULL_HOUSE, GROUPS, MEMORY};
+use super::{FULL_HOUSE, GROUPS, MEMORY, TALKING_IN_AN_OUTAGE};
 use crate::Bench;
 use crate::cores::{Cores, Share};
 use crate::figures::{Figure, Limit, millis, print_table};
 use crate::load::{Crowd, Shape};
-use crate::relays::ours::Ours;
+use crate::relays::ours::{Ours, check_participants};
 use crate::support::Relay;
 use crate::usage::peak_megabytes;
-
-/// The calls in which someone talks across the restart.
-const TALKING: usize = 10;
 
 pub fn run(bench: &mut Bench) -> Result<()> {
     let mut rows = Vec::new();
@@ -36,15 +33,14 @@ pub fn run(bench: &mut Bench) -> Result<()> {
 fn measure(bench: &Bench, shape: Shape) -> Result<[Figure; 3]> {
     let crowd = Crowd::new(shape)?;
     let Ours { mut relay, mut speech, .. } = Ours::start(&bench.cores, Share::All, &crowd)?;
-    speech.keep_to(TALKING);
+    speech.keep_to(TALKING_IN_AN_OUTAGE);
     let [mut restore, mut gap, mut memory] = <[Figure; 3]>::default();
     for _ in 0..bench.rounds {
         let (time, silence) = speech.play_across(&crowd, || crash_and_restart(&bench.cores, &mut relay))?;
         restore.push(millis(time));
         gap.push(millis(silence));
         memory.push(peak_megabytes(relay.process.id())?);
-        let participants = relay.metric("participants", &[]);
-        ensure!(participants == (shape.calls * shape.listeners) as f64, "{participants} participants came back");
+        check_participants(&relay, shape)?;
     }
     Ok([restore, gap, memory])
 }
@@ -54,6 +50,6 @@ fn crash_and_restart(cores: &Cores, relay: &mut Relay) -> Result<Duration> {
     relay.process.wait()?;
     let start = Instant::now();
     cores.on(Share::All, || relay.start_again())?;
-    ensure!(relay.request("GET", "/readyz", "").status == 200, "the relay is not ready");
+    ensure!(relay.is_ready(), "the relay is not ready");
     Ok(start.elapsed())
 }
