@@ -143,7 +143,8 @@ impl Field {
                 <[u8; 6]>::try_from(value).ok().map(|[ssrc @ .., _, _]| Self::Ssrc(u32::from_be_bytes(ssrc)))?
             }
             id::GRANTED_USERS => Self::ListOfGrantedUsers(read_list(value, 1, take_uri)?),
-            id::SSRCS => Self::ListOfSsrcs(read_list(value, 2, take_ssrc)?),
+            // Wireshark expects two spare octets after the count, so a peer that was checked against it may write them.
+            id::SSRCS => Self::ListOfSsrcs(read_list(value, if value.len() % 4 == 3 { 3 } else { 2 }, take_ssrc)?),
             id::FUNCTIONAL_ALIAS => Self::FunctionalAlias(text(value)?),
             id::FUNCTIONAL_ALIASES => Self::ListOfFunctionalAliases(read_list(value, 1, take_uri)?),
             id::LOCATION => {
@@ -226,7 +227,8 @@ pub(super) fn is_possible_length(field_id: u8, length: usize) -> Option<bool> {
         GRANTED_USERS | FUNCTIONAL_ALIASES | QUEUED_USERS | LOCATION | LOCATIONS => length >= 1,
         REJECT_CAUSE => length >= 2,
         SSRC => length == 6,
-        SSRCS | TRACK_INFO => length % 4 == 2,
+        SSRCS => length % 4 >= 2,
+        TRACK_INFO => length % 4 == 2,
         known if known <= REVOKE_USER_ID => length == 2,
         _ => return None,
     })

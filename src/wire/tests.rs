@@ -89,6 +89,16 @@ fn every_field_has_the_octets_of_the_standard() {
 }
 
 #[test]
+fn a_list_of_ssrcs_may_have_two_spare_octets() {
+    let bytes = packet(0x82, "100b 020000 00000001 00000002 000000");
+    let message = parse(&bytes).unwrap();
+    assert_eq!(
+        (fields(&message), written(&Dialect::default(), &message)),
+        (vec![Field::ListOfSsrcs(vec![1, 2])], bytes)
+    );
+}
+
+#[test]
 fn only_the_defined_subtypes_are_read() {
     let known: Vec<u8> = (0..32).filter(|subtype| parse(&packet(0x80 | subtype, "")).is_ok()).collect();
     assert_eq!(known, [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 14, 15, 17, 18, 19, 20, 21, 25, 27, 30]);
