@@ -27,6 +27,25 @@ pub struct Paging {
     limit: Option<usize>,
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Path)]
+pub struct CallPath {
+    /// The call's name.
+    #[param(min_length = 1, max_length = 255, example = "fire-north")]
+    pub call: String,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Path)]
+pub struct ParticipantPath {
+    /// The call's name.
+    #[param(min_length = 1, max_length = 255, example = "fire-north")]
+    call: String,
+    /// The participant's name in that call.
+    #[param(min_length = 1, max_length = 255, example = "alice")]
+    participant: String,
+}
+
 /// `{}` means the call's last controller.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -60,40 +79,46 @@ pub async fn list_calls(State(node): State<Arc<Node>>, Query(paging): Query<Pagi
 /// Create or update a call
 ///
 /// Legs that stay keep their ports, references and floor state. The role never changes.
-#[utoipa::path(put, path = "/v1/calls/{call}", params(("call" = String, Path)), request_body = CallSpec, responses(
+#[utoipa::path(put, path = "/v1/calls/{call}", params(CallPath), request_body = CallSpec, responses(
     (status = 200, description = "Updated", body = CallSpec),
     (status = 201, description = "Created", body = CallSpec),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn put_call(
     State(node): State<Arc<Node>>,
-    Path(id): Path<String>,
+    Path(CallPath { call }): Path<CallPath>,
     JsonBody(spec): JsonBody<CallSpec>,
 ) -> Result<(StatusCode, Json<CallSpec>), Problem> {
-    finish(async move { node.put_call(&id, spec).await }).await.map(created_or_updated)
+    finish(async move { node.put_call(&call, spec).await }).await.map(created_or_updated)
 }
 
 /// Show a call
-#[utoipa::path(get, path = "/v1/calls/{call}", params(("call" = String, Path)), responses(
+#[utoipa::path(get, path = "/v1/calls/{call}", params(CallPath), responses(
     (status = 200, description = "The call", body = CallSpec),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn show_call(State(node): State<Arc<Node>>, Path(id): Path<String>) -> Result<Json<CallSpec>, Problem> {
-    finish(async move { node.show(&id).await }).await.map(Json)
+pub async fn show_call(
+    State(node): State<Arc<Node>>,
+    Path(CallPath { call }): Path<CallPath>,
+) -> Result<Json<CallSpec>, Problem> {
+    finish(async move { node.show(&call).await }).await.map(Json)
 }
 
 /// End a call
-#[utoipa::path(delete, path = "/v1/calls/{call}", params(("call" = String, Path)), responses(
+#[utoipa::path(delete, path = "/v1/calls/{call}", params(CallPath), responses(
     (status = 204, description = "Ended"),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn end_call(State(node): State<Arc<Node>>, Path(id): Path<String>) -> Result<StatusCode, Problem> {
-    finish(async move { node.end_call(&id, "deleted").await }).await.map(|()| StatusCode::NO_CONTENT)
+pub async fn end_call(
+    State(node): State<Arc<Node>>,
+    Path(CallPath { call }): Path<CallPath>,
+) -> Result<StatusCode, Problem> {
+    finish(async move { node.end_call(&call, "deleted").await }).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 /// Add or update a participant
 #[utoipa::path(put, path = "/v1/calls/{call}/participants/{participant}", request_body = LegSpec,
-    params(("call" = String, Path), ("participant" = String, Path)),
+    params(ParticipantPath),
     responses(
         (status = 200, description = "Updated", body = LegSpec),
         (status = 201, description = "Joined", body = LegSpec),
@@ -102,15 +127,15 @@ pub async fn end_call(State(node): State<Arc<Node>>, Path(id): Path<String>) -> 
 )]
 pub async fn put_participant(
     State(node): State<Arc<Node>>,
-    Path((id, name)): Path<(String, String)>,
+    Path(ParticipantPath { call, participant }): Path<ParticipantPath>,
     JsonBody(spec): JsonBody<LegSpec>,
 ) -> Result<(StatusCode, Json<LegSpec>), Problem> {
-    finish(async move { node.put_participant(&id, &name, spec).await }).await.map(created_or_updated)
+    finish(async move { node.put_participant(&call, &participant, spec).await }).await.map(created_or_updated)
 }
 
 /// Remove a participant
 #[utoipa::path(delete, path = "/v1/calls/{call}/participants/{participant}",
-    params(("call" = String, Path), ("participant" = String, Path)),
+    params(ParticipantPath),
     responses(
         (status = 204, description = "Left"),
         (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
@@ -118,29 +143,32 @@ pub async fn put_participant(
 )]
 pub async fn remove_participant(
     State(node): State<Arc<Node>>,
-    Path((id, name)): Path<(String, String)>,
+    Path(ParticipantPath { call, participant }): Path<ParticipantPath>,
 ) -> Result<StatusCode, Problem> {
-    finish(async move { node.remove_participant(&id, &name).await }).await.map(|()| StatusCode::NO_CONTENT)
+    finish(async move { node.remove_participant(&call, &participant).await }).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 /// Turn a call controlling
-#[utoipa::path(post, path = "/v1/calls/{call}/split", params(("call" = String, Path)), responses(
+#[utoipa::path(post, path = "/v1/calls/{call}/split", params(CallPath), responses(
     (status = 200, description = "The call", body = CallSpec),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn split(State(node): State<Arc<Node>>, Path(id): Path<String>) -> Result<Json<CallSpec>, Problem> {
-    finish(async move { node.split(&id).await }).await.map(Json)
+pub async fn split(
+    State(node): State<Arc<Node>>,
+    Path(CallPath { call }): Path<CallPath>,
+) -> Result<Json<CallSpec>, Problem> {
+    finish(async move { node.split(&call).await }).await.map(Json)
 }
 
 /// Turn a call non-controlling
-#[utoipa::path(post, path = "/v1/calls/{call}/merge", params(("call" = String, Path)), request_body = Merge, responses(
+#[utoipa::path(post, path = "/v1/calls/{call}/merge", params(CallPath), request_body = Merge, responses(
     (status = 200, description = "The call", body = CallSpec),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn merge(
     State(node): State<Arc<Node>>,
-    Path(id): Path<String>,
+    Path(CallPath { call }): Path<CallPath>,
     JsonBody(body): JsonBody<Merge>,
 ) -> Result<Json<CallSpec>, Problem> {
-    finish(async move { node.merge(&id, body.controller).await }).await.map(Json)
+    finish(async move { node.merge(&call, body.controller).await }).await.map(Json)
 }

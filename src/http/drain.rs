@@ -33,13 +33,19 @@ pub async fn start_drain(State(node): State<Arc<Node>>, JsonBody(body): JsonBody
 }
 
 /// Show the drain
-#[utoipa::path(get, path = "/v1/drain", responses((status = 200, description = "Its state", body = DrainStatus)))]
+#[utoipa::path(get, path = "/v1/drain", responses(
+    (status = 200, description = "Its state", body = DrainStatus),
+    (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+))]
 pub async fn show_drain(State(node): State<Arc<Node>>) -> Json<DrainStatus> {
     Json(node.drain_status())
 }
 
 /// Call the drain off
-#[utoipa::path(delete, path = "/v1/drain", responses((status = 200, description = "Not draining", body = DrainStatus)))]
+#[utoipa::path(delete, path = "/v1/drain", responses(
+    (status = 200, description = "Not draining", body = DrainStatus),
+    (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+))]
 pub async fn cancel_drain(State(node): State<Arc<Node>>) -> Json<DrainStatus> {
     Json(node.drain(None))
 }

@@ -11,7 +11,7 @@ use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 use utoipa::IntoParams;
 
-use super::calls::finish;
+use super::calls::{CallPath, finish};
 use super::extract::{Path, Query};
 use super::problem::Problem;
 use crate::node::{Node, Notice, TracedPacket};
@@ -43,15 +43,15 @@ pub async fn events(
 /// Follow one call's packets
 ///
 /// A `packet` event for each floor control message and each drop, until the call ends.
-#[utoipa::path(get, path = "/v1/calls/{call}/trace", params(("call" = String, Path)), responses(
+#[utoipa::path(get, path = "/v1/calls/{call}/trace", params(CallPath), responses(
     (status = 200, description = "A stream", body = TracedPacket, content_type = "text/event-stream"),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn trace(
     State(node): State<Arc<Node>>,
-    Path(id): Path<String>,
+    Path(CallPath { call }): Path<CallPath>,
 ) -> Result<Sse<impl Stream<Item = Result<Event, Infallible>>>, Problem> {
-    Ok(follow(finish(async move { node.trace(&id).await }).await?, |_| Some("packet")))
+    Ok(follow(finish(async move { node.trace(&call).await }).await?, |_| Some("packet")))
 }
 
 /// Streams the items that `name` gives a name. The sender never waits for the reader.

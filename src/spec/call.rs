@@ -1,9 +1,11 @@
 //! A whole call.
 
 use std::collections::HashSet;
+use std::fmt;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::de::{self, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
@@ -12,6 +14,8 @@ use super::{Invalid, LegKind, LegSpec};
 use crate::floor::{MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Role, Settings, Timers};
 
 const MAX_ID: usize = 255;
+/// The most that `limits.participants` may be.
+const MAX_PARTICIPANTS: usize = 100_000;
 /// No timer is so short that it could keep a core busy, nor longer than a day.
 const TIMER_MS: std::ops::RangeInclusive<u32> = 10..=86_400_000;
 
@@ -22,14 +26,16 @@ const TIMER_MS: std::ops::RangeInclusive<u32> = 10..=86_400_000;
 #[schema(as = Call)]
 pub struct CallSpec {
     /// The call's name. In a request it must match the path.
+    #[schema(min_length = 1, max_length = 255)]
     pub id: Option<Arc<str>>,
     #[schema(read_only)]
     pub role: Option<Role>,
     /// The MCPTT group ID, for people to read.
+    #[schema(min_length = 1, max_length = 255)]
     pub group: Option<String>,
     /// The partner's floor control server. A call that is created without one is controlling.
     pub controller: Option<LegSpec>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "participants")]
     pub participants: Vec<LegSpec>,
     /// A leg that is only sent to, such as the entry of a multicast bearer.
     pub bearer: Option<LegSpec>,
@@ -37,8 +43,10 @@ pub struct CallSpec {
     /// Listeners are told that they may not ask for the floor.
     pub broadcast: Option<bool>,
     /// The Participant Type of those who have none. Default `unknown`.
+    #[schema(min_length = 1, max_length = 64)]
     pub default_type: Option<String>,
     /// A request at or above this priority pre-empts a talker below it.
+    #[schema(maximum = 255)]
     pub preempt_priority: Option<u8>,
     /// A pre-emptive request overrides the talker instead of revoking it.
     pub dual_floor: Option<bool>,
@@ -84,6 +92,32 @@ pub struct QueueEntry {
     pub priority: u8,
     /// The position that the controller gave it, which counts the partner's own users too.
     pub position: Option<u8>,
+}
+
+/// Gives up on a list that no node would take. An empty leg needs a hundred times more memory than text.
+fn participants<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<LegSpec>, D::Error> {
+    struct Legs;
+
+    impl<'de> Visitor<'de> for Legs {
+        type Value = Vec<LegSpec>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a list of legs")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
+            let mut legs = Vec::new();
+            while let Some(leg) = list.next_element()? {
+                if legs.len() == MAX_PARTICIPANTS {
+                    return Err(de::Error::custom("there are more than `limits.participants`"));
+                }
+                legs.push(leg);
+            }
+            Ok(legs)
+        }
+    }
+
+    deserializer.deserialize_seq(Legs)
 }
 
 pub fn check_id(id: &str) -> Result<(), Invalid> {

@@ -48,6 +48,7 @@ impl Invalid {
                 "not an IP address with a port, such as \"192.0.2.7:5000\" or \"[2001:db8::7]:5000\"",
             );
         }
+        let message = &*in_plain_numbers(message);
         // Here serde would quote a value that may be a key, and in a leg it may be SDP that holds one.
         if let Some((_, expected)) = message.rsplit_once(", expected ").filter(|_| message.starts_with("invalid "))
             && (field.contains("srtcp") || message.len() > MAX_VALUE_QUOTE + expected.len())
@@ -58,13 +59,7 @@ impl Invalid {
             .into_iter()
             .find_map(|(prefix, noun)| Some((noun, message.strip_prefix(prefix)?.rsplit_once(", expected ")?)));
         let Some((noun, (given, expected))) = unknown else {
-            let plain = [("u8", u8::MAX.into()), ("u16", u16::MAX.into()), ("u32", u32::MAX)]
-                .into_iter()
-                .find_map(|(name, most)| Some((message.strip_suffix(name)?, most)));
-            return match plain {
-                Some((start, most)) => Self::new(field, format_args!("{start}a whole number from 0 to {most}")),
-                None => Self::new(field, message),
-            };
+            return Self::new(field, message);
         };
         let valid: Vec<&str> = expected.split('`').skip(1).step_by(2).collect();
         let typed: String = given.trim_matches('`').trim().to_lowercase().chars().take(64).collect();
@@ -119,4 +114,16 @@ impl Invalid {
         Self::unless(!value.contains(char::is_control), field, "must not hold control characters")?;
         Self::unless(value.trim() == value, field, "must not begin or end with white space")
     }
+}
+
+/// Where serde expects a type of Rust's, says what that holds.
+fn in_plain_numbers(message: &str) -> String {
+    let (start, expected) = message.rsplit_once("expected ").unwrap_or_default();
+    let most = match expected {
+        "u8" => u8::MAX.into(),
+        "u16" => u16::MAX.into(),
+        "u32" => u32::MAX,
+        _ => return message.into(),
+    };
+    format!("{start}expected a whole number from 0 to {most}")
 }

@@ -24,8 +24,10 @@ const MAX_PARTNER: usize = 64;
 #[schema(as = Leg)]
 pub struct LegSpec {
     /// A participant's name in the API.
+    #[schema(min_length = 1, max_length = 255)]
     pub id: Option<Arc<str>>,
     /// A participant's MCPTT ID.
+    #[schema(min_length = 1, max_length = 255)]
     pub user: Option<Arc<str>>,
     /// Where the peer sends floor control from, and receives it.
     #[schema(value_type = Option<String>, example = "127.0.0.1:6000")]
@@ -37,6 +39,7 @@ pub struct LegSpec {
     #[schema(value_type = Option<String>)]
     pub rtcp: Option<SocketAddr>,
     /// The peer's offer or answer, in place of its addresses. A leg with neither gets our offer.
+    #[schema(max_length = 16384)]
     pub sdp: Option<String>,
     /// Each of the peer's ports is learnt from its first valid packet, which must come from the declared IP address.
     pub latch: Option<bool>,
@@ -48,9 +51,11 @@ pub struct LegSpec {
     /// Whether a participant can be queued. Default false.
     pub queueing: Option<bool>,
     /// The highest priority that a participant gets while the call is controlling. Default 255.
+    #[schema(maximum = 255)]
     pub max_priority: Option<u8>,
     /// A participant's Participant Type.
     #[serde(rename = "type")]
+    #[schema(min_length = 1, max_length = 64)]
     pub participant_type: Option<Arc<str>>,
     /// A participant is not named to others.
     pub privacy: Option<bool>,
@@ -66,6 +71,7 @@ pub struct LegSpec {
     pub on_bearer: Option<bool>,
 
     /// The name of the controller's system in metrics. Default `default`.
+    #[schema(min_length = 1, max_length = 64)]
     pub partner: Option<Arc<str>>,
     /// The controller is told who asks for the floor.
     pub send_user_id: Option<bool>,
@@ -77,7 +83,7 @@ pub struct LegSpec {
     /// Which field IDs the peer is sent.
     pub field_ids: Option<FieldIds>,
     /// IDs of fields that the peer is never sent.
-    #[schema(value_type = Option<Vec<u16>>)]
+    #[schema(value_type = Option<Vec<u16>>, max_items = 256)]
     pub omit_fields: Option<Box<[u8]>>,
 
     /// A participant's temporary identifier in Track Info.

@@ -48,6 +48,7 @@ pub struct SrtcpSpec {
     #[schema(write_only)]
     rand: Option<Secret>,
     /// Default 6.
+    #[schema(maximum = 255)]
     cs_id: Option<u8>,
 }
 
