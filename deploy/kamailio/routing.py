@@ -1,0 +1,153 @@
+"""Kamailio's routing: each INVITE and BYE becomes a request to the relay's API. See docs/sip.md."""
+
+import hashlib
+import json
+import os
+import re
+from http import HTTPStatus
+from http.client import HTTPException
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Any
+from urllib.error import HTTPError
+from urllib.request import ProxyHandler, Request, build_opener
+
+import KSR  # type: ignore[import-not-found]  # Kamailio provides it.
+
+# A group's name becomes a part of a URL and of a SIP header, so it may hold nothing that means something there.
+GROUP = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,254}")
+API_SECONDS = 3
+SIP_REFUSALS = {
+    404: (404, "Not Found"),
+    409: (488, "Not Acceptable Here"),
+    422: (488, "Not Acceptable Here"),
+}
+
+Json = dict[str, Any]
+
+
+class ApiError(Exception):
+    """The relay refused a request, or did not answer."""
+
+    def __init__(self, status: int, detail: str) -> None:
+        super().__init__(detail)
+        self.status = status
+
+
+class Relay:
+    """The relay's API."""
+
+    def __init__(self, url: str, token_file: str | None) -> None:
+        self.url = url.rstrip("/")
+        self.headers = {"Content-Type": "application/json"}
+        if token_file:
+            self.headers["Authorization"] = "Bearer " + Path(token_file).read_text("utf-8-sig").strip()
+        self.opener = build_opener(ProxyHandler({}))
+
+    def ask(self, method: str, path: str, body: Json | None = None) -> Json:
+        data = None if body is None else json.dumps(body).encode()
+        request = Request(f"{self.url}/v1/calls/{path}", data, self.headers, method=method)
+        try:
+            with self.opener.open(request, timeout=API_SECONDS) as response:
+                answer: Json = json.loads(response.read() or "{}")
+        except HTTPError as refusal:
+            with refusal:
+                raise ApiError(refusal.code, refusal.read().decode(errors="replace")) from refusal
+        except (OSError, HTTPException, ValueError) as failure:
+            raise ApiError(HTTPStatus.SERVICE_UNAVAILABLE, str(failure)) from failure
+        return answer
+
+    def set_controller(self, group: str, offer: str) -> Json:
+        """Puts the call under this controller, and creates it if need be."""
+        body = {"controller": {"sdp": offer}}
+        try:
+            call = self.ask("POST", f"{group}/merge", body)
+        except ApiError as error:
+            if error.status != HTTPStatus.NOT_FOUND:
+                raise
+            call = self.ask("PUT", group, body)
+        leg: Json = call["controller"]
+        return leg
+
+
+class Routing:
+    """Kamailio calls `child_init` and `ksr_request_route`."""
+
+    def __init__(self) -> None:
+        self.relay = Relay(os.environ["RELAY_URL"], os.environ.get("RELAY_TOKEN_FILE"))
+        self.partner = ip_address(os.environ["PARTNER_ADDRESS"])
+
+    def child_init(self, _rank: int) -> int:
+        return 0
+
+    def ksr_request_route(self, _message: object) -> int:
+        method = KSR.pv.get("$rm")
+        if method in ("ACK", "CANCEL"):
+            # An ACK stops the repeats of our answer. A CANCEL is always too late, since no call rings.
+            if KSR.tm.t_check_trans() != 0 and method == "CANCEL":
+                KSR.sl.sl_send_reply(481, "Call/Transaction Does Not Exist")
+        elif method not in ("INVITE", "BYE"):
+            KSR.hdr.append_to_reply("Allow: INVITE, ACK, CANCEL, BYE\r\n")
+            KSR.sl.sl_send_reply(405, "Method Not Allowed")
+        elif KSR.tm.t_newtran() > 0:
+            KSR.tm.t_reply(*self.handle(method))
+        else:
+            KSR.sl.sl_reply_error()
+        return 1
+
+    def handle(self, method: str) -> tuple[int, str]:
+        group = KSR.pv.gete("$tU")
+        if not GROUP.fullmatch(group):
+            return 404, "Not Found"
+        try:
+            return self.invite(group) if method == "INVITE" else self.bye(group)
+        except ApiError as error:
+            KSR.warn(f"{method} for {group}: the relay's API failed: {str(error)!a}\n")
+            return SIP_REFUSALS.get(error.status, (503, "Service Unavailable"))
+
+    def invite(self, group: str) -> tuple[int, str]:
+        offer = sdp_of_request()
+        if not offer:
+            return 488, "Not Acceptable Here"
+        if self.is_from_partner():
+            leg = self.relay.set_controller(group, offer)
+        else:
+            leg = self.relay.ask("PUT", f"{group}/participants/{dialog()}", {"user": KSR.pv.get("$fu"), "sdp": offer})
+        KSR.hdr.append_to_reply(f"Contact: <sip:{group}@{KSR.pv.get('$RAi')}:{KSR.pv.get('$RAp')}>\r\n")
+        KSR.textops.set_reply_body(leg["relay"]["sdp"], "application/sdp")
+        return 200, "OK"
+
+    def bye(self, group: str) -> tuple[int, str]:
+        try:
+            if self.is_from_partner():
+                self.relay.ask("POST", f"{group}/split")
+            else:
+                self.relay.ask("DELETE", f"{group}/participants/{dialog()}")
+        except ApiError as error:
+            if error.status != HTTPStatus.NOT_FOUND:
+                raise
+            return 481, "Call/Transaction Does Not Exist"
+        return 200, "OK"
+
+    def is_from_partner(self) -> bool:
+        return ip_address(KSR.pv.get("$si")) == self.partner
+
+
+def dialog() -> str:
+    """The caller's name in the API. It is hexadecimal, whatever the Call-ID and the tag hold."""
+    return hashlib.sha256(json.dumps([KSR.pv.gete("$ci"), KSR.pv.gete("$ft")]).encode()).hexdigest()[:32]
+
+
+def sdp_of_request() -> str:
+    """The body, or the part of it that is SDP. Empty if there is none."""
+    content_type = KSR.pv.gete("$cT").lower()
+    if content_type.startswith("application/sdp"):
+        return str(KSR.pv.gete("$rb"))
+    if content_type.startswith("multipart/") and KSR.textops.get_body_part("application/sdp", "$var(sdp)") > 0:
+        return str(KSR.pv.gete("$var(sdp)"))
+    return ""
+
+
+def mod_init() -> Routing:
+    """Kamailio calls this once."""
+    return Routing()

@@ -1,0 +1,20 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- A BYE. The test puts in the status that must come. The whole answer is logged. -->
+<scenario name="BYE">
+  <send retrans="500"><![CDATA[
+    BYE sip:[service]@[remote_ip]:[remote_port] SIP/2.0
+    Via: SIP/2.0/UDP [local_ip]:[local_port];branch=z9hG4bK-[pid]-[sequence]
+    From: <[user]>;tag=caller
+    To: <sip:[service]@a.example>[to_tag]
+    Call-ID: [call_id]
+    CSeq: [sequence] BYE
+    Max-Forwards: 70
+    Content-Length: 0
+  ]]></send>
+  <recv response="STATUS">
+    <action>
+      <ereg regexp=".*" search_in="msg" assign_to="answer"/>
+      <log message="[$answer]"/>
+    </action>
+  </recv>
+</scenario>
