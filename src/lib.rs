@@ -9,6 +9,8 @@ mod config;
 mod demo;
 mod discard;
 mod floor;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod http;
 mod ladder;
 mod metrics;

@@ -8,6 +8,7 @@ use std::net::TcpStream;
 use std::path::Path;
 
 use mcptt_relay::wire::Kind::*;
+use mcptt_relay::wire::{Field, TrackInfo};
 use nix::sys::signal::Signal;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use serde_json::{Value, json};
@@ -156,6 +157,29 @@ fn each_port_latches_once_on_a_valid_packet_and_never_on_another_legs() {
     relay.await_drops("unknown_source", 4);
     relay.api("PUT", "c/participants/alice", alice.participant(), 200);
     alice.hears(&server.speak());
+}
+
+#[test]
+fn a_participant_cannot_release_or_use_anothers_floor() {
+    let relay = Relay::start();
+    let (mut alice, mut bob, mut carol) = (Peer::new("alice"), Peer::new("bob"), Peer::new("carol"));
+    relay.create("c", json!({"timers": {"t1_ms": 600_000}}), None, &mut [&mut alice, &mut bob, &mut carol]);
+    alice.send(FloorRequest, []);
+    alice.expect(FloorGranted);
+
+    bob.ssrc = alice.ssrc;
+    let references = vec![alice.answer["reference"].as_u64().unwrap() as u32];
+    let her_path = Field::TrackInfo(TrackInfo { queueing_capability: 0, participant_type: vec![], references });
+    let her_names = [Field::Ssrc(alice.ssrc), Field::UserId(alice.user())];
+    bob.send(FloorRelease, her_names.clone());
+    bob.send(FloorRelease, her_names.into_iter().chain([her_path]));
+    bob.send(FloorRevokeRequest, [Field::FloorRevokeRequestUserId(alice.user())]);
+    bob.send(FloorIdle, []);
+    relay.await_drops("wrong_direction", 1);
+    bob.play(&[bob.frame(), b"forged".into()].concat());
+    relay.await_drops("no_permission", 1);
+    assert_eq!(relay.names("c", "talkers"), ["alice"]);
+    carol.hears(&alice.speak());
 }
 
 #[test]

@@ -32,7 +32,7 @@ pub struct Frame<'a> {
     pub is_cut: bool,
 }
 
-type Input = Box<dyn Read>;
+pub type Input = Box<dyn Read>;
 /// Why the rest of a file cannot be read.
 type Damage = Option<String>;
 
@@ -40,9 +40,18 @@ pub fn is_standard_input(path: &Path) -> bool {
     path == Path::new("-")
 }
 
-pub fn read(path: &Path, each: impl FnMut(Result<Frame, Omission>) -> Result<()>) -> Result<Damage> {
-    let name = if is_standard_input(path) { "standard input".into() } else { printable(&path.to_string_lossy()) };
-    let (magic, input) = open(path).with_context(|| format!("cannot read {name}"))?;
+/// A file, and what to call it in errors.
+pub fn open(path: &Path) -> Result<(String, Input)> {
+    if is_standard_input(path) {
+        return Ok(("standard input".into(), Box::new(io::stdin())));
+    }
+    let name = printable(&path.to_string_lossy());
+    let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
+    Ok((name, Box::new(file)))
+}
+
+pub fn read(name: &str, input: Input, each: impl FnMut(Result<Frame, Omission>) -> Result<()>) -> Result<Damage> {
+    let (magic, input) = unpack(input).with_context(|| format!("cannot read {name}"))?;
     let bad_header = || format!("cannot read {name}: its header is cut off or damaged");
     match magic[..] {
         [0x0A, 0x0D, 0x0D, 0x0A] => {
@@ -60,9 +69,8 @@ pub fn read(path: &Path, each: impl FnMut(Result<Frame, Omission>) -> Result<()>
 }
 
 /// The file's content, unpacked, and its first four octets.
-fn open(path: &Path) -> io::Result<(Vec<u8>, Input)> {
-    let (magic, input) =
-        peek(if is_standard_input(path) { Box::new(io::stdin()) } else { Box::new(File::open(path)?) })?;
+fn unpack(input: Input) -> io::Result<(Vec<u8>, Input)> {
+    let (magic, input) = peek(input)?;
     if magic.starts_with(&[0x1F, 0x8B]) { peek(Box::new(MultiGzDecoder::new(input))) } else { Ok((magic, input)) }
 }
 

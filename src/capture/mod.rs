@@ -31,9 +31,19 @@ pub struct Datagram<'a> {
 /// Streams a capture, and hands over each whole datagram with what it holds. The path `-` is standard input.
 ///
 /// A file that breaks off or is damaged gives what it has, and the summary says so.
-pub fn read(path: &Path, mut each: impl FnMut(&Datagram, Content) -> Result<()>) -> Result<Summary> {
+pub fn read(path: &Path, each: impl FnMut(&Datagram, Content) -> Result<()>) -> Result<Summary> {
+    let (name, input) = file::open(path)?;
+    read_from(&name, input, each)
+}
+
+/// The same for a capture that is open. `name` is what errors call it.
+pub fn read_from(
+    name: &str,
+    input: file::Input,
+    mut each: impl FnMut(&Datagram, Content) -> Result<()>,
+) -> Result<Summary> {
     let mut summary = Summary::default();
-    let damage = file::read(path, |frame| {
+    let damage = file::read(name, input, |frame| {
         summary.packets += 1;
         match frame.and_then(|frame| Ok((frame.time, packet::udp(&frame)?))) {
             Ok((time, Some(udp))) => {
