@@ -183,6 +183,19 @@ fn a_participant_cannot_release_or_use_anothers_floor() {
 }
 
 #[test]
+fn a_participant_that_is_not_chained_goes_by_its_own_name_alone() {
+    let relay = Relay::start();
+    let (mut alice, mut bob) = (Peer::new("alice").with(json!({"chained": false})), Peer::new("bob"));
+    relay.create("c", json!({}), None, &mut [&mut alice, &mut bob]);
+    let behind = Field::TrackInfo(TrackInfo { queueing_capability: 0, participant_type: vec![], references: vec![5] });
+    alice.send(FloorRequest, [behind]);
+    alice.send(FloorRequest, [Field::UserId(bob.user())]);
+    relay.await_drops("not_authorised", 2);
+    alice.send(FloorRequest, [Field::UserId(alice.user())]);
+    assert!(bob.expect(FloorTaken).fields().any(|field| field == Field::GrantedPartysIdentity(alice.user())));
+}
+
+#[test]
 fn a_flooding_leg_is_held_to_its_rate_and_its_release_still_gets_through() {
     let relay = Relay::with("[limits]\nfloor_rate = 1\nmedia_rate = 1");
     let [server, alice, bob] = relay.crew(json!({}));

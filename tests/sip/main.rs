@@ -12,7 +12,7 @@ use std::fs;
 use mcptt_relay::wire::Field;
 use mcptt_relay::wire::Kind::*;
 use nix::sys::signal::Signal;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
 use self::caller::Caller;
@@ -39,7 +39,13 @@ impl Site {
         partner.host.clone_from(&kamailio.partner);
         let offer = server.sdp("mc_queueing");
         partner.call(&mut server, SDP, &offer);
-        Self { relay, kamailio, server, partner }
+        let site = Self { relay, kamailio, server, partner };
+
+        // However long SIPp takes to start, a talker must not lose the floor meanwhile.
+        let mut call = site.call();
+        (call["timers"], call["partner_timeout_ms"]) = (json!({"t1_ms": 600_000, "t2_ms": 600_000}), json!(600_000));
+        assert_eq!(site.ask("PUT", &call.to_string())["timers"]["t1_ms"], 600_000);
+        site
     }
 
     fn caller(&self, name: &str) -> (Peer, Caller) {
@@ -48,8 +54,12 @@ impl Site {
         (peer, caller)
     }
 
+    fn ask(&self, method: &str, body: &str) -> Value {
+        self.relay.request_with(method, "/v1/calls/fire-north", &[("authorization", "Bearer sesame")], body).json()
+    }
+
     fn call(&self) -> Value {
-        self.relay.request_with("GET", "/v1/calls/fire-north", &[("authorization", "Bearer sesame")], "").json()
+        self.ask("GET", "")
     }
 
     fn users(&self) -> Vec<Value> {

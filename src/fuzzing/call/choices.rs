@@ -38,6 +38,7 @@ pub fn profile(Reference(number): Reference, input: &mut Input) -> Profile {
         privacy,
         receive_only,
         dispatcher,
+        chained: number != 3,
         hears: if hears_one { [Hears::Overriding, Hears::Overridden][number as usize % 2] } else { Hears::Both },
         on_bearer,
         media_ssrc: is_known.then_some(number),
