@@ -87,7 +87,7 @@ impl Call {
         let path = Path::of(from, &message);
         let is_own = || message.uri(id::USER_ID).is_none_or(|named| *named == *participant.profile.user);
         let is_entitled = participant.profile.chained || (path.is_direct() && is_own());
-if !is_entitled {
+        if !is_entitled {
             return Err(Discard::NotAuthorised);
         }
         participant.is_relay |= !path.is_direct();

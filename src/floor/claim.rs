@@ -108,6 +108,8 @@ pub struct Talker {
     pub began: Option<Instant>,
     /// The SSRC that its speech has had, which need not be that of its claim.
     pub stream: Option<u32>,
+    /// It comes from the store, so its relay may have gone on to another user since.
+    pub is_restored: bool,
     /// The Floor Granted that the controller sent, and when.
     pub grant: Option<(Message, Instant)>,
     /// T20.
@@ -125,9 +127,16 @@ impl Talker {
             heard: now,
             began: None,
             stream: None,
+            is_restored: false,
             grant: None,
             repeat_grant: Repeat::STOPPED,
         }
+    }
+
+    /// Whether a stream from its participant can be its own, although its request had another SSRC.
+    pub fn may_have(&self, ssrc: u32) -> bool {
+        let is_doubtful = self.is_restored && !self.claim.path.is_direct();
+        !is_doubtful || self.stream.or(self.claim.ssrc).is_none_or(|known| known == ssrc)
     }
 
     /// Anyone can claim another's SSRC, so that does not save a revoked talker from news that names another user.

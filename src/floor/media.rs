@@ -159,8 +159,13 @@ impl Call {
         let is_known = |talker: &Talker| talker.claim.path.participant == from && talker.claim.ssrc == Some(ssrc);
         let exact = self.talkers.iter().any(is_known);
         let stray = !exact && self.streams.has_ended(from, ssrc, step.now);
-        let owns =
-            |talker: &Talker| if exact { is_known(talker) } else { !stray && talker.claim.path.participant == from };
+        let owns = |talker: &Talker| {
+            if exact {
+                is_known(talker)
+            } else {
+                !stray && talker.claim.path.participant == from && talker.may_have(ssrc)
+            }
+        };
 
         let Some(talker) = self.talkers.iter().find(|talker| owns(talker)) else {
             if speech.is_some() {

@@ -35,9 +35,10 @@ pub struct Snapshot {
     partner_lost: bool,
     rejoins: bool,
     echoes: bool,
-    /// The references of participants that are relays, and of those that have stopped their media.
+    /// The references of participants that are relays, that have stopped their media, and that have left lately.
     relays: Vec<u32>,
     paused: Vec<u32>,
+    departed: Vec<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -56,6 +57,7 @@ struct SavedTalker {
     provisional: bool,
     /// The cause.
     revoked: Option<u16>,
+    stream: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -124,6 +126,7 @@ impl Snapshot {
             echoes: true,
             relays: Vec::new(),
             paused: Vec::new(),
+            departed: Vec::new(),
         }
     }
 
@@ -141,6 +144,7 @@ impl Call {
             released: talker.released,
             provisional: talker.provisional.is_some(),
             revoked: talker.revoked.map(|revocation| revocation.cause),
+            stream: talker.stream,
         });
         let requests = self.requests.iter().map(|request| SavedRequest {
             claim: (&request.claim).into(),
@@ -160,6 +164,7 @@ impl Call {
             partner_lost: self.partner.lost,
             rejoins: self.partner.rejoin.is_some(),
             echoes: self.relay.echoes,
+            departed: self.relay.departed.iter().map(|reference| reference.0).collect(),
             relays: members().filter(|(_, known)| known.is_relay).map(|(reference, _)| reference.0).collect(),
             paused: members().filter(|(_, known)| known.paused).map(|(reference, _)| reference.0).collect(),
         }
@@ -175,6 +180,7 @@ impl Call {
         (self.partner.lost, self.partner.rejoin) = (saved.partner_lost, saved.rejoins.then(|| Rejoin::start(now)));
         self.partner.left_open = saved.left_open.iter().filter_map(release).collect();
         (self.relay.echoes, self.relay.recovers_until) = (saved.echoes, Some(now + RECOVERY));
+        saved.departed.iter().for_each(|&reference| self.relay.departed(Reference(reference)));
         for (reference, participant) in &mut self.participants {
             participant.is_relay = saved.relays.contains(&reference.0);
             participant.paused = saved.paused.contains(&reference.0);
@@ -188,6 +194,8 @@ impl Call {
                 released: talker.released,
                 provisional: talker.provisional.then(Provisional::default),
                 revoked: talker.revoked.map(|cause| Revocation { cause, at: now, sent: now }),
+                stream: talker.stream,
+                is_restored: true,
                 ..Talker::new(claim, talker.overriding, now)
             });
         }

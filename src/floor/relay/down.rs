@@ -198,7 +198,7 @@ impl Call {
         message: &Message,
         step: &mut Step,
     ) -> Result<(), Discard> {
-        if self.relay.departed.contains(&reference) {
+        if self.relay.departed.contains(&reference) || self.relay.is_recovering(step.now) {
             let is_queued = message.queue_info().is_some_and(|(place, _)| place != position::NOT_QUEUED);
             if message.kind() == Kind::FloorGranted || is_queued {
                 let release = self.build(Kind::FloorRelease).with_all(message.track_info().map(Field::TrackInfo));

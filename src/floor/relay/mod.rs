@@ -34,7 +34,7 @@ pub struct Relay {
     /// The request that we last asked the controller about.
     asked_after: Option<Path>,
     /// References of participants that left, the latest last.
-    departed: VecDeque<Reference>,
+    pub departed: VecDeque<Reference>,
     /// The probe that follows a merge.
     probe: Repeat,
     /// When a probe last went up.

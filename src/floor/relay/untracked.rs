@@ -42,7 +42,7 @@ impl Call {
             }
             // It names a stream of ours. If that is no talker's any more, the message is not for the next one.
             let may_be_ours = self.streams.is_echo(ssrc, None, step.now) || self.relay.is_recovering(step.now);
-if may_be_ours && message.kind() == Kind::FloorRevoke {
+            if may_be_ours && message.kind() == Kind::FloorRevoke {
                 // Which of a relay's users has that stream is for that relay to say.
                 let talker = self.talkers.iter().find(|talker| talker.stream == Some(ssrc))?;
                 return Some(Path::direct(talker.claim.path.participant));

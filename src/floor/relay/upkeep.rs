@@ -132,8 +132,10 @@ impl Call {
     pub(in crate::floor) fn check_announced(&mut self, ssrc: u32, step: &mut Step) {
         let now = step.now;
         let is_local = |ssrc| self.talkers.iter().any(|talker| talker.claim.ssrc == ssrc);
+        // A Floor Taken with no SSRC could be about any stream, so it is believed only for a while.
+        let may_be_unnamed = !is_local(None) && now < self.board.announced + CONFIRMED_FOR;
         let is_announced =
-            self.board.all_speakers().any(|speaker| speaker.ssrc.map_or(!is_local(None), |named| named == ssrc));
+            self.board.all_speakers().any(|speaker| speaker.ssrc.map_or(may_be_unnamed, |named| named == ssrc));
         if is_announced || !self.relay.echoes || self.relay.confirmed.is_some_and(|at| now < at + CONFIRMED_FOR) {
             return;
         }

@@ -101,3 +101,24 @@ fn a_call_that_split_for_a_lost_partner_still_rejoins_and_releases_what_it_left_
     }
     assert!(has(&call.inbox("controller")[0], to("alice")));
 }
+
+#[test]
+fn a_relays_stored_talker_is_not_kept_alive_by_another_users_speech() {
+    let mut call = Scene::server();
+    call.sends("alice", FloorRequest, [via(7)]);
+    call.carries("alice", "dave").unwrap();
+    call.restart();
+    assert!(call.carries("alice", "dave").is_ok() && call.carries("alice", "zed").is_err());
+}
+
+#[test]
+fn what_a_leaver_still_holds_upstream_is_released_long_after() {
+    let mut call = Scene::relay();
+    call.presses("bob");
+    call.leaves("bob");
+    call.restart();
+    call.wait(60_000);
+    call.sends("controller", FloorIdle, []);
+    assert_eq!(call.offers("controller", FloorGranted, false, [to("bob")]), Err(Discard::UnknownReference));
+    assert!(has(&call.gets("controller", FloorRelease), to("bob")));
+}

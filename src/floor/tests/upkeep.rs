@@ -104,3 +104,13 @@ fn a_shared_floor_is_probed_although_one_talker_speaks() {
     call.talks_for("zed", 5000);
     call.gets("controller", FloorRelease);
 }
+
+#[test]
+fn a_taken_with_no_ssrc_does_not_account_for_speech_for_ever() {
+    let mut call = Scene::relay();
+    call.sends("controller", FloorTaken, [Field::GrantedPartysIdentity(user("zed"))]);
+    call.talks_for("zed", 5900);
+    assert!(call.kinds("controller").is_empty());
+    call.talks_for("zed", 300);
+    call.gets("controller", FloorRelease);
+}
