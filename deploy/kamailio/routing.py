@@ -17,11 +17,13 @@ import KSR  # type: ignore[import-not-found]  # Kamailio provides it.
 # A group's name becomes a part of a URL and of a SIP header, so it may hold nothing that means something there.
 GROUP = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,254}")
 API_SECONDS = 3
-SIP_REFUSALS = {
-    404: (404, "Not Found"),
-    409: (488, "Not Acceptable Here"),
-    422: (488, "Not Acceptable Here"),
-}
+
+OK = 200, "OK"
+NOT_FOUND = 404, "Not Found"
+UNKNOWN_DIALOG = 481, "Call/Transaction Does Not Exist"
+NOT_ACCEPTABLE = 488, "Not Acceptable Here"
+# By the status of the relay's answer.
+SIP_REFUSALS = {404: NOT_FOUND, 409: NOT_ACCEPTABLE, 422: NOT_ACCEPTABLE}
 
 Json = dict[str, Any]
 
@@ -84,8 +86,9 @@ class Routing:
         method = KSR.pv.get("$rm")
         if method in ("ACK", "CANCEL"):
             # An ACK stops the repeats of our answer. A CANCEL is always too late, since no call rings.
-            if KSR.tm.t_check_trans() != 0 and method == "CANCEL":
-                KSR.sl.sl_send_reply(481, "Call/Transaction Does Not Exist")
+            found = KSR.tm.t_check_trans()
+            if method == "CANCEL" and found != 0:
+                KSR.sl.sl_send_reply(*(OK if found > 0 else UNKNOWN_DIALOG))
         elif method not in ("INVITE", "BYE"):
             KSR.hdr.append_to_reply("Allow: INVITE, ACK, CANCEL, BYE\r\n")
             KSR.sl.sl_send_reply(405, "Method Not Allowed")
@@ -98,7 +101,7 @@ class Routing:
     def handle(self, method: str) -> tuple[int, str]:
         group = KSR.pv.gete("$tU")
         if not GROUP.fullmatch(group):
-            return 404, "Not Found"
+            return NOT_FOUND
         try:
             return self.invite(group) if method == "INVITE" else self.bye(group)
         except ApiError as error:
@@ -108,14 +111,14 @@ class Routing:
     def invite(self, group: str) -> tuple[int, str]:
         offer = sdp_of_request()
         if not offer:
-            return 488, "Not Acceptable Here"
+            return NOT_ACCEPTABLE
         if self.is_from_partner():
             leg = self.relay.set_controller(group, offer)
         else:
             leg = self.relay.ask("PUT", f"{group}/participants/{dialog()}", {"user": KSR.pv.get("$fu"), "sdp": offer})
         KSR.hdr.append_to_reply(f"Contact: <sip:{group}@{KSR.pv.get('$RAi')}:{KSR.pv.get('$RAp')}>\r\n")
         KSR.textops.set_reply_body(leg["relay"]["sdp"], "application/sdp")
-        return 200, "OK"
+        return OK
 
     def bye(self, group: str) -> tuple[int, str]:
         try:
@@ -126,8 +129,8 @@ class Routing:
         except ApiError as error:
             if error.status != HTTPStatus.NOT_FOUND:
                 raise
-            return 481, "Call/Transaction Does Not Exist"
-        return 200, "OK"
+            return UNKNOWN_DIALOG
+        return OK
 
     def is_from_partner(self) -> bool:
         return ip_address(KSR.pv.get("$si")) == self.partner
