@@ -34,9 +34,15 @@ struct Args {
     /// How often each measurement is repeated. `rate` and `failover` take a third as many
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
+    /// How long a relay carries a load in each round. Many short turns tell small differences apart best
+    #[arg(long, value_name = "MILLISECONDS", default_value_t = 1000, value_parser = clap::value_parser!(u64).range(200..))]
+    turn: u64,
     /// Where the `cpu` section draws its plot
     #[arg(long, value_name = "FILE", default_value = concat!(env!("CARGO_TARGET_TMPDIR"), "/performance.svg"))]
     plot: PathBuf,
+    /// Another build of the relay for the `cpu` section, to see what a change has gained
+    #[arg(long, value_name = "BINARY")]
+    against: Vec<String>,
     /// Cargo passes this
     #[arg(long, hide = true)]
     bench: bool,
@@ -50,6 +56,7 @@ struct Bench {
     /// How long one relay carries a load before it is the next one's turn.
     turn: Duration,
     plot: PathBuf,
+    other_builds: Vec<String>,
     is_quick: bool,
 }
 
@@ -77,13 +84,14 @@ fn main() -> Result<()> {
     }
 
     let args = Args::parse();
-    let (rounds, turn) = if args.quick { (1, 200) } else { (args.rounds.into(), 1000) };
+    let (rounds, turn) = if args.quick { (1, 200) } else { (args.rounds.into(), args.turn) };
     let mut bench = Bench {
         cores: Cores::share_out()?,
         report: Report::new(!args.quick),
         rounds,
         turn: Duration::from_millis(turn),
         plot: args.plot,
+        other_builds: args.against,
         is_quick: args.quick,
     };
     println!("{}", usage::machine()?);

@@ -17,7 +17,7 @@ const OTHERS_COLOUR: RGBColor = RGBColor(0xb4, 0xba, 0xc2);
 /// The relays under one load.
 pub struct Panel {
     pub title: String,
-    pub bars: Vec<(&'static str, Figure)>,
+    pub bars: Vec<(String, Figure)>,
 }
 
 pub fn draw(path: &Path, panels: &[Panel]) -> Result<()> {
@@ -51,7 +51,7 @@ fn draw_panel(area: &DrawingArea<SVGBackend, Shift>, panel: &Panel) -> Result<()
     let above = TextStyle::from((FONT, 16)).pos(Pos::new(HPos::Center, VPos::Bottom));
     for (x, (name, cost)) in (0..).map(f64::from).zip(&panel.bars) {
         let [lowest, median, highest] = cost.spread();
-        let colour = if *name == OURS { OUR_COLOUR } else { OTHERS_COLOUR };
+        let colour = if name == OURS { OUR_COLOUR } else { OTHERS_COLOUR };
         let canvas = chart.plotting_area();
         canvas.draw(&Rectangle::new([(x - 0.3, 0.0), (x + 0.3, median)], colour.filled()))?;
         canvas.draw(&ErrorBar::new_vertical(x, lowest, median, highest, BLACK.filled(), 6))?;

@@ -34,7 +34,7 @@ pub fn start(cores: &Cores, crowd: &Crowd) -> Result<Contender> {
     let mut inputs = String::new();
     BufReader::new(process.0.stdout.take().context("no pipe from the bare loop")?).read_line(&mut inputs)?;
     let speech = Speech::new(serde_json::from_str(&inputs).context("the bare loop did not start")?);
-    Ok(Contender { name: BARE, speech, pid: process.0.id(), _process: Box::new(process) })
+    Ok(Contender { name: BARE.into(), speech, pid: process.0.id(), _process: Box::new(process) })
 }
 
 struct Call {

@@ -19,7 +19,7 @@ pub const RTPENGINE: &str = "rtpengine";
 
 /// A relay that is ready for speech. Dropping it ends its process.
 pub struct Contender {
-    pub name: &'static str,
+    pub name: String,
     pub speech: Speech,
     pid: u32,
     _process: Box<dyn Any>,

@@ -26,7 +26,7 @@ pub struct Ours {
 
 impl Ours {
     pub fn start(cores: &Cores, share: Share, crowd: &Crowd) -> Result<Self> {
-        let relay = launch(cores, share)?;
+        let relay = launch(cores, share, &[])?;
         let (speech, floor_ports) = create_calls(&relay, crowd)?;
         Ok(Self { relay, speech, floor_ports })
     }
@@ -46,14 +46,22 @@ impl Ours {
 
 impl From<Ours> for Contender {
     fn from(ours: Ours) -> Self {
-        Self { name: OURS, pid: ours.pid(), speech: ours.speech, _process: Box::new(ours.relay) }
+        Self { name: OURS.into(), pid: ours.pid(), speech: ours.speech, _process: Box::new(ours.relay) }
     }
 }
 
+/// Another build of the binary, on the core that the other contenders have.
+pub fn other_build(cores: &Cores, binary: &str, crowd: &Crowd) -> Result<Contender> {
+    let relay = launch(cores, Share::One, &["sh", "-c", r#"shift; exec "$0" "$@""#, binary])?;
+    let (speech, _) = create_calls(&relay, crowd)?;
+    Ok(Contender { name: binary.into(), speech, pid: relay.process.id(), _process: Box::new(relay) })
+}
+
 /// A relay with its defaults, stored state among them, on a loopback address of its own.
-fn launch(cores: &Cores, share: Share) -> Result<Relay> {
+fn launch(cores: &Cores, share: Share, wrapper: &[&str]) -> Result<Relay> {
     let address = private_address();
-    cores.on(share, || Relay::with(&format!("[local]\naddress = '{address}'\n[partner]\naddress = '{address}'\n")))
+    let sides = format!("[local]\naddress = '{address}'\n[partner]\naddress = '{address}'\n");
+    cores.on(share, || Relay::launch(wrapper, &Relay::configuration(&sides)))
 }
 
 /// Creates the crowd's calls, and announces each one's talker.

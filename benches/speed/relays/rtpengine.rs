@@ -43,7 +43,7 @@ pub fn start(cores: &Cores, crowd: &Crowd) -> Result<Option<Contender>> {
         Ok(SocketAddr::new(host.parse()?, port))
     });
     let speech = Speech::new(inputs.collect::<Result<_>>()?);
-    Ok(Some(Contender { name: RTPENGINE, speech, pid: process.0.id(), _process: Box::new(process) }))
+    Ok(Some(Contender { name: RTPENGINE.into(), speech, pid: process.0.id(), _process: Box::new(process) }))
 }
 
 struct Control {

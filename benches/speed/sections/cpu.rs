@@ -7,7 +7,7 @@ use crate::Bench;
 use crate::figures::{Figure, Limit, micros, print_table};
 use crate::load::{Crowd, Pace, Shape};
 use crate::plot::{self, Panel};
-use crate::relays::{BARE, Contender, RTPENGINE, rtpengine};
+use crate::relays::{BARE, Contender, RTPENGINE, ours, rtpengine};
 
 /// Each load, with our limit relative to the bare loop and to rtpengine.
 const TARGETS: [(Shape, Limit, Limit); 2] = [
@@ -17,7 +17,7 @@ const TARGETS: [(Shape, Limit, Limit); 2] = [
 
 #[derive(Default)]
 struct Outcome {
-    name: &'static str,
+    name: String,
     cost: Figure,
     median_delay: Figure,
     tail_delay: Figure,
@@ -32,7 +32,7 @@ pub fn run(bench: &mut Bench) -> Result<()> {
         let header = ["Relay", "CPU per packet, µs", "Relative to bare", "Median delay, µs", "99th percentile, µs"];
         let rows = outcomes.iter().map(|Outcome { name, cost, median_delay, tail_delay }| {
             let [a, b, c, d] = [cost, &cost.relative_to(bare), median_delay, tail_delay].map(Figure::to_string);
-            [name.to_string(), a, b, c, d]
+            [name.clone(), a, b, c, d]
         });
         print_table(&shape.to_string(), header, rows);
         for (rival, limit) in [(BARE, to_bare), (RTPENGINE, to_rtpengine)] {
@@ -53,10 +53,13 @@ pub fn run(bench: &mut Bench) -> Result<()> {
 fn measure(bench: &Bench, shape: Shape) -> Result<Vec<Outcome>> {
     let crowd = Crowd::new(shape)?;
     let mut contenders = Contender::all(&bench.cores, &crowd)?;
+    for binary in &bench.other_builds {
+        contenders.push(ours::other_build(&bench.cores, binary, &crowd)?);
+    }
     let mut outcomes = Vec::new();
     for contender in &mut contenders {
         contender.cost(&crowd, Pace::natural(bench.turn / 2))?;
-        outcomes.push(Outcome { name: contender.name, ..Outcome::default() });
+        outcomes.push(Outcome { name: contender.name.clone(), ..Outcome::default() });
     }
     for index in turns(bench, contenders.len()) {
         let (cost, tally) = contenders[index].cost(&crowd, Pace::natural(bench.turn))?;

@@ -71,8 +71,11 @@ fn measure(bench: &Bench, shape: Shape) -> Result<[[Figure; 2]; FAILURES.len()]>
             let serving = site.serving();
             let [active, standby] = site.nodes.get_disjoint_mut([serving, 1 - serving])?;
             let (time, silence) = speech.play_across(&crowd, || {
-                (failure.strike)(active);
-                Ok(await_takeover(standby))
+                // Stopping keepalived takes longer than the handover that it causes.
+                std::thread::scope(|scope| {
+                    scope.spawn(|| (failure.strike)(active));
+                    Ok(await_takeover(standby))
+                })
             })?;
             takeover.push(millis(time));
             gap.push(millis(silence));

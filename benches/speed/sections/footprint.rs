@@ -20,7 +20,7 @@ pub fn run(bench: &mut Bench) -> Result<()> {
     ours.speech.play(&crowd, once)?.check_complete()?;
     ours.free_the_floors(&crowd)?;
     // The timers that the speech has set run out.
-    std::thread::sleep(6 * bench.turn);
+    std::thread::sleep(Duration::from_secs(bench.scaled(6) as u64));
 
     let rest = || {
         std::thread::sleep(bench.turn);

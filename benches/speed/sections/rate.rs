@@ -42,7 +42,7 @@ pub fn run(bench: &mut Bench) -> Result<()> {
         }
     }
     let rows = rivals.into_iter().zip(outcomes).map(|((relay, cores), (rates, limited_by_load))| {
-        [relay.name.into(), cores, rates.to_string(), format!("{limited_by_load} of {searches}")]
+        [relay.name, cores, rates.to_string(), format!("{limited_by_load} of {searches}")]
     });
     let header = ["Relay", "Cores", "Thousands of packets delivered a second", "Searches that the load limited"];
     print_table(&format!("Highest loss-free rate with {SHAPE}"), header, rows);
