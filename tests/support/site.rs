@@ -102,6 +102,8 @@ impl Node {
     pub fn start_keepalived(&mut self) {
         let (file, log) = (self.relay.path("keepalived.conf"), self.relay.path("keepalived.log"));
         fs::write(&file, include_str!("../../deploy/keepalived/keepalived.conf")).unwrap();
+        // It fails on a value that a running keepalived would only ignore.
+        ip(&format!("netns exec {} keepalived --config-test --use-file {}", self.namespace.0, file.display()));
         let mut command = Command::new("ip");
         command.args(["netns", "exec", &self.namespace.0, "keepalived", "--vrrp", "--dont-fork", "--log-console"]);
         command.args(["--no-syslog", "--use-file"]).arg(file);
