@@ -102,8 +102,6 @@ impl Node {
     pub fn start_keepalived(&mut self) {
         let (file, log) = (self.relay.path("keepalived.conf"), self.relay.path("keepalived.log"));
         fs::write(&file, include_str!("../../deploy/keepalived/keepalived.conf")).unwrap();
-        // It fails on a value that a running keepalived would only ignore.
-        ip(&format!("netns exec {} keepalived --config-test --use-file {}", self.namespace.0, file.display()));
         let mut command = Command::new("ip");
         command.args(["netns", "exec", &self.namespace.0, "keepalived", "--vrrp", "--dont-fork", "--log-console"]);
         command.args(["--no-syslog", "--use-file"]).arg(file);
@@ -112,6 +110,7 @@ impl Node {
         eventually("keepalived to be a backup", || {
             let log = fs::read_to_string(&log).unwrap();
             assert_eq!(keepalived.try_wait().unwrap(), None, "{log}");
+            assert!(!log.contains("keepalived.conf: Line"), "it ignores part of the file: {log}");
             log.split_once("(relay) succeeded")?.1.contains("Entering BACKUP").then_some(())
         });
     }
