@@ -7,7 +7,7 @@
 use std::io;
 use std::mem::{size_of, zeroed};
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV6, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::ptr;
 use std::time::{Duration, SystemTime};
 
@@ -42,10 +42,10 @@ fn discover_mtu(socket: &impl AsRawFd, mode: libc::c_int) -> io::Result<()> {
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-/// Hands a socket to the current runtime, for reading only: tokio's own `UdpSocket` would wake it after sends too.
-pub fn watch(socket: UdpSocket) -> io::Result<AsyncFd<UdpSocket>> {
-    // SAFETY: a `UdpSocket` owns its descriptor, and keeps it open and unchanged until it is dropped.
-    Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
+/// Hands a descriptor to the current runtime, for reading only: tokio's own `UdpSocket` would wake it after sends too.
+pub fn watch<T: AsRawFd + Into<OwnedFd>>(source: T) -> io::Result<AsyncFd<T>> {
+    // SAFETY: what turns into an `OwnedFd` owns its descriptor, and keeps it open and unchanged until it is dropped.
+    Ok(unsafe { AsyncFd::register_with_interest(source, Interest::READABLE) }?)
 }
 
 /// Room for an address of either family.

@@ -3,6 +3,7 @@
 //! It is one tokio task rather than one for each call, so that it can choose what to do next: floor control first,
 //! whichever call it is for, then timers, then a short slice of speech.
 
+mod alarm;
 mod floor_plane;
 mod handle;
 mod media_plane;
@@ -17,7 +18,6 @@ mod tools;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::future::poll_fn;
-use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
@@ -25,6 +25,7 @@ use std::time::{Duration, Instant};
 use slab::Slab;
 use tokio::sync::mpsc;
 
+use self::alarm::Alarm;
 pub use self::handle::{Home, WorkerHandle};
 use self::ready::{Lane, Token};
 use self::running::Running;
@@ -65,19 +66,14 @@ impl Worker {
 
     /// Serves until the last handle is dropped.
     async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
-        let mut alarm = pin!(tokio::time::sleep(Duration::ZERO));
+        let mut alarm = Alarm::new().expect("workers start before any call has taken a descriptor");
         loop {
             let command = poll_fn(|cx| {
                 if let Poll::Ready(command) = commands.poll_recv(cx) {
                     return Poll::Ready(command.map(Some));
                 }
-                let is_due =
-                    self.timers.first().into_iter().chain(self.unsaved.front()).min().is_some_and(|&(at, _)| {
-                        if alarm.deadline() != at.into() {
-                            alarm.as_mut().reset(at.into());
-                        }
-                        alarm.as_mut().poll(cx).is_ready()
-                    });
+                let next = self.timers.first().into_iter().chain(self.unsaved.front()).min();
+                let is_due = next.is_some_and(|&(at, _)| alarm.poll(at, cx));
                 if is_due || self.tools.ready.poll(cx) { Poll::Ready(Some(None)) } else { Poll::Pending }
             });
             let Some(command) = command.await else { return };
