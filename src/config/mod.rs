@@ -66,7 +66,7 @@ pub struct Limits {
     pub participants: u32,
     /// A call that is not a standing one is ended after this long with no packet and no change. 0 is never.
     pub idle_call_seconds: u32,
-    /// Floor control messages that one participant may send in a second. A relay or a controller may send ten times that.
+    /// Floor control messages that one participant may send in a second. A relay or a controller has ten times that.
     pub floor_rate: u32,
     /// Media packets that one leg may send in a second.
     pub media_rate: u32,

@@ -150,7 +150,7 @@ impl Call {
         self.requests.iter().filter(|request| request.queued)
     }
 
-    /// Whether a Floor Release would give up a request or a permission. However fast a leg sends, that has to get through.
+    /// Whether a Floor Release would give up a request or a permission. That gets through however fast a leg sends.
     pub fn is_first_release(&self, from: Leg, message: &Message) -> bool {
         let Some(participant) = from.reference().filter(|_| message.kind() == Kind::FloorRelease) else { return false };
         let path = Path::of(participant, message);

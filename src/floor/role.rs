@@ -95,7 +95,7 @@ impl Call {
         }
     }
 
-    /// The controller of the next merge is not the one that the call split from, is owed nothing, and may have other habits.
+    /// The controller of the next merge is a new one: it is owed nothing, and may have other habits.
     pub fn forget_controller(&mut self) {
         self.partner.left_open.clear();
         self.relay.echoes = true;

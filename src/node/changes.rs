@@ -1,5 +1,5 @@
-//! The changes that the signalling plane can make. Each is checked and prepared in full, and then stored, before anything is
-//! touched. So one that is refused changes nothing. A caller must let each run to its end.
+//! The changes that the signalling plane can make. Each is checked and prepared in full, and then stored, before
+//! anything is touched. So one that is refused changes nothing. A caller must let each run to its end.
 
 use std::sync::Arc;
 

@@ -18,100 +18,107 @@ use crate::wire::srtcp::INDEX_END;
 
 const COUNTERS: usize = 4096;
 const AHEAD: u32 = 1 << 16;
-/// A reservation grows by this much a second by itself, for a month, so that calls go on while the store is down.
-const GROWTH: u64 = 16;
-const GROWTH_SECONDS: u64 = 30 * 86_400;
-const LEAP: std::ops::Range<u32> = 1 << 20..1 << 26;
+/// A reservation grows by this much a second by itself, for a week, so that calls go on while the store is down.
+/// Both numbers are part of the stored format.
+const GROWTH: u64 = 64;
+const GROWTH_MS: u64 = 7 * 86_400_000;
 /// It is renewed this often in any case, to bound what a restart skips.
-const RENEWAL_SECONDS: u64 = 3600;
+const RENEWAL_MS: u64 = 3_600_000;
 
 pub struct Indices {
     next: Box<[AtomicU32]>,
     limits: Box<[AtomicU32]>,
-    /// When the limits were stored, or 0 if they never were.
+    /// That of the reservation, or 0 while no index may be used.
     since: AtomicU64,
-    is_stored: AtomicBool,
+    /// The reservation is an earlier run's, with nothing left of it but its growth.
+    is_inherited: AtomicBool,
+    has_served: AtomicBool,
 }
 
-fn seconds() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().max(1)
+fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis().max(1) as u64
 }
 
 fn first_index() -> u32 {
     rand::random_range(INDEX_END / 2..INDEX_END / 4 * 3)
 }
 
-fn grown(limit: u32, since: u64) -> u32 {
-    (u64::from(limit) + GROWTH * seconds().saturating_sub(since).min(GROWTH_SECONDS)).min(INDEX_END.into()) as u32
+fn grown(limit: u32, since: u64, now: u64) -> u32 {
+    (u64::from(limit) + GROWTH * now.saturating_sub(since).min(GROWTH_MS) / 1000).min(INDEX_END.into()) as u32
 }
 
 impl Indices {
     pub fn new() -> Self {
         let next = (0..COUNTERS).map(|_| first_index().into()).collect();
-        Self { next, limits: (0..COUNTERS).map(|_| 0.into()).collect(), since: 0.into(), is_stored: false.into() }
+        let limits = (0..COUNTERS).map(|_| 0.into()).collect();
+        Self { next, limits, since: 0.into(), is_inherited: false.into(), has_served: false.into() }
     }
 
     /// The next index of a stream. `None` if the counter has run out, or has outrun its reservation.
     pub fn take(&self, stream: u16) -> Option<u32> {
         let counter = usize::from(stream) % COUNTERS;
         let since = Some(self.since.load(Relaxed)).filter(|&since| since > 0)?;
-        let limit = grown(self.limits[counter].load(Relaxed), since);
+        let limit = grown(self.limits[counter].load(Relaxed), since, now());
         self.next[counter].fetch_update(Relaxed, Relaxed, |next| (next < limit).then_some(next + 1)).ok()
-    }
-
-    fn is_reserved(&self) -> bool {
-        self.since.load(Relaxed) > 0
     }
 
     pub fn needs_renewal(&self) -> bool {
         let is_low = |(next, limit): (&AtomicU32, &AtomicU32)| next.load(Relaxed) + AHEAD / 2 > limit.load(Relaxed);
-        let is_old = seconds() > self.since.load(Relaxed) + RENEWAL_SECONDS;
-        self.is_reserved()
-            && (is_old || !self.is_stored.load(Relaxed) || self.next.iter().zip(&self.limits).any(is_low))
+        let since = self.since.load(Relaxed);
+        let is_stale = now() > since + RENEWAL_MS || self.is_inherited.load(Relaxed);
+        since > 0 && (is_stale || self.next.iter().zip(&self.limits).any(is_low))
     }
 
     /// What to store. It counts once it has been given to [`Self::confirm`].
     pub fn propose(&self) -> Reservation {
-        Reservation {
-            limits: self.next.iter().map(|next| next.load(Relaxed) + AHEAD).collect(),
-            since: Some(seconds()),
-        }
+        Reservation { limits: self.next.iter().map(|next| next.load(Relaxed) + AHEAD).collect(), since: now() }
     }
 
     pub fn confirm(&self, stored: &Reservation) {
-        self.is_stored.store(true, Relaxed);
-        self.since.store(stored.since.unwrap_or(0), Relaxed);
+        self.is_inherited.store(false, Relaxed);
+        self.has_served.store(true, Relaxed);
+        self.since.store(stored.since, Relaxed);
         self.limits.iter().zip(&stored.limits).for_each(|(limit, &stored)| limit.store(stored, Relaxed));
+    }
+
+    /// Carries on although the store takes no new reservation, on the growth of the one that it has. The next start
+    /// begins beyond that, whether it has been stored by then or not.
+    pub fn inherit(&self, earlier: &Reservation) {
+        self.confirm(earlier);
+        self.is_inherited.store(true, Relaxed);
     }
 
     /// Stops handing out indices, and says exactly how far they have come.
     pub fn close(&self) -> Reservation {
         self.since.store(0, Relaxed);
-        Reservation { limits: self.next.iter().map(|next| next.load(Relaxed)).collect(), since: None }
+        Reservation { limits: self.next.iter().map(|next| next.load(Relaxed)).collect(), since: now() }
     }
 
-    /// Moves past all that an earlier run may have used. Counters that are nearly used up begin anew if no leg has a key.
-    pub fn skip(&self, earlier: Option<&Reservation>, has_keys: bool) {
-        let Some(earlier) = earlier else { return };
-        for (next, &limit) in self.next.iter().zip(&earlier.limits) {
-            let beyond = earlier.since.map_or(limit, |since| grown(limit, since)).min(INDEX_END);
-            next.store(if beyond > INDEX_END / 8 * 7 && !has_keys { first_index() } else { beyond }, Relaxed);
+    /// Moves past all that another run may have used by now. No counter that has been used goes back.
+    pub fn skip(&self, other: &Reservation) {
+        let (has_served, now) = (self.has_served.load(Relaxed), now());
+        for (next, &limit) in self.next.iter().zip(&other.limits) {
+            let beyond = grown(limit, other.since, now);
+            if has_served { _ = next.fetch_max(beyond, Relaxed) } else { next.store(beyond, Relaxed) }
         }
     }
 
-    /// Carries on although the store takes no reservation. The next start would begin at the same place as this one,
-    /// so this one leaps ahead by a random distance.
-    pub fn venture(&self) {
-        let leap = rand::random_range(LEAP);
-        self.next.iter().for_each(|next| next.store((next.load(Relaxed) + leap).min(INDEX_END), Relaxed));
-        self.confirm(&self.propose());
-        self.is_stored.store(false, Relaxed);
+    /// Lets counters that are nearly used up begin anew. Only a node with no protected leg may do that.
+    pub fn recycle(&self) {
+        let worn = self.next.iter().filter(|next| next.load(Relaxed) > INDEX_END / 8 * 7);
+        worn.for_each(|next| next.store(first_index(), Relaxed));
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn started_from(earlier: &Reservation) -> Indices {
+        let indices = Indices::new();
+        indices.skip(earlier);
+        indices
+    }
 
     #[test]
     fn only_reserved_indices_are_used_and_a_restart_begins_beyond_them() {
@@ -123,10 +130,20 @@ mod tests {
         assert!(used.len() >= AHEAD as usize && used.is_sorted_by(|a, b| a < b) && first.needs_renewal());
 
         for earlier in [stored, first.close()] {
-            let second = Indices::new();
-            second.skip(Some(&earlier), true);
+            let second = started_from(&earlier);
             second.confirm(&second.propose());
             assert!(second.take(7) > used.last().copied());
+        }
+    }
+
+    #[test]
+    fn starts_that_can_store_nothing_still_count_upwards() {
+        let (stored, mut last) = (Indices::new().propose(), 0);
+        for _ in 0..3 {
+            let indices = started_from(&stored);
+            indices.inherit(&stored);
+            let index = std::iter::repeat_with(|| indices.take(7)).flatten().next().unwrap();
+            assert!(index > std::mem::replace(&mut last, index) && indices.needs_renewal());
         }
     }
 }

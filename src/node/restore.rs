@@ -12,6 +12,7 @@ use super::records::{deletion, objection};
 use super::worker::WorkerHandle;
 use super::{Entry, Error, Locked, Node};
 
+use crate::spec::CallSpec;
 use crate::store::{Changes, Contents, FloorRecord, Saved, StoredCall};
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(500);
@@ -24,8 +25,9 @@ pub struct Stranded {
 }
 
 impl Stranded {
-    pub fn is_standing(&self) -> bool {
-        self.stored.record.standing.is_some()
+    /// Its table in the configuration, if it is a standing call.
+    pub fn table(&self) -> Option<&CallSpec> {
+        self.stored.record.standing.as_deref()
     }
 }
 
@@ -41,7 +43,10 @@ impl Node {
         let Contents { mut calls, indices, leftovers: mut changes, damaged } = contents;
         damaged.iter().for_each(|record| error!(record, "a call is lost, because a record cannot be read"));
         let has_keys = calls.iter().flat_map(|call| &call.legs).any(|(_, leg)| leg.spec.srtcp.is_some());
-        self.indices.skip(indices.as_ref(), has_keys);
+        indices.iter().for_each(|earlier| self.indices.skip(earlier));
+        if !has_keys {
+            self.indices.recycle();
+        }
         for call in &mut calls {
             self.leave_out_forbidden_legs(call, &mut changes);
             call.floor.snapshot.skip_ahead();
@@ -62,10 +67,9 @@ impl Node {
             prepared.collect::<Vec<_>>()
         };
         let (saved, prepared) = tokio::join!(biased; self.store.commit(changes), prepare);
-        if saved == Ok(Saved::Now) {
-            self.indices.confirm(&reservation)
-        } else {
-            self.indices.venture()
+        match saved {
+            Ok(Saved::Now) => self.indices.confirm(&reservation),
+            _ => self.indices.inherit(&indices.unwrap_or(reservation)),
         }
         let start = async |(id, prepared, floor): (Arc<str>, _, _)| self.lock(&id).await.resume(prepared, floor).await;
         join_all(prepared.into_iter().map(start)).await;
@@ -111,6 +115,12 @@ impl Node {
         loop {
             sleep(UPKEEP_INTERVAL).await;
             let _serving = self.standing_calls.lock().await;
+            // Peers that have heard the other node would take our lower indices for replays.
+            if self.is_serving()
+                && let Some(used) = self.store.indices_used_elsewhere().await
+            {
+                self.indices.skip(&used);
+            }
             if self.indices.needs_renewal() {
                 let (reservation, mut changes) = (self.indices.propose(), Changes::default());
                 changes.indices(&reservation);

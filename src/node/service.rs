@@ -21,7 +21,14 @@ impl Node {
     pub async fn begin(&self) -> Result<(), Error> {
         if !self.store.is_shared() {
             self.take_over(true).await?;
-            return self.start_standing_calls().await;
+            let has_stored_calls = !self.calls.is_empty() || !self.stranded.is_empty();
+            let mut failures = self.start_standing_calls().await;
+            // A standing call that fails is no reason to keep those down that were running.
+            if !has_stored_calls && !failures.is_empty() {
+                return Err(failures.remove(0));
+            }
+            report(&failures);
+            return Ok(());
         }
         if *self.address.borrow() {
             self.try_to_serve(Some(Instant::now())).await;
@@ -69,9 +76,7 @@ impl Node {
                 Err(_) => return false,
             }
         }
-        if let Err(cause) = self.start_standing_calls().await {
-            error!(%cause, "cannot start the standing calls");
-        }
+        report(&self.start_standing_calls().await);
         true
     }
 
@@ -131,6 +136,10 @@ impl Node {
             _ => Err(Error::Unavailable(why.into())),
         }
     }
+}
+
+fn report(failures: &[Error]) {
+    failures.iter().for_each(|cause| error!(%cause, "cannot start a standing call; SIGHUP tries again"));
 }
 
 async fn until(address: &mut watch::Receiver<bool>, held: bool) {

@@ -23,17 +23,17 @@ impl Node {
     /// After an error nothing has changed. What could not be foreseen, such as a full disk, is listed instead.
     pub async fn set_standing_calls(&self, wanted: Vec<CallSpec>) -> Result<Vec<Error>, Error> {
         let mut standing = self.standing_calls.lock().await;
-        let failures = self.match_standing_calls(&wanted).await?;
+        let failures = self.match_standing_calls(&wanted, true).await?;
         *standing = wanted;
         Ok(failures)
     }
 
-    pub(super) async fn start_standing_calls(&self) -> Result<(), Error> {
-        let failures = self.match_standing_calls(&self.standing_calls.lock().await).await?;
-        failures.into_iter().next().map_or(Ok(()), Err)
+    /// Starts as many as it can, and says why the others failed.
+    pub(super) async fn start_standing_calls(&self) -> Vec<Error> {
+        self.match_standing_calls(&self.standing_calls.lock().await, false).await.unwrap_or_else(|error| vec![error])
     }
 
-    async fn match_standing_calls(&self, wanted: &[CallSpec]) -> Result<Vec<Error>, Error> {
+    async fn match_standing_calls(&self, wanted: &[CallSpec], rehearses: bool) -> Result<Vec<Error>, Error> {
         if !self.is_serving() {
             return Ok(Vec::new());
         }
@@ -59,15 +59,15 @@ impl Node {
                 ending.push(id);
             }
         }
-        let is_gone = |call: &Arc<str>| !wanted.contains_key(call);
-        ending.extend(
-            self.stranded
-                .iter()
-                .filter(|call| call.is_standing() && is_gone(call.key()))
-                .map(|call| call.key().clone()),
-        );
+        for call in self.stranded.iter().filter(|call| call.table().is_some()) {
+            match wanted.get(call.key()).copied() {
+                None => ending.push(call.key().clone()),
+                table if table == call.table() => _ = unchanged.insert(call.key().clone()),
+                Some(_) => {}
+            }
+        }
         let mut changed: Vec<_> = wanted.iter().filter(|(id, _)| !unchanged.contains(*id)).collect();
-        for (id, call) in &changed {
+        for (id, call) in changed.iter().filter(|_| rehearses) {
             self.rehearse(call, &freed).map_err(|error| error.of_standing_call(id))?;
         }
 

@@ -12,7 +12,7 @@ use crate::floor::{Leg, Reference, Snapshot};
 pub struct Contents {
     pub calls: Vec<StoredCall>,
     pub indices: Option<Reservation>,
-    /// Deletes what was written behind for calls that are gone.
+    /// Deletes what is left of calls that are gone.
     pub leftovers: Changes,
     /// The keys that cannot be read. Their calls are left out.
     pub damaged: Vec<String>,
@@ -99,9 +99,10 @@ impl Reader {
                 let floor = floor.filter(|floor| floor.reference == record.reference).unwrap_or_else(blank);
                 self.contents.calls.push(StoredCall { id: id.into(), record, legs, floor });
             }
-            None if !legs.is_empty() => self.contents.damaged.push(format!("{id}\tcall")),
-            None if floor.is_some() => self.contents.leftovers.floor(&id, None),
-            None => {}
+            None => {
+                legs.iter().for_each(|(leg, _)| self.contents.leftovers.leg(&id, *leg, None));
+                floor.iter().for_each(|_| self.contents.leftovers.floor(&id, None));
+            }
         }
     }
 }

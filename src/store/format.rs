@@ -8,7 +8,7 @@
 //! | `CALL⇥controller`, `CALL⇥bearer`, `CALL⇥REFERENCE` | [`LegRecord`] |
 //! | `CALL⇥floor` | [`FloorRecord`] |
 //!
-//! `⇥` is a tab, which no call's name has. Each leg has a key of its own, so a join costs the same in any size of call.
+//! `⇥` is a tab, which no call's name has. Each leg has a key of its own, so a join costs the same in any call.
 //! Whatever a release has stored must open in every later one: `tests/fixtures` holds a sample of each version.
 
 use std::collections::BTreeMap;
@@ -24,6 +24,7 @@ use crate::floor::{Leg, Role, Snapshot};
 use crate::spec::{CallSpec, LegSpec, OwnSsrcs, Session};
 
 const VERSION: u32 = 1;
+pub(super) const INDICES_KEY: &str = "\tindices";
 pub(super) const VERSION_KEY: &str = "\tversion";
 
 /// JSON, which may hold a key.
@@ -92,8 +93,8 @@ pub struct Latch {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Reservation {
     pub limits: Vec<u32>,
-    /// Seconds since 1970. `None` after a clean stop, when nothing more will be used.
-    pub since: Option<u64>,
+    /// Milliseconds since 1970.
+    pub since: u64,
 }
 
 /// Values to put, and with `None` keys to delete. They take effect together.

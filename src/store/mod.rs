@@ -87,6 +87,11 @@ trait Backend: Send {
     fn owner(&mut self, _call: Option<&str>, _claim: bool) -> Option<Owner> {
         None
     }
+
+    /// See [`Store::indices_used_elsewhere`].
+    fn indices_used_elsewhere(&mut self) -> Option<Reservation> {
+        None
+    }
 }
 
 struct Health {
@@ -174,6 +179,12 @@ impl Store {
     pub async fn owner(&self, call: &str, claim: bool) -> Option<Owner> {
         let call = self.is_shared().then(|| call.to_owned())?;
         self.ask(move |backend| backend.owner(Some(&call), claim)).await?
+    }
+
+    /// What the other node of the pair may have used while it served cut off, once it has said so.
+    pub async fn indices_used_elsewhere(&self) -> Option<Reservation> {
+        self.is_shared().then_some(())?;
+        self.ask(|backend| backend.indices_used_elsewhere()).await?
     }
 
     pub async fn own_pair(&self) -> Option<Owner> {

@@ -44,7 +44,7 @@ impl View {
         self.file.read_exact_at(shown, offset)
     }
 
-    /// Cuts a range at the blocks' borders: each piece's block, where it starts in that, and where it lies in the range.
+    /// Cuts a range into pieces: each one's block, where it starts in that, and where it lies in the range.
     fn pieces(&self, offset: u64, count: usize) -> io::Result<impl Iterator<Item = (u64, usize, Span)> + use<>> {
         let end = offset.checked_add(count as u64).filter(|&end| end <= self.length);
         let end = end.ok_or_else(|| io::Error::new(io::ErrorKind::UnexpectedEof, "it is cut short"))?;

@@ -119,3 +119,27 @@ impl Writer {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::metrics::Metrics;
+    use crate::store::file::StateFile;
+
+    #[test]
+    fn changes_that_wait_together_share_one_write() {
+        let (folder, metrics) = (tempfile::tempdir().unwrap(), Metrics::new().state);
+        let (requests, inbox) = mpsc::channel(BACKLOG);
+        let commit = |call: u32| {
+            let (mut changes, (reply, answer)) = (Changes::default(), oneshot::channel());
+            changes.call(&call.to_string(), None);
+            assert!(requests.try_send(Request::Commit(changes, reply)).is_ok());
+            answer
+        };
+        let answers: Vec<_> = (0..50).map(commit).collect();
+        Writer::spawn(Box::new(StateFile::open(&folder.path().join("state")).unwrap()), inbox, metrics.clone())
+            .unwrap();
+        assert!(answers.into_iter().all(|answer| answer.blocking_recv() == Ok(Ok(Saved::Now))));
+        assert_eq!(metrics.write_time.get_sample_count(), 1);
+    }
+}

@@ -144,13 +144,70 @@ fn a_warm_standby_takes_over_without_redis_and_keeps_what_it_had_missed() {
     site.nodes[1].relay.api("DELETE", "deleted-here", Value::Null, 204);
     site.nodes[1].relay.api("PUT", "made-here", json!({}), 201);
 
-    let lease = format!("mcptt-relay:lease:{PAIR}");
-    site.nodes[1].set_connected(false);
     site.redis.start_again();
-    eventually("the dead node's lease to end", || (site.redis.command(&["EXISTS", &lease]) == "0").then_some(()));
-    site.nodes[1].set_connected(true);
     let second = &site.nodes[1].relay;
     eventually("the merge", || (second.request("GET", "/v1/calls/made-there", "").status == 200).then_some(()));
     assert_eq!([second.calls(), site.redis.calls(PAIR)], [["c", "made-here", "made-there"]; 2]);
     crew.carries_on(second);
+}
+
+/// The dead node's last heartbeat waits in Redis's socket, and is carried out when Redis wakes.
+#[test]
+#[ignore = "needs root, iproute2 and redis-server"]
+fn a_dead_nodes_late_write_costs_its_successor_nothing() {
+    let mut site = Site::new();
+    site.nodes[0].set_addresses(true);
+    site.serving();
+    site.nodes[0].relay.api("PUT", "deleted", json!({}), 201);
+    site.nodes[1].relay.restart(Signal::SIGTERM);
+    site.redis.signal(Signal::SIGSTOP);
+    site.nodes[0].relay.await_metric("state_up", &[], 0.0);
+    site.nodes[0].relay.stop(Signal::SIGKILL);
+    site.nodes[0].set_addresses(false);
+    site.nodes[1].set_addresses(true);
+    assert_eq!(site.serving(), 1);
+    let second = &site.nodes[1].relay;
+    second.api("DELETE", "deleted", Value::Null, 204);
+    second.api("PUT", "new", json!({}), 201);
+    site.redis.signal(Signal::SIGCONT);
+    second.await_metric("state_up", &[], 1.0);
+    assert_eq!([second.calls(), site.redis.calls(PAIR)], [["new"]; 2]);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and redis-server"]
+fn srtcp_indices_rise_across_a_takeover_and_beyond_those_of_a_node_that_was_cut_off() {
+    let mut site = Site::new();
+    site.nodes[0].set_addresses(true);
+    site.serving();
+    let srtcp = json!({"master_key": "11".repeat(16), "master_salt": "22".repeat(12), "mki": "00000001"});
+    let (mut server, mut alice) = (Peer::on(PARTNER, "server"), Peer::on(LOCAL, "alice").with(json!({"srtcp": srtcp})));
+    site.nodes[0].relay.create("c", json!({}), Some(&mut server), &mut [&mut alice]);
+    alice.floor.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
+    let mut used = Vec::new();
+    let mut next_index = || {
+        let mut packet = [0; 100];
+        let length = eventually("a message", || {
+            server.send(FloorIdle, []);
+            alice.floor.recv(&mut packet).ok()
+        });
+        let index = u32::from_be_bytes(packet[length - 8..length - 4].try_into().unwrap());
+        assert!(!used.contains(&index));
+        used.push(index);
+        index
+    };
+    let first = next_index();
+    site.nodes[0].set_addresses(false);
+    site.nodes[1].set_addresses(true);
+    assert_eq!(site.serving(), 1);
+    eventually("higher indices", || (next_index() > first + 64).then_some(()));
+    site.nodes[0].relay.restart(Signal::SIGTERM);
+
+    site.nodes[0].set_connected(false);
+    site.nodes[0].set_addresses(true);
+    eventually("both to serve", || site.nodes[0].serves().then_some(()));
+    let before = next_index();
+    site.nodes[0].set_addresses(false);
+    site.nodes[0].set_connected(true);
+    eventually("the leap", || (next_index() > before + (1 << 16)).then_some(()));
 }

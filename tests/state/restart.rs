@@ -137,3 +137,24 @@ fn sequence_numbers_never_run_backwards_however_soon_it_is_killed() {
         relay.restart(Signal::SIGKILL);
     }
 }
+
+#[test]
+fn a_standing_call_that_cannot_have_its_ports_keeps_no_other_call_down() {
+    let address = private_address();
+    let standing = |id: &str, port: u16| {
+        let relay = format!("{{ floor = '{address}:{}', media = '{address}:{port}' }}", port + 2);
+        format!(
+            "[[call]]\nid = '{id}'\nparticipants = [{{ id = 'p', user = 'p', floor = '{address}:9', relay = {relay} }}]\n"
+        )
+    };
+    let mut relay = Relay::with(&(sides(&address) + &standing("old", 5000)));
+    relay.api("PUT", "c", json!({}), 201);
+    relay.stop(Signal::SIGKILL);
+    let file = sides(&address) + &standing("old", 5000) + &standing("held", 5004) + &standing("new", 5008);
+    std::fs::write(relay.path("relay.toml"), Relay::configuration(&file)).unwrap();
+    let squatters = [5000, 5004].map(|port| UdpSocket::bind((&*address, port)).unwrap());
+    relay.start_again();
+    assert_eq!(relay.calls(), ["c", "new"]);
+    drop(squatters);
+    eventually("the stranded call", || (relay.calls() == ["c", "new", "old"]).then_some(()));
+}

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::remote::Records;
 use crate::store::contents::Reader;
-use crate::store::format::{self, VERSION_KEY, Value, call_of, is_floor};
+use crate::store::format::{self, INDICES_KEY, VERSION_KEY, Value, call_of, is_floor};
 use crate::store::{Changes, Contents, Fault};
 
 /// Beyond this many keys that Redis lacks, a refill takes the place of the list.
@@ -53,6 +53,21 @@ impl Mirror {
         !self.unsent.is_empty()
     }
 
+    /// The calls that the signalling plane has changed here, unknown to Redis.
+    pub fn changed_calls(&self) -> HashSet<&str> {
+        self.unsent
+            .iter()
+            .filter(|key| !is_floor(key))
+            .map(|key| call_of(key))
+            .filter(|call| !call.is_empty())
+            .collect()
+    }
+
+    /// This node's reservation of SRTCP indices, if Redis has never had it.
+    pub fn unsent_indices(&self) -> Option<&[u8]> {
+        self.records.get(INDICES_KEY).filter(|_| self.unsent.contains(INDICES_KEY)).map(|value| value.as_slice())
+    }
+
     pub fn unsaved_calls(&self) -> usize {
         format::count_calls(self.unsent.iter())
     }
@@ -73,7 +88,7 @@ impl Mirror {
     /// Takes in what the other node had stored by the time that this one began to serve without Redis. A call that
     /// was set up or changed here since stays as it is here. Says whether any other turned out to be different.
     pub fn merge(&mut self, theirs: Self) -> bool {
-        let changed: HashSet<&str> = self.unsent.iter().filter(|key| !is_floor(key)).map(|key| call_of(key)).collect();
+        let changed: HashSet<String> = self.changed_calls().into_iter().chain([""]).map(String::from).collect();
         let is_theirs = |(key, _): &(String, Value)| !is_floor(key) && !changed.contains(call_of(key));
         let (outdated, mut kept): (BTreeMap<_, _>, BTreeMap<_, _>) =
             std::mem::take(&mut self.records).into_iter().partition(is_theirs);

@@ -4,25 +4,28 @@
 //! claims a new epoch, and from then on Redis rejects the writes of earlier ones. Both nodes keep a [`Mirror`] of the
 //! records, so neither needs Redis to carry on or to take over.
 
+mod connection;
 mod mirror;
 mod remote;
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::bail;
-use redis::{Client, ConnectionAddr, ErrorKind, IntoConnectionInfo, RedisError, TlsCertificates};
+use tracing::error;
 
+pub use self::connection::client;
 use self::mirror::Mirror;
 use self::remote::{Batch, Position, Remote, Verdict};
-use super::{Backend, Changes, Contents, Fault, Health, Owner, Saved, Standing};
-use crate::config::{Config, StateConfig, read_secret};
-use crate::spec::Invalid;
+use super::{Backend, Changes, Contents, Fault, Health, Owner, Reservation, Saved, Standing};
+use crate::config::Config;
 
 /// How often a standby looks for changes.
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(50);
 /// How often the serving node renews its lease, and any node tries a Redis that is down.
 const HEARTBEAT: Duration = Duration::from_millis(250);
 
+/// A lease that is held for this long is being renewed. One late write from a dead node cannot do that.
+const PROOF_OF_LIFE: Duration = Duration::from_millis(1500);
 /// A node that has written for longer than this after a takeover was not just handing over.
 const HANDOVER_OVERLAP: Duration = Duration::from_secs(2);
 
@@ -36,44 +39,11 @@ pub struct Redis {
     standing: Standing,
     /// While it serves: whether Redis knows that. It does not after a takeover without it.
     has_claimed: bool,
-    took_over: Instant,
+    took_over: SystemTime,
+    /// Since when it has found the lease to be the other node's, after such a takeover.
+    contested: Option<Instant>,
     trouble: Option<Fault>,
     failures: u64,
-}
-
-/// Its errors never quote the URL, which may hold a password.
-pub fn client(state: &StateConfig) -> Result<Client, Invalid> {
-    let blame = |key: &str, why: &dyn std::fmt::Display| Invalid::new(key, format_args!("{why:#}")).within("state");
-    let url = state.url.as_deref().unwrap_or_default().trim();
-    let mut target = url
-        .into_connection_info()
-        .map_err(|_| blame("url", &"must be like redis://HOST:PORT or rediss://HOST:PORT"))?;
-    if let Some(path) = &state.password_file {
-        let password = read_secret(path).map_err(|cause| blame("password_file", &cause))?;
-        let settings = target.redis_settings().clone().set_password(password.as_str());
-        target = target.set_redis_settings(settings);
-    }
-    let Some(path) = &state.ca_file else { return Client::open(target).map_err(|cause| blame("url", &cause)) };
-    let with_authority = || {
-        anyhow::ensure!(matches!(target.addr(), ConnectionAddr::TcpTls { .. }), "needs a rediss:// URL");
-        let pem = read_secret(path)?;
-        anyhow::ensure!(pem.contains("BEGIN CERTIFICATE"), "{} holds no certificate in PEM", path.display());
-        Ok(Client::build_with_tls(
-            target,
-            TlsCertificates { client_tls: None, root_cert: Some(pem.as_bytes().into()) },
-        )?)
-    };
-    with_authority().map_err(|cause| blame("ca_file", &cause))
-}
-
-impl From<RedisError> for Fault {
-    fn from(cause: RedisError) -> Self {
-        let is_refused = cause.kind() == ErrorKind::AuthenticationFailed || cause.code() == Some("NOAUTH");
-        match is_refused {
-            true => Self::WrongPassword,
-            false => Self::Down(format!("Redis: {cause}")),
-        }
-    }
 }
 
 impl Redis {
@@ -87,7 +57,8 @@ impl Redis {
             own: Position::default(),
             standing: Standing::Cold,
             has_claimed: false,
-            took_over: Instant::now(),
+            took_over: SystemTime::now(),
+            contested: None,
             trouble: None,
             failures: 0,
         };
@@ -120,6 +91,10 @@ impl Redis {
             }
             _ => {
                 let (stored, records) = self.remote.read_all()?;
+                self.mirror.unsent_indices().map_or(Ok(()), |used| self.remote.post_indices(used))?;
+                if let calls @ 1.. = self.mirror.changed_calls().len() {
+                    error!(calls, "changes that never reached Redis are discarded, because the other node has served");
+                }
                 (self.position, self.mirror) = (stored, Mirror::of(records));
             }
         }
@@ -137,12 +112,21 @@ impl Redis {
         self.has_claimed = true;
     }
 
-    /// Makes up for a takeover without Redis. If the other node has served on meanwhile, it was this one that was cut off.
+    /// Makes up for a takeover without Redis, unless it was this node that was cut off while the other served on.
     fn claim_late(&mut self) -> Result<(), Fault> {
-        let epoch = self.claim(false)?;
+        let contested = self.contested.take();
+        let epoch = match self.claim(false) {
+            Err(Fault::Deposed) if contested.is_none_or(|since| since.elapsed() < PROOF_OF_LIFE) => {
+                self.contested = contested.or(Some(Instant::now()));
+                return Err(Fault::Down("the other node of the pair holds the lease".into()));
+            }
+            outcome => outcome?,
+        };
         let (stored, _) = self.remote.changes_since(self.position)?;
         if self.is_news(stored) {
-            if self.remote.age()? + HANDOVER_OVERLAP < self.took_over.elapsed() {
+            // This compares two machines' clocks, so it is never allowed to cost an acknowledged change.
+            if self.mirror.changed_calls().is_empty() && self.remote.last_written()? > self.took_over + HANDOVER_OVERLAP
+            {
                 return Err(Fault::Deposed);
             }
             let (stored, records) = self.remote.read_all()?;
@@ -206,7 +190,7 @@ impl Backend for Redis {
         }
         let mut contents = self.mirror.contents();
         contents.leftovers.version();
-        (self.standing, self.took_over) = (Standing::Current, Instant::now());
+        (self.standing, self.took_over, self.contested) = (Standing::Current, SystemTime::now(), None);
         Ok(contents)
     }
 
@@ -227,6 +211,9 @@ impl Backend for Redis {
         if self.has_claimed {
             // The outcome shows in its health.
             let _ = self.send(true);
+        }
+        if let calls @ 1.. = self.mirror.changed_calls().len() {
+            error!(calls, "standing down with changes that Redis has not taken");
         }
         (self.standing, self.has_claimed) = (Standing::Warm, false);
     }
@@ -251,9 +238,14 @@ impl Backend for Redis {
     fn owner(&mut self, call: Option<&str>, claim: bool) -> Option<Owner> {
         self.trouble.is_none().then_some(())?;
         let ask = |store: &mut Self| match call {
-            Some(call) => Ok(store.remote.owner(call, claim)?),
-            None => Ok(store.remote.own_pair()?),
+            Some(call) => store.remote.owner(call, claim),
+            None => store.remote.own_pair(),
         };
         self.attempt(ask).ok()?
+    }
+
+    fn indices_used_elsewhere(&mut self) -> Option<Reservation> {
+        self.trouble.is_none().then_some(())?;
+        serde_json::from_slice(&self.attempt(|store| store.remote.take_indices()).ok()??).ok()
     }
 }

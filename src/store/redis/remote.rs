@@ -3,18 +3,20 @@
 //! | Key, after `mcptt-relay:` | Holds |
 //! |---|---|
 //! | `records:PAIR` | A hash: the stored format |
-//! | `head:PAIR` | A hash: the `fence`, the `epoch`, `version` and `time` of the last write, and the version of the last refill |
+//! | `head:PAIR` | A hash: the `fence`; the last write's `epoch`, `version` and `time`; the last refill's version |
 //! | `changes:PAIR` | A sorted set: the keys that changed lately, by version, for the standby |
 //! | `lease:PAIR` | The serving node. It only tells its successor whether a last write is worth waiting for |
+//! | `indices:PAIR` | The SRTCP indices of a node that served cut off, until the serving one has skipped them |
 //! | `pairs` | A hash: the API of each pair |
 //! | `claim:CALL` | The pair that is about to create that call |
 
 use std::sync::LazyLock;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use redis::{Client, Connection, FromRedisValue, RedisResult, Script, ScriptInvocation};
+use redis::{Client, Cmd, FromRedisValue, Script, ScriptInvocation};
 
-use crate::store::Owner;
+use super::connection::Connection;
+use crate::store::{Fault, Owner};
 
 static CLAIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("claim.lua")));
 static WRITE: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("write.lua")));
@@ -60,8 +62,7 @@ pub enum Verdict {
 }
 
 pub struct Remote {
-    client: Client,
-    connection: Option<Connection>,
+    connection: Connection,
     pub pair: String,
     api_url: String,
     /// This process's name in the lease.
@@ -76,22 +77,15 @@ const PAIRS: &str = "mcptt-relay:pairs";
 
 impl Remote {
     pub fn new(client: Client, pair: String, api_url: Option<String>) -> Self {
-        Self { client, connection: None, pair, api_url: api_url.unwrap_or_default(), node: rand::random() }
+        Self { connection: Connection::new(client), pair, api_url: api_url.unwrap_or_default(), node: rand::random() }
     }
 
-    /// A connection that fails is dropped, so that no late answer is taken for the next one.
-    fn with<T>(&mut self, patience: Duration, act: impl FnOnce(&mut Connection) -> RedisResult<T>) -> RedisResult<T> {
-        let mut connection =
-            self.connection.take().map_or_else(|| self.client.get_connection_with_timeout(PATIENCE), Ok)?;
-        connection.set_read_timeout(Some(patience))?;
-        connection.set_write_timeout(Some(patience))?;
-        let answer = act(&mut connection)?;
-        self.connection = Some(connection);
-        Ok(answer)
+    fn run<T: FromRedisValue>(&mut self, script: &ScriptInvocation) -> Result<T, Fault> {
+        self.connection.with(PATIENCE, |connection| script.invoke(connection))
     }
 
-    fn run<T: FromRedisValue>(&mut self, script: &ScriptInvocation) -> RedisResult<T> {
-        self.with(PATIENCE, |connection| script.invoke(connection))
+    fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T, Fault> {
+        self.connection.with(PATIENCE, |connection| command.query(connection))
     }
 
     fn keys(&self, script: &'static Script, kinds: &[&str]) -> ScriptInvocation<'static> {
@@ -99,19 +93,20 @@ impl Remote {
     }
 
     /// A new epoch for this node. `None` if another holds the lease.
-    pub fn claim(&mut self, known_epoch: u64, force: bool) -> RedisResult<Option<u64>> {
+    pub fn claim(&mut self, known_epoch: u64, force: bool) -> Result<Option<u64>, Fault> {
         let mut script = self.keys(&CLAIM, &["head", "lease"]);
         let epoch = self.run(script.arg((self.node, LEASE_MS, force, known_epoch)))?;
         Ok(Some(epoch).filter(|&epoch| epoch > 0))
     }
 
-    pub fn write(&mut self, batch: &Batch) -> RedisResult<Verdict> {
+    pub fn write(&mut self, batch: &Batch) -> Result<Verdict, Fault> {
         let Batch { from, to, is_refill, is_last, records } = batch;
         let mut script = self.keys(&WRITE, &["head", "lease", "records", "changes"]);
         script.key(PAIRS).arg((self.node, if *is_last { 0 } else { LEASE_MS }, &self.pair, &self.api_url));
-        script.arg((key("claim", ""), to.epoch, to.version, from.epoch, from.version, is_refill, HISTORY)).arg(records);
+        script.arg((key("claim", ""), to.epoch, to.version, from.epoch, from.version, is_refill, HISTORY));
+        script.arg(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()).arg(records);
         let patience = if records.len() > BULK { BULK_PATIENCE } else { PATIENCE };
-        Ok(match self.with(patience, |connection| script.invoke::<String>(connection))?.as_str() {
+        Ok(match self.connection.with(patience, |connection| script.invoke::<String>(connection))?.as_str() {
             "written" => Verdict::Written,
             "behind" => Verdict::Behind,
             _ => Verdict::Deposed,
@@ -119,39 +114,43 @@ impl Remote {
     }
 
     /// Where Redis stands, and what has changed since `known`, if it can tell.
-    pub fn changes_since(&mut self, known: Position) -> RedisResult<(Position, Option<Records>)> {
+    pub fn changes_since(&mut self, known: Position) -> Result<(Position, Option<Records>), Fault> {
         let mut script = self.keys(&FOLLOW, &["head", "records", "changes"]);
         let (epoch, version, can_tell, changes): (_, _, bool, _) =
             self.run(script.arg((known.epoch, known.version, HISTORY)))?;
         Ok((Position { epoch, version }, can_tell.then_some(changes)))
     }
 
-    /// How long ago the last write was, by Redis's own clock, and to within a second.
-    pub fn age(&mut self) -> RedisResult<Duration> {
-        let mut both = redis::pipe();
-        both.hget(key("head", &self.pair), "time").cmd("TIME");
-        let (written, (now, _)): (Option<u64>, (u64, u64)) =
-            self.with(PATIENCE, |connection| both.query(connection))?;
-        Ok(Duration::from_secs(now.saturating_sub(written.unwrap_or(0))))
+    /// When the last batch was sent, by its sender's clock.
+    pub fn last_written(&mut self) -> Result<SystemTime, Fault> {
+        let seconds: Option<u32> = self.query(&Cmd::hget(key("head", &self.pair), "time"))?;
+        Ok(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.unwrap_or(0).into()))
     }
 
-    pub fn read_all(&mut self) -> RedisResult<(Position, Records)> {
+    pub fn post_indices(&mut self, reservation: &[u8]) -> Result<(), Fault> {
+        self.query(&Cmd::set(key("indices", &self.pair), reservation))
+    }
+
+    pub fn take_indices(&mut self) -> Result<Option<Vec<u8>>, Fault> {
+        self.query(&Cmd::get_del(key("indices", &self.pair)))
+    }
+
+    pub fn read_all(&mut self) -> Result<(Position, Records), Fault> {
         let mut both = redis::pipe();
         both.atomic().hmget(key("head", &self.pair), &["epoch", "version"]).hgetall(key("records", &self.pair));
-        let ((epoch, version), records) = self.with(BULK_PATIENCE, |connection| both.query(connection))?;
+        let ((epoch, version), records) = self.connection.with(BULK_PATIENCE, |connection| both.query(connection))?;
         Ok((Position { epoch, version }, records))
     }
 
-    pub fn owner(&mut self, call: &str, claim: bool) -> RedisResult<Option<Owner>> {
+    pub fn owner(&mut self, call: &str, claim: bool) -> Result<Option<Owner>, Fault> {
         let mut script = OWNER.key(PAIRS);
         script.key(key("claim", call)).arg((&self.pair, call, if claim { CLAIM_MS } else { 0 }, key("records", "")));
         Ok(self.run::<Option<_>>(&script)?.map(|(pair, api_url)| owner(pair, api_url)))
     }
 
     /// The API that the serving node of this pair has announced.
-    pub fn own_pair(&mut self) -> RedisResult<Option<Owner>> {
-        let ask = redis::Cmd::hget(PAIRS, &self.pair);
-        let api_url: Option<String> = self.with(PATIENCE, |connection| ask.query(connection))?;
+    pub fn own_pair(&mut self) -> Result<Option<Owner>, Fault> {
+        let api_url: Option<String> = self.query(&Cmd::hget(PAIRS, &self.pair))?;
         Ok(api_url.map(|api_url| owner(self.pair.clone(), api_url)))
     }
 }

@@ -2,7 +2,7 @@
 local head, lease, records, changes, pairs_by_name = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
 local node, lease_ms, pair, api_url, claim_prefix = ARGV[1], ARGV[2], ARGV[3], ARGV[4], ARGV[5]
 local epoch, version, known_epoch, known_version = tonumber(ARGV[6]), tonumber(ARGV[7]), tonumber(ARGV[8]), tonumber(ARGV[9])
-local is_refill, history = ARGV[10] == '1', tonumber(ARGV[11])
+local is_refill, history, time = ARGV[10] == '1', tonumber(ARGV[11]), ARGV[12]
 
 local stored = redis.call('HMGET', head, 'fence', 'epoch', 'version')
 local fence, stored_epoch, stored_version = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0, tonumber(stored[3]) or 0
@@ -17,8 +17,8 @@ elseif stored_epoch < known_epoch or stored_version < known_version or redis.cal
   return 'behind'
 end
 
-redis.call('HSET', head, 'fence', epoch, 'epoch', epoch, 'version', version, 'time', redis.call('TIME')[1])
-for n = 12, #ARGV, 2 do
+redis.call('HSET', head, 'fence', epoch, 'epoch', epoch, 'version', version, 'time', time)
+for n = 13, #ARGV, 2 do
   local key, value = ARGV[n], ARGV[n + 1]
   if value == '' then
     redis.call('HDEL', records, key)
