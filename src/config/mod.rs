@@ -17,7 +17,7 @@ pub use self::http::HttpConfig;
 pub use self::secret::read_secret;
 pub use self::side::{PortRange, SideConfig};
 pub use self::state::StateConfig;
-use crate::spec::{CallSpec, Invalid, LegKind, LegSpec, check_id};
+use crate::spec::{CallSpec, Invalid, LegKind, LegSpec, MAX_PARTICIPANTS, check_id};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -159,7 +159,7 @@ impl Config {
             self.side(side).check().map_err(|invalid| invalid.within(side))?;
         }
         Invalid::unless_within("limits.calls", Some(self.limits.calls), 1..=1_000_000)?;
-        Invalid::unless_within("limits.participants", Some(self.limits.participants), 1..=100_000)?;
+        Invalid::unless_within("limits.participants", Some(self.limits.participants), 1..=MAX_PARTICIPANTS as u32)?;
         Invalid::unless_within("limits.floor_rate", Some(self.limits.floor_rate), 1..=10_000_000)?;
         Invalid::unless_within("limits.media_rate", Some(self.limits.media_rate), 1..=10_000_000)?;
         Invalid::unless_within("limits.workers", self.limits.workers, 1..=1024)?;

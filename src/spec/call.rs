@@ -15,7 +15,7 @@ use crate::floor::{MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Role, Settings, Timers
 
 const MAX_ID: usize = 255;
 /// The most that `limits.participants` may be.
-const MAX_PARTICIPANTS: usize = 100_000;
+pub const MAX_PARTICIPANTS: usize = 100_000;
 /// No timer is so short that it could keep a core busy, nor longer than a day.
 const TIMER_MS: std::ops::RangeInclusive<u32> = 10..=86_400_000;
 

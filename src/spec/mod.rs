@@ -7,7 +7,7 @@ mod session;
 mod srtcp;
 pub mod text;
 
-pub use call::{CallSpec, QueueEntry, TalkerEntry, check_id};
+pub use call::{CallSpec, MAX_PARTICIPANTS, QueueEntry, TalkerEntry, check_id};
 pub use invalid::Invalid;
 pub use leg::{LegKind, LegSpec, RelayEnd};
 pub use session::{Agreement, ImplicitRequest, Negotiated, OwnSsrcs, Session, Setting};

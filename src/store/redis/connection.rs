@@ -45,7 +45,7 @@ impl Connection {
         let opening = self.opening.take().unwrap_or_else(|| {
             let ((done, opening), client) = (mpsc::channel(), self.client.clone());
             // A thread that cannot be started shows as one that has gone.
-            let _ = std::thread::Builder::new().name("connect".into()).spawn(move || done.send(connect(&client)));
+            let _ = std::thread::Builder::new().name("connect".into()).spawn(move || drop(done.send(connect(&client))));
             opening
         });
         match opening.recv_timeout(std::mem::replace(&mut self.wait, LATER_WAIT)) {
