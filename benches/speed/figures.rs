@@ -92,10 +92,10 @@ impl Report {
     }
 
     pub fn conclude(self) {
-        if self.judges {
-            print_table("Targets", ["What", "Measured", "Target", "Verdict"], self.rows);
-        } else {
+        if !self.judges {
             println!("\nThe benchmark works. A quick run judges no target.");
+        } else if !self.rows.is_empty() {
+            print_table("Targets", ["What", "Measured", "Target", "Verdict"], self.rows);
         }
     }
 }
