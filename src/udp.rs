@@ -247,7 +247,7 @@ unsafe fn transmit(socket: &impl AsRawFd, headers: &mut [libc::mmsghdr]) -> io::
     // SAFETY: the caller vouches for every pointer.
     let count = unsafe {
         match headers {
-            // The kernel has no headers to copy in, which saves about 3% where a call has one listener.
+            // The kernel has no headers to copy in, which saves 1 to 3% where a call has one listener.
             [libc::mmsghdr { msg_hdr: only, .. }] => {
                 let libc::iovec { iov_base, iov_len } = *only.msg_iov;
                 let length = libc::sendto(socket, iov_base, iov_len, flags, only.msg_name.cast(), only.msg_namelen);
