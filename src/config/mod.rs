@@ -17,6 +17,7 @@ pub use self::http::HttpConfig;
 pub use self::secret::read_secret;
 pub use self::side::{PortRange, SideConfig};
 pub use self::state::StateConfig;
+use crate::floor::Leg;
 use crate::spec::{CallSpec, Invalid, LegKind, LegSpec, MAX_PARTICIPANTS, check_id};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -95,6 +96,12 @@ pub enum Side {
     Local,
     /// Towards controllers.
     Partner,
+}
+
+impl From<Leg> for Side {
+    fn from(leg: Leg) -> Self {
+        LegKind::from(leg).into()
+    }
 }
 
 impl From<LegKind> for Side {

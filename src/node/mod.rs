@@ -94,6 +94,7 @@ impl Node {
         metrics.calls_limit.set(config.limits.calls.into());
         let pools = [Side::Local, Side::Partner].map(|side| Pool::new(side, &config, &metrics));
         let address = if store.is_shared() {
+            pools.iter().for_each(|pool| pool.shuffle());
             address::watch([config.local.address, config.partner.address])
                 .map_err(|cause| Error::Unavailable(format!("cannot watch the machine's addresses: {cause}")))?
         } else {

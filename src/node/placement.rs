@@ -60,7 +60,7 @@ impl Placement {
         earlier: Option<&Link>,
         supply: &Supply,
     ) -> Result<Arc<Ports>, Error> {
-        let side = if remote.leg == Leg::Controller { Side::Partner } else { Side::Local };
+        let side = Side::from(remote.leg);
         let pool = &supply.pools[side as usize];
         let sets = || self.0.iter().filter(|set| set.ports.side == side);
         let has_room = |set: &&Set| set.has_room_for(remote);

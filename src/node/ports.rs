@@ -116,6 +116,20 @@ impl Pool {
         self.bind(0).map(drop).map_err(|cause| self.explain(&cause))
     }
 
+    /// Begins somewhere in the range, so that two nodes which both serve for a while hand out different ports.
+    pub fn shuffle(&self) {
+        let mut free = self.free();
+        let first = rand::random_range(0..=free.len());
+        free.rotate_left(first);
+    }
+
+    /// Keeps a set that a stranded call waits for from being handed out, for as long as there are others.
+    pub fn put_last(&self, set: (u16, u16)) {
+        let mut free = self.free();
+        let found = free.iter().position(|&other| other == set).and_then(|index| free.remove(index));
+        free.extend(found);
+    }
+
     /// The set that has rested longest.
     pub fn take(self: &Arc<Self>, supply: &Supply) -> Result<Arc<Ports>, Error> {
         let candidates = self.free().len();

@@ -7,8 +7,9 @@ use super::Error;
 use super::link::{Link, Remote};
 use super::placement::Supply;
 use super::plan::Plan;
+use crate::config::Config;
 use crate::floor::{Leg, Reference};
-use crate::spec::{Invalid, LegKind};
+use crate::spec::Invalid;
 use crate::store::{CallRecord, Changes, LegRecord, StoredCall};
 
 impl Plan {
@@ -78,17 +79,12 @@ impl Link {
 }
 
 /// Why a stored leg may not be served now, as after `allow` has been narrowed.
-pub fn objection(leg: Leg, record: &LegRecord, config: &crate::config::Config) -> Option<String> {
-    let kind = match leg {
-        Leg::Controller => LegKind::Controller,
-        Leg::Bearer => LegKind::Bearer,
-        Leg::Participant(_) => LegKind::Participant,
-    };
+pub fn objection(leg: Leg, record: &LegRecord, config: &Config) -> Option<String> {
     if record.spec.srtcp.as_ref().is_some_and(|srtcp| !matches!(srtcp.master(), Ok(Some(_)))) {
         return Some("its key cannot be read".into());
     }
     let remote = Remote::new(leg, &record.spec, record.session.as_ref().map(|session| &session.negotiated));
-    remote.declared().find_map(|(_, address)| config.side(kind.into()).objection(address, kind))
+    remote.declared().find_map(|(_, address)| config.side(leg.into()).objection(address, leg.into()))
 }
 
 /// What deletes a call that has these legs. Its floor goes afterwards, behind all that is on its way to the store.

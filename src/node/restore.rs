@@ -1,5 +1,6 @@
 //! Bringing stored calls back, and putting running ones aside for whoever serves next.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use super::records::{deletion, objection};
 use super::worker::WorkerHandle;
 use super::{Entry, Error, Locked, Node};
 
+use crate::config::Side;
 use crate::spec::CallSpec;
 use crate::store::{Changes, Contents, FloorRecord, Saved, StoredCall};
 
@@ -87,7 +89,11 @@ impl Node {
 
     fn prepare(&self, stored: &StoredCall) -> Result<Prepared, Error> {
         let worker = self.least_loaded_worker().clone();
-        Ok(Prepared { plan: Plan::restored(stored, &self.supply(&stored.id, &worker))?, worker })
+        let plan = Plan::restored(stored, &self.supply(&stored.id, &worker)).inspect_err(|_| {
+            let sets: HashSet<_> = stored.legs.iter().map(|(leg, record)| (Side::from(*leg), record.ports)).collect();
+            sets.into_iter().for_each(|(side, set)| self.pools[side as usize].put_last(set));
+        })?;
+        Ok(Prepared { plan, worker })
     }
 
     /// Stops every call without a word to its peers, and stores each floor exactly as it is.

@@ -8,7 +8,7 @@ use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
 use super::{Invalid, Negotiated, SrtcpSpec, check_id};
-use crate::floor::{Hears, Profile};
+use crate::floor::{Hears, Leg, Profile};
 use crate::wire::codes::id;
 use crate::wire::{Dialect, FieldIds, TrackInfoLength, sdp};
 
@@ -116,6 +116,16 @@ pub enum LegKind {
     Controller,
     #[strum(to_string = "the bearer")]
     Bearer,
+}
+
+impl From<Leg> for LegKind {
+    fn from(leg: Leg) -> Self {
+        match leg {
+            Leg::Controller => Self::Controller,
+            Leg::Bearer => Self::Bearer,
+            Leg::Participant(_) => Self::Participant,
+        }
+    }
 }
 
 impl LegSpec {

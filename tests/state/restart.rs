@@ -90,11 +90,13 @@ fn a_call_whose_port_is_held_waits_for_it_and_no_other_does() {
     assert_eq!((relay.calls(), relay.metric("state_stranded_calls", &[])), (vec!["free".into()], 2.0));
     assert!(relay.api("GET", "c", Value::Null, 503)["detail"].as_str().unwrap().contains("is in use"));
     relay.api("DELETE", "doomed", Value::Null, 204);
+
+    relay.create("new", json!({}), Some(&mut Peer::new("another")), &mut []);
     drop(squatters);
     relay.await_metric("state_stranded_calls", &[], 0.0);
     server.grant(&alice);
     relay.restart(Signal::SIGKILL);
-    assert_eq!(relay.calls(), ["c", "free"]);
+    assert_eq!(relay.calls(), ["c", "free", "new"]);
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{mpsc, oneshot};
 
+use super::alarm::Alarm;
 use super::running::{Identity, Running, Setup};
 use super::tools::{Shared, Tools};
 use super::{Command, Worker};
@@ -33,8 +34,12 @@ impl WorkerHandle {
         let (commands, inbox) = mpsc::channel(COMMAND_BACKLOG);
         let handle = Self { commands, runtime: runtime.handle().clone() };
         let worker = Worker::new(Tools::new(shared));
+        let alarm = {
+            let _context = runtime.enter();
+            Alarm::new()?
+        };
         // As a spawned task it is woken without a system call. It shares out its time by itself, not by tokio's budget.
-        let task = runtime.spawn(tokio::task::coop::unconstrained(worker.run(inbox)));
+        let task = runtime.spawn(tokio::task::coop::unconstrained(worker.run(inbox, alarm)));
         std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || runtime.block_on(task))?;
         Ok(handle)
     }

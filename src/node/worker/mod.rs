@@ -65,8 +65,7 @@ impl Worker {
     }
 
     /// Serves until the last handle is dropped.
-    async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
-        let mut alarm = Alarm::new().expect("workers start before any call has taken a descriptor");
+    async fn run(mut self, mut commands: mpsc::Receiver<Command>, mut alarm: Alarm) {
         loop {
             let command = poll_fn(|cx| {
                 if let Poll::Ready(command) = commands.poll_recv(cx) {
