@@ -9,6 +9,7 @@ use crate::config::{StateConfig, read_secret};
 use crate::spec::Invalid;
 use crate::store::Fault;
 
+const SILENT: &str = "Redis does not answer";
 const CONNECT_TIME: Duration = Duration::from_secs(1);
 /// How long the store's thread itself waits for a connection: for the first, and for any later one.
 const FIRST_WAIT: Duration = Duration::from_secs(3);
@@ -52,7 +53,7 @@ impl Connection {
             Ok(outcome) => Ok(outcome?),
             Err(cause) => {
                 self.opening = (cause == RecvTimeoutError::Timeout).then_some(opening);
-                Err(Fault::Down("Redis does not answer".into()))
+                Err(Fault::Down(SILENT.into()))
             }
         }
     }
@@ -98,6 +99,7 @@ impl From<RedisError> for Fault {
         let is_refused = cause.kind() == ErrorKind::AuthenticationFailed || cause.code() == Some("NOAUTH");
         match is_refused {
             true => Self::WrongPassword,
+            false if cause.is_timeout() => Self::Down(SILENT.into()),
             false => Self::Down(format!("Redis: {cause}")),
         }
     }

@@ -26,7 +26,7 @@ const HEARTBEAT: Duration = Duration::from_millis(250);
 
 /// A lease that is held for this long is being renewed. One late write from a dead node cannot do that.
 const PROOF_OF_LIFE: Duration = Duration::from_millis(1500);
-/// A node that has written for longer than this after a takeover was not just handing over.
+/// A handover is over within this time.
 const HANDOVER_OVERLAP: Duration = Duration::from_secs(2);
 
 pub struct Redis {
@@ -44,6 +44,12 @@ pub struct Redis {
     contested: Option<Instant>,
     trouble: Option<Fault>,
     failures: u64,
+}
+
+/// Whether the other node's floors are better than those of a node that took over without Redis. They are if it served
+/// on after that, unless it was only handing over and that is long ago.
+fn has_better_floors(last_written: SystemTime, took_over: SystemTime, now: SystemTime) -> bool {
+    last_written > took_over + HANDOVER_OVERLAP || (last_written > took_over && now < last_written + HANDOVER_OVERLAP)
 }
 
 impl Redis {
@@ -125,7 +131,8 @@ impl Redis {
         let (stored, _) = self.remote.changes_since(self.position)?;
         if self.is_news(stored) {
             // This compares two machines' clocks, so it is never allowed to cost an acknowledged change.
-            if self.mirror.changed_calls().is_empty() && self.remote.last_written()? > self.took_over + HANDOVER_OVERLAP
+            if self.mirror.changed_calls().is_empty()
+                && has_better_floors(self.remote.last_written()?, self.took_over, SystemTime::now())
             {
                 return Err(Fault::Deposed);
             }
@@ -247,5 +254,24 @@ impl Backend for Redis {
     fn indices_used_elsewhere(&mut self) -> Option<Reservation> {
         self.trouble.is_none().then_some(())?;
         serde_json::from_slice(&self.attempt(|store| store.remote.take_indices()).ok()??).ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_other_nodes_floors_count_only_if_it_served_after_the_takeover() {
+        let at = |millis| SystemTime::UNIX_EPOCH + Duration::from_millis(millis);
+        let table = [
+            ("it had died", 9_000, 10_100, false),
+            ("it handed over long ago", 10_050, 60_000, false),
+            ("a short partition has just healed", 10_050, 10_200, true),
+            ("it served through a long partition, then died", 50_000, 60_000, true),
+        ];
+        for (case, last_written, now, expected) in table {
+            assert_eq!(has_better_floors(at(last_written), at(10_000), at(now)), expected, "{case}");
+        }
     }
 }

@@ -104,7 +104,7 @@ impl Remote {
         let mut script = self.keys(&WRITE, &["head", "lease", "records", "changes"]);
         script.key(PAIRS).arg((self.node, if *is_last { 0 } else { LEASE_MS }, &self.pair, &self.api_url));
         script.arg((key("claim", ""), to.epoch, to.version, from.epoch, from.version, is_refill, HISTORY));
-        script.arg(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()).arg(records);
+        script.arg(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64).arg(records);
         let patience = if records.len() > BULK { BULK_PATIENCE } else { PATIENCE };
         Ok(match self.connection.with(patience, |connection| script.invoke::<String>(connection))?.as_str() {
             "written" => Verdict::Written,
@@ -123,8 +123,8 @@ impl Remote {
 
     /// When the last batch was sent, by its sender's clock.
     pub fn last_written(&mut self) -> Result<SystemTime, Fault> {
-        let seconds: Option<u32> = self.query(&Cmd::hget(key("head", &self.pair), "time"))?;
-        Ok(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.unwrap_or(0).into()))
+        let millis: Option<u64> = self.query(&Cmd::hget(key("head", &self.pair), "time"))?;
+        Ok(SystemTime::UNIX_EPOCH + Duration::from_millis(millis.unwrap_or(0)))
     }
 
     pub fn post_indices(&mut self, reservation: &[u8]) -> Result<(), Fault> {
