@@ -110,6 +110,20 @@ mod tests {
     }
 
     #[test]
+    fn a_list_is_not_taken_for_a_table() {
+        for table in ["http", "local", "partner", "log", "limits", "state"] {
+            for source in [format!("{table} = []"), format!("[[{table}]]")] {
+                assert_eq!(fault(&source), format!("1: {table}: invalid type: sequence, expected a table"));
+            }
+        }
+        for key in ["timers", "controller", "bearer"] {
+            let fault = fault(&format!("[[call]]\nid = 'a'\n{key} = [4000]"));
+            assert!(fault.starts_with(&format!("3: call[0].{key}: invalid type: sequence")), "{fault}");
+        }
+        assert!(fault("call = [['a']]").starts_with("1: call[0]: invalid type: sequence"));
+    }
+
+    #[test]
     fn a_fault_has_a_line_a_key_and_a_remedy() {
         let call = "[[call]]\nid = 'a'\n[[call.participants]]\nid = 'p'\nuser = 'sip:p'\n";
         let fixed = "floor = '127.0.0.1:1'\nrelay = { floor = '127.0.0.1:9', media = '127.0.0.1:6' }\n";

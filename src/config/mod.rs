@@ -9,7 +9,7 @@ mod state;
 use std::collections::HashSet;
 use std::net::SocketAddr;
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
 pub use self::file::ConfigError;
@@ -18,20 +18,30 @@ pub use self::secret::read_secret;
 pub use self::side::{PortRange, SideConfig};
 pub use self::state::StateConfig;
 use crate::floor::Leg;
-use crate::spec::{CallSpec, Invalid, LegKind, LegSpec, MAX_PARTICIPANTS, check_id};
+use crate::spec::{ByName, CallSpec, Invalid, LegKind, LegSpec, MAX_PARTICIPANTS, by_name, check_id};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
+    #[serde(deserialize_with = "by_name")]
     pub http: HttpConfig,
+    #[serde(deserialize_with = "by_name")]
     pub local: SideConfig,
+    #[serde(deserialize_with = "by_name")]
     pub partner: SideConfig,
+    #[serde(deserialize_with = "by_name")]
     pub log: LogConfig,
+    #[serde(deserialize_with = "by_name")]
     pub limits: Limits,
+    #[serde(deserialize_with = "by_name")]
     pub state: StateConfig,
     /// Standing calls.
-    #[serde(rename = "call")]
+    #[serde(rename = "call", deserialize_with = "calls")]
     pub calls: Vec<CallSpec>,
+}
+
+fn calls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<CallSpec>, D::Error> {
+    Ok(Vec::deserialize(deserializer)?.into_iter().map(|ByName(call)| call).collect())
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]

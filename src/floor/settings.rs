@@ -58,7 +58,7 @@ impl Settings {
 
 /// The timers and counters of the floor control server (TS 24.380 clause 11). Times are in milliseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, expecting = "an object with timers")]
 pub struct Timers {
     /// The floor is free after this long with no speech.
     #[schema(minimum = 10, maximum = 86_400_000)]

@@ -10,7 +10,7 @@ use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
 use super::leg::{MAX_TYPE, MAX_URI};
-use super::{Invalid, LegKind, LegSpec};
+use super::{ByName, Invalid, LegKind, LegSpec, by_name};
 use crate::floor::{MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Role, Settings, Timers};
 
 const MAX_ID: usize = 255;
@@ -34,10 +34,12 @@ pub struct CallSpec {
     #[schema(min_length = 1, max_length = 255)]
     pub group: Option<String>,
     /// The partner's floor control server. A call that is created without one is controlling.
+    #[serde(default, deserialize_with = "by_name")]
     pub controller: Option<LegSpec>,
     #[serde(default, deserialize_with = "participants")]
     pub participants: Vec<LegSpec>,
     /// A leg that is only sent to, such as the entry of a multicast bearer.
+    #[serde(default, deserialize_with = "by_name")]
     pub bearer: Option<LegSpec>,
 
     /// Listeners are told that they may not ask for the floor.
@@ -56,6 +58,7 @@ pub struct CallSpec {
     /// How many requests may be queued. Default 1000.
     #[schema(maximum = 2000)]
     pub max_queue: Option<u16>,
+    #[serde(default, deserialize_with = "by_name")]
     pub timers: Option<Timers>,
     pub on_partner_loss: Option<OnPartnerLoss>,
     /// How long the controller may leave a request unanswered. Default 1500.
@@ -107,7 +110,7 @@ fn participants<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<LegSpe
 
         fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
             let mut legs = Vec::new();
-            while let Some(leg) = list.next_element()? {
+            while let Some(ByName(leg)) = list.next_element()? {
                 if legs.len() == MAX_PARTICIPANTS {
                     return Err(de::Error::custom("there are more than `limits.participants`"));
                 }

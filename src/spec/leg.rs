@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use super::{Invalid, Negotiated, SrtcpSpec, check_id};
+use super::{Invalid, Negotiated, SrtcpSpec, by_name, check_id};
 use crate::floor::{Hears, Leg, Profile};
 use crate::wire::codes::id;
 use crate::wire::{Dialect, FieldIds, TrackInfoLength, sdp};
@@ -44,8 +44,10 @@ pub struct LegSpec {
     /// Each of the peer's ports is learnt from its first valid packet, which must come from the declared IP address.
     pub latch: Option<bool>,
     /// Protects floor control.
+    #[serde(default, deserialize_with = "by_name")]
     pub srtcp: Option<Box<SrtcpSpec>>,
     /// The relay's end of the leg. In a request, it fixes the ports.
+    #[serde(default, deserialize_with = "by_name")]
     pub relay: Option<Box<RelayEnd>>,
 
     /// Whether a participant can be queued. Default false.

@@ -1,5 +1,6 @@
 //! A call as the signalling plane describes it: the body of the API, and a `[[call]]` table of the configuration.
 
+mod by_name;
 mod call;
 mod invalid;
 mod leg;
@@ -7,6 +8,7 @@ mod session;
 mod srtcp;
 pub mod text;
 
+pub use by_name::{ByName, by_name};
 pub use call::{CallSpec, MAX_PARTICIPANTS, QueueEntry, TalkerEntry, check_id};
 pub use invalid::Invalid;
 pub use leg::{LegKind, LegSpec, RelayEnd};
