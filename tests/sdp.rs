@@ -151,3 +151,21 @@ fn sdp_that_cannot_be_used_is_refused_with_its_line() {
     assert!(put(&relay, &mut alice, Some(good.repeat(1000)), 422).contains("longer than 16 KiB"));
     assert_eq!(relay.show("c")["participants"], Value::Array(vec![]));
 }
+
+#[test]
+fn the_calls_payload_type_is_never_given_a_second_meaning() {
+    let relay = Relay::start();
+    under(&relay, "");
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::new);
+    let renumbered = |peer: &Peer| peer.sdp("").replace(" 0 97\r\na=rtpmap:97", " 98\r\na=rtpmap:98");
+    put(&relay, &mut bob, None, 201);
+    // Alice offers, and Bob answers our offer.
+    for (peer, status) in [(&mut alice, 201), (&mut bob, 200)] {
+        for other in ["telephone-event/16000", "EVS/16000", "AMR-WB/16000\r\na=fmtp:97 octet-align=1"] {
+            let sdp = renumbered(peer).replace(" 98\r\n", &format!(" 98 97\r\na=rtpmap:97 {other}\r\n"));
+            let detail = put(&relay, peer, Some(sdp), 422);
+            assert!(detail.starts_with("sdp: line 6: it gives payload type 97 to "), "{detail}");
+        }
+        assert!(put(&relay, peer, Some(renumbered(peer)), status).contains("a=rtpmap:97 AMR-WB/16000"));
+    }
+}

@@ -56,6 +56,11 @@ fn check(session: &Session, end: &RelayEnd, offer: Option<&str>) {
     let (asked, answered) = (theirs.floor.parameters, ours.floor.parameters);
     assert_eq!(ours.layout, theirs.layout);
     assert_eq!(ours.speech.map(|speech| speech.codecs).unwrap_or_default(), session.codec.as_slice());
+    let offered = theirs.speech.map(|speech| speech.codecs).unwrap_or_default();
+    let keeps_its_meaning = |ours: &Codec| {
+        ours.is_speech() && offered.iter().all(|codec| codec.payload_type != ours.payload_type || codec.matches(ours))
+    };
+    assert!(session.codec.iter().all(keeps_its_meaning));
     assert!(answered.queueing <= asked.queueing && answered.implicit_request <= asked.implicit_request);
     assert!(answered.priority <= asked.priority && answered.floor_ssrc.is_some() == asked.floor_ssrc.is_some());
     if answered.implicit_request {

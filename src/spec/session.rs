@@ -192,22 +192,12 @@ impl Setting<'_> {
 
     /// Packets pass untouched, so the whole call has one codec, under one payload type. Its first leg decides which.
     fn choose_codec(&self, speech: &Speech, is_answer: bool) -> Result<Codec, Unusable> {
-        let like = |wanted: &Codec| {
-            let theirs = speech.codecs.iter().filter(|codec| codec.matches(wanted));
-            let theirs = theirs.min_by_key(|codec| codec.payload_type != wanted.payload_type)?;
-            Some(Codec { payload_type: wanted.payload_type, ..theirs.clone() })
-        };
         if let Some(wanted) = self.codec.or(self.own_codec().filter(|_| is_answer)) {
-            let why = || {
-                format!(
-                    "it has no codec in common with the call, which uses {wanted}, and the relay does not transcode"
-                )
-            };
-            return like(wanted).ok_or_else(|| Unusable::new(speech.line, why()));
+            return codec_like(wanted, &speech.codecs).map_err(|why| Unusable::new(speech.line, why));
         }
-        let preferred = self.own_codec().and_then(|own| speech.codecs.iter().find(|codec| codec.matches(own)));
-        let chosen =
-            preferred.or_else(|| speech.codecs.iter().find(|codec| codec.is("AMR-WB"))).or(speech.codecs.first());
+        let offered = || speech.codecs.iter().filter(|codec| codec.is_speech());
+        let preferred = self.own_codec().and_then(|own| offered().find(|codec| codec.matches(own)));
+        let chosen = preferred.or_else(|| offered().find(|codec| codec.is("AMR-WB"))).or_else(|| offered().next());
         chosen.cloned().ok_or_else(|| Unusable::new(speech.line, "it has no speech codec"))
     }
 
@@ -241,5 +231,22 @@ impl Setting<'_> {
             _ => (earlier.to_owned(), version),
         };
         Session { stage: agreement.stage, negotiated: agreement.negotiated, codec: agreement.codec, ours, version }
+    }
+}
+
+/// The peer's form of the call's codec, under the call's payload type.
+fn codec_like(wanted: &Codec, theirs: &[Codec]) -> Result<Codec, String> {
+    let payload_type = wanted.payload_type;
+    let alike = theirs.iter().find(|codec| codec.matches(wanted)).ok_or_else(|| {
+        format!("it has no codec in common with the call, which uses {wanted}, and the relay does not transcode")
+    })?;
+    match theirs.iter().find(|codec| codec.payload_type == payload_type) {
+        Some(same) if same.matches(wanted) => Ok(same.clone()),
+        // A number keeps its meaning for the whole session (RFC 3264 8.3.2), so the peer would misread all speech.
+        Some(other) => Err(format!(
+            "it gives payload type {payload_type} to {other}, but the call's speech is {wanted} under that number, \
+             and the relay does not change packets"
+        )),
+        None => Ok(Codec { payload_type, ..alike.clone() }),
     }
 }

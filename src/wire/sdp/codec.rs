@@ -39,6 +39,11 @@ impl Codec {
         self.encoding.split('/').next().is_some_and(|own| own.eq_ignore_ascii_case(name))
     }
 
+    /// Key presses and comfort noise are listed among the codecs, but cannot carry a call.
+    pub fn is_speech(&self) -> bool {
+        !self.is("telephone-event") && !self.is("CN")
+    }
+
     /// Whether one can decode the other's packets.
     pub fn matches(&self, other: &Self) -> bool {
         let plain = |codec: &Self| codec.encoding.trim_end_matches("/1").to_ascii_lowercase();

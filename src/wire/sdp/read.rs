@@ -141,13 +141,8 @@ impl Section<'_> {
         let payload_type = format.parse().ok().filter(|&number| number < 128)?;
         let about = |name| self.values(name).find_map(|value| value.strip_prefix(format)?.strip_prefix(' '));
         let encoding = about("rtpmap").or(Codec::static_encoding(payload_type))?.into();
-        let codec = Codec {
-            profile: self.media.proto.to_ascii_uppercase(),
-            payload_type,
-            encoding,
-            parameters: about("fmtp").map(Into::into),
-        };
-        (!codec.is("telephone-event") && !codec.is("CN")).then_some(codec)
+        let parameters = about("fmtp").map(Into::into);
+        Some(Codec { profile: self.media.proto.to_ascii_uppercase(), payload_type, encoding, parameters })
     }
 
     /// `a=rtcp:PORT`, or `a=rtcp:PORT IN IP4 ADDRESS` (RFC 3605).
@@ -202,7 +197,7 @@ mod tests {
         let clean = Description::read(CLEAN).unwrap();
         assert_eq!(clean.floor.address, Some(([192, 0, 2, 7], 5001).into()));
         assert_eq!(clean.floor.parameters, Parameters { queueing: true, priority: Some(5), ..Parameters::default() });
-        assert_eq!(clean.speech.as_ref().unwrap().codecs.len(), 1);
+        assert!(clean.speech.as_ref().unwrap().codecs.iter().map(Codec::is_speech).eq([true, false]));
         let oddities = [
             ("udp MCPTT", "UDP MCPTT"),
             ("udp MCPTT", "udp mcptt"),
