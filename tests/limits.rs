@@ -3,7 +3,7 @@
 mod support;
 
 use std::fs::{self, File};
-use std::io::{ErrorKind, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
@@ -158,6 +158,35 @@ fn a_track_info_with_no_room_for_a_reference_goes_no_further() {
     relay.await_drops("track_info_full", 1);
     bob.send(FloorRequest, [behind(vec![2; 60])]);
     assert_eq!(server.expect(FloorRequest).track_info().unwrap().references[..60], [2; 60]);
+}
+
+#[test]
+fn slow_readers_lose_events_and_hold_no_call_up() {
+    const BATCH: usize = 32;
+    let relay = capped("floor_rate = 1000000");
+    // A long name makes events so large that the kernel's buffers hold few of them.
+    let mut listener = Peer::new(&"x".repeat(240)).with(json!({"receive_only": true}));
+    relay.create("c", json!({}), None, &mut [&mut listener, &mut Peer::new("other")]);
+    let mut readers = ["events", "calls/c/trace"].map(|path| {
+        let mut connection = connect(&relay);
+        write!(connection, "GET /v1/{path} HTTP/1.1\r\nhost: localhost\r\n\r\n").unwrap();
+        let mut lines = BufReader::new(connection).lines().map(Result::unwrap);
+        assert!(lines.any(|line| line.ends_with("subscribed")));
+        lines
+    });
+    for _ in 0..10 {
+        for _ in 0..8192 / BATCH {
+            (0..BATCH).for_each(|_| listener.send(FloorRequest, []));
+            (0..BATCH).for_each(|_| _ = listener.expect(FloorDeny));
+        }
+        // A reader that took nothing at all would be cut off on a slow machine.
+        readers.iter_mut().for_each(|lines| _ = lines.nth(3000));
+    }
+    for lines in readers {
+        let mut events = lines.filter_map(|line| serde_json::from_str::<Value>(line.strip_prefix("data: ")?).ok());
+        assert!(events.find(|event| event["type"] == "lagged").unwrap()["missed"].as_u64() > Some(0));
+        assert!(events.any(|event| event["type"] != "lagged"), "the stream goes on");
+    }
 }
 
 #[test]
