@@ -95,6 +95,29 @@ fn one_participant_cannot_fill_the_queue() {
 }
 
 #[test]
+fn a_call_holds_no_more_open_requests_than_its_limit() {
+    let mut call = Scene::relay();
+    let unqueued = |user| track(0, "unknown", &[user]);
+    for trunk in (200..208).map(Reference) {
+        call.act(|call, step| {
+            call.join(trunk, profile("dave"), step);
+            for user in 0..512 {
+                call.on_message(Leg::Participant(trunk), Message::new(FloorRequest, 1).with(unqueued(user)), step)
+                    .unwrap();
+            }
+        });
+    }
+    assert_eq!(call.kinds("controller"), [FloorRequest; 4096]);
+    call.presses("alice");
+    assert!(has(&call.gets("alice", FloorDeny), cause(7)));
+    call.assert_quiet();
+
+    call.sends("controller", FloorDeny, [track(0, "unknown", &[0, 200])]);
+    call.presses("alice");
+    call.gets("controller", FloorRequest);
+}
+
+#[test]
 fn send_user_id_names_those_who_may_be_named() {
     let mut call = Scene::relay().with(|settings| settings.send_user_id = true).given("bob", |bob| bob.privacy = true);
     call.presses("alice");
