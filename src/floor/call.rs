@@ -5,14 +5,14 @@ use std::time::Instant;
 
 use indexmap::IndexMap;
 
-use super::announce::Board;
-use super::claim::{Claim, Request, Talker};
-use super::media::Streams;
-use super::membership::Participant;
+use super::announcer::Board;
+use super::controlling::Server;
+use super::distributor::Streams;
+use super::non_controlling::Relay;
 use super::partner::Partner;
 use super::path::Path;
-use super::relay::Relay;
-use super::server::Server;
+use super::request::{Claim, Request, Talker};
+use super::roster::Participant;
 use super::timer::earliest;
 use super::{Event, Leg, Outcome, Reference, Role, Settings, Step};
 use crate::discard::Discard;

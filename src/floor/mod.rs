@@ -5,21 +5,21 @@
 //!
 //! Both roles work on the same talkers and the same list of requests, so a change of role moves nothing:
 //!
-//! - [`relay`] is the non-controlling role, in which the list is the passive floor request queue;
-//! - [`server`] is the controlling role, in which it is the active one;
+//! - [`non_controlling`] is the non-controlling role, in which the list is the passive floor request queue;
+//! - [`controlling`] is the controlling role, in which it is the active one;
 //! - [`role`] changes between them, and [`partner`] does so when the controller is lost;
 //! - [`snapshot`] carries either across a restart.
 
-mod announce;
+mod announcer;
 mod call;
-mod claim;
-mod media;
-mod membership;
+mod controlling;
+mod distributor;
+mod non_controlling;
 mod partner;
 mod path;
-mod relay;
+mod request;
 mod role;
-mod server;
+mod roster;
 mod settings;
 mod snapshot;
 mod speaker;
@@ -29,7 +29,7 @@ mod tests;
 mod timer;
 
 pub use call::Call;
-pub use media::{Route, Voice};
+pub use distributor::{Route, Voice};
 pub use path::{Leg, Reference};
 pub use role::Role;
 pub use settings::{Hears, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Profile, Settings, Timers};

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::relay::Release;
+use super::non_controlling::Release;
 use super::timer::{earliest, is_due, millis};
 use super::{Call, Event, Leg, OnPartnerLoss, Step};
 use crate::discard::Discard;

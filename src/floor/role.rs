@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 use utoipa::ToSchema;
 
-use super::claim::{Provisional, Request};
-use super::server::Server;
+use super::controlling::Server;
+use super::request::{Provisional, Request};
 use super::timer::Repeat;
 use super::{Call, Event, Leg, Step};
 

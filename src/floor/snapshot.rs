@@ -8,11 +8,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 
-use super::announce::Announcement;
-use super::claim::{Claim, Provisional, Request, Revocation, Talker};
+use super::announcer::Announcement;
+use super::non_controlling::Release;
 use super::partner::Rejoin;
 use super::path::Path;
-use super::relay::Release;
+use super::request::{Claim, Provisional, Request, Revocation, Talker};
 use super::{Call, Reference, Role, Step};
 use crate::wire::{Message, TrackInfoLength, parse_datagram};
 

@@ -5,8 +5,8 @@
 
 use crate::floor::Call;
 use crate::floor::Reference;
-use crate::floor::claim::Talker;
 use crate::floor::path::Path;
+use crate::floor::request::Talker;
 use crate::wire::codes::{id, indicator};
 use crate::wire::{Field, Kind, Message};
 

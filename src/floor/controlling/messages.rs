@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use crate::floor::claim::{Claim, Talker};
+use crate::floor::request::{Claim, Talker};
 use crate::floor::speaker::Speaker;
 use crate::floor::timer::{Repeat, millis};
 use crate::floor::{Call, Event, Outcome, Reference, Step};

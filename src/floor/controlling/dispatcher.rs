@@ -1,8 +1,8 @@
 //! What a dispatcher may do to others: cancel their queued requests, and take the floor from them.
 
 use crate::discard::Discard;
-use crate::floor::claim::Claim;
 use crate::floor::path::Path;
+use crate::floor::request::Claim;
 use crate::floor::{Call, Step};
 use crate::wire::codes::{cancel, id, revoke};
 use crate::wire::{Field, Kind, Message};

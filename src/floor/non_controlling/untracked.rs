@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::down::is_cancel_notification;
 use crate::discard::Discard;
-use crate::floor::claim::Talker;
 use crate::floor::path::Path;
+use crate::floor::request::Talker;
 use crate::floor::{Call, Note, Step};
 use crate::wire::codes::{id, position};
 use crate::wire::{Kind, Message};

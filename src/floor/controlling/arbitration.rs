@@ -3,8 +3,8 @@
 //! Every request joins the queue first. [`Call::arbitrate`] then makes the talkers and the queue agree with the policy,
 //! whatever upset them: a request, a release, a timer, a split or a change of settings.
 
-use crate::floor::claim::{Request, Revocation, Talker};
 use crate::floor::path::Path;
+use crate::floor::request::{Request, Revocation, Talker};
 use crate::floor::timer::{Repeat, millis};
 use crate::floor::{Call, Event, Hears, Outcome, Reference, Step};
 use crate::wire::codes::{deny, revoke};

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::floor::claim::{Request, Talker};
+use crate::floor::request::{Request, Talker};
 use crate::floor::timer::{earliest, is_due, millis};
 use crate::floor::{Call, Event, Step};
 use crate::wire::codes::revoke;

@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use super::membership::Participant;
 use super::path::Path;
+use super::roster::Participant;
 use super::speaker::{Speaker, describe};
 use super::{Call, Event, Hears, Leg, Reference, Step};
 use crate::wire::codes::{id, indicator};

@@ -1,8 +1,8 @@
 //! From a participant to the controller (6.5.4.2 to 6.5.4.5).
 
 use crate::discard::Discard;
-use crate::floor::claim::{Claim, Request};
 use crate::floor::path::Path;
+use crate::floor::request::{Claim, Request};
 use crate::floor::{Call, Leg, Reference, Step};
 use crate::wire::codes::{deny, id};
 use crate::wire::{Field, Kind, Message, TrackInfo};

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::floor::claim::{Request, Talker};
+use crate::floor::request::{Request, Talker};
 use crate::floor::timer::{Repeat, earliest, is_due, millis};
 use crate::floor::{Call, Leg, Step};
 use crate::wire::{Field, Kind, Message, TrackInfo};

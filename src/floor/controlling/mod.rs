@@ -1,14 +1,14 @@
 //! The controlling role (TS 24.380 6.3.4 to 6.3.6): the floor control server.
 
-mod arbitrate;
+mod arbitration;
 mod dispatcher;
 mod messages;
 mod timers;
 
 use std::time::Instant;
 
-use super::claim::Request;
 use super::path::Path;
+use super::request::Request;
 use super::timer::Repeat;
 use super::{Call, Step};
 use crate::discard::Discard;

@@ -1,8 +1,8 @@
 //! The controller's word on who talks: Floor Taken, Floor Idle and Floor Release Multi Talker (6.5.4.8, 6.5.4.9).
 
-use crate::floor::announce::Announcement;
-use crate::floor::claim::Talker;
+use crate::floor::announcer::Announcement;
 use crate::floor::path::Path;
+use crate::floor::request::Talker;
 use crate::floor::speaker::Speaker;
 use crate::floor::timer::Repeat;
 use crate::floor::{Call, Hears, Leg, Reference, Step};

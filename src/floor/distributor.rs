@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use arrayvec::ArrayVec;
 use strum::EnumCount;
 
-use super::claim::{Claim, Talker};
 use super::path::Path;
+use super::request::{Claim, Talker};
 use super::timer::Repeat;
 use super::{Call, Event, Hears, Leg, MAX_TALKERS, Note, Reference, Role, Step};
 use crate::discard::Discard;

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use crate::discard::Discard;
-use crate::floor::claim::{Claim, Provisional, Request, Revocation, Talker};
 use crate::floor::path::Path;
+use crate::floor::request::{Claim, Provisional, Request, Revocation, Talker};
 use crate::floor::timer::millis;
 use crate::floor::{Call, Event, Leg, MAX_TALKERS, Outcome, Reference, Step};
 use crate::wire::codes::{cancel, id, indicator, position, revoke};
