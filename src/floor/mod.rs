@@ -33,5 +33,5 @@ pub use distributor::{Route, Voice};
 pub use path::{Leg, Reference};
 pub use role::Role;
 pub use settings::{Hears, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Profile, Settings, Timers};
-pub use snapshot::Snapshot;
+pub use snapshot::{SavedClaim, SavedRequest, SavedTalker, Snapshot};
 pub use step::{Event, Note, Outcome, Step};

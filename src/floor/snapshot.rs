@@ -5,108 +5,70 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-use serde_with::skip_serializing_none;
-
 use super::announcer::Announcement;
 use super::non_controlling::Release;
 use super::partner::Rejoin;
 use super::path::Path;
 use super::request::{Claim, Provisional, Request, Revocation, Talker};
 use super::{Call, Reference, Role, Step};
-use crate::wire::{Message, TrackInfoLength, parse_datagram};
+use crate::wire::Message;
 
 /// More Message Sequence Numbers than a call uses between two snapshots, and far less than half of all.
 const SEQUENCE_RESERVE: u16 = 2048;
 /// How long after a restart the call may still be finding out what it missed.
 const RECOVERY: Duration = Duration::from_secs(10);
 
-/// Its fields are part of the stored format.
-#[skip_serializing_none]
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+/// Taking one only shares the messages, and copies none of their octets.
+#[derive(Clone, Debug, PartialEq)]
 pub struct Snapshot {
-    role: Role,
-    sequence: u16,
-    talkers: Vec<SavedTalker>,
-    requests: Vec<SavedRequest>,
-    announced: Option<SavedMessage>,
-    overriding: Option<SavedMessage>,
-    left_open: Vec<SavedMessage>,
-    partner_lost: bool,
-    rejoins: bool,
-    echoes: bool,
+    pub role: Role,
+    pub sequence: u16,
+    pub talkers: Vec<SavedTalker>,
+    pub requests: Vec<SavedRequest>,
+    pub announced: Option<Message>,
+    pub overriding: Option<Message>,
+    pub left_open: Vec<Message>,
+    pub partner_lost: bool,
+    pub rejoins: bool,
+    pub echoes: bool,
     /// The references of participants that are relays, that have stopped their media, and that have left lately.
-    relays: Vec<u32>,
-    paused: Vec<u32>,
-    departed: Vec<u32>,
+    pub relays: Vec<u32>,
+    pub paused: Vec<u32>,
+    pub departed: Vec<u32>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct SavedClaim {
-    participant: u32,
-    request: SavedMessage,
-    ssrc: Option<u32>,
-    priority: u8,
+#[derive(Clone, Debug, PartialEq)]
+pub struct SavedClaim {
+    pub participant: u32,
+    pub request: Message,
+    pub ssrc: Option<u32>,
+    pub priority: u8,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct SavedTalker {
-    claim: SavedClaim,
-    overriding: bool,
-    released: bool,
-    provisional: bool,
+#[derive(Clone, Debug, PartialEq)]
+pub struct SavedTalker {
+    pub claim: SavedClaim,
+    pub overriding: bool,
+    pub released: bool,
+    pub provisional: bool,
     /// The cause.
-    revoked: Option<u16>,
-    stream: Option<u32>,
+    pub revoked: Option<u16>,
+    pub stream: Option<u32>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct SavedRequest {
-    claim: SavedClaim,
-    queued: bool,
-    told: Option<(u8, u8)>,
+#[derive(Clone, Debug, PartialEq)]
+pub struct SavedRequest {
+    pub claim: SavedClaim,
+    pub queued: bool,
+    pub told: Option<(u8, u8)>,
     /// It was being repeated after a merge.
-    repeats: bool,
-}
-
-/// `None` stands for octets that do not parse. Taking a snapshot only shares the message; storing it does the rest.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(from = "Octets", into = "Octets")]
-struct SavedMessage(Option<Message>);
-
-/// A message, and how it counts the length of its Track Info.
-#[derive(Default, Serialize, Deserialize)]
-struct Octets(#[serde(with = "hex")] Vec<u8>, TrackInfoLength);
-
-fn parse(octets: &[u8], reading: TrackInfoLength) -> Option<Message> {
-    parse_datagram(octets, reading).pop()?.ok()
-}
-
-impl From<Octets> for SavedMessage {
-    fn from(Octets(octets, reading): Octets) -> Self {
-        Self(parse(&octets, reading))
-    }
-}
-
-impl From<SavedMessage> for Octets {
-    fn from(saved: SavedMessage) -> Self {
-        let Some(message) = &saved.0 else { return Self::default() };
-        let readings = [TrackInfoLength::Full, TrackInfoLength::Unpadded, TrackInfoLength::Short];
-        let fits = |reading: &TrackInfoLength| parse(message.as_bytes(), *reading) == saved.0;
-        Self(message.as_bytes().into(), readings.into_iter().find(fits).unwrap_or_default())
-    }
-}
-
-impl From<&Message> for SavedMessage {
-    fn from(message: &Message) -> Self {
-        Self(Some(message.clone()))
-    }
+    pub repeats: bool,
 }
 
 impl From<&Claim> for SavedClaim {
     fn from(claim: &Claim) -> Self {
         let Claim { path, message, ssrc, priority, .. } = claim;
-        Self { participant: path.participant.0, request: message.into(), ssrc: *ssrc, priority: *priority }
+        Self { participant: path.participant.0, request: message.clone(), ssrc: *ssrc, priority: *priority }
     }
 }
 
@@ -158,9 +120,9 @@ impl Call {
             sequence: self.board.sequence,
             talkers: talkers.collect(),
             requests: requests.collect(),
-            announced: self.board.current.as_ref().map(|current| (&current.message).into()),
-            overriding: self.board.overriding.as_ref().map(|overriding| (&overriding.message).into()),
-            left_open: self.partner.left_open.iter().map(|release| (&release.message).into()).collect(),
+            announced: self.board.current.as_ref().map(|current| current.message.clone()),
+            overriding: self.board.overriding.as_ref().map(|overriding| overriding.message.clone()),
+            left_open: self.partner.left_open.iter().map(|release| release.message.clone()).collect(),
             partner_lost: self.partner.lost,
             rejoins: self.partner.rejoin.is_some(),
             echoes: self.relay.echoes,
@@ -173,7 +135,7 @@ impl Call {
     /// Carries on from a snapshot. The call must be new, with its participants enrolled.
     pub fn resume(&mut self, saved: &Snapshot, step: &mut Step) {
         let now = step.now;
-        let announcement = |saved: &Option<SavedMessage>| Some(Announcement::of(saved.as_ref()?.0.as_ref()?));
+        let announcement = |saved: &Option<Message>| saved.as_ref().map(Announcement::of);
         self.role = saved.role;
         self.board.sequence = saved.sequence;
         (self.board.current, self.board.overriding) = (announcement(&saved.announced), announcement(&saved.overriding));
@@ -217,15 +179,15 @@ impl Call {
 
     /// `None` if its participant has left since.
     fn saved_claim(&mut self, saved: &SavedClaim) -> Option<Claim> {
-        let (participant, request) = (Reference(saved.participant), saved.request.0.clone()?);
+        let (participant, request) = (Reference(saved.participant), saved.request.clone());
         let claim = self.claim(Path::of(participant, &request), request);
         let claim = claim.inspect_err(|_| self.relay.departed(participant)).ok()?;
         Some(Claim { ssrc: saved.ssrc, priority: saved.priority, ..claim })
     }
 }
 
-fn release(saved: &SavedMessage) -> Option<Release> {
-    let message = saved.0.clone()?;
+fn release(saved: &Message) -> Option<Release> {
+    let message = saved.clone();
     let (participant, rest) = message.pop_reference()?;
     Some(Release { path: Path::of(Reference(participant), &rest), message })
 }

@@ -89,8 +89,7 @@ impl Fed {
     }
 
     fn store(&mut self) {
-        let text = serde_json::to_vec(&self.call.snapshot()).expect("JSON");
-        self.stored = serde_json::from_slice(&text).expect("our own JSON");
+        self.stored = self.call.snapshot();
     }
 
     fn restart(&mut self) {

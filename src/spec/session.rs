@@ -29,7 +29,7 @@ pub struct Negotiated {
 }
 
 /// Where a leg's offer and answer stand.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Session {
     pub stage: Stage,
     pub negotiated: Negotiated,
@@ -40,8 +40,7 @@ pub struct Session {
     pub version: u32,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
     WeOffered,
     TheyAnswered,
@@ -49,7 +48,7 @@ pub enum Stage {
 }
 
 /// Random numbers that are chosen once for each leg.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OwnSsrcs {
     /// Our `mc_floor_ssrc`, which is also the ID of our description.
     pub floor_in: u32,

@@ -19,6 +19,17 @@ const DEFAULT_CS_ID: u8 = 6;
 #[serde(transparent)]
 pub struct Secret(String);
 
+impl Secret {
+    pub fn new(text: String) -> Self {
+        Self(text)
+    }
+
+    /// Whoever copies it has to wipe the copy.
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("(withheld)")
@@ -34,29 +45,29 @@ impl fmt::Debug for Secret {
 pub struct SrtcpSpec {
     /// 16 octets.
     #[schema(write_only)]
-    master_key: Option<Secret>,
+    pub master_key: Option<Secret>,
     /// 12 octets.
     #[schema(write_only)]
-    master_salt: Option<Secret>,
+    pub master_salt: Option<Secret>,
     /// 4 octets.
-    mki: Option<String>,
+    pub mki: Option<String>,
     /// A signalling protection key of 16 to 32 octets.
     #[schema(write_only)]
-    key: Option<Secret>,
+    pub key: Option<Secret>,
     /// 4 octets.
-    key_id: Option<String>,
+    pub key_id: Option<String>,
     #[schema(write_only)]
-    rand: Option<Secret>,
+    pub rand: Option<Secret>,
     /// Default 6.
     #[schema(maximum = 255)]
-    cs_id: Option<u8>,
+    pub cs_id: Option<u8>,
 }
 
 impl SrtcpSpec {
     /// `None` if it only names a key, by its MKI.
     pub fn master(&self) -> Result<Option<MasterKey>, Invalid> {
         let secret =
-            |field, value: &Option<Secret>, lengths| octets(field, value.as_ref().map(|secret| &*secret.0), lengths);
+            |field, value: &Option<Secret>, lengths| octets(field, value.as_ref().map(Secret::expose), lengths);
         let has_master = self.master_key.is_some() || self.master_salt.is_some();
         if self.key.is_some() || self.key_id.is_some() || self.rand.is_some() || self.cs_id.is_some() {
             Invalid::unless(

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use serde::de::DeserializeOwned;
-
+use super::format::decode;
 use super::{CallRecord, Changes, Fault, FloorRecord, LegRecord, Reservation};
 use crate::floor::{Leg, Reference, Snapshot};
 
@@ -69,12 +68,12 @@ impl Reader {
         let call = &mut self.call;
         match (call.id.as_str(), part) {
             ("", "version") => {}
-            ("", "indices") => self.contents.indices = Some(parse(value)?),
-            (_, "call") => call.record = Some(parse(value)?),
-            (_, "floor") => call.floor = Some(parse(value)?),
-            (_, "controller") => call.legs.push((Leg::Controller, parse(value)?)),
-            (_, "bearer") => call.legs.push((Leg::Bearer, parse(value)?)),
-            _ => call.legs.push((Leg::Participant(Reference(part.parse().ok()?)), parse(value)?)),
+            ("", "indices") => self.contents.indices = Some(decode(value)?),
+            (_, "call") => call.record = Some(decode(value)?),
+            (_, "floor") => call.floor = Some(decode(value)?),
+            (_, "controller") => call.legs.push((Leg::Controller, decode(value)?)),
+            (_, "bearer") => call.legs.push((Leg::Bearer, decode(value)?)),
+            _ => call.legs.push((Leg::Participant(Reference(part.parse().ok()?)), decode(value)?)),
         }
         Some(())
     }
@@ -105,9 +104,4 @@ impl Reader {
             }
         }
     }
-}
-
-/// The parser's own error is left out, since it may quote a key.
-fn parse<T: DeserializeOwned>(value: &[u8]) -> Option<T> {
-    serde_json::from_str(str::from_utf8(value).ok()?).ok()
 }

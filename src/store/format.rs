@@ -10,15 +10,24 @@
 //!
 //! `⇥` is a tab, which no call's name has. Each leg has a key of its own, so a join costs the same in any call.
 //! Whatever a release has stored must open in every later one: `tests/fixtures` holds a sample of each version.
+//!
+//! The records here hold live types, which are free to change. Only their forms, in the modules below, decide the JSON.
+
+mod call;
+mod floor;
+mod form;
+mod indices;
+mod leg;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-use serde_with::skip_serializing_none;
 use zeroize::Zeroizing;
 
+use self::form::Stored;
 use super::Fault;
 use crate::floor::{Leg, Role, Snapshot};
 use crate::spec::{CallSpec, LegSpec, OwnSsrcs, Session};
@@ -31,8 +40,7 @@ pub(super) const VERSION_KEY: &str = "\tversion";
 pub(super) type Value = Zeroizing<Vec<u8>>;
 
 /// A call, without its legs.
-#[skip_serializing_none]
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct CallRecord {
     pub policy: CallSpec,
     pub standing: Option<Arc<CallSpec>>,
@@ -46,14 +54,13 @@ pub struct CallRecord {
 }
 
 /// The role that the signalling plane last asked for. Whether the floor has caught up with it shows in `number`.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Order {
     pub role: Role,
     pub number: u64,
 }
 
-#[skip_serializing_none]
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub struct LegRecord {
     pub spec: LegSpec,
     /// Our media port and floor control port.
@@ -65,7 +72,7 @@ pub struct LegRecord {
 }
 
 /// What a call has come to by its packets.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct FloorRecord {
     /// The call's own reference, which tells it from an earlier call of the same name.
     pub reference: u32,
@@ -78,7 +85,7 @@ pub struct FloorRecord {
 }
 
 /// A port that was learnt.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Latch {
     /// A participant's reference, or `None` for the controller.
     pub leg: Option<u32>,
@@ -90,7 +97,7 @@ pub struct Latch {
 }
 
 /// No SRTCP index at or above these limits has been used, apart from a set number more for each second since.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Reservation {
     pub limits: Vec<u32>,
     /// Milliseconds since 1970.
@@ -102,9 +109,8 @@ pub struct Reservation {
 pub struct Changes(pub(super) BTreeMap<String, Option<Value>>);
 
 impl Changes {
-    fn set(&mut self, call: &str, part: &str, record: Option<&impl Serialize>) {
-        let value = record.map(|record| serde_json::to_vec(record).expect("records have no keys but names").into());
-        self.0.insert(format!("{call}\t{part}"), value);
+    fn set(&mut self, call: &str, part: &str, record: Option<&impl Stored>) {
+        self.0.insert(format!("{call}\t{part}"), record.map(encode));
     }
 
     pub(super) fn version(&mut self) {
@@ -141,6 +147,15 @@ impl Changes {
     }
 }
 
+fn encode(record: &impl Stored) -> Value {
+    serde_json::to_vec(&record.to_form()).expect("records have no keys but names").into()
+}
+
+/// The parser's own error is left out, since it may quote a key.
+pub(super) fn decode<T: Stored>(value: &[u8]) -> Option<T> {
+    serde_json::from_str(str::from_utf8(value).ok()?).ok().map(T::from_form)
+}
+
 /// The call that a key belongs to. The node's own keys have an empty name.
 pub(super) fn call_of(key: &str) -> &str {
     key.split_once('\t').map_or(key, |(call, _)| call)
@@ -158,7 +173,7 @@ pub(super) fn count_calls<'a>(sorted_keys: impl Iterator<Item = &'a String>) -> 
 
 /// Refuses a store that this release cannot read.
 pub(super) fn check_version(stored: Option<&[u8]>) -> Result<(), Fault> {
-    match stored.and_then(|stored| serde_json::from_slice::<u32>(stored).ok()) {
+    match stored.and_then(decode::<u32>) {
         Some(VERSION) => Ok(()),
         Some(newer) if newer > VERSION => Err(Fault::Unusable(format!(
             "a newer release wrote it, in format version {newer}, and this one reads up to version {VERSION}"

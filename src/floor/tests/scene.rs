@@ -183,9 +183,9 @@ impl Scene {
         self.act(|call, step| call.leave(Reference(reference(name)), step));
     }
 
-    /// Starts the call again from a snapshot, by way of its stored form.
+    /// Starts the call again from a snapshot.
     pub fn restart_from(&mut self, stored: &Snapshot) {
-        let mut stored: Snapshot = serde_json::from_value(serde_json::to_value(stored).unwrap()).unwrap();
+        let mut stored = stored.clone();
         stored.skip_ahead();
         let new = Call::new(self.call.settings.clone(), self.call.role, 9, Reference(PROBE), self.now);
         for (reference, participant) in std::mem::replace(&mut self.call, new).participants {

@@ -16,6 +16,7 @@ use tracing::error;
 pub use self::connection::client;
 use self::mirror::Mirror;
 use self::remote::{Batch, Position, Remote, Verdict};
+use super::format::decode;
 use super::{Backend, Changes, Contents, Fault, Health, Owner, Reservation, Saved, Standing};
 use crate::config::Config;
 
@@ -253,7 +254,7 @@ impl Backend for Redis {
 
     fn indices_used_elsewhere(&mut self) -> Option<Reservation> {
         self.trouble.is_none().then_some(())?;
-        serde_json::from_slice(&self.attempt(|store| store.remote.take_indices()).ok()??).ok()
+        decode(&self.attempt(|store| store.remote.take_indices()).ok()??)
     }
 }
 

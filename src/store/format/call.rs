@@ -1,0 +1,105 @@
+//! A call's record in format version 1.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
+
+use super::form::{Stored, enum_form, struct_form};
+use super::leg::LegV1;
+use super::{CallRecord, Order};
+use crate::floor::{OnPartnerLoss, Role, Timers};
+use crate::spec::{CallSpec, QueueEntry, TalkerEntry};
+
+struct_form! {
+    #[skip_serializing_none]
+    #[derive(Serialize, Deserialize)]
+    CallRecordV1 for CallRecord {
+        policy: CallV1,
+        standing: Option<Box<CallV1>>,
+        ssrc: u32,
+        reference: u32,
+        merged_in: bool,
+        superseded: Option<LegV1>,
+        order: OrderV1,
+        listed: Vec<u32>,
+    }
+}
+
+struct_form! {
+    #[derive(Serialize, Deserialize)]
+    OrderV1 for Order {
+        role: RoleV1,
+        number: u64,
+    }
+}
+
+struct_form! {
+    /// It has the read-only keys too: a standing call's table may carry them, and has to read back as an equal.
+    #[skip_serializing_none]
+    #[derive(Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
+    CallV1 for CallSpec {
+        id: Option<Arc<str>>,
+        role: Option<RoleV1>,
+        group: Option<String>,
+        controller: Option<LegV1>,
+        participants: Vec<LegV1>,
+        bearer: Option<LegV1>,
+        broadcast: Option<bool>,
+        default_type: Option<String>,
+        preempt_priority: Option<u8>,
+        dual_floor: Option<bool>,
+        max_talkers: Option<u8>,
+        max_queue: Option<u16>,
+        timers: Option<TimersV1>,
+        on_partner_loss: Option<OnPartnerLossV1>,
+        partner_timeout_ms: Option<u32>,
+        talkers: Option<Vec<TalkerEntryV1>>,
+        queue: Option<Vec<QueueEntryV1>>,
+        partner_lost: Option<bool>,
+    }
+}
+
+struct_form! {
+    #[derive(Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
+    TimersV1 for Timers {
+        t1_ms: u32,
+        t2_ms: u32,
+        t3_ms: u32,
+        t4_ms: u32,
+        t7_ms: u32,
+        c7: u8,
+        t8_ms: u32,
+        t9_ms: u32,
+        t11_ms: u32,
+        t12_ms: u32,
+        t20_ms: u32,
+        c20: u8,
+    }
+}
+
+struct_form! {
+    #[skip_serializing_none]
+    #[derive(Serialize, Deserialize)]
+    TalkerEntryV1 for TalkerEntry {
+        participant: Arc<str>,
+        via: Option<Vec<u32>>,
+        overriding: Option<bool>,
+    }
+}
+
+struct_form! {
+    #[skip_serializing_none]
+    #[derive(Serialize, Deserialize)]
+    QueueEntryV1 for QueueEntry {
+        participant: Arc<str>,
+        via: Option<Vec<u32>>,
+        priority: u8,
+        position: Option<u8>,
+    }
+}
+
+enum_form! { RoleV1 for Role { NonControlling = "non-controlling", Controlling = "controlling" } }
+enum_form! { OnPartnerLossV1 for OnPartnerLoss { Wait = "wait", Split = "split" } }

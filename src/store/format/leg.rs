@@ -1,0 +1,155 @@
+//! A leg's record in format version 1.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
+use zeroize::ZeroizeOnDrop;
+
+use super::LegRecord;
+use super::form::{Stored, enum_form, struct_form};
+use crate::floor::Hears;
+use crate::spec::{LegSpec, Negotiated, OwnSsrcs, RelayEnd, Secret, Session, SrtcpSpec, Stage};
+use crate::wire::sdp::Codec;
+use crate::wire::{FieldIds, TrackInfoLength};
+
+struct_form! {
+    #[skip_serializing_none]
+    #[derive(Serialize, Deserialize)]
+    LegRecordV1 for LegRecord {
+        spec: LegV1,
+        ports: (u16, u16),
+        own: OwnSsrcsV1,
+        session: Option<Box<SessionV1>>,
+        joined: u64,
+    }
+}
+
+struct_form! {
+    #[skip_serializing_none]
+    #[derive(Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
+    LegV1 for LegSpec {
+        id: Option<Arc<str>>,
+        user: Option<Arc<str>>,
+        floor: Option<SocketAddr>,
+        media: Option<SocketAddr>,
+        rtcp: Option<SocketAddr>,
+        sdp: Option<String>,
+        latch: Option<bool>,
+        srtcp: Option<Box<SrtcpV1>>,
+        relay: Option<Box<RelayEndV1>>,
+        queueing: Option<bool>,
+        max_priority: Option<u8>,
+        #[serde(rename = "type")]
+        participant_type: Option<Arc<str>>,
+        privacy: Option<bool>,
+        receive_only: Option<bool>,
+        dispatcher: Option<bool>,
+        chained: Option<bool>,
+        hears: Option<HearsV1>,
+        on_bearer: Option<bool>,
+        partner: Option<Arc<str>>,
+        send_user_id: Option<bool>,
+        floor_ssrc: Option<u32>,
+        track_info_length: Option<TrackInfoLengthV1>,
+        field_ids: Option<FieldIdsV1>,
+        omit_fields: Option<Box<[u8]>>,
+        reference: Option<u32>,
+        negotiated: Option<Box<NegotiatedV1>>,
+    }
+}
+
+struct_form! {
+    #[skip_serializing_none]
+    #[derive(Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
+    RelayEndV1 for RelayEnd {
+        floor: SocketAddr,
+        media: SocketAddr,
+        sdp: Option<String>,
+    }
+}
+
+struct_form! {
+    #[skip_serializing_none]
+    #[derive(Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
+    SrtcpV1 for SrtcpSpec {
+        master_key: Option<SecretV1>,
+        master_salt: Option<SecretV1>,
+        mki: Option<String>,
+        key: Option<SecretV1>,
+        key_id: Option<String>,
+        rand: Option<SecretV1>,
+        cs_id: Option<u8>,
+    }
+}
+
+#[derive(Serialize, Deserialize, ZeroizeOnDrop)]
+pub struct SecretV1(String);
+
+impl Stored for Secret {
+    type Form = SecretV1;
+
+    fn to_form(&self) -> SecretV1 {
+        SecretV1(self.expose().into())
+    }
+
+    fn from_form(mut form: SecretV1) -> Self {
+        Self::new(std::mem::take(&mut form.0))
+    }
+}
+
+struct_form! {
+    #[derive(Serialize, Deserialize)]
+    OwnSsrcsV1 for OwnSsrcs {
+        floor_in: u32,
+        floor_out: u32,
+        media: u32,
+    }
+}
+
+struct_form! {
+    #[derive(Serialize, Deserialize)]
+    SessionV1 for Session {
+        stage: StageV1,
+        negotiated: NegotiatedV1,
+        codec: Option<CodecV1>,
+        ours: String,
+        version: u32,
+    }
+}
+
+struct_form! {
+    #[skip_serializing_none]
+    #[derive(Serialize, Deserialize)]
+    NegotiatedV1 for Negotiated {
+        floor: Option<SocketAddr>,
+        media: Option<SocketAddr>,
+        rtcp: Option<SocketAddr>,
+        queueing: bool,
+        max_priority: Option<u8>,
+        floor_ssrc: Option<u32>,
+        media_ssrc: Option<u32>,
+        on_hold: bool,
+    }
+}
+
+struct_form! {
+    #[derive(Serialize, Deserialize)]
+    CodecV1 for Codec {
+        profile: String,
+        payload_type: u8,
+        encoding: String,
+        parameters: Option<String>,
+    }
+}
+
+enum_form! {
+    StageV1 for Stage { WeOffered = "we_offered", TheyAnswered = "they_answered", WeAnswered = "we_answered" }
+}
+enum_form! { HearsV1 for Hears { Both = "both", Overriding = "overriding", Overridden = "overridden" } }
+enum_form! { TrackInfoLengthV1 for TrackInfoLength { Full = "full", Unpadded = "unpadded", Short = "short" } }
+enum_form! { FieldIdsV1 for FieldIds { Standard = "standard", Early = "early" } }
