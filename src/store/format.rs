@@ -9,7 +9,7 @@
 //! | `CALL⇥floor` | [`FloorRecord`] |
 //!
 //! `⇥` is a tab, which no call's name has. Each leg has a key of its own, so a join costs the same in any call.
-//! Whatever a release has stored must open in every later one: `tests/fixtures` holds a sample of each version.
+//! Whatever a release has stored must open in every later one: `tests/fixtures` holds samples of each version.
 //!
 //! The records here hold live types, which are free to change. Only their forms, in the modules below, decide the JSON.
 

@@ -1,7 +1,6 @@
-//! The state file: old, new, damaged, full and taken.
+//! The state file: new, damaged, full and taken.
 
 use std::fs;
-use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
@@ -27,24 +26,6 @@ fn assert_refused_and_untouched(relay: &mut Relay, reason: &str) {
     let said = relay.refusal();
     assert!(said.contains(reason) && said.contains("calls.redb"), "{said}");
     assert!(fs::read(relay.path("calls.redb")).unwrap() == before);
-}
-
-/// `state-1.redb.gz` was left by `kill -9`, and `state-1.json` is what the API had shown. Neither may ever change.
-#[test]
-fn version_1_opens_whole() {
-    let mut relay = Relay::apart(
-        "[[call]]\nid = 'standing'\nparticipants = [{ id = 'p', user = 'sip:p', floor = '127.38.0.2:9' }]",
-    );
-    relay.stop(Signal::SIGKILL);
-    let mut file = Vec::new();
-    flate2::read::GzDecoder::new(&include_bytes!("../fixtures/state-1.redb.gz")[..]).read_to_end(&mut file).unwrap();
-    fs::write(relay.path("calls.redb"), file).unwrap();
-    relay.start_again();
-    let own =
-        relay.show("fire")["controller"]["relay"]["floor"].as_str().unwrap().split(':').next().unwrap().to_owned();
-    let shown: Vec<Value> = relay.calls().iter().map(|call| relay.show(call)).collect();
-    let shown: Value = serde_json::from_str(&json!(shown).to_string().replace(&own, "127.38.0.1")).unwrap();
-    assert_eq!(shown, serde_json::from_str::<Value>(include_str!("../fixtures/state-1.json")).unwrap());
 }
 
 #[test]

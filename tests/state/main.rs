@@ -7,6 +7,7 @@ mod redis;
 mod restart;
 #[path = "../support/mod.rs"]
 mod support;
+mod upgrade;
 
 use mcptt_relay::wire::{Field, Message};
 use serde_json::{Value, json};

@@ -1,5 +1,6 @@
 use super::*;
 use crate::floor::{SavedClaim, SavedRequest, SavedTalker};
+use crate::store::contents::Reader;
 use crate::wire::{Dialect, Field, Kind, Message, TrackInfo, TrackInfoLength, parse_datagram};
 
 /// A message as it came from a relay that counts the length of Track Info in this way.
@@ -59,4 +60,26 @@ fn a_message_that_does_not_parse_costs_only_its_own_entry() {
     (snapshot.talkers, snapshot.requests, snapshot.left_open) = Default::default();
     (snapshot.announced, snapshot.overriding) = (None, None);
     assert_eq!(decode(stored.as_bytes()), Some(floor));
+}
+
+#[test]
+fn each_record_of_version_1_is_written_back_as_it_was() {
+    let (mut reader, mut stored) = (Reader::default(), Vec::new());
+    for line in include_str!("../../../tests/fixtures/state-1-busy/records.tsv").lines() {
+        let (key, value) = line.rsplit_once('\t').unwrap();
+        reader.add(key, value.as_bytes());
+        stored.push((key, value));
+    }
+    let (contents, mut changes) = (reader.finish().whole().unwrap(), Changes::default());
+    changes.version();
+    changes.indices(&contents.indices.unwrap());
+    for call in &contents.calls {
+        changes.call(&call.id, Some(&call.record));
+        changes.floor(&call.id, Some(&call.floor));
+        call.legs.iter().for_each(|(leg, record)| changes.leg(&call.id, *leg, Some(record)));
+    }
+    assert_eq!(changes.0.len(), stored.len());
+    for (key, value) in stored {
+        assert_eq!(str::from_utf8(changes.0[key].as_ref().unwrap()), Ok(value), "{key:?}");
+    }
 }
