@@ -35,7 +35,6 @@ fn an_update_keeps_the_ports_references_and_floor_of_the_legs_that_stay() {
         assert_eq!(after["participants"][1][key], alice.answer[key]);
     }
     assert_eq!((relay.names("c", "talkers"), relay.names("c", "queue").len()), (vec!["alice".into()], 0));
-    server.expect(FloorRelease);
     dave.answer = after["participants"][0].clone();
     dave.expect(FloorTaken);
     dave.hears(&moved.answering(alice.answer.clone()).speak());

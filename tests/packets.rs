@@ -8,6 +8,7 @@ use std::os::fd::AsRawFd;
 
 use mcptt_relay::wire::Field;
 use mcptt_relay::wire::Kind::*;
+use nix::sys::signal::Signal;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
 use serde_json::{Value, json};
 use support::*;
@@ -88,10 +89,40 @@ fn a_lost_partner_shows_in_the_api_the_log_and_the_metrics() {
     assert_eq!((relay.show("c")["partner_lost"].clone(), relay.metric("partner_lost_calls", &[])), (json!(true), 1.0));
     eventually("the log line", || relay.logged("partner lost").pop());
     alice.send(FloorRelease, []);
-    while relay.show("c")["role"] == "controlling" {
-        server.send(FloorIdle, [path(&server.expect(FloorRelease))]);
+    // The first is about Alice's request.
+    for _ in 0..10 {
+        if relay.show("c")["role"] == "controlling" {
+            server.send(FloorIdle, [path(&server.expect(FloorQueuePositionRequest))]);
+        }
     }
     relay.await_metric("partner_lost_calls", &[], 0.0);
+}
+
+#[test]
+fn a_release_does_not_overtake_the_speech_that_waits_before_it() {
+    let relay = Relay::start();
+    let [server, alice, _] = relay.crew(json!({}));
+    server.grant(&alice);
+    relay.signal(Signal::SIGSTOP);
+    let speech = Vec::from_iter((0..50).map(|_| alice.speak()));
+    alice.send(FloorRelease, []);
+    relay.signal(Signal::SIGCONT);
+    speech.iter().for_each(|packet| server.hears(packet));
+}
+
+#[test]
+fn a_call_shows_that_it_aggregates_by_its_key_or_by_what_it_has_found() {
+    for (key, before, after) in [(json!(null), false, true), (json!(true), true, true), (json!(false), false, false)] {
+        let relay = Relay::start();
+        let (mut server, mut alice) = (Peer::new("server").with(json!({"aggregate": key})), Peer::new("alice"));
+        relay.create("c", json!({}), Some(&mut server), &mut [&mut alice]);
+        assert_eq!(relay.show("c")["aggregating"], before);
+        alice.send(FloorRequest, []);
+        server.expect(FloorRequest);
+        server.send(FloorGranted, []);
+        alice.expect(FloorGranted);
+        assert_eq!(relay.show("c")["aggregating"], after);
+    }
 }
 
 #[test]

@@ -26,7 +26,8 @@ fn parameters(sdp: &str) -> &str {
 
 fn under(relay: &Relay, parameters: &str) -> Peer {
     let server = Peer::new("server");
-    let answer = relay.api("PUT", "c", json!({"controller": {"sdp": server.sdp(parameters)}}), 201);
+    let answer =
+        relay.api("PUT", "c", json!({"controller": {"sdp": server.sdp(parameters)}, "preempt_priority": 200}), 201);
     server.answering(answer["controller"].clone())
 }
 
@@ -76,6 +77,27 @@ fn an_implicit_request_is_granted_in_the_answer_if_the_offer_allows_that() {
     let again = alice.sdp(asking);
     assert_eq!(put(&relay, &mut alice, Some(again), 200), answer);
     assert_eq!((relay.names("c", "talkers"), relay.names("c", "queue")), (vec!["alice".into()], vec!["bob".into()]));
+}
+
+#[test]
+fn no_negotiated_priority_means_the_default_and_no_joiner_pre_empts() {
+    let relay = Relay::start();
+    let [mut alice, mut bob, mut carol, mut dave] = ["alice", "bob", "carol", "dave"].map(Peer::new);
+    relay.api("PUT", "c", json!({"preempt_priority": 200}), 201);
+    [&mut alice, &mut bob].into_iter().for_each(|peer| _ = offer(&relay, peer, "mc_queueing"));
+    let trusted = json!({"user": "sip:carol", "sdp": carol.sdp("mc_queueing"), "max_priority": 150});
+    carol.answer = relay.api("PUT", "c/participants/carol", trusted, 201);
+    alice.send(FloorRequest, []);
+    alice.expect(FloorGranted);
+    for (peer, expected) in [(&bob, 0), (&carol, 150)] {
+        peer.send(FloorRequest, [Field::FloorPriority(250)]);
+        assert_eq!(
+            peer.expect(FloorQueuePositionInfo).fields().next(),
+            Some(Field::QueueInfo { position: 1, priority: expected })
+        );
+    }
+    offer(&relay, &mut dave, "mc_queueing;mc_priority=250;mc_implicit_request");
+    assert_eq!(relay.show("c")["queue"][0], json!({"participant": "dave", "priority": 199}));
 }
 
 #[test]

@@ -137,8 +137,9 @@ fn describe(call: &CallSpec) -> String {
         let waits = places.map(|(entry, place)| format!("queued {place} (priority {})", entry.priority));
         talks.chain(waits).collect::<Vec<_>>().join(", ")
     };
+    let link = [("lost", call.partner_lost), ("aggregating", call.aggregating)];
+    let link = link.into_iter().find(|(_, holds)| *holds == Some(true)).map(|(word, _)| word);
     let rows = call.legs().map(|(field, kind, leg)| {
-        let is_lost = kind == LegKind::Controller && call.partner_lost == Some(true);
         [
             leg.id.as_deref().map_or(format!("({field})"), str::to_owned),
             or_dash(leg.user.as_ref().or(leg.partner.as_ref())),
@@ -146,7 +147,7 @@ fn describe(call: &CallSpec) -> String {
             or_dash(leg.media),
             or_dash(leg.relay.as_ref().map(|relay| relay.floor)),
             or_dash(leg.relay.as_ref().map(|relay| relay.media)),
-            if is_lost { "lost".into() } else { or_dash(Some(state(leg))) },
+            if kind == LegKind::Controller { or_dash(link) } else { or_dash(Some(state(leg))) },
         ]
     });
     let group = call.group.as_ref().map(|group| format!(", group {group}")).unwrap_or_default();

@@ -266,7 +266,7 @@ impl Stage {
             (What::Speech(talker), (*count == 1).then(|| format!("speech of {talker}")))
         } else {
             let message = parse_datagram(datagram, TrackInfoLength::Full).remove(0)?;
-            let name = |reference| self.references.get(&reference).map_or("probe".into(), Actor::to_string);
+            let name = |reference| self.references.get(&reference).map_or("poll".into(), Actor::to_string);
             (What::Floor(message.kind()), Some(caption(&message, name)))
         };
         if arrived {

@@ -1,57 +1,106 @@
 //! Telling participants who talks: Floor Taken and Floor Idle, under the call's own sequence numbers.
+//!
+//! Who is told what on a dual floor is the same in 6.5.4.6, 6.5.4.8, 6.5.4.9 and 6.3.6, so it stands here once.
 
 use std::time::Instant;
 
+use super::audience::Audience;
 use super::path::Path;
-use super::roster::Participant;
-use super::speaker::{Speaker, describe};
-use super::{Call, Event, Hears, Leg, Reference, Step};
+use super::speaker::Speaker;
+use super::{Event, Hears, Reference, Step, Voice};
 use crate::wire::codes::{id, indicator};
 use crate::wire::{Field, Kind, Message};
 
 /// What the participants were last told.
-#[derive(Debug)]
-pub struct Board {
-    /// The current Floor Taken or Floor Idle, if the call knows it.
-    pub current: Option<Announcement>,
+#[derive(Debug, Default)]
+pub struct Announcer {
+    /// The last Floor Taken or Floor Idle without the dual floor bit, if the call knows it.
+    current: Option<Announcement>,
     /// The Floor Taken of an overriding talker.
-    pub overriding: Option<Announcement>,
-    pub announced: Instant,
-    /// The last speech.
-    pub heard: Instant,
-    pub sequence: u16,
+    overriding: Option<Announcement>,
+    sequence: u16,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Announcement {
     pub message: Message,
     /// Empty for a Floor Idle.
     pub speakers: Vec<Speaker>,
+    pub made: Instant,
+    /// When it was made, or last borne out by speech.
+    pub borne_out: Instant,
 }
 
 impl Announcement {
-    pub fn of(message: &Message) -> Self {
-        let speakers = if message.kind() == Kind::FloorIdle { Vec::new() } else { Speaker::all_in(message) };
-        Self { message: message.clone(), speakers }
+    fn of(message: &Message, now: Instant) -> Self {
+        Self { message: message.clone(), speakers: Speaker::talking_in(message), made: now, borne_out: now }
     }
 }
 
-impl Board {
-    pub fn new(now: Instant) -> Self {
-        Self { current: None, overriding: None, announced: now, heard: now, sequence: 0 }
+impl Announcer {
+    pub fn restored(current: Option<&Message>, overriding: Option<&Message>, sequence: u16, now: Instant) -> Self {
+        let of = |message| Announcement::of(message, now);
+        Self { current: current.map(of), overriding: overriding.map(of), sequence }
+    }
+
+    pub fn current(&self) -> Option<&Announcement> {
+        self.current.as_ref()
+    }
+
+    /// The current Floor Taken, if the floor is taken.
+    pub fn taken(&self) -> Option<&Announcement> {
+        self.current().filter(|current| !current.speakers.is_empty())
+    }
+
+    pub fn overriding(&self) -> Option<&Announcement> {
+        self.overriding.as_ref()
     }
 
     /// Those who talk, apart from an overriding talker.
     pub fn speakers(&self) -> &[Speaker] {
-        self.current.as_ref().map_or(&[], |current| &current.speakers)
-    }
-
-    pub fn overriding_speaker(&self) -> Option<&Speaker> {
-        self.overriding.as_ref()?.speakers.first()
+        self.current().map_or(&[], |current| &current.speakers)
     }
 
     pub fn all_speakers(&self) -> impl Iterator<Item = &Speaker> {
-        self.speakers().iter().chain(self.overriding_speaker())
+        self.current.iter().chain(&self.overriding).flat_map(|announced| &announced.speakers)
+    }
+
+    pub fn sequence(&self) -> u16 {
+        self.sequence
+    }
+
+    /// Whether the participants have been told just this.
+    pub fn has_said(&self, message: &Message) -> bool {
+        let named = Speaker::talking_in(message);
+        let is_same = |known: &Announcement| {
+            let is_alike = |(this, that): (&Speaker, &Speaker)| this == that || this.is_same_as(that);
+            known.speakers.len() == named.len() && known.speakers.iter().zip(&named).all(is_alike)
+        };
+        match is_dual(message) {
+            true => self.overriding().map_or(named.is_empty(), is_same),
+            false => self.current().is_some_and(is_same) && !self.is_promotion(message),
+        }
+    }
+
+    /// How a remote stream stands to the dual floor (6.5.4.12).
+    pub fn voice_of(&self, ssrc: u32) -> Voice {
+        match self.overriding().and_then(|announced| announced.speakers.first()?.ssrc) {
+            None => Voice::Plain,
+            Some(overriding) if overriding == ssrc => Voice::Overriding,
+            Some(_) => Voice::Overridden,
+        }
+    }
+
+    /// Speech of this voice shows that the announcement about it still holds.
+    pub fn bear_out(&mut self, voice: Voice, now: Instant) {
+        let current = self.current.iter_mut().filter(|_| voice != Voice::Overriding);
+        let overriding = self.overriding.iter_mut().filter(|_| voice != Voice::Overridden);
+        current.chain(overriding).for_each(|announced| announced.borne_out = now);
+    }
+
+    /// The controller has said again what the participants know.
+    pub fn confirm(&mut self, message: &Message, now: Instant) {
+        self.bear_out(if is_dual(message) { Voice::Overriding } else { Voice::Overridden }, now);
     }
 
     /// Gives a Floor Taken or Floor Idle the next Message Sequence Number.
@@ -60,122 +109,127 @@ impl Board {
         message.set(Field::MessageSequenceNumber(self.sequence))
     }
 
-    /// Takes note of a Floor Taken or Floor Idle. One without the dual floor bit ends any override.
+    /// Takes note of a Floor Taken or Floor Idle without telling anyone.
     pub fn record(&mut self, message: &Message, now: Instant) {
-        self.announced = now;
-        match (message.indicates(indicator::DUAL_FLOOR), message.kind()) {
+        if self.is_promotion(message) {
+            self.overriding = None;
+        }
+        match (is_dual(message), message.kind()) {
             (true, Kind::FloorIdle) => self.overriding = None,
-            (true, _) => self.overriding = Some(Announcement::of(message)),
-            (false, _) => (self.current, self.overriding) = (Some(Announcement::of(message)), None),
+            (true, _) => self.overriding = Some(Announcement::of(message, now)),
+            (false, _) => self.current = Some(Announcement::of(message, now)),
         }
     }
-}
 
-impl Call {
-    pub(super) fn floor_taken(&self, speakers: &[Speaker], bits: Option<u16>) -> Message {
-        describe(self.build(Kind::FloorTaken), speakers, !self.settings.broadcast, bits)
+    /// The override is over, and the next announcement will do to say so.
+    pub fn forget_override(&mut self) {
+        self.overriding = None;
     }
 
-    /// Hands a Floor Taken or Floor Idle to all who are to hear it, bar those in `except`. Returns it as numbered.
-    pub(super) fn announce(&mut self, message: Message, except: &[Reference], step: &mut Step) -> Message {
-        let is_dual = message.indicates(indicator::DUAL_FLOOR);
-        let is_taken = message.kind() == Kind::FloorTaken;
-        let was_overridden = self.board.overriding.is_some();
-        let was_idle = self.board.current.is_some() && self.board.all_speakers().next().is_none();
-        self.board.record(&message, step.now);
+    /// A Floor Taken without the dual floor bit that names the overriding talker makes that an ordinary one.
+    fn is_promotion(&self, message: &Message) -> bool {
+        let names =
+            |overriding: &Speaker| Speaker::talking_in(message).iter().any(|named| named.is_same_as(overriding));
+        !is_dual(message) && self.overriding().is_some_and(|announced| announced.speakers.iter().any(names))
+    }
 
-        if is_dual && is_taken && !was_overridden && !self.board.speakers().is_empty() {
-            self.tell_those_who_hear_only_the_override(self.build(Kind::FloorIdle), except, step);
+    /// Sends a Floor Taken or Floor Idle to all who hear its talker, bar those in `except`. Returns it as numbered.
+    pub fn announce(&mut self, message: Message, except: &[Reference], to: &mut Audience, step: &mut Step) -> Message {
+        let (is_dual, message) = (is_dual(&message), message.with_ack(false));
+        let (was_overridden, was_idle) = (self.overriding.is_some(), self.current.is_some() && self.taken().is_none());
+        self.record(&message, step.now);
+        let is_overridden = self.overriding.is_some();
+
+        // Those who hear only an override lose the first talker when it starts, and get it back when it ends.
+        let talkers = || to.talkers.iter().map(|talker| talker.path().participant);
+        let others: Vec<Reference> = talkers().chain(except.iter().copied()).filter(|_| is_dual).collect();
+        if is_overridden && !was_overridden && self.taken().is_some() {
+            let bits = message.number(id::FLOOR_INDICATOR).unwrap_or_default() & !indicator::DUAL_FLOOR;
+            let fields = [Field::MessageSequenceNumber(0), Field::FloorIndicator(bits)];
+            self.tell_override_only(Message::new(Kind::FloorIdle, to.ssrc).with_all(fields), &others, to, step);
         }
-        let message = self.board.number(message.with_ack(false));
-        let hears_it = |participant: &Participant| !is_dual || participant.profile.hears != Hears::Overridden;
-        self.send_to_all(&message, |reference, known| hears_it(known) && !except.contains(&reference), step);
-        if let Some(first) = self.board.current.as_ref().filter(|_| is_dual && !is_taken && was_overridden) {
-            self.tell_those_who_hear_only_the_override(first.message.clone(), &[], step);
+        let voice = match (is_dual, is_overridden) {
+            (true, _) => Voice::Overriding,
+            (false, true) if message.kind() == Kind::FloorTaken => Voice::Overridden,
+            (false, _) => Voice::Plain,
+        };
+        let message = self.number(message);
+        to.send(&message, |hears| voice.reaches(hears), except, step);
+        if let Some(first) = self.taken().filter(|_| is_dual && was_overridden && !is_overridden) {
+            self.tell_override_only(first.message.clone(), &others, to, step);
         }
 
-        if is_taken || (is_dual && was_overridden) {
-            let users = self.board.all_speakers().filter_map(|speaker| speaker.user.clone()).collect();
-            step.report(Event::FloorTaken { users });
-        } else if !is_dual && !was_idle {
-            step.report(Event::FloorIdle);
+        let users = || self.all_speakers().filter_map(|speaker| speaker.user.clone()).collect();
+        match self.all_speakers().next() {
+            Some(_) if message.kind() == Kind::FloorTaken || was_overridden => {
+                step.report(Event::FloorTaken { users: users() })
+            }
+            None if was_overridden || !(was_idle || is_dual) => step.report(Event::FloorIdle),
+            _ => {}
         }
         message
     }
 
-    /// They lose the first talker when an override starts, and get it back when it ends (6.5.4.6).
-    fn tell_those_who_hear_only_the_override(&mut self, message: Message, except: &[Reference], step: &mut Step) {
-        let talks = |reference| self.talkers.iter().any(|talker| talker.claim.path.participant == reference);
-        let listeners: Vec<Reference> = (self.participants.iter())
-            .filter(|(_, known)| known.profile.hears == Hears::Overriding && !self.is_on_bearer(known))
-            .map(|(&reference, _)| reference)
-            .filter(|reference| !talks(*reference) && !except.contains(reference))
-            .collect();
-        if !listeners.is_empty() {
-            let message = self.board.number(message.with_ack(false));
-            listeners.into_iter().for_each(|listener| step.send(Leg::Participant(listener), message.clone()));
+    fn tell_override_only(&mut self, message: Message, except: &[Reference], to: &mut Audience, step: &mut Step) {
+        if to.roster.iter().any(|(_, participant)| participant.profile().hears == Hears::Overriding) {
+            to.send(&self.number(message), |hears| hears == Hears::Overriding, except, step);
         }
     }
 
-    /// Sends a message meant for all: one copy to the bearer, and one to each chosen participant that is not on it.
-    pub(super) fn send_to_all(
-        &self,
-        message: &Message,
-        chosen: impl Fn(Reference, &Participant) -> bool,
-        step: &mut Step,
-    ) {
-        for (&reference, participant) in &self.participants {
-            if !self.is_on_bearer(participant) && chosen(reference, participant) {
-                step.send(Leg::Participant(reference), message.clone());
-            }
-        }
-        if self.settings.bearer {
-            step.send(Leg::Bearer, message.clone());
+    /// Takes those whom a Floor Release Multi Talker names off the current Floor Taken, which `taken` builds anew.
+    pub fn record_release(&mut self, release: &Message, taken: impl FnOnce(&[Speaker], Option<u16>) -> Message) {
+        let (gone, Some(current)) = (Speaker::all_in(release), &mut self.current) else { return };
+        let before = current.speakers.len();
+        current.speakers.retain(|speaker| !gone.iter().any(|other| other.is_same_as(speaker)));
+        if current.speakers.is_empty() && before > 0 {
+            self.current = None;
+        } else if current.speakers.len() < before {
+            current.message = taken(&current.speakers, current.message.number(id::FLOOR_INDICATOR));
         }
     }
 
-    pub(super) fn is_on_bearer(&self, participant: &Participant) -> bool {
-        self.settings.bearer && participant.profile.on_bearer
+    /// What a participant who hears this is told about the floor: each talker that it hears, or that it is idle.
+    pub fn briefing(&self, hears: Hears) -> Vec<Message> {
+        let overriding = self.overriding().filter(|_| hears != Hears::Overridden);
+        let current = if overriding.is_none() { self.current() } else { self.taken().filter(|_| hears == Hears::Both) };
+        current.into_iter().chain(overriding).map(|announced| announced.message.clone()).collect()
     }
 
-    /// Tells all that one of several talkers has stopped, and takes it off the board.
-    pub(super) fn announce_release(&mut self, release: Message, step: &mut Step) {
-        self.send_to_all(&release, |_, _| true, step);
-        let gone = Speaker::all_in(&release);
-        let Some(current) = &self.board.current else { return };
-        let stays = |speaker: &&Speaker| !gone.iter().any(|other| other.is_same_as(speaker));
-        let staying: Vec<Speaker> = current.speakers.iter().filter(stays).cloned().collect();
-        if staying.len() < current.speakers.len() {
-            let taken = self.floor_taken(&staying, current.message.number(id::FLOOR_INDICATOR));
-            self.board.current = (!staying.is_empty()).then(|| Announcement::of(&taken));
+    /// Sends one path a Floor Taken or Floor Idle.
+    pub fn tell(&mut self, path: &Path, message: Message, to: &mut Audience, step: &mut Step) {
+        if to.admits(path, &message, step) {
+            step.answer(path, self.number(message.with_ack(false)));
         }
     }
+}
 
-    /// Tells a late joiner about each talker that it hears, or that the floor is idle.
-    pub fn brief(&mut self, joiner: Reference, step: &mut Step) {
-        let path = Path::direct(joiner);
-        if self.board.overriding.is_some() && self.hears(joiner) == Hears::Both {
-            self.tell(&path, self.board.current.as_ref().map(|first| first.message.clone()), step);
-        }
-        self.tell_current(&path, step);
-    }
+pub fn is_dual(message: &Message) -> bool {
+    message.indicates(indicator::DUAL_FLOOR)
+}
 
-    /// Answers one path with the current Floor Taken or Floor Idle, if the call knows it.
-    ///
-    /// During an override that is the overriding talker's Floor Taken alone, because one without the dual floor bit
-    /// would tell a relay that the override is over.
-    pub(super) fn tell_current(&mut self, path: &Path, step: &mut Step) {
-        let overriding = self.board.overriding.as_ref().filter(|_| self.hears(path.participant) != Hears::Overridden);
-        self.tell(path, overriding.or(self.board.current.as_ref()).map(|known| known.message.clone()), step);
-    }
+/// Whether a message is about a floor that has one talker at a time.
+pub fn is_plain(message: &Message) -> bool {
+    !message.indicates(indicator::DUAL_FLOOR | indicator::MULTI_TALKER)
+}
 
-    pub(super) fn tell(&mut self, path: &Path, message: Option<Message>, step: &mut Step) {
-        if let Some(message) = message {
-            step.answer(path, self.board.number(message.with_ack(false)));
-        }
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::floor::tests::scene::{naming, ssrc};
 
-    pub(super) fn hears(&self, participant: Reference) -> Hears {
-        self.participants.get(&participant).map(|known| known.profile.hears).unwrap_or_default()
+    #[test]
+    fn a_briefing_names_each_talker_that_is_heard_until_the_overriding_one_is_promoted() {
+        let taken = |name| Message::new(Kind::FloorTaken, 1).with_all(naming(name));
+        let dual = taken("zed").with(Field::FloorIndicator(indicator::DUAL_FLOOR));
+        let mut announcer = Announcer::restored(Some(&taken("alice")), Some(&dual), 0, Instant::now());
+        let briefings = [Hears::Both, Hears::Overriding, Hears::Overridden].map(|hears| announcer.briefing(hears));
+        assert_eq!(briefings, [vec![taken("alice"), dual.clone()], vec![dual.clone()], vec![taken("alice")]]);
+        assert!(announcer.has_said(&dual) && announcer.voice_of(ssrc("zed")) == Voice::Overriding);
+
+        announcer.record(&taken("zed"), Instant::now());
+        assert_eq!(
+            (announcer.briefing(Hears::Overridden), announcer.voice_of(ssrc("zed"))),
+            (vec![taken("zed")], Voice::Plain)
+        );
     }
 }

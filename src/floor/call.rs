@@ -1,273 +1,367 @@
-//! The state of one call, and the way in for messages and for time.
+//! One call: hands each input to its role, and changes between the roles.
 
-use std::sync::Arc;
 use std::time::Instant;
 
-use indexmap::IndexMap;
-
-use super::announcer::Board;
-use super::controlling::Server;
-use super::distributor::Streams;
-use super::non_controlling::Relay;
-use super::partner::Partner;
+use super::controlling::{self, Arbitration};
+use super::distributor;
+use super::group::Group;
+use super::non_controlling::{Heard, NonControlling, Rejoin, Relay, Uplink};
 use super::path::Path;
-use super::request::{Claim, Request, Talker};
-use super::roster::Participant;
-use super::timer::earliest;
-use super::{Event, Leg, Outcome, Reference, Role, Settings, Step};
+use super::request::Request;
+use super::talkers::Talker;
+use super::timer::millis;
+use super::{Event, Leg, Profile, Reference, Role, Route, Settings, Snapshot, Step, Voice};
 use crate::discard::Discard;
-use crate::wire::codes::{cancel, deny, id, source};
+use crate::wire::codes::{cancel, id};
+use crate::wire::rtp::Packet;
 use crate::wire::{Field, Kind, Message};
 
-/// The most open requests in one call, queued or not.
-const MAX_REQUESTS: usize = 4096;
-/// The most open requests that come through one participant.
-const MAX_PATHS: usize = 512;
+/// One thing that is due can make another due, but not this many in a row.
+const MAX_PASSES: usize = 16;
 
 /// One group's floor.
 #[derive(Debug)]
 pub struct Call {
-    pub(super) settings: Settings,
-    pub(super) role: Role,
-    /// The header SSRC of the messages that we build.
-    pub(super) ssrc: u32,
-    /// The reference of the call's own probes.
-    pub(super) reference: Reference,
-    pub(super) participants: IndexMap<Reference, Participant>,
-    /// In the order of their grants.
-    pub(super) talkers: Vec<Talker>,
-    /// The open requests: by arrival in the non-controlling role, and by priority in the controlling one.
-    pub(super) requests: Vec<Request>,
-    pub(super) board: Board,
-    pub(super) streams: Streams,
-    pub(super) relay: Relay,
-    pub(super) server: Server,
-    pub(super) partner: Partner,
+    group: Group,
+    uplink: Uplink,
+    state: State,
+    deadline: Option<Instant>,
+}
+
+#[derive(Debug)]
+enum State {
+    NonControlling(Box<NonControlling>),
+    /// It has a [`Rejoin`] if it split by itself, for a lost partner.
+    Controlling(Arbitration, Option<Box<Rejoin>>),
 }
 
 impl Call {
     /// A call with no participants. `ssrc` and `reference` are random numbers of its own.
     pub fn new(settings: Settings, role: Role, ssrc: u32, reference: Reference, now: Instant) -> Self {
-        let mut call = Self {
-            settings,
-            role,
-            ssrc,
-            reference,
-            participants: IndexMap::new(),
-            talkers: Vec::new(),
-            requests: Vec::new(),
-            board: Board::new(now),
-            streams: Streams::default(),
-            relay: Relay::new(now),
-            server: Server::default(),
-            partner: Partner::new(now),
+        let mut group = Group::new(settings, ssrc);
+        let state = match role {
+            Role::NonControlling => State::NonControlling(Box::default()),
+            Role::Controlling => State::Controlling(Arbitration::idle(&mut group, now), None),
         };
-        if role == Role::Controlling {
-            call.start_idle(now);
-        }
+        let mut call = Self { group, uplink: Uplink::new(reference), state, deadline: None };
+        call.settle(&mut Step::at(now));
         call
     }
 
     /// Handles a floor control message. An error says why it went no further.
     pub fn on_message(&mut self, from: Leg, message: Message, step: &mut Step) -> Result<(), Discard> {
-        match from {
+        let outcome = match from {
             Leg::Participant(reference) if is_sent_by_participants(&message) => {
-                self.on_participant_message(reference, message, step)
+                let path = self.group.roster.path_of(reference, &message)?;
+                self.on_participant_message(path, message, step)
             }
-            Leg::Controller if is_sent_by_servers(&message) => match self.role {
-                Role::NonControlling => self.relay_down(message, step),
-                Role::Controlling => self.on_message_after_split(&message, step),
-            },
-            _ => Err(Discard::WrongDirection),
+            Leg::Controller if message.kind() == Kind::FloorAck || !is_sent_by_participants(&message) => {
+                self.on_controller_message(message, step)
+            }
+            _ => return Err(Discard::WrongDirection),
+        };
+        self.settle(step);
+        outcome
+    }
+
+    fn on_participant_message(&mut self, path: Path, message: Message, step: &mut Step) -> Result<(), Discard> {
+        if message.kind() == Kind::UnicastMediaFlowControl {
+            return self.on_media_flow_control(&path, &message, step);
+        }
+        let Self { group, uplink, state, .. } = self;
+        match state {
+            State::NonControlling(role) => Relay { role, group, uplink, step }.on_participant_message(path, message),
+            State::Controlling(arbitration, _) => controlling::on_message(arbitration, group, path, message, step),
         }
     }
 
-    fn on_participant_message(&mut self, from: Reference, message: Message, step: &mut Step) -> Result<(), Discard> {
-        let participant = self.participants.get_mut(&from).ok_or(Discard::UnknownSource)?;
-        let path = Path::of(from, &message);
-        let is_own = || message.uri(id::USER_ID).is_none_or(|named| *named == *participant.profile.user);
-        let is_entitled = participant.profile.chained || (path.is_direct() && is_own());
-        if !is_entitled {
+    /// Stops or resumes one participant's media. A user behind a relay cannot stop it for that relay's other users.
+    fn on_media_flow_control(&mut self, path: &Path, message: &Message, step: &mut Step) -> Result<(), Discard> {
+        let Some(Field::MediaFlowControlIndicator(resume)) = message.field(id::MEDIA_FLOW) else {
+            return Err(Discard::Malformed);
+        };
+        if !path.is_direct() {
             return Err(Discard::NotAuthorised);
         }
-        participant.is_relay |= !path.is_direct();
-        match (message.kind(), self.role) {
-            (Kind::UnicastMediaFlowControl, _) => self.on_media_flow_control(&path, &message, step),
-            (_, Role::NonControlling) => self.relay_up(path, message, step),
-            (_, Role::Controlling) => self.serve(path, message, step),
+        self.group.roster.pause(path.participant, !resume);
+        self.group.acknowledge(path, message, self.role(), step);
+        Ok(())
+    }
+
+    fn on_controller_message(&mut self, message: Message, step: &mut Step) -> Result<(), Discard> {
+        let Self { group, uplink, state, .. } = self;
+        let (arbitration, rejoin) = match state {
+            State::NonControlling(role) => return Relay { role, group, uplink, step }.on_controller_message(message),
+            State::Controlling(arbitration, rejoin) => (arbitration, rejoin.as_mut().ok_or(Discard::Split)?),
+        };
+        match rejoin.on_message(group, uplink, &message, step) {
+            Heard::Announcement(announcement) => {
+                arbitration.on_remote_announcement(group, announcement, step);
+                Ok(())
+            }
+            Heard::SteadyLink | Heard::Verdict => {
+                rejoin.finish(uplink, step);
+                self.hand_over(step);
+                self.on_controller_message(message, step)
+            }
+            Heard::Poll => Ok(()),
+            Heard::Nothing => Err(Discard::Split),
         }
+    }
+
+    /// Decides where an RTP or RTCP packet goes. The deadline only moves later, unless the step says otherwise.
+    pub fn on_media(&mut self, from: Leg, packet: Packet, step: &mut Step) -> Result<Route, Discard> {
+        let (ssrc, speech) = match packet {
+            Packet::Speech(header) => (header.ssrc, Some(header)),
+            Packet::SenderReport { ssrc } => (ssrc, None),
+            Packet::OtherRtcp => return Err(Discard::Rtcp),
+        };
+        let before = step.len();
+        let Self { group, uplink, state, .. } = self;
+        let route = match (from, state) {
+            (Leg::Bearer, _) => Err(Discard::WrongDirection),
+            (Leg::Controller, _) => self.on_remote_media(ssrc, speech.map(|header| header.sequence), step),
+            (Leg::Participant(from), State::NonControlling(role)) => {
+                Relay { role, group, uplink, step }.on_local_media(from, ssrc, speech)
+            }
+            (Leg::Participant(from), State::Controlling(..)) => {
+                let permitted = group.on_media(from, ssrc, speech.is_some(), step).ok_or(Discard::NoPermission);
+                permitted.map(|(voice, _)| Route { voice, up: false })
+            }
+        };
+        if step.len() > before {
+            self.settle(step);
+        }
+        route
+    }
+
+    /// 6.5.4.12. It passes whatever the state of the floor, because speech can outrun its Floor Taken.
+    fn on_remote_media(&mut self, ssrc: u32, sequence: Option<u16>, step: &mut Step) -> Result<Route, Discard> {
+        let Self { group, uplink, state, .. } = self;
+        if let State::Controlling(_, None) = state {
+            return Err(Discard::Split);
+        }
+        uplink.partner.on_heard(step.now);
+        if group.streams.is_echo(ssrc, sequence, step.now) {
+            return Err(Discard::Echo);
+        }
+        let voice = group.announcer.voice_of(ssrc);
+        if sequence.is_some() {
+            uplink.on_remote_speech(step.now);
+            group.announcer.bear_out(voice, step.now);
+        }
+        match state {
+            State::NonControlling(role) if sequence.is_some() => {
+                Relay { role, group, uplink, step }.on_remote_speech(ssrc)
+            }
+            State::Controlling(..) if !group.talkers.is_empty() => return Err(Discard::Split),
+            _ => {}
+        }
+        Ok(Route { voice, up: false })
     }
 
     /// When [`Self::on_timeout`] next has work to do.
     pub fn deadline(&self) -> Option<Instant> {
-        match self.role {
-            Role::NonControlling => earliest([self.upkeep_deadline(), self.loss_deadline()]),
-            Role::Controlling => earliest([self.server_deadline(), self.rejoin_deadline()]),
-        }
+        self.deadline
     }
 
     /// Does whatever is due. It is harmless to call this early.
     pub fn on_timeout(&mut self, step: &mut Step) {
-        match self.role {
-            Role::NonControlling => {
-                self.on_upkeep_timers(step);
-                self.on_loss_timer(step);
+        self.settle(step);
+    }
+
+    /// Lets the role send what its state calls for, until it has nothing more. That last pass reads every timer, and so
+    /// finds the deadline.
+    fn settle(&mut self, step: &mut Step) {
+        for _ in 0..MAX_PASSES {
+            let before = step.len();
+            step.take_alarm();
+            let Self { group, uplink, state, .. } = self;
+            match state {
+                State::NonControlling(role) => {
+                    if (Relay { role, group, uplink, step }).settle() {
+                        self.take_over(Some(Rejoin::start(&self.uplink, step.now)), step);
+                    }
+                }
+                State::Controlling(arbitration, rejoin) => {
+                    arbitration.settle(group, step);
+                    rejoin.iter_mut().for_each(|rejoin| rejoin.settle(group, uplink, step));
+                }
             }
-            Role::Controlling => {
-                self.on_server_timers(step);
-                self.on_rejoin_timer(step);
+            if step.len() == before {
+                self.deadline = step.take_alarm();
+                return;
             }
         }
+        self.deadline = Some(step.now + millis(10));
     }
 
     /// Takes a new policy. Those who talk or wait keep their places, as far as it allows.
     pub fn configure(&mut self, settings: Settings, step: &mut Step) {
-        if settings == self.settings {
-            return;
+        if settings != self.group.settings {
+            self.group.settings = settings;
+            self.group.roster.touch();
+            self.settle(step);
         }
-        self.settings = settings;
-        self.streams.listeners_changed();
-        if self.role == Role::Controlling {
-            self.arbitrate(step);
+    }
+
+    /// Adds one of the participants that the call starts with. It is sent nothing.
+    pub fn enrol(&mut self, reference: Reference, profile: Profile) {
+        self.group.roster.enrol(reference, profile);
+    }
+
+    /// Adds a participant and tells it who talks, or gives one that is there a new profile.
+    pub fn join(&mut self, reference: Reference, profile: Profile, step: &mut Step) {
+        if self.group.roster.enrol(reference, profile) {
+            self.brief(reference, step);
         }
+    }
+
+    /// Tells a participant about each talker that it hears, or that the floor is idle.
+    pub fn brief(&mut self, participant: Reference, step: &mut Step) {
+        self.group.brief(&Path::direct(participant), step);
+    }
+
+    /// The priority at which a joiner's implicit request is made. It never pre-empts (6.3.5.2.2), so it has none where
+    /// only the controller knows what would.
+    pub fn joiners_priority(&self, negotiated: u8) -> Option<u8> {
+        match self.group.settings.preempt_priority {
+            Some(threshold) => Some(negotiated.min(threshold.saturating_sub(1))),
+            None => (self.role() == Role::Controlling).then_some(negotiated),
+        }
+    }
+
+    /// Takes a participant out, with its requests and its permission.
+    pub fn leave(&mut self, leaver: Reference, step: &mut Step) {
+        let Self { group, uplink, state, .. } = self;
+        match state {
+            State::NonControlling(role) => Relay { role, group, uplink, step }.on_leaving(leaver),
+            State::Controlling(arbitration, _) => arbitration.on_leaving(group, leaver, step),
+        }
+        self.group.roster.remove(leaver);
+        step.messages.retain(|(to, _)| *to != Leg::Participant(leaver));
+        self.settle(step);
+    }
+
+    /// Frees whatever the call holds at its controller.
+    pub fn end(&mut self, step: &mut Step) {
+        self.uplink.on_end(&self.group, step);
+    }
+
+    /// Takes the floor over for good: the call will not rejoin by itself (6.5.4.16, 6.5.5.3.11, 6.5.5.4.8).
+    pub fn split(&mut self, step: &mut Step) {
+        self.uplink.partner.forget_loss();
+        match &mut self.state {
+            State::NonControlling(_) => self.take_over(None, step),
+            State::Controlling(_, rejoin) => {
+                *rejoin = None;
+                self.uplink.on_split(&mut self.group, step.now);
+            }
+        }
+        self.settle(step);
+    }
+
+    fn take_over(&mut self, rejoin: Option<Rejoin>, step: &mut Step) {
+        step.report(Event::RoleChanged { role: Role::Controlling });
+        self.uplink.on_split(&mut self.group, step.now);
+        self.state = State::Controlling(Arbitration::after_split(&mut self.group, step), rejoin.map(Box::new));
+    }
+
+    /// Hands the floor to the controller (6.5.2.3).
+    pub fn merge(&mut self, step: &mut Step) {
+        if self.role() == Role::Controlling {
+            self.uplink.partner.forget_loss();
+            self.uplink.on_split(&mut self.group, step.now);
+            self.hand_over(step);
+            self.settle(step);
+        }
+    }
+
+    fn hand_over(&mut self, step: &mut Step) {
+        step.report(Event::RoleChanged { role: Role::NonControlling });
+        self.state = State::NonControlling(NonControlling::after_merge(&mut self.group, &mut self.uplink, step).into());
+    }
+
+    /// The controller has a new address, or its first.
+    pub fn controller_moved(&mut self, step: &mut Step) {
+        self.uplink.on_controller_moved(&mut self.group);
+        self.settle(step);
+    }
+
+    /// The controller of the next merge is a new one: it is owed nothing, and may have other habits.
+    pub fn forget_controller(&mut self) {
+        self.uplink = Uplink::new(self.uplink.reference);
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::of(&self.group, &self.uplink, self.role(), matches!(self.state, State::Controlling(_, Some(_))))
+    }
+
+    /// Carries on from a snapshot. The call must be new, with its participants enrolled.
+    pub fn resume(&mut self, saved: &Snapshot, step: &mut Step) {
+        let Self { group, uplink, .. } = self;
+        saved.restore(group, uplink, step.now);
+        self.state = match saved.role {
+            Role::NonControlling => {
+                State::NonControlling(NonControlling::after_restart(group, uplink, step.now).into())
+            }
+            Role::Controlling => {
+                let rejoin = saved.rejoins.then(|| Rejoin::start(uplink, step.now).into());
+                State::Controlling(Arbitration::after_restart(group, step), rejoin)
+            }
+        };
+        self.settle(step);
     }
 
     pub fn role(&self) -> Role {
-        self.role
+        if let State::NonControlling(_) = self.state { Role::NonControlling } else { Role::Controlling }
+    }
+
+    pub fn is_partner_lost(&self) -> bool {
+        self.uplink.partner.is_lost()
+    }
+
+    /// Whether the call stands as one participant before its controller.
+    pub fn is_aggregating(&self) -> bool {
+        self.uplink.is_aggregating(&self.group.settings)
     }
 
     pub fn participant_count(&self) -> usize {
-        self.participants.len()
+        self.group.roster.len()
     }
 
     /// The local paths that have permission to talk.
     pub fn talkers(&self) -> impl Iterator<Item = &Talker> {
-        self.talkers.iter()
+        self.group.talkers.iter()
     }
 
     /// The floor request queue, passive or active.
     pub fn queue(&self) -> impl Iterator<Item = &Request> {
-        self.requests.iter().filter(|request| request.queued)
+        self.group.queue.listed()
     }
 
     /// Whether a Floor Release would give up a request or a permission. That gets through however fast a leg sends.
     pub fn is_first_release(&self, from: Leg, message: &Message) -> bool {
         let Some(participant) = from.reference().filter(|_| message.kind() == Kind::FloorRelease) else { return false };
         let path = Path::of(participant, message);
-        self.request_at(&path).is_some() || self.talker_at(&path).is_some_and(|index| !self.talkers[index].released)
+        self.group.queue.get(&path).is_some()
+            || self.group.talkers.get(&path).is_some_and(|talker| !talker.has_released())
     }
 
     /// Whether a leg speaks for many users.
     pub fn is_trunk(&self, leg: Leg) -> bool {
-        leg.reference().is_none_or(|reference| self.participants.get(&reference).is_some_and(|known| known.is_relay))
+        leg.reference().is_none_or(|reference| self.group.roster.get(reference).is_some_and(|known| known.is_relay()))
     }
 
-    /// A participant's name in the API.
-    pub fn name(&self, participant: Reference) -> Arc<str> {
-        self.participants.get(&participant).map(|known| known.profile.id.clone()).unwrap_or_default()
+    /// The local legs that hear a voice.
+    pub fn listeners(&self, voice: Voice) -> impl Iterator<Item = Leg> {
+        distributor::listeners(&self.group.roster, &self.group.settings, voice)
     }
 
-    pub(super) fn build(&self, kind: Kind) -> Message {
-        Message::new(kind, self.ssrc)
+    /// Changes whenever [`Self::listeners`] may have, so that its answer can be kept.
+    pub fn listeners_version(&self) -> u64 {
+        self.group.roster.version()
     }
-
-    pub(super) fn claim(&self, path: Path, request: Message) -> Result<Claim, Discard> {
-        let participant = self.participants.get(&path.participant).ok_or(Discard::UnknownReference)?;
-        let mut claim = Claim::new(path, &participant.profile, request);
-        // A user behind a relay is not announced under the name of one of our own participants.
-        let is_ours = |user: &mut String| self.participants.values().any(|known| *known.profile.user == **user);
-        claim.user.take_if(|user| !claim.path.is_direct() && **user != *participant.profile.user && is_ours(user));
-        Ok(claim)
-    }
-
-    pub(super) fn talker_at(&self, path: &Path) -> Option<usize> {
-        self.talkers.iter().position(|talker| talker.claim.path == *path)
-    }
-
-    pub(super) fn request_at(&self, path: &Path) -> Option<usize> {
-        self.requests.iter().position(|request| request.claim.path == *path)
-    }
-
-    pub(super) fn close_request(&mut self, path: &Path) -> Option<Request> {
-        self.request_at(path).map(|index| self.requests.remove(index))
-    }
-
-    /// The cause for which a request is denied in either role, before the floor is even looked at.
-    pub(super) fn refusal(&self, claim: &Claim) -> Option<u16> {
-        if self.participants.get(&claim.path.participant).is_some_and(|asker| asker.profile.receive_only) {
-            return Some(deny::RECEIVE_ONLY);
-        }
-        if self.request_at(&claim.path).is_some() || self.talker_at(&claim.path).is_some() {
-            return None;
-        }
-        let paths = self.requests.iter().filter(|open| open.claim.path.participant == claim.path.participant).count();
-        let floor_is_free = match self.role {
-            Role::Controlling => self.has_room_for_a_talker(),
-            // With no queue of our own, whether it has to wait is left to the controller.
-            Role::NonControlling => self.settings.max_queue == 0,
-        };
-        let needs_a_place = claim.can_queue && !floor_is_free && !self.settings.is_pre_emptive(claim.priority);
-        let is_full = needs_a_place && self.queue().count() >= self.settings.max_queue.into();
-        (is_full || paths >= MAX_PATHS || self.requests.len() >= MAX_REQUESTS).then_some(deny::QUEUE_FULL)
-    }
-
-    pub(super) fn deny(&self, mut request: Request, cause: u16, step: &mut Step) {
-        let path = request.claim.path.clone();
-        request.answer(Outcome::Denied, step);
-        step.answer(&path, self.with_cause(Kind::FloorDeny, cause));
-        step.report(Event::FloorDenied { participant: self.name(path.participant), cause });
-    }
-
-    pub(super) fn with_cause(&self, kind: Kind, cause: u16) -> Message {
-        self.build(kind).with(Field::RejectCause { cause, phrase: String::new() })
-    }
-
-    /// Our own Floor Ack for a message, if it asks for one.
-    pub(super) fn ack_for(&self, message: &Message) -> Option<Message> {
-        let source = match self.role {
-            Role::Controlling => source::CONTROLLING,
-            Role::NonControlling => source::NON_CONTROLLING,
-        };
-        let fields = [Field::Source(source), Field::MessageType(message.kind() as u8)];
-        message.asks_for_ack().then(|| self.build(Kind::FloorAck).with_all(fields))
-    }
-
-    pub(super) fn acknowledge(&self, path: &Path, message: &Message, step: &mut Step) {
-        if let Some(ack) = self.ack_for(message) {
-            step.answer(path, ack);
-        }
-    }
-
-    pub(super) fn begin_permission(&mut self, talker: Talker, step: &mut Step) {
-        let participant = talker.claim.path.participant;
-        if let Some(known) = self.participants.get_mut(&participant) {
-            known.owes_release = false;
-        }
-        step.report(Event::FloorGranted { participant: self.name(participant) });
-        self.streams.prepare();
-        self.talkers.push(talker);
-    }
-
-    pub(super) fn end_permission(&mut self, index: usize, step: &mut Step) -> Talker {
-        let talker = self.talkers.remove(index);
-        let participant = talker.claim.path.participant;
-        if let Some(known) = self.participants.get_mut(&participant) {
-            known.burst_ended = Some(step.now);
-        }
-        self.streams.burst_ended(&talker.claim, step.now);
-        step.report(Event::TalkerStopped { participant: self.name(participant) });
-        talker
-    }
-
-    pub(super) fn end_permission_where(&mut self, ends: impl Fn(&Talker) -> bool, step: &mut Step) {
-        while let Some(index) = self.talkers.iter().position(&ends) {
-            self.end_permission(index, step);
-        }
-    }
-}
-
-fn is_cancel_request(message: &Message) -> bool {
-    message.number(id::QUEUED_REQUESTS_PURPOSE).unwrap_or(cancel::REQUEST) == cancel::REQUEST
 }
 
 fn is_sent_by_participants(message: &Message) -> bool {
@@ -276,11 +370,9 @@ fn is_sent_by_participants(message: &Message) -> bool {
         FloorRequest | FloorRelease | FloorQueuePositionRequest | FloorRevokeRequest | UnicastMediaFlowControl => true,
         FloorGranted | FloorTaken | FloorDeny | FloorIdle | FloorRevoke => false,
         FloorQueuePositionInfo | FloorReleaseMultiTalker => false,
-        QueuedFloorRequests => is_cancel_request(message),
+        QueuedFloorRequests => {
+            message.number(id::QUEUED_REQUESTS_PURPOSE).unwrap_or(cancel::REQUEST) == cancel::REQUEST
+        }
         FloorAck => true,
     }
-}
-
-fn is_sent_by_servers(message: &Message) -> bool {
-    message.kind() == Kind::FloorAck || !is_sent_by_participants(message)
 }

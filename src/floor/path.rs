@@ -50,6 +50,12 @@ impl Path {
         self.track_info.is_none()
     }
 
+    /// The path that a message from the controller is for, and the message as it goes on from here.
+    pub fn popped_from(message: &Message) -> Option<(Self, Message)> {
+        let (reference, rest) = message.pop_reference()?;
+        Some((Self::of(Reference(reference), &rest), rest))
+    }
+
     /// Adds the Track Info that takes a message along this path.
     pub fn address(&self, message: Message) -> Message {
         message.with_all(self.track_info.clone().map(Field::TrackInfo))

@@ -1,18 +1,27 @@
-//! A path's claim to the floor: first an open request, then a talker.
+//! A floor request, from the press to its end.
 
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::path::Path;
 use super::speaker::Speaker;
-use super::timer::Repeat;
-use super::{Note, Outcome, Profile, Step};
-use crate::wire::Message;
-use crate::wire::codes::id;
+use super::stage::Stage;
+use super::{Event, Note, Outcome, Profile, Step};
+use crate::wire::codes::{id, position};
+use crate::wire::{Field, Kind, Message};
 
-/// A Floor Request, and what follows from it.
+/// A radio that has had no answer gives up in silence. This long after its press, and after its last repeat, it has.
+const LAPSE_AFTER_PRESS: Duration = Duration::from_secs(6);
+const LAPSE_AFTER_REPEAT: Duration = Duration::from_secs(3);
+
+/// The Queue Info: a position and a priority.
+pub type Place = (u8, u8);
+
 #[derive(Clone, Debug)]
-pub struct Claim {
+pub struct Request {
     pub path: Path,
+    /// The participant's name in the API.
+    pub name: Arc<str>,
     /// As the participant sent it.
     pub message: Message,
     /// Who asks. A user behind another relay is known by its request's User ID or not at all.
@@ -23,22 +32,130 @@ pub struct Claim {
     /// The effective priority: the lower of the one asked for and the participant's highest.
     pub priority: u8,
     pub can_queue: bool,
+    /// Whether it has an entry in the queue. A Floor Idle empties the passive queue, and leaves its requests open.
+    pub is_listed: bool,
+    /// Its user was not told something about the floor, since that would have made it give up.
+    pub was_spared: bool,
+    pub stage: Stage,
+    wait: Wait,
+    /// When it came in, until it is first answered.
+    arrived: Option<Instant>,
 }
 
-impl Claim {
-    pub fn new(path: Path, profile: &Profile, message: Message) -> Self {
-        let asked = message.number(id::FLOOR_PRIORITY).unwrap_or(0);
+/// What the user knows. These are the radio's own states (6.2.4.4, 6.2.4.9).
+#[derive(Clone, Copy, Debug)]
+enum Wait {
+    /// It has had no answer. `repeated` is its last Floor Request.
+    Pending { pressed: Instant, repeated: Instant },
+    /// It was `told` its place `at` that time. If it `asks` again, it is told even an unchanged one.
+    Queued { told: Place, at: Instant, asks: bool },
+}
+
+impl Request {
+    pub fn new(path: Path, profile: &Profile, message: Message, now: Instant) -> Self {
+        let from_sdp = profile.media_ssrc.filter(|_| path.is_direct());
         Self {
+            name: profile.id.clone(),
             user: if path.is_direct() { Some(profile.user.to_string()) } else { message.uri(id::USER_ID) },
             privacy: profile.privacy,
-            ssrc: Some(
-                message.named_ssrc().or(profile.media_ssrc.filter(|_| path.is_direct())).unwrap_or(message.ssrc()),
-            ),
-            priority: asked.min(profile.max_priority.into()) as u8,
+            ssrc: Some(from_sdp.or(message.named_ssrc()).unwrap_or(message.ssrc())),
+            priority: asked_priority(&message).min(profile.max_priority),
             can_queue: message.track_info().map_or(profile.queueing, |track| track.queueing_capability == 1),
+            is_listed: false,
+            was_spared: false,
+            stage: Stage::Held,
+            wait: Wait::Pending { pressed: now, repeated: now },
+            arrived: Some(now),
             path,
             message,
         }
+    }
+
+    /// For one that was not made just now, but found in the store or at the controller.
+    pub fn recall(&mut self, told: Option<Place>, now: Instant) {
+        self.arrived = None;
+        if let Some(told) = told {
+            self.wait = Wait::Queued { told, at: now, asks: false };
+        }
+    }
+
+    /// The user asks again, perhaps at another priority. It is still the same request.
+    pub fn repeat(&mut self, again: Self, now: Instant) {
+        let wait = match self.wait {
+            Wait::Pending { pressed, .. } => Wait::Pending { pressed, repeated: now },
+            Wait::Queued { told, at, .. } => Wait::Queued { told, at, asks: true },
+        };
+        let Self { is_listed, was_spared, stage, arrived, .. } = *self;
+        *self = Self { is_listed, was_spared, stage, wait, arrived, ..again };
+    }
+
+    /// If the user has asked before, in vain, it is told what it was told last. Its radio would give up otherwise.
+    pub fn on_position_request(&mut self, ssrc: u32, step: &mut Step) {
+        match &mut self.wait {
+            &mut Wait::Queued { told, asks: true, .. } => self.tell(told, ssrc, step),
+            Wait::Queued { asks, .. } => *asks = true,
+            Wait::Pending { .. } => {}
+        }
+    }
+
+    /// Notes that the user is getting an answer.
+    pub fn answer(&mut self, outcome: Outcome, step: &mut Step) {
+        step.notes.extend(self.arrived.take().map(|arrived| Note::Answered { arrived, outcome }));
+    }
+
+    /// Whether the user has yet to hear of this place.
+    pub fn is_news(&self, place: Place) -> bool {
+        !matches!(self.wait, Wait::Queued { told, asks: false, .. } if told == place)
+    }
+
+    /// Notes that the user is being told its place.
+    pub fn on_told(&mut self, place @ (position, _): Place, step: &mut Step) {
+        self.answer(Outcome::Queued, step);
+        if self.told() != Some(place) {
+            step.report(Event::RequestQueued { participant: self.name.clone(), position });
+        }
+        self.wait = Wait::Queued { told: place, at: step.now, asks: false };
+    }
+
+    /// Tells the user its place, under our header SSRC.
+    pub fn tell(&mut self, place: Place, ssrc: u32, step: &mut Step) {
+        step.answer(&self.path, position_info(place, ssrc));
+        self.on_told(place, step);
+    }
+
+    /// Keeps the user waiting, although nobody has given the request a position.
+    pub fn tell_to_wait(&mut self, ssrc: u32, step: &mut Step) {
+        let place = (position::WITHHELD, self.priority);
+        if self.can_queue && self.is_news(place) {
+            self.tell(place, ssrc, step);
+        }
+    }
+
+    pub fn told(&self) -> Option<Place> {
+        if let Wait::Queued { told, .. } = self.wait { Some(told) } else { None }
+    }
+
+    pub fn told_at(&self) -> Option<Instant> {
+        if let Wait::Queued { at, .. } = self.wait { Some(at) } else { None }
+    }
+
+    /// When its user has surely given up. One who has been told a position waits for ever.
+    pub fn lapses_at(&self) -> Option<Instant> {
+        let Wait::Pending { pressed, repeated } = self.wait else { return None };
+        Some((pressed + LAPSE_AFTER_PRESS).max(repeated + LAPSE_AFTER_REPEAT))
+    }
+
+    /// The priority that the controller is asked for, which only it may cap.
+    pub fn asked_priority(&self) -> u8 {
+        asked_priority(&self.message)
+    }
+
+    /// From now on the request has this priority, here and wherever it goes up to.
+    pub fn set_priority(&mut self, priority: u8) {
+        if priority != self.asked_priority() {
+            self.message = self.message.clone().set(Field::FloorPriority(priority));
+        }
+        self.priority = priority;
     }
 
     pub fn speaker(&self) -> Speaker {
@@ -53,111 +170,28 @@ impl Claim {
     }
 }
 
-/// A request that has had no Granted, Deny, Release or cancellation yet.
-#[derive(Clone, Debug)]
-pub struct Request {
-    pub claim: Claim,
-    /// Whether it has an entry in the queue. A Floor Idle empties the passive queue, and leaves its requests open.
-    pub queued: bool,
-    /// The position and priority that the participant was last told.
-    pub told: Option<(u8, u8)>,
-    /// When it came in, until it is first answered.
-    pub arrived: Option<Instant>,
-    /// When it was last the subject of a message between the two queues.
-    pub refreshed: Instant,
-    /// Since when the controller has owed an answer.
-    pub unanswered: Option<Instant>,
-    /// After a merge, it goes up again until it is answered.
-    pub repeat: Repeat,
+fn asked_priority(request: &Message) -> u8 {
+    request.number(id::FLOOR_PRIORITY).unwrap_or(0) as u8
 }
 
-impl Request {
-    pub fn new(claim: Claim, now: Instant) -> Self {
-        Self {
-            claim,
-            queued: false,
-            told: None,
-            arrived: Some(now),
-            refreshed: now,
-            unanswered: None,
-            repeat: Repeat::STOPPED,
+pub fn position_info((position, priority): Place, ssrc: u32) -> Message {
+    Message::new(Kind::FloorQueuePositionInfo, ssrc).with(Field::QueueInfo { position, priority })
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::floor::Step;
+    use crate::floor::tests::scene::{ms, request};
+
+    #[test]
+    fn a_request_lapses_after_its_press_and_its_last_repeat_unless_it_has_a_place() {
+        let mut open = request("alice", None, 0);
+        let pressed = open.lapses_at().unwrap() - ms(6000);
+        for (repeated, lapses) in [(1000, 6000), (4000, 7000)] {
+            open.repeat(request("alice", None, 9), pressed + ms(repeated));
+            assert_eq!((open.lapses_at(), open.priority), (Some(pressed + ms(lapses)), 9));
         }
+        open.tell_to_wait(1, &mut Step::at(pressed));
+        assert_eq!((open.lapses_at(), open.told()), (None, Some((255, 9))));
     }
-
-    /// Notes that the participant is getting an answer.
-    pub fn answer(&mut self, outcome: Outcome, step: &mut Step) {
-        step.notes.extend(self.arrived.take().map(|arrived| Note::Answered { arrived, outcome }));
-        (self.refreshed, self.unanswered, self.repeat) = (step.now, None, Repeat::STOPPED);
-    }
-}
-
-/// A path with permission to send media.
-#[derive(Clone, Debug)]
-pub struct Talker {
-    pub claim: Claim,
-    /// It talks over another, on the dual floor.
-    pub overriding: bool,
-    /// It has sent Floor Release, and the controller has not answered yet.
-    pub released: bool,
-    pub revoked: Option<Revocation>,
-    /// It had the floor before a merge, and the controller has not granted it yet. It is heard only locally.
-    pub provisional: Option<Provisional>,
-    /// Its grant or its last speech. T1 runs from here.
-    pub heard: Instant,
-    /// Its first speech. T2 runs from here.
-    pub began: Option<Instant>,
-    /// The SSRC that its speech has had, which need not be that of its claim.
-    pub stream: Option<u32>,
-    /// It comes from the store, so its relay may have gone on to another user since.
-    pub is_restored: bool,
-    /// The Floor Granted that the controller sent, and when.
-    pub grant: Option<(Message, Instant)>,
-    /// T20.
-    pub repeat_grant: Repeat,
-}
-
-impl Talker {
-    pub fn new(claim: Claim, overriding: bool, now: Instant) -> Self {
-        Self {
-            claim,
-            overriding,
-            released: false,
-            revoked: None,
-            provisional: None,
-            heard: now,
-            began: None,
-            stream: None,
-            is_restored: false,
-            grant: None,
-            repeat_grant: Repeat::STOPPED,
-        }
-    }
-
-    /// Whether a stream from its participant can be its own, although its request had another SSRC.
-    pub fn may_have(&self, ssrc: u32) -> bool {
-        let is_doubtful = self.is_restored && !self.claim.path.is_direct();
-        !is_doubtful || self.stream.or(self.claim.ssrc).is_none_or(|known| known == ssrc)
-    }
-
-    /// Anyone can claim another's SSRC, so that does not save a revoked talker from news that names another user.
-    pub fn is_among(&self, speakers: &[Speaker]) -> bool {
-        let is_other =
-            |speaker: &Speaker| self.revoked.is_some() && speaker.user.is_some() && speaker.user != self.claim.user;
-        speakers.iter().any(|speaker| !is_other(speaker) && speaker.is(self.claim.user.as_deref(), self.claim.ssrc))
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Revocation {
-    pub cause: u16,
-    /// T3 runs from here.
-    pub at: Instant,
-    /// T8 runs from here.
-    pub sent: Instant,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Provisional {
-    /// While the controller pre-empts its own talker for this one: when we stop waiting for that.
-    pub until: Option<Instant>,
 }

@@ -1,14 +1,31 @@
 //! What the signalling plane decides about a call and about each participant.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use strum::{EnumCount, IntoStaticStr, VariantArray};
 use utoipa::ToSchema;
+
+use super::timer::{SECOND, millis};
 
 /// The most that `max_talkers` may be.
 pub const MAX_TALKERS: u8 = 32;
 /// The most that `max_queue` may be.
 pub const MAX_QUEUE: u16 = 2000;
+
+/// Who decides about the floor.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, EnumCount, IntoStaticStr, VariantArray,
+)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum Role {
+    /// The controller does, at the partner.
+    NonControlling,
+    /// The call does.
+    Controlling,
+}
 
 /// A call's policy.
 #[derive(Clone, Debug, PartialEq)]
@@ -25,6 +42,8 @@ pub struct Settings {
     pub partner_timeout_ms: u32,
     /// Whether requests tell the controller who asks.
     pub send_user_id: bool,
+    /// Whether the controller is taken for one that cannot tell our users apart. `None` leaves that to be found out.
+    pub aggregate: Option<bool>,
     /// The header SSRC of all that goes up, if that is not left as it came.
     pub upstream_ssrc: Option<u32>,
     /// Whether the call has a broadcast bearer.
@@ -44,6 +63,7 @@ impl Default for Settings {
             on_partner_loss: OnPartnerLoss::default(),
             partner_timeout_ms: 1500,
             send_user_id: false,
+            aggregate: None,
             upstream_ssrc: None,
             bearer: false,
         }
@@ -53,6 +73,16 @@ impl Default for Settings {
 impl Settings {
     pub(super) fn is_pre_emptive(&self, priority: u8) -> bool {
         self.preempt_priority.is_some_and(|threshold| priority >= threshold)
+    }
+
+    /// How long an answer from the controller may take before the question is repeated.
+    pub(super) fn beat(&self) -> Duration {
+        (millis(self.partner_timeout_ms) / 3).clamp(millis(10), SECOND)
+    }
+
+    /// After this much silence no server still has the floor taken.
+    pub(super) fn longest_silence(&self) -> Duration {
+        (millis(self.timers.t1_ms) + millis(self.timers.t3_ms) + SECOND).max(10 * SECOND)
     }
 }
 

@@ -3,20 +3,21 @@
 //! A snapshot is always a little old, and packets were lost while the relay was down. So a resumed call treats it as
 //! its best guess, and checks it with the same messages that mend any other loss. Timers start afresh.
 
-use std::time::Duration;
+use std::time::Instant;
 
-use super::announcer::Announcement;
-use super::non_controlling::Release;
-use super::partner::Rejoin;
+use super::announcer::Announcer;
+use super::group::Group;
+use super::non_controlling::Uplink;
 use super::path::Path;
-use super::request::{Claim, Provisional, Request, Revocation, Talker};
-use super::{Call, Reference, Role, Step};
+use super::request::Request;
+use super::roster::Participant;
+use super::stage::Stage;
+use super::talkers::{Permission, Talker};
+use super::{Reference, Role};
 use crate::wire::Message;
 
 /// More Message Sequence Numbers than a call uses between two snapshots, and far less than half of all.
 const SEQUENCE_RESERVE: u16 = 2048;
-/// How long after a restart the call may still be finding out what it missed.
-const RECOVERY: Duration = Duration::from_secs(10);
 
 /// Taking one only shares the messages, and copies none of their octets.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,9 +28,11 @@ pub struct Snapshot {
     pub requests: Vec<SavedRequest>,
     pub announced: Option<Message>,
     pub overriding: Option<Message>,
+    /// The Floor Releases that the controller is owed.
     pub left_open: Vec<Message>,
     pub partner_lost: bool,
     pub rejoins: bool,
+    /// The controller has not been found to keep one state for all our users.
     pub echoes: bool,
     /// The references of participants that are relays, that have stopped their media, and that have left lately.
     pub relays: Vec<u32>,
@@ -61,15 +64,8 @@ pub struct SavedRequest {
     pub claim: SavedClaim,
     pub queued: bool,
     pub told: Option<(u8, u8)>,
-    /// It was being repeated after a merge.
+    /// The controller had yet to give it a position.
     pub repeats: bool,
-}
-
-impl From<&Claim> for SavedClaim {
-    fn from(claim: &Claim) -> Self {
-        let Claim { path, message, ssrc, priority, .. } = claim;
-        Self { participant: path.participant.0, request: message.clone(), ssrc: *ssrc, priority: *priority }
-    }
 }
 
 impl Snapshot {
@@ -96,98 +92,87 @@ impl Snapshot {
     pub fn skip_ahead(&mut self) {
         self.sequence = self.sequence.wrapping_add(SEQUENCE_RESERVE);
     }
-}
 
-impl Call {
-    pub fn snapshot(&self) -> Snapshot {
-        let talkers = self.talkers.iter().map(|talker| SavedTalker {
-            claim: (&talker.claim).into(),
+    pub(super) fn of(group: &Group, uplink: &Uplink, role: Role, rejoins: bool) -> Self {
+        let talkers = group.talkers.iter().map(|talker| SavedTalker {
+            claim: SavedClaim::of(&talker.request),
             overriding: talker.overriding,
-            released: talker.released,
-            provisional: talker.provisional.is_some(),
-            revoked: talker.revoked.map(|revocation| revocation.cause),
-            stream: talker.stream,
+            released: talker.has_released(),
+            provisional: talker.is_provisional(),
+            revoked: talker.revoked_for(),
+            stream: talker.stream(),
         });
-        let requests = self.requests.iter().map(|request| SavedRequest {
-            claim: (&request.claim).into(),
-            queued: request.queued,
-            told: request.told,
-            repeats: request.repeat.is_running(),
+        let requests = group.queue.iter().map(|request| SavedRequest {
+            claim: SavedClaim::of(request),
+            queued: request.is_listed,
+            told: request.told(),
+            repeats: role == Role::NonControlling && !request.stage.is_queued(),
         });
-        let members = || self.participants.iter();
-        Snapshot {
-            role: self.role,
-            sequence: self.board.sequence,
+        let those = |chosen: fn(&Participant) -> bool| {
+            group.roster.iter().filter(|(_, known)| chosen(known)).map(|(reference, _)| reference.0).collect()
+        };
+        Self {
+            role,
+            sequence: group.announcer.sequence(),
             talkers: talkers.collect(),
             requests: requests.collect(),
-            announced: self.board.current.as_ref().map(|current| current.message.clone()),
-            overriding: self.board.overriding.as_ref().map(|overriding| overriding.message.clone()),
-            left_open: self.partner.left_open.iter().map(|release| release.message.clone()).collect(),
-            partner_lost: self.partner.lost,
-            rejoins: self.partner.rejoin.is_some(),
-            echoes: self.relay.echoes,
-            departed: self.relay.departed.iter().map(|reference| reference.0).collect(),
-            relays: members().filter(|(_, known)| known.is_relay).map(|(reference, _)| reference.0).collect(),
-            paused: members().filter(|(_, known)| known.paused).map(|(reference, _)| reference.0).collect(),
+            announced: group.announcer.current().map(|current| current.message.clone()),
+            overriding: group.announcer.overriding().map(|overriding| overriding.message.clone()),
+            left_open: uplink.owed(&group.settings).collect(),
+            partner_lost: uplink.partner.is_lost(),
+            rejoins,
+            echoes: !uplink.has_detected_one_state(),
+            relays: those(Participant::is_relay),
+            paused: those(Participant::is_paused),
+            departed: group.roster.departed().map(|reference| reference.0).collect(),
         }
     }
 
-    /// Carries on from a snapshot. The call must be new, with its participants enrolled.
-    pub fn resume(&mut self, saved: &Snapshot, step: &mut Step) {
-        let now = step.now;
-        let announcement = |saved: &Option<Message>| saved.as_ref().map(Announcement::of);
-        self.role = saved.role;
-        self.board.sequence = saved.sequence;
-        (self.board.current, self.board.overriding) = (announcement(&saved.announced), announcement(&saved.overriding));
-        (self.partner.lost, self.partner.rejoin) = (saved.partner_lost, saved.rejoins.then(|| Rejoin::start(now)));
-        self.partner.left_open = saved.left_open.iter().filter_map(release).collect();
-        (self.relay.echoes, self.relay.recovers_until) = (saved.echoes, Some(now + RECOVERY));
-        saved.departed.iter().for_each(|&reference| self.relay.departed(Reference(reference)));
-        for (reference, participant) in &mut self.participants {
-            participant.is_relay = saved.relays.contains(&reference.0);
-            participant.paused = saved.paused.contains(&reference.0);
-        }
-        self.streams.listeners_changed();
+    pub(super) fn restore(&self, group: &mut Group, uplink: &mut Uplink, now: Instant) {
+        group.announcer = Announcer::restored(self.announced.as_ref(), self.overriding.as_ref(), self.sequence, now);
+        self.relays.iter().for_each(|&relay| group.roster.mark_as_relay(Reference(relay)));
+        self.paused.iter().for_each(|&paused| group.roster.pause(Reference(paused), true));
+        self.departed.iter().for_each(|&departed| group.roster.note_departure(Reference(departed)));
 
-        for talker in &saved.talkers {
-            let Some(claim) = self.saved_claim(&talker.claim) else { continue };
-            self.streams.prepare();
-            self.talkers.push(Talker {
-                released: talker.released,
-                provisional: talker.provisional.then(Provisional::default),
-                revoked: talker.revoked.map(|cause| Revocation { cause, at: now, sent: now }),
-                stream: talker.stream,
-                is_restored: true,
-                ..Talker::new(claim, talker.overriding, now)
-            });
+        for saved in &self.talkers {
+            let Some(request) = saved.claim.recall(group, None, now) else { continue };
+            group.streams.on_burst_began(&request);
+            let mut talker = Talker::restored(request, saved.overriding, saved.stream, now);
+            talker.permission = match *saved {
+                SavedTalker { released: true, revoked, .. } => Permission::Released { revoked_for: revoked },
+                SavedTalker { revoked: Some(cause), .. } => Permission::Revoked { cause, at: now, sent: now },
+                SavedTalker { provisional: true, .. } => Permission::Provisional { since: now },
+                _ => Permission::Granted,
+            };
+            group.talkers.push(talker);
         }
-        for request in &saved.requests {
-            let Some(claim) = self.saved_claim(&request.claim) else { continue };
-            let (queued, told, index) = (request.queued, request.told, self.requests.len());
-            self.requests.push(Request { queued, told, arrived: None, ..Request::new(claim, now) });
-            match self.role {
-                Role::NonControlling if request.repeats => self.start_asking(index, step),
-                Role::NonControlling => self.ask_after(index, step),
-                Role::Controlling => {}
+        for saved in &self.requests {
+            let Some(mut request) = saved.claim.recall(group, saved.told, now) else { continue };
+            request.is_listed = saved.queued;
+            if self.role == Role::NonControlling && saved.told.is_some() && !saved.repeats {
+                request.stage = Stage::Queued { mentioned: now };
+            }
+            // The first release stored a talker from before a merge among the requests too.
+            if group.talkers.active(&request.path).is_none() {
+                group.queue.store(request, now);
             }
         }
-        match self.role {
-            Role::NonControlling => self.probe_after_restart(step),
-            Role::Controlling => self.serve_after_restart(step),
-        }
+        uplink.restore(self.partner_lost, !self.echoes, &self.left_open, group, now);
+    }
+}
+
+impl SavedClaim {
+    fn of(Request { path, message, ssrc, priority, .. }: &Request) -> Self {
+        Self { participant: path.participant.0, request: message.clone(), ssrc: *ssrc, priority: *priority }
     }
 
     /// `None` if its participant has left since.
-    fn saved_claim(&mut self, saved: &SavedClaim) -> Option<Claim> {
-        let (participant, request) = (Reference(saved.participant), saved.request.clone());
-        let claim = self.claim(Path::of(participant, &request), request);
-        let claim = claim.inspect_err(|_| self.relay.departed(participant)).ok()?;
-        Some(Claim { ssrc: saved.ssrc, priority: saved.priority, ..claim })
+    fn recall(&self, group: &mut Group, told: Option<(u8, u8)>, now: Instant) -> Option<Request> {
+        let participant = Reference(self.participant);
+        let request = group.request(Path::of(participant, &self.request), self.request.clone(), now);
+        let mut request = request.inspect_err(|_| group.roster.note_departure(participant)).ok()?;
+        (request.ssrc, request.priority) = (self.ssrc, self.priority);
+        request.recall(told, now);
+        Some(request)
     }
-}
-
-fn release(saved: &Message) -> Option<Release> {
-    let message = saved.clone();
-    let (participant, rest) = message.pop_reference()?;
-    Some(Release { path: Path::of(Reference(participant), &rest), message })
 }

@@ -38,6 +38,11 @@ impl Speaker {
             .collect()
     }
 
+    /// Those who talk according to a Floor Taken or a Floor Idle.
+    pub fn talking_in(message: &Message) -> Vec<Self> {
+        if message.kind() == Kind::FloorIdle { Vec::new() } else { Self::all_in(message) }
+    }
+
     /// The Functional Alias and the Location in a message.
     pub fn details_in(message: &Message) -> Self {
         let location =

@@ -17,15 +17,33 @@ pub struct Step {
     pub now: Instant,
     pub messages: Vec<(Leg, Message)>,
     pub notes: Vec<Note>,
+    /// The earliest time that [`Self::is_due`] has had to say no to.
+    alarm: Option<Instant>,
 }
 
 impl Step {
     pub fn at(now: Instant) -> Self {
-        Self { now, messages: Vec::new(), notes: Vec::new() }
+        Self { now, messages: Vec::new(), notes: Vec::new(), alarm: None }
     }
 
     pub fn is_empty(&self) -> bool {
         self.messages.is_empty() && self.notes.is_empty()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.messages.len() + self.notes.len()
+    }
+
+    /// Whether a timer has expired. If not, the call is woken when it does, so no timer is written down twice.
+    pub(super) fn is_due(&mut self, at: Instant) -> bool {
+        if at > self.now {
+            self.alarm = Some(self.alarm.map_or(at, |alarm| alarm.min(at)));
+        }
+        at <= self.now
+    }
+
+    pub(super) fn take_alarm(&mut self) -> Option<Instant> {
+        self.alarm.take()
     }
 
     pub(super) fn send(&mut self, to: Leg, message: Message) {
@@ -51,7 +69,7 @@ pub enum Note {
         arrived: Instant,
         outcome: Outcome,
     },
-    /// A message for one participant had no Track Info, and was delivered to the only one that could be meant.
+    /// A message for one participant had no Track Info, and its addressee was worked out.
     Untracked,
     /// Speech started a timer, so the deadline may be earlier than it was.
     TimerStarted,

@@ -114,7 +114,7 @@ impl Fed {
         let speech = Packet::Speech(Header { sequence, timestamp: 0, ssrc });
         let packet = input.pick(&[speech, speech, Packet::SenderReport { ssrc }, Packet::OtherRtcp]);
         self.step(|call, step| {
-            let has_floor = call.talkers().any(|talker| from == Leg::Participant(talker.claim.path.participant));
+            let has_floor = call.talkers().any(|talker| from == Leg::Participant(talker.path().participant));
             let deadline = call.deadline();
             if let Ok(route) = call.on_media(from, packet, step) {
                 assert!(has_floor || (from == Leg::Controller && !route.up), "{from:?} is heard without the floor");
@@ -173,8 +173,8 @@ impl Fed {
 
     fn check_state(&mut self) {
         assert_eq!(self.call.participant_count(), self.members.len());
-        let talkers = Vec::from_iter(self.call.talkers().map(|talker| &talker.claim.path));
-        for paths in [talkers, self.call.queue().map(|request| &request.claim.path).collect()] {
+        let talkers = Vec::from_iter(self.call.talkers().map(|talker| talker.path()));
+        for paths in [talkers, self.call.queue().map(|request| &request.path).collect()] {
             for (index, path) in paths.iter().enumerate() {
                 assert!(self.members.contains_key(&path.participant), "{path:?} has left, and keeps its place");
                 assert!(!paths[..index].contains(path), "{path:?} has two places");

@@ -149,6 +149,7 @@ impl Plan {
     pub fn settings(&self) -> Settings {
         Settings {
             send_user_id: self.controller.as_ref().is_some_and(|link| link.spec.send_user_id == Some(true)),
+            aggregate: self.controller.as_ref().and_then(|link| link.spec.aggregate),
             upstream_ssrc: self.controller.as_ref().and_then(|link| link.dialect().floor_ssrc),
             bearer: self.bearer.is_some(),
             ..self.policy.settings()

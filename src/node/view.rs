@@ -56,7 +56,8 @@ impl Node {
 
 impl Entry {
     pub(super) async fn view(&self, id: &str) -> CallSpec {
-        let (role, lost, talkers, queue) = self.home.run(|call, _| state(call.floor())).await;
+        let ((role, lost, talkers, queue), is_aggregating) =
+            self.home.run(|call, _| (state(call.floor()), call.floor().is_aggregating())).await;
         CallSpec {
             id: Some(id.into()),
             role: Some(role),
@@ -66,6 +67,7 @@ impl Entry {
             talkers: Some(talkers),
             queue: Some(queue),
             partner_lost: Some(lost),
+            aggregating: self.plan.controller.as_ref().map(|_| is_aggregating),
             ..self.plan.policy.clone()
         }
     }
@@ -88,15 +90,15 @@ impl Entry {
 fn state(call: &Call) -> (Role, bool, Vec<TalkerEntry>, Vec<QueueEntry>) {
     let via = |references: &[u32]| (!references.is_empty()).then(|| references.to_vec());
     let talkers = call.talkers().map(|talker| TalkerEntry {
-        participant: call.name(talker.claim.path.participant),
-        via: via(talker.claim.path.references()),
+        participant: talker.request.name.clone(),
+        via: via(talker.path().references()),
         overriding: talker.overriding.then_some(true),
     });
     let queue = call.queue().map(|request| QueueEntry {
-        participant: call.name(request.claim.path.participant),
-        via: via(request.claim.path.references()),
-        priority: request.told.map_or(request.claim.priority, |(_, priority)| priority),
-        position: request.told.map(|(position, _)| position).filter(|_| call.role() == Role::NonControlling),
+        participant: request.name.clone(),
+        via: via(request.path.references()),
+        priority: request.told().map_or(request.priority, |(_, priority)| priority),
+        position: request.told().map(|(position, _)| position).filter(|_| call.role() == Role::NonControlling),
     });
     (call.role(), call.is_partner_lost(), talkers.collect(), queue.collect())
 }

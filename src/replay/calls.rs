@@ -71,7 +71,7 @@ impl Calls {
         let (call, far_end) = match script.controller {
             Controller::Own => self.interconnect(&id, body, far_leg, options).await?,
             Controller::Recorded => {
-                body.controller = Some(LegSpec { partner: options.partner.clone(), ..far_leg });
+                body.controller = controller(far_leg, options);
                 let call = self.put(&id, &body).await?;
                 let far_end = call.controller.clone().unwrap_or_default();
                 (call, far_end)
@@ -106,7 +106,7 @@ impl Calls {
         let far_end = self.put(&home_id, &home).await?.participants.pop().unwrap_or_default();
 
         // Each call needs the other's ports. Legs of a call mostly share theirs, so the far end's are a good guess.
-        let controller = |leg: &LegSpec| Some(LegSpec { partner: options.partner.clone(), ..facing(leg) });
+        let controller = |leg: &LegSpec| controller(facing(leg), options);
         body.controller = controller(&far_end);
         let mut call = self.put(id, &body).await?;
         let trunk = named("trunk", facing(&call.controller.clone().unwrap_or_default()));
@@ -156,6 +156,11 @@ fn facing(other: &LegSpec) -> LegSpec {
     LegSpec { floor: relay.map(|end| end.floor), media: relay.map(|end| end.media), ..LegSpec::default() }
 }
 
+/// The forecasts are of clause 6.5, which the relay keeps to the letter for a controller that is vouched for.
+fn controller(leg: LegSpec, options: &Options) -> Option<LegSpec> {
+    Some(LegSpec { partner: options.partner.clone(), aggregate: Some(false), ..leg })
+}
+
 fn participant(index: usize, user: &User, leg: LegSpec) -> LegSpec {
     LegSpec {
         id: Some(format!("user-{}", index + 1).into()),
@@ -173,6 +178,7 @@ fn policy(script: &Script) -> CallSpec {
         t2_ms: A_DAY_MS,
         t3_ms: A_DAY_MS,
         t8_ms: A_DAY_MS,
+        t11_ms: A_DAY_MS,
         c7: 0,
         c20: 0,
         ..Timers::default()

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use indexmap::{IndexMap, IndexSet};
 
 use super::recording::{Sighting, Stream};
-use crate::wire::codes::{cancel, id};
+use crate::wire::codes::{cancel, id, position};
 use crate::wire::{Kind, Message, TrackInfo};
 
 const MAX_USERS: usize = 20_000;
@@ -100,7 +100,7 @@ pub fn find(messages: Vec<Sighting>, streams: &[Stream]) -> Result<Vec<Scene>> {
         let path = if below.is_some() { origins.get(&line.path()).cloned() } else { Some(line.path()) };
         let in_this_call = |path: &Path| call_of.get(&path.0) == call_of.get(below.unwrap_or(&line.flow));
         line.user = path.filter(in_this_call).and_then(|path| places.get(&path).copied());
-        // What is neither for a user nor for all is the recorded relay's own business, such as a probe.
+        // What is neither for a user nor for all is the recorded relay's own business, such as a poll.
         if line.user.is_some() || (line.references().is_empty() && !line.is_up) {
             if below.is_some() { &mut scene.trunk } else { &mut scene.front }.push(line);
         }
@@ -165,11 +165,12 @@ fn origins(lines: &[Line]) -> IndexMap<Path, Path> {
 /// The users on these flows, and the flows that are a relay's.
 fn users<'a>(lines: impl Iterator<Item = &'a Line> + Clone, streams: &[Stream]) -> (IndexSet<Path>, HashSet<Flow>) {
     let talkers: HashSet<u32> = streams.iter().map(|stream| stream.ssrc).collect();
-    // A relay's probe is a Floor Release under a reference that never asks or talks.
+    // A relay polls under a reference that never asks or talks. The first release did so with a Floor Release.
     let shows_a_user = |line: &Line| match line.kind() {
         _ if line.references().is_empty() => false,
         Kind::FloorRelease => !line.message.asks_for_ack() || talkers.contains(&line.message.ssrc()),
-        kind => !matches!(kind, Kind::FloorAck | Kind::FloorTaken | Kind::FloorIdle),
+        Kind::FloorQueuePositionInfo => line.message.queue_info().is_some_and(|(at, _)| at < position::NOT_QUEUED),
+        kind => !matches!(kind, Kind::FloorAck | Kind::FloorTaken | Kind::FloorIdle | Kind::FloorQueuePositionRequest),
     };
     let relays: HashSet<Flow> = lines.clone().filter(|line| shows_a_user(line)).map(|line| line.flow).collect();
     let path = |line: &Line| match relays.contains(&line.flow) {

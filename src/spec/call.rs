@@ -74,6 +74,9 @@ pub struct CallSpec {
     /// Whether the controller has stopped answering.
     #[schema(read_only)]
     pub partner_lost: Option<bool>,
+    /// Whether the call's users take turns before the controller, as one participant. See its key `aggregate`.
+    #[schema(read_only)]
+    pub aggregating: Option<bool>,
 }
 
 #[skip_serializing_none]

@@ -52,7 +52,8 @@ pub struct LegSpec {
 
     /// Whether a participant can be queued. Default false.
     pub queueing: Option<bool>,
-    /// The highest priority that a participant gets while the call is controlling. Default 255.
+    /// The highest priority that a participant gets while the call is controlling. Default 255, or 0 if its SDP
+    /// has no `mc_priority`.
     #[schema(maximum = 255)]
     pub max_priority: Option<u8>,
     /// A participant's Participant Type.
@@ -77,6 +78,9 @@ pub struct LegSpec {
     pub partner: Option<Arc<str>>,
     /// The controller is told who asks for the floor.
     pub send_user_id: Option<bool>,
+    /// Whether the controller keeps one floor state for all our users, so that they have to take turns before it. Left
+    /// out, the relay finds that out from its answers.
+    pub aggregate: Option<bool>,
 
     /// The header SSRC that the peer wants to receive.
     pub floor_ssrc: Option<u32>,
@@ -200,6 +204,7 @@ impl LegSpec {
             ("on_bearer", self.on_bearer.is_some(), Participant),
             ("partner", self.partner.is_some(), Controller),
             ("send_user_id", self.send_user_id.is_some(), Controller),
+            ("aggregate", self.aggregate.is_some(), Controller),
         ];
         keys.into_iter().filter(|(_, is_set, _)| *is_set).map(|(key, _, owner)| (key, owner))
     }

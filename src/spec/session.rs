@@ -87,6 +87,10 @@ pub struct Agreement {
 pub struct ImplicitRequest {
     /// The peer can take a grant in our answer.
     pub takes_grant: bool,
+    /// It came with the peer's first offer.
+    pub is_joiner: bool,
+    /// As negotiated, if the offer named one.
+    pub priority: Option<u8>,
 }
 
 impl Setting<'_> {
@@ -130,9 +134,9 @@ impl Setting<'_> {
                 floor_ssrc: asked.floor_ssrc.map(|_| self.own.floor_in),
             },
         };
-        let is_first = self.earlier.is_none();
-        let implicit_request =
-            (asks && !is_repeated).then_some(ImplicitRequest { takes_grant: asked.granted && is_first });
+        let (is_joiner, priority) = (self.earlier.is_none(), ours.parameters.priority);
+        let request = ImplicitRequest { takes_grant: asked.granted && is_joiner, is_joiner, priority };
+        let implicit_request = (asks && !is_repeated).then_some(request);
         Ok(Agreement { stage: Stage::WeAnswered, negotiated, codec, ours: Some(ours), lines, implicit_request })
     }
 
@@ -147,7 +151,7 @@ impl Setting<'_> {
             rtcp_mux: false,
             parameters: Parameters {
                 queueing: self.may_queue(),
-                priority: self.highest_priority(None),
+                priority: self.highest_priority(Some(u8::MAX)),
                 floor_ssrc: Some(self.own.floor_in),
                 ..Parameters::default()
             },
@@ -177,12 +181,14 @@ impl Setting<'_> {
             speech.address.is_none() || matches!(speech.direction, Direction::SendOnly | Direction::Inactive)
         };
         let asked = theirs.floor.parameters;
+        // A participant that negotiates no priority has the default one (12.1.2.2).
+        let default = (self.kind == LegKind::Participant && self.spec.max_priority.is_none()).then_some(0);
         Ok(Negotiated {
             floor: Some(floor),
             media,
             rtcp,
             queueing: asked.queueing && self.may_queue(),
-            max_priority: self.highest_priority(asked.priority),
+            max_priority: self.highest_priority(asked.priority.or(default)),
             floor_ssrc: asked.floor_ssrc,
             media_ssrc: theirs.speech.as_ref().and_then(|speech| speech.ssrc).or(asked.ssrc).or(earlier.media_ssrc),
             on_hold: theirs.speech.as_ref().is_some_and(is_held),

@@ -62,6 +62,9 @@ pub mod indicator {
     pub const CALL_TYPE: u16 = NORMAL | BROADCAST | SYSTEM | EMERGENCY | IMMINENT_PERIL | TEMPORARY_GROUP;
 }
 
+/// The cause in a Floor Deny or a Floor Revoke when no other fits.
+pub const OTHER_REASON: u16 = 255;
+
 /// Causes in a Floor Deny.
 pub mod deny {
     pub const ANOTHER_HAS_PERMISSION: u16 = 1;

@@ -19,7 +19,8 @@ fn the_talker_talks_on_and_a_grant_finds_the_one_who_asked_before() {
         let taken = bob.expect(FloorTaken);
         bob.send(FloorRequest, [Field::FloorPriority(177)]);
         let request = server.expect(FloorRequest);
-        await_stored(&relay, "\"priority\":177");
+        server.send(FloorQueuePositionInfo, [Field::QueueInfo { position: 9, priority: 177 }, path(&request)]);
+        await_stored(&relay, "\"told\":[9,177]");
         let before = relay.show("c");
         relay.restart(signal);
 

@@ -124,7 +124,9 @@ impl Peer {
     /// The next message of this kind. Others are passed over.
     #[track_caller]
     pub fn expect(&self, kind: Kind) -> Message {
+        let start = std::time::Instant::now();
         loop {
+            assert!(start.elapsed() < super::PATIENCE, "{kind:?} has not come");
             let (datagram, from) = receive(&self.floor);
             assert_eq!(from, self.relay("floor"));
             let message = parse(&datagram);

@@ -34,3 +34,19 @@ impl Expected {
         self.0.iter().filter(move |(_, due, until)| *due == kind && now < *until).map(|(path, ..)| path)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::floor::Reference;
+
+    #[test]
+    fn a_message_is_due_once_and_not_for_ever() {
+        let (now, path, mut expected) = (Instant::now(), Path::direct(Reference(1)), Expected::default());
+        [Kind::FloorAck, Kind::FloorAck, Kind::FloorDeny]
+            .into_iter()
+            .for_each(|kind| expected.insert(&path, kind, now));
+        assert!(expected.take(&path, Kind::FloorAck, now) && !expected.take(&path, Kind::FloorAck, now));
+        assert!(!expected.take(&path, Kind::FloorDeny, now + PATIENCE));
+    }
+}

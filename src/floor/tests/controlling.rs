@@ -163,7 +163,8 @@ fn a_dispatcher_cancels_queued_requests() {
     ["bob", "dave"].into_iter().for_each(|name| call.presses(name));
     assert_eq!([cancel(&mut call, "alice", &[]), cancel(&mut call, "carol", &["zed"])], [1, 3]);
     assert_eq!((cancel(&mut call, "carol", &["bob", "zed"]), call.queue()), (5, vec!["dave".into()]));
-    assert!(has(&call.last("bob", QueuedFloorRequests), Field::QueuedFloorRequestsPurpose(2)));
+    let told = call.inbox("bob");
+    assert!(has(&told[1], Field::QueuedFloorRequestsPurpose(2)) && has(&told[2], cause(1)));
     assert_eq!([cancel(&mut call, "carol", &[]), cancel(&mut call, "carol", &[])], [0, 2]);
 }
 

@@ -70,6 +70,27 @@ fn a_relays_user_who_lost_the_floor_cannot_ride_on_anothers_permission() {
 }
 
 #[test]
+fn a_talkers_ssrc_is_that_of_its_grant_or_else_its_sdp_or_else_its_request() {
+    for (granted, from_sdp, expected) in [(Some(5), Some(6), 5), (None, Some(6), 6), (None, None, ssrc("alice"))] {
+        let mut call = Scene::relay().given("alice", |alice| alice.media_ssrc = from_sdp);
+        call.presses("alice");
+        assert_eq!(call.gets("controller", FloorRequest).named_ssrc(), from_sdp);
+        call.sends("controller", FloorGranted, granted.map(Field::Ssrc).into_iter().chain([to("alice")]));
+        assert!(has(&call.gets("bob", FloorTaken), Field::Ssrc(expected)));
+    }
+}
+
+#[test]
+fn a_grant_lets_a_path_be_heard_whatever_became_of_its_stream_before() {
+    let mut call = Scene::server();
+    call.sends("alice", FloorRequest, [via(7), Field::Ssrc(ssrc("dave"))]);
+    call.sends("alice", FloorRelease, [via(7)]);
+    call.wait(1000);
+    call.sends("alice", FloorRequest, [via(7)]);
+    assert!(call.carries("alice", "dave").is_ok());
+}
+
+#[test]
 fn sender_reports_follow_their_media_and_are_no_speech() {
     let mut call = Scene::server();
     let report = Packet::SenderReport { ssrc: ssrc("alice") };

@@ -1,13 +1,17 @@
 //! The procedures, in virtual time: one story for each rule, and a simulation of all of them together.
 
+mod aggregation;
 mod controlling;
+mod emergencies;
 mod impostors;
 mod media;
 mod non_controlling;
+mod partner;
+mod releases;
+mod requests;
 mod restart;
 mod roles;
-mod scene;
+pub(super) mod scene;
 mod shared_floor;
 mod simulation;
-mod untracked;
-mod upkeep;
+mod who_talks;

@@ -44,18 +44,18 @@ fn a_talker_who_lost_the_floor_meanwhile_is_not_heard_over_the_next() {
     call.restart();
     assert_eq!(call.carries("controller", "zed").unwrap(), ["alice", "bob", "carol"]);
     assert_eq!(call.speaks("alice"), Err(Discard::NoPermission));
-    let probe = Field::TrackInfo(call.gets("controller", FloorRelease).track_info().unwrap());
-    call.sends("controller", FloorTaken, naming("zed").into_iter().chain([probe]));
+    assert_eq!(call.sent_up(), ["Request alice", "QueuePositionRequest poll"]);
+    call.sends("controller", FloorTaken, naming("zed").into_iter().chain([to_poll()]));
     assert!(call.talkers().is_empty() && call.kinds("alice") == [FloorTaken]);
 }
 
 #[test]
-fn a_floor_that_is_believed_taken_is_probed() {
+fn a_floor_that_is_believed_taken_is_polled() {
     let mut call = Scene::relay();
     call.sends("controller", FloorTaken, naming("zed"));
     call.restart();
-    let probe = Field::TrackInfo(call.gets("controller", FloorRelease).track_info().unwrap());
-    call.sends("controller", FloorIdle, [probe]);
+    assert_eq!(call.sent_up(), ["QueuePositionRequest poll"]);
+    call.sends("controller", FloorIdle, [to_poll()]);
     call.gets("bob", FloorIdle);
 }
 
@@ -96,10 +96,10 @@ fn a_call_that_split_for_a_lost_partner_still_rejoins_and_releases_what_it_left_
     call.restart();
     while call.call.role() == Role::Controlling {
         call.wait(1000);
-        let probe = Field::TrackInfo(call.gets("controller", FloorRelease).track_info().unwrap());
-        call.sends("controller", FloorIdle, [probe]);
+        call.gets("controller", FloorQueuePositionRequest);
+        call.sends("controller", FloorIdle, [to_poll()]);
     }
-    assert!(has(&call.inbox("controller")[0], to("alice")));
+    assert_eq!(call.sent_up()[0], "Release alice");
 }
 
 #[test]
@@ -119,6 +119,8 @@ fn what_a_leaver_still_holds_upstream_is_released_long_after() {
     call.restart();
     call.wait(60_000);
     call.sends("controller", FloorIdle, []);
+    call.wait(1000);
+    call.forget();
     assert_eq!(call.offers("controller", FloorGranted, false, [to("bob")]), Err(Discard::UnknownReference));
     assert!(has(&call.gets("controller", FloorRelease), to("bob")));
 }

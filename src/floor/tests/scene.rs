@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 pub use crate::discard::Discard;
+use crate::floor::path::Path;
+use crate::floor::request::Request;
 pub use crate::floor::*;
 pub use crate::wire::Kind::*;
 pub use crate::wire::codes::{id, indicator};
@@ -12,12 +14,15 @@ pub use crate::wire::{Field, Kind, Location, Message, TrackInfo};
 
 /// Carol cannot be queued. Dave is not in the call until he joins. Zed is a user of the partner's.
 const NAMES: [&str; 7] = ["alice", "bob", "carol", "dave", "controller", "bearer", "zed"];
-pub const PROBE: u32 = 99;
+/// The call's own reference.
+pub const POLL: u32 = 99;
 
 pub struct Scene {
     pub call: Call,
     pub now: Instant,
     pub notes: Vec<Note>,
+    settings: Settings,
+    profiles: Vec<(Reference, Profile)>,
     inboxes: HashMap<Leg, Vec<Message>>,
     sequence: u16,
 }
@@ -51,6 +56,16 @@ pub fn profile(name: &str) -> Profile {
     crate::spec::LegSpec { id, user, queueing: Some(name != "carol"), ..Default::default() }.profile()
 }
 
+/// A request as it stands in a queue. Its user is behind a relay if `via` is given.
+pub fn request(name: &str, via: Option<u32>, level: u8) -> Request {
+    let message = Message::new(FloorRequest, ssrc(name)).with(priority(level)).with_all(via.map(self::via));
+    Request::new(Path::of(Reference(reference(name)), &message), &profile(name), message, Instant::now())
+}
+
+pub fn ms(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
 pub fn track(queueing_capability: u8, participant_type: &str, references: &[u32]) -> Field {
     Field::TrackInfo(TrackInfo {
         queueing_capability,
@@ -67,6 +82,10 @@ pub fn via(reference: u32) -> Field {
 /// The Track Info with which the controller reaches a participant.
 pub fn to(name: &str) -> Field {
     track((name != "carol").into(), "unknown", &[reference(name)])
+}
+
+pub fn to_poll() -> Field {
+    track(0, "unknown", &[POLL])
 }
 
 pub fn priority(level: u8) -> Field {
@@ -96,9 +115,10 @@ pub fn has(message: &Message, field: Field) -> bool {
 impl Scene {
     pub fn new(role: Role, settings: Settings) -> Self {
         let now = Instant::now();
-        let mut call = Call::new(settings, role, 9, Reference(PROBE), now);
-        NAMES[..3].iter().for_each(|name| call.enrol(Reference(reference(name)), profile(name)));
-        Self { call, now, notes: Vec::new(), inboxes: HashMap::new(), sequence: 0 }
+        let mut call = Call::new(settings.clone(), role, 9, Reference(POLL), now);
+        let profiles = Vec::from_iter(NAMES[..3].iter().map(|name| (Reference(reference(name)), profile(name))));
+        profiles.iter().for_each(|(reference, profile)| call.enrol(*reference, profile.clone()));
+        Self { call, now, notes: Vec::new(), settings, profiles, inboxes: HashMap::new(), sequence: 0 }
     }
 
     pub fn relay() -> Self {
@@ -111,8 +131,8 @@ impl Scene {
 
     #[must_use]
     pub fn with(mut self, change: impl FnOnce(&mut Settings)) -> Self {
-        let mut settings = self.call.settings.clone();
-        change(&mut settings);
+        change(&mut self.settings);
+        let settings = self.settings.clone();
         self.act(|call, step| call.configure(settings, step));
         self
     }
@@ -121,8 +141,13 @@ impl Scene {
     pub fn given(mut self, name: &str, change: impl FnOnce(&mut Profile)) -> Self {
         let mut profile = profile(name);
         change(&mut profile);
-        self.act(|call, step| call.join(Reference(reference(name)), profile, step));
+        self.admit(Reference(reference(name)), profile);
         self
+    }
+
+    fn admit(&mut self, reference: Reference, profile: Profile) {
+        self.profiles.push((reference, profile.clone()));
+        self.act(|call, step| call.join(reference, profile, step));
     }
 
     pub fn act<T>(&mut self, act: impl FnOnce(&mut Call, &mut Step) -> T) -> T {
@@ -175,11 +200,20 @@ impl Scene {
         self.forget();
     }
 
+    /// Gets a participant a position from the controller, and forgets the messages that it took.
+    #[track_caller]
+    pub fn queues(&mut self, name: &str, place: u8) {
+        self.presses(name);
+        self.sends("controller", FloorQueuePositionInfo, [position(place, 0), to(name)]);
+        self.forget();
+    }
+
     pub fn joins(&mut self, name: &str) {
-        self.act(|call, step| call.join(Reference(reference(name)), profile(name), step));
+        self.admit(Reference(reference(name)), profile(name));
     }
 
     pub fn leaves(&mut self, name: &str) {
+        self.profiles.retain(|(_, profile)| *profile.id != *name);
         self.act(|call, step| call.leave(Reference(reference(name)), step));
     }
 
@@ -187,10 +221,8 @@ impl Scene {
     pub fn restart_from(&mut self, stored: &Snapshot) {
         let mut stored = stored.clone();
         stored.skip_ahead();
-        let new = Call::new(self.call.settings.clone(), self.call.role, 9, Reference(PROBE), self.now);
-        for (reference, participant) in std::mem::replace(&mut self.call, new).participants {
-            self.call.enrol(reference, participant.profile);
-        }
+        self.call = Call::new(self.settings.clone(), self.call.role(), 9, Reference(POLL), self.now);
+        self.profiles.iter().for_each(|(reference, profile)| self.call.enrol(*reference, profile.clone()));
         self.forget();
         self.act(|call, step| call.resume(&stored, step));
     }
@@ -287,16 +319,29 @@ impl Scene {
     }
 
     pub fn talkers(&self) -> Vec<String> {
-        self.call.talkers().map(|talker| self.label(&talker.claim.path)).collect()
+        self.call.talkers().map(|talker| label(&talker.request)).collect()
     }
 
     pub fn queue(&self) -> Vec<String> {
-        self.call.queue().map(|request| self.label(&request.claim.path)).collect()
+        self.call.queue().map(label).collect()
     }
 
-    fn label(&self, path: &crate::floor::path::Path) -> String {
-        path.references()
-            .iter()
-            .fold(self.call.name(path.participant).to_string(), |label, via| format!("{label}/{via}"))
+    /// What has gone up, as `Request alice`, `Release bob/7` or `QueuePositionRequest poll`.
+    pub fn sent_up(&mut self) -> Vec<String> {
+        let word = |message: Message| {
+            let references = message.track_info().map_or(Vec::new(), |track| track.references);
+            let name = |&known: &u32| match known {
+                POLL => "poll".into(),
+                100.. => NAMES[known as usize - 100].into(),
+                _ => known.to_string(),
+            };
+            let path = Vec::from_iter(references.iter().rev().map(name)).join("/");
+            format!("{} {path}", format!("{:?}", message.kind()).trim_start_matches("Floor"))
+        };
+        self.inbox("controller").into_iter().map(word).collect()
     }
+}
+
+fn label(request: &Request) -> String {
+    request.path.references().iter().fold(request.name.to_string(), |label, via| format!("{label}/{via}"))
 }

@@ -16,7 +16,7 @@ fn listening(call: Scene) -> Scene {
 #[test]
 fn a_remote_talker_overrides_ours_and_each_hears_whom_it_chose() {
     let mut call = listening(Scene::relay());
-    call.presses("bob");
+    call.queues("bob", 1);
     call.sends("controller", FloorTaken, naming("zed").into_iter().chain([DUAL]));
     assert_eq!(
         ["bob", "carol", "dave"].map(|name| call.kinds(name)),
@@ -26,12 +26,59 @@ fn a_remote_talker_overrides_ours_and_each_hears_whom_it_chose() {
     assert_eq!(call.speaks("zed").unwrap(), ["alice", "bob", "carol"]);
 
     call.sends("controller", FloorIdle, [DUAL]);
-    assert_eq!(
-        ["bob", "carol", "dave"].map(|name| call.kinds(name)),
-        [vec![FloorIdle], vec![FloorIdle, FloorTaken], vec![]]
-    );
+    assert_eq!(["bob", "carol", "dave"].map(|name| call.kinds(name)), [vec![], vec![FloorIdle, FloorTaken], vec![]]);
     assert_eq!(call.speaks("alice").unwrap(), ["bob", "carol", "dave", "controller"]);
     assert_eq!(call.queue(), ["bob"]);
+}
+
+#[test]
+fn the_idle_for_one_who_hears_only_the_override_has_the_indicator_less_the_bit() {
+    let mut call = listening(Scene::relay());
+    call.sends("controller", FloorTaken, naming("zed").into_iter().chain([DUAL]));
+    assert!(has(&call.inbox("carol")[0], Field::FloorIndicator(0x8400)));
+}
+
+#[test]
+fn an_override_lasts_through_messages_without_the_bit() {
+    let mut call = listening(Scene::relay());
+    call.sends("controller", FloorTaken, naming("zed").into_iter().chain([DUAL]));
+    call.releases("alice");
+    call.presses("bob");
+    for (kind, field) in [(FloorIdle, None), (FloorGranted, Some(to("bob"))), (FloorTaken, Some(Field::Ssrc(5)))] {
+        call.sends("controller", kind, field);
+        assert_eq!(call.speaks("zed").unwrap(), ["alice", "bob", "carol"]);
+    }
+    call.sends("controller", FloorIdle, [DUAL]);
+    assert_eq!(call.speaks("zed").unwrap(), ["alice", "bob", "carol", "dave"]);
+}
+
+#[test]
+fn the_plain_idle_that_begins_an_override_takes_nothing_from_our_talker() {
+    for (pause, has_released, talkers) in [(499, false, 1), (500, false, 0), (0, true, 0)] {
+        let mut call = listening(Scene::relay());
+        call.sends("controller", FloorIdle, []);
+        call.wait(pause);
+        has_released.then(|| call.releases("alice"));
+        call.sends("controller", FloorTaken, naming("zed").into_iter().chain([DUAL]));
+        assert_eq!(call.talkers().len(), talkers);
+    }
+}
+
+#[test]
+fn a_release_multi_talker_with_track_info_goes_to_that_participant_alone() {
+    let mut call = Scene::relay();
+    call.sends("controller", FloorReleaseMultiTalker, [Field::Ssrc(ssrc("zed")), to("bob")]);
+    assert_eq!(fields(&call.gets("bob", FloorReleaseMultiTalker)), [Field::Ssrc(ssrc("zed"))]);
+    call.assert_quiet();
+}
+
+#[test]
+fn the_end_of_one_talker_is_not_taken_for_that_of_another_with_its_ssrc() {
+    let mut call = Scene::server().with(|settings| settings.max_talkers = 2);
+    [7, 8].into_iter().for_each(|user| call.sends("alice", FloorRequest, [via(user)]));
+    call.forget();
+    call.sends("alice", FloorRelease, [via(7)]);
+    call.gets("bob", FloorTaken);
 }
 
 #[test]

@@ -42,9 +42,9 @@ impl Running {
         let incoming = self.read_floor(station, step, tools);
         let has_changed = !incoming.is_empty();
         for Incoming { leg, from, at, message } in incoming {
-            if message.kind() == Kind::FloorRelease {
-                // Floor control is served first, but must not overtake the last words of its own sender.
-                self.on_media_readable(station, Plane::Media, step, tools);
+            // Floor control is served first, but must not overtake the last words of its own sender.
+            if self.call.is_first_release(leg, &message) {
+                self.catch_up_with_speech(station, step, tools);
             }
             let outcome = self.take_in(station, leg, from, &message, step, tools.shared.limits.floor_rate);
             let ports = &self.peers.stations[station].ports;

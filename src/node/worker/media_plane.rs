@@ -17,6 +17,8 @@ use crate::wire::rtp::Packet;
 
 /// A batch is kept so small that it causes about this many packets at most, so floor control never waits for long.
 const PACKETS_PER_BATCH: usize = 64;
+/// The most packets that a Floor Release waits for: five seconds of speech.
+const MAX_BACKLOG: usize = 256;
 
 /// Where each voice's speech and RTCP go. A list is made when it is first needed after the members have changed.
 #[derive(Default)]
@@ -68,9 +70,24 @@ impl Running {
     ) -> bool {
         let most = (PACKETS_PER_BATCH / self.call.participant_count().max(1)).clamp(2, RECEIVE_BATCH);
         let Some(known) = self.peers.stations.get_mut(station) else { return false };
-        if !known.receive(socket, most, &mut tools.inbox, &tools.shared.metrics) {
-            return false;
+        if known.receive(socket, most, &mut tools.inbox, &tools.shared.metrics) {
+            self.pass_inbox_on(station, socket, step, tools);
         }
+        !step.is_empty()
+    }
+
+    /// Handles the speech that waits in a station's socket, so that a Floor Release does not overtake it.
+    pub(super) fn catch_up_with_speech(&mut self, station: usize, step: &mut Step, tools: &mut Tools) {
+        for _ in 0..MAX_BACKLOG.div_ceil(RECEIVE_BATCH) {
+            let Some(known) = self.peers.stations.get_mut(station) else { return };
+            if !known.receive_early(Plane::Media, &mut tools.inbox, &tools.shared.metrics) {
+                return;
+            }
+            self.pass_inbox_on(station, Plane::Media, step, tools);
+        }
+    }
+
+    fn pass_inbox_on(&mut self, station: usize, socket: Plane, step: &mut Step, tools: &mut Tools) {
         for (arrival, datagram) in tools.inbox.iter() {
             match self.route(station, socket, arrival.from, datagram, step, &tools.shared) {
                 Ok(packet) => {
@@ -92,7 +109,6 @@ impl Running {
                 }
             }
         }
-        !step.is_empty()
     }
 
     fn route<'a>(

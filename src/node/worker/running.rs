@@ -102,9 +102,8 @@ impl Running {
         let mut leaving: Vec<Leg> =
             self.peers.iter().map(|peer| peer.link.leg).filter(|leg| !staying.contains(leg)).collect();
         // A talker goes last, so that its floor is not granted to one who is leaving too.
-        leaving.sort_by_key(|&leg| {
-            self.call.talkers().any(|talker| leg == Leg::Participant(talker.claim.path.participant))
-        });
+        leaving
+            .sort_by_key(|&leg| self.call.talkers().any(|talker| leg == Leg::Participant(talker.path().participant)));
         (self.partner, self.order, self.active) = (setup.partner, setup.order, step.now);
         self.call.configure(setup.settings, step);
         let changed: Vec<Arc<Link>> = setup.links.into_iter().filter(|link| self.attach(link, step)).collect();
@@ -148,11 +147,13 @@ impl Running {
     pub(super) fn make_implicit_request(&mut self, link: &Link, step: &mut Step) {
         let Some((implicit, terms)) = link.implicit_request.zip(link.negotiated()) else { return };
         let request = Message::new(Kind::FloorRequest, terms.media_ssrc.unwrap_or(link.own.media));
-        let is_made = self
-            .call
-            .on_message(link.leg, request.with_all(terms.max_priority.map(Field::FloorPriority)), step)
-            .is_ok();
-        let talks = self.call.talkers().any(|talker| link.leg == Leg::Participant(talker.claim.path.participant));
+        let priority = match implicit.priority {
+            Some(priority) if implicit.is_joiner => self.call.joiners_priority(priority),
+            priority => priority,
+        };
+        let is_made =
+            self.call.on_message(link.leg, request.with_all(priority.map(Field::FloorPriority)), step).is_ok();
+        let talks = self.call.talkers().any(|talker| link.leg == Leg::Participant(talker.path().participant));
         link.granted.store(is_made && talks && implicit.takes_grant, Ordering::Relaxed);
     }
 

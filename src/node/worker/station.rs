@@ -14,7 +14,7 @@ use super::ready::Wakers;
 use crate::floor::Leg;
 use crate::metrics::Metrics;
 use crate::node::ports::{Plane, Ports};
-use crate::udp::Inbox;
+use crate::udp::{Inbox, RECEIVE_BATCH};
 
 pub struct Station {
     pub ports: Arc<Ports>,
@@ -54,10 +54,21 @@ impl Station {
         if socket.poll_read_ready(&mut cx).is_ready() {
             waker.wake_by_ref();
         }
+        self.count_kernel_drops(plane, inbox, metrics);
+        received.is_ok()
+    }
+
+    /// Takes what has arrived by now, although the runtime may not have noticed it yet. Says whether there was any.
+    pub fn receive_early(&mut self, plane: Plane, inbox: &mut Inbox, metrics: &Metrics) -> bool {
+        let has_any = inbox.receive(self.ports.socket(plane), RECEIVE_BATCH).is_ok_and(|count| count > 0);
+        self.count_kernel_drops(plane, inbox, metrics);
+        has_any
+    }
+
+    fn count_kernel_drops(&mut self, plane: Plane, inbox: &Inbox, metrics: &Metrics) {
         if let Some(total) = inbox.iter().filter_map(|(arrival, _)| arrival.kernel_drops).last() {
             let new = total.wrapping_sub(std::mem::replace(&mut self.kernel_drops[plane as usize], total));
             metrics.side(self.ports.side).kernel_drops.inc_by(new.into());
         }
-        received.is_ok()
     }
 }

@@ -47,8 +47,6 @@ pub enum Pattern {
     Any(Kind),
     /// A Floor Granted or a Floor Taken for the talker with this SSRC.
     About(Kind, u32),
-    /// Floor Queue Position Info, or the Floor Granted that stands in for it.
-    Standing,
 }
 
 impl Pattern {
@@ -56,7 +54,6 @@ impl Pattern {
         match self {
             Self::Exactly(message) => message.kind(),
             Self::Any(kind) | Self::About(kind, _) => *kind,
-            Self::Standing => Kind::FloorQueuePositionInfo,
         }
     }
 
@@ -67,7 +64,6 @@ impl Pattern {
             _ if message.track_info().is_some() => false,
             Self::Any(kind) => message.kind() == *kind,
             Self::About(kind, ssrc) => message.kind() == *kind && talker_ssrcs(message).contains(ssrc),
-            Self::Standing => matches!(message.kind(), Kind::FloorQueuePositionInfo | Kind::FloorGranted),
         }
     }
 }

@@ -7,7 +7,7 @@ use super::{Exchange, Forecast, Pattern, announced_ssrc};
 use crate::replay::script::{Action, Cue, Script, priority};
 use crate::wire::{Kind, Message};
 
-/// A relay asks after a request that has waited for a second, and passes the further answer on.
+/// A relay repeats a request that has waited for a second, and passes the further answer on.
 const POLLED_AFTER: Duration = Duration::from_millis(900);
 
 pub struct Own {
@@ -55,7 +55,12 @@ impl Own {
         let Claim { actor, priority, .. } = claim;
         let Some(talker) = self.talker else { return self.grant(claim) };
         if talker.actor == actor {
-            return vec![(actor, Pattern::Any(if self.is_revoked { Kind::FloorRevoke } else { Kind::FloorGranted }))];
+            self.talker = Some(Claim { priority, ..talker });
+            let mut expected = vec![(actor, Pattern::Any(Kind::FloorGranted))];
+            let is_urgent = |next: &Claim| self.script.is_pre_emptive(next.priority);
+            self.is_revoked = !self.script.is_pre_emptive(priority) && self.queue.first().is_some_and(is_urgent);
+            expected.extend(self.is_revoked.then_some((actor, Pattern::Any(Kind::FloorRevoke))));
+            return expected;
         }
         if self.script.users.get(actor).is_some_and(|user| !user.queueing) {
             return vec![(actor, Pattern::Any(Kind::FloorDeny))];
@@ -103,6 +108,11 @@ impl Forecast for Own {
             Action::Speak(_) => !self.talks(cue.actor),
             Action::Claim(_) => self.claim_of(cue.actor).is_some(),
             Action::Yield => self.claim_of(cue.actor).is_none(),
+            // What a talker is told then depends on whether it has spoken yet.
+            Action::Say(ref message) if self.talks(cue.actor) => match message.kind() {
+                Kind::FloorRequest => self.is_revoked,
+                kind => kind == Kind::FloorQueuePositionRequest,
+            },
             Action::Say(_) | Action::Tell(..) => false,
         }
     }
@@ -124,7 +134,10 @@ impl Forecast for Own {
                 self.on_request(Claim { actor, ssrc: announced_ssrc(&message), priority: priority(&message) })
             }
             Kind::FloorRelease => self.on_release(actor),
-            _ => vec![(actor, Pattern::Standing)],
+            _ => {
+                self.has_waited[actor] = true;
+                vec![(actor, Pattern::Any(Kind::FloorQueuePositionInfo))]
+            }
         };
         expected.extend(message.asks_for_ack().then_some((actor, Pattern::Any(Kind::FloorAck))));
         let grants = expected.iter().any(|(_, pattern)| matches!(pattern, Pattern::About(Kind::FloorGranted, _)));

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Action, Script, far_ssrcs};
 use crate::replay::cast::{FAN_OUT, Line, Scene};
 use crate::wire::Kind;
-use crate::wire::codes::id;
+use crate::wire::codes::{id, indicator};
 
 pub fn write(scene: &Scene, script: &mut Script) {
     for (line, user) in scene.front.iter().filter(|line| line.is_up).filter_map(|line| Some((line, line.user?))) {
@@ -18,7 +18,16 @@ pub fn write(scene: &Scene, script: &mut Script) {
     }
     let far_end = script.far_end();
     let told = if scene.trunk.is_empty() { as_controller(scene) } else { addressed(&scene.trunk, script) };
-    for (line, user) in told {
+    // A server begins an override with a plain Floor Idle (6.3.6.3.2). What a relay makes of that depends on the speed.
+    let begins_override = |idle: &Line, next: &Line| {
+        let is_dual = |line: &Line| line.message.indicates(indicator::DUAL_FLOOR);
+        idle.kind() == Kind::FloorIdle && !is_dual(idle) && is_dual(next) && next.time <= idle.time + FAN_OUT
+    };
+    for (index, &(line, user)) in told.iter().enumerate() {
+        if told.get(index + 1).is_some_and(|(next, _)| begins_override(line, next)) {
+            script.left_out += 1;
+            continue;
+        }
         script.cue(line.time, far_end, Action::Tell(user, line.message.clone()));
     }
     for (time, user, packet) in &scene.speech {

@@ -58,6 +58,7 @@ struct_form! {
         talkers: Option<Vec<TalkerEntryV1>>,
         queue: Option<Vec<QueueEntryV1>>,
         partner_lost: Option<bool>,
+        aggregating: Option<bool>,
     }
 }
 

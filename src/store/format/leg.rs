@@ -52,6 +52,7 @@ struct_form! {
         on_bearer: Option<bool>,
         partner: Option<Arc<str>>,
         send_user_id: Option<bool>,
+        aggregate: Option<bool>,
         floor_ssrc: Option<u32>,
         track_info_length: Option<TrackInfoLengthV1>,
         field_ids: Option<FieldIdsV1>,

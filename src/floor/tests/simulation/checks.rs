@@ -1,29 +1,40 @@
-//! What must hold: some of it after every step, and the rest once the links are calm.
+//! What users must experience. Some of it holds always, and the rest from a stated time after the links calm down.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 
-use super::client::State;
-use super::world::{TICK, World};
-use crate::floor::Role;
-use crate::wire::Message;
+use super::network::{End, LATENCY, LONGEST_DELAY};
+use super::parties::{Parties, User};
+use super::strangers::{Cause, EMERGENCY, Make, News, Packet, REMOTE_USERS, Server, State, Type, field};
+use super::world::TICK;
+use crate::floor::{Hears, Role};
 
-/// How long anything may stay wrong on calm links: the upkeep of two relays, one after the other.
-const HEALING: u64 = 15_000;
+/// How long anything may stay wrong on calm links.
+pub const HEALING: u64 = 15_000;
+/// How long an emergency may wait while others are granted the floor: their grants may be on the way.
+const OVERTAKING: u64 = 2_000;
+/// The most floor control messages that may go up in one tick.
+const MAX_SENT_UP: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Check {
-    /// No more are heard at once than the call allows.
+    /// Whoever holds the button talks, is denied, or is queued behind somebody who talks.
+    Served,
+    /// No radio is sent a message that makes it give up its request.
+    Kept,
+    /// An emergency gets the floor, and before any routine request.
+    Emergency,
+    /// No burst ends through a message that a relay made up.
+    Unharmed,
+    /// All hear those who have the floor, and nobody else.
     Heard,
-    /// Every request ends granted, denied, queued or withdrawn, and no floor stays stuck.
-    Settled,
-    /// The passive queue holds the same requests as the controller's.
-    SameQueue,
-    /// No message for one reaches another, and no reference reaches a client.
-    Addressee,
-    /// All state is bounded.
-    Bounded,
-    /// Every relay knows who talks, and every client hears them.
+    /// Radios show whether somebody talks.
     Informed,
+    /// No grant reaches the wrong radio, and no reference reaches any.
+    Addressee,
+    /// When all have let go, nobody holds anything, and every call has rejoined.
+    Settled,
+    /// Traffic is bounded, and no timer is missed.
+    Bounded,
 }
 
 #[derive(Debug)]
@@ -38,186 +49,298 @@ pub fn fail(check: Check, what: impl Into<String>) -> Outcome {
     Err(Failure { check, what: what.into() })
 }
 
-/// Remembers when each check last held.
-pub struct Watch {
-    calm_since: u64,
-    held: HashMap<Check, u64>,
+#[derive(Default)]
+pub struct Referee {
+    /// Since when the links have been calm.
+    pub calm: Option<u64>,
+    /// From when on nothing is left of the storm, so that nothing may go wrong even for a moment.
+    pub fair: Option<u64>,
+    /// Since when no link has been cut, and no call split for a lost partner.
+    whole: u64,
+    pub is_lossy: bool,
+    /// Packets may be lost, but none has come late or twice, and no call has lost its memory.
+    pub is_orderly: bool,
+    /// Since when each check has been failing for each user.
+    wrong: HashMap<(Check, usize), u64>,
+    /// Whose speech each server or relay has passed on, in this tick and in the last.
+    carried: [Vec<(End, u32)>; 2],
+    sent_up: usize,
+    /// When a Floor Release that a relay made up last arrived.
+    own_release: Option<u64>,
+    /// When each last had the floor for a request that its radio had given up.
+    unaware: HashMap<usize, u64>,
+    /// When an emergency last had or wanted the floor.
+    emergency: Option<u64>,
 }
 
-impl Watch {
-    pub fn from(calm_since: u64) -> Self {
-        Self { calm_since, held: HashMap::new() }
+impl Referee {
+    pub fn on_tick(&mut self) {
+        self.carried.swap(0, 1);
+        self.carried[0].clear();
+        self.sent_up = 0;
     }
 
-    pub fn observe(&mut self, world: &World) -> Outcome {
-        let outcomes = [
-            (Check::Heard, world.check_heard()),
-            (Check::Settled, world.check_settled()),
-            (Check::SameQueue, world.check_same_queue()),
-            (Check::Informed, world.check_informed()),
-        ];
-        for (check, outcome) in outcomes {
-            match outcome {
-                Ok(()) => _ = self.held.insert(check, world.now),
-                Err(failure) if world.now > self.held.get(&check).unwrap_or(&self.calm_since) + HEALING => {
-                    return Err(failure);
-                }
-                Err(_) => {}
-            }
-        }
-        Ok(())
-    }
-}
-
-impl World {
-    fn allowed(&self) -> usize {
-        usize::from(self.settings.max_talkers) + usize::from(self.settings.dual_floor)
+    pub fn on_carried(&mut self, by: End, ssrc: u32) {
+        self.carried[0].push((by, ssrc));
     }
 
-    /// The call that decides for this one, unless it is beyond a cut.
-    pub fn arbiter(&self, node: usize) -> Option<usize> {
-        match self.nodes[node].parent {
-            Some((parent, _)) if self.nodes[node].call.role() == Role::NonControlling => {
-                (self.nodes[node].cut == (false, false)).then(|| self.arbiter(parent))?
-            }
-            _ => Some(node),
-        }
+    pub fn on_sent_up(&mut self) {
+        self.sent_up += 1;
     }
 
-    fn is_behind(&self, node: usize, relay: usize) -> bool {
-        node == relay || self.nodes[node].parent.is_some_and(|(parent, _)| self.is_behind(parent, relay))
+    pub fn on_emergency(&mut self, now: u64) {
+        self.emergency = Some(now);
     }
 
-    /// The clients whose requests are queued.
-    fn queue_of(&self, node: usize) -> BTreeSet<usize> {
-        self.nodes[node]
-            .call
-            .queue()
-            .filter(|entry| entry.claim.can_queue)
-            .filter_map(|entry| self.client_on(node, &entry.claim.path))
-            .collect()
-    }
-
-    fn heard_by(&self, client: usize) -> BTreeSet<u32> {
-        self.heard.get(&((self.now / TICK - 1) as u16, client)).into_iter().flatten().copied().collect()
-    }
-
-    pub fn check_step(&self, node: usize, in_flight: usize) -> Outcome {
-        let call = &self.nodes[node].call;
-        // Only the server knows how many may talk in a multi-talker call. A talker that it has revoked has T3 to stop.
-        let is_judge = call.role() == Role::Controlling || self.settings.max_talkers == 1;
-        let has_grace = |revoked: bool| revoked && self.settings.max_talkers > 1;
-        if is_judge && call.talkers().filter(|talker| !has_grace(talker.revoked.is_some())).count() > self.allowed() {
-            return fail(Check::Heard, format!("call{node} lets too many talk"));
-        }
-        let present = self.clients.iter().filter(|client| client.node == node && client.reference.is_some()).count();
-        let paths: usize = self.nodes.iter().map(|node| node.members.len()).sum();
-        let claims = call.requests.len().max(call.talkers.len()).max(call.partner.left_open.len());
-        if call.participant_count() > present + 2 || claims > paths || in_flight > 2000 {
-            return fail(Check::Bounded, format!("call{node} holds or sends too much"));
+    pub fn on_packet(&self, user: &User, packet: &Packet) -> Outcome {
+        let is_anothers =
+            packet.kind() == Type::Granted && packet.named_ssrc().is_some_and(|ssrc| ssrc != user.radio.ssrc);
+        if (is_anothers && self.is_orderly) || packet.field(field::TRACK_INFO).is_some() {
+            return fail(
+                Check::Addressee,
+                format!("{} got a {:?} that is not its own", user.profile.id, packet.kind()),
+            );
         }
         Ok(())
     }
 
-    pub fn check_addressee(&self, client: usize, message: &Message, meant: Option<usize>) -> Outcome {
-        if message.track_info().is_some() || meant.is_some_and(|meant| meant != client) {
-            return fail(Check::Addressee, format!("u{client} got {message:?}, meant for {meant:?}"));
-        }
-        Ok(())
-    }
-
-    pub fn check_heard(&self) -> Outcome {
-        for (index, client) in self.clients.iter().enumerate() {
-            let heard = self.heard_by(index);
-            if heard.len() > self.allowed() || heard.contains(&client.ssrc) {
-                return fail(Check::Heard, format!("u{index} hears {heard:?}"));
-            }
-        }
-        Ok(())
-    }
-
-    fn check_settled(&self) -> Outcome {
-        for (index, client) in self.clients.iter().enumerate() {
-            let Some(arbiter) = self.arbiter(client.node) else { continue };
-            let call = &self.nodes[arbiter].call;
-            let holds = match client.state {
-                State::Queued => call.queue().any(|entry| self.client_on(arbiter, &entry.claim.path) == Some(index)),
-                State::Talking => {
-                    call.talkers().any(|talker| self.client_on(arbiter, &talker.claim.path) == Some(index))
-                }
-                State::Asking | State::Releasing => false,
-                State::Listening => true,
-            };
-            if !holds {
-                return fail(
-                    Check::Settled,
-                    format!("u{index} is {:?}, and call{arbiter} does not have it so", client.state),
-                );
-            }
-        }
-        Ok(())
-    }
-
-    fn relays(&self) -> impl Iterator<Item = (usize, usize)> {
-        (0..self.nodes.len()).filter_map(|node| Some((node, self.arbiter(node).filter(|&arbiter| arbiter != node)?)))
-    }
-
-    fn check_same_queue(&self) -> Outcome {
-        for (relay, arbiter) in self.relays() {
-            let mut active = self.queue_of(arbiter);
-            active.retain(|&client| self.is_behind(self.clients[client].node, relay));
-            let passive = self.queue_of(relay);
-            if passive != active {
-                return fail(
-                    Check::SameQueue,
-                    format!("call{relay} has {passive:?}, and call{arbiter} has {active:?}"),
-                );
-            }
-        }
-        Ok(())
-    }
-
-    fn check_informed(&self) -> Outcome {
-        let announced = |node: usize| {
-            self.nodes[node].call.board.all_speakers().filter_map(|speaker| speaker.ssrc).collect::<BTreeSet<_>>()
+    pub fn on_news(&mut self, parties: &Parties, index: usize, news: News, now: u64) -> Outcome {
+        let user = &parties.users[index];
+        let arbiter = parties.arbiter(user.node);
+        let is_fair_for = |user: &User| self.fair.is_some_and(|from| from.max(self.whole) <= user.since);
+        let is_fair = is_fair_for(user);
+        let is_certain = is_fair || (self.is_orderly && !user.is_on_air);
+        let is_passed_over = |other: &User| {
+            let is_long = other.since + OVERTAKING < now && is_fair_for(other);
+            let waits =
+                other.radio.waits() && !arbiter.is_some_and(|arbiter| parties.gives_floor(arbiter, other.radio.ssrc));
+            other.is_in_an_emergency() && waits && is_long && parties.share_a_queue(other.node, user.node)
         };
-        for (relay, arbiter) in self.relays() {
-            if announced(relay) != announced(arbiter) {
-                return fail(
-                    Check::Informed,
-                    format!("call{relay} says {:?}, and call{arbiter} {:?}", announced(relay), announced(arbiter)),
-                );
+        let check = match news {
+            // A Floor Taken that crosses the request on the air cannot be helped.
+            News::GaveUp(Cause::TakenWhilePending | Cause::IdleWhileQueued) if now <= user.since + 2 * LATENCY => None,
+            News::GaveUp(Cause::TakenWhilePending | Cause::IdleWhileQueued) => is_certain.then_some(Check::Kept),
+            News::GaveUp(_) => (is_fair && user.profile.queueing).then_some(Check::Served),
+            News::Denied if user.is_in_an_emergency() => {
+                let is_alone = parties.nodes[user.node].call.participant_count() == 1;
+                (is_fair && user.profile.queueing && !is_alone && !denies(parties)).then_some(Check::Emergency)
             }
-        }
-        for talker in
-            self.clients.iter().filter(|client| client.state == State::Talking && self.arbiter(client.node).is_some())
-        {
-            let is_deaf = |&(index, listener): &(usize, &super::client::Client)| {
-                let is_with_it =
-                    listener.reference.is_some() && self.arbiter(listener.node) == self.arbiter(talker.node);
-                is_with_it && listener.ssrc != talker.ssrc && !self.heard_by(index).contains(&talker.ssrc)
-            };
-            if let Some((index, _)) = self.clients.iter().enumerate().find(is_deaf) {
-                return fail(Check::Informed, format!("u{index} does not hear {}", talker.ssrc));
+            News::Granted if !user.is_in_an_emergency() && is_fair => {
+                arbiter.is_some_and(|arbiter| parties.group_of(arbiter).any(is_passed_over)).then_some(Check::Emergency)
             }
-        }
-        Ok(())
+            News::Revoked if is_fair => {
+                let is_within = |time, of: Option<&u64>| of.is_some_and(|at| now < at + time);
+                let is_pre_empted =
+                    parties.users.iter().any(User::is_in_an_emergency) || is_within(HEALING, self.emergency.as_ref());
+                let has_run_out = is_within(HEALING, self.unaware.get(&index))
+                    || now + 1000 >= user.since + u64::from(parties.nodes[0].settings.timers.t2_ms);
+                // A stranger ends bursts at its own whim, and at another user's Floor Release that crosses the grant.
+                let is_strangers_doing = make(parties).is_some_and(|make| {
+                    make == Make::PerLeg || self.own_release.is_none_or(|at| at + TICK < user.since)
+                });
+                let has_reason = is_pre_empted || has_run_out || is_strangers_doing;
+                (!has_reason).then_some(Check::Unharmed)
+            }
+            _ => None,
+        };
+        check.map_or(Ok(()), |check| fail(check, format!("u{index}: {news:?}")))
     }
 
-    /// Nobody wants the floor, so no call that can reach its server may hold anything.
-    pub fn check_at_rest(&self) -> Outcome {
-        for node in (0..self.nodes.len()).filter(|&node| self.arbiter(node).is_some()) {
-            let call = &self.nodes[node].call;
-            if !call.talkers.is_empty() || !call.requests.is_empty() || call.board.all_speakers().next().is_some() {
-                return fail(Check::Settled, format!("the floor of call{node} is stuck"));
+    /// The bursts that are under way at a server: it has been passing them on, and their talkers mean to go on.
+    pub fn bursts_at(&self, parties: &Parties, server: End) -> Vec<u32> {
+        let goes_on = |ssrc: u32| {
+            let user = parties.users.iter().find(|user| user.radio.ssrc == ssrc);
+            // This server obeys any Floor Release, so loss can hide a burst from the relay for long enough to harm it. And
+            // where it has granted two at once, our talker's Floor Release ends both bursts.
+            let is_hidden = self.is_lossy && !self.carried[1].contains(&(End::Node(0), ssrc));
+            let is_exposed = |server: &Server| server.make == Make::PerLeg && (is_hidden || server.floor.leg.is_some());
+            user.map_or(!parties.stranger.as_ref().is_some_and(is_exposed), |user| {
+                user.talks() && !user.was_revoked && parties.arbiter(user.node) == Some(server)
+            })
+        };
+        let carried = self.carried[1].iter().filter(|(by, _)| *by == server && self.is_orderly).map(|(_, ssrc)| *ssrc);
+        carried.filter(|&ssrc| parties.gives_floor(server, ssrc) && goes_on(ssrc)).collect()
+    }
+
+    pub fn after_own_release(&mut self, parties: &Parties, server: End, bursts: &[u32], now: u64) -> Outcome {
+        self.own_release = Some(now);
+        match bursts.iter().find(|&&ssrc| !parties.gives_floor(server, ssrc)) {
+            Some(ssrc) => fail(Check::Unharmed, format!("a relay's own Floor Release has ended the burst of {ssrc}")),
+            None => Ok(()),
+        }
+    }
+
+    fn reaches(&self, server: End, user: &User) -> bool {
+        !user.talks() || self.carried[0].contains(&(server, user.radio.ssrc))
+    }
+
+    pub fn after_tick(&mut self, parties: &Parties, now: u64) -> Outcome {
+        if self.sent_up > MAX_SENT_UP {
+            return fail(Check::Bounded, format!("{} messages went up in one tick", self.sent_up));
+        }
+        if parties.users.iter().any(User::is_in_an_emergency) {
+            self.on_emergency(now);
+        }
+        if !is_whole(parties) {
+            self.whole = now + TICK;
+        }
+        let Some(calm) = self.calm else { return Ok(()) };
+        // A stranger need not tell a talker who has missed a message that it has no floor. That lasts until it lets go.
+        let is_misled = |user: &User| {
+            let is_anothers = |server: &Server| {
+                let holder = server.make.floor_ssrc().unwrap_or(user.radio.ssrc);
+                server.floor.leg != Some(holder) && !(server.make.pre_empts() && self.is_orderly)
+            };
+            user.talks()
+                && user.since < calm + LONGEST_DELAY
+                && parties.arbiter(user.node) == Some(End::Stranger)
+                && parties.stranger.as_ref().is_some_and(is_anothers)
+        };
+        if parties.users.iter().any(is_misled) {
+            self.wrong.clear();
+        }
+        // Each request from beyond a cut link is granted in its turn, and holds the floor for T1.
+        let limit = if parties.nodes.iter().all(|node| node.cut == (false, false)) { HEALING } else { 2 * HEALING };
+        for (index, user) in parties.users.iter().enumerate() {
+            if user.radio.state == State::HasNoPermission && parties.gives_floor(End::Node(user.node), user.radio.ssrc)
+            {
+                self.unaware.insert(index, now);
             }
-            if call.is_partner_lost() && call.role() == Role::Controlling && self.nodes[node].cut == (false, false) {
-                let parent = self.nodes[node].parent.expect("only a relay has a partner").0;
-                return self
-                    .arbiter(parent)
-                    .map_or(Ok(()), |_| fail(Check::Settled, format!("call{node} has not rejoined")));
+            let view = user.reference.and(parties.arbiter(user.node)).map(|arbiter| View { parties, arbiter, user });
+            for check in [Check::Served, Check::Emergency, Check::Heard, Check::Informed] {
+                let holds = view.as_ref().is_none_or(|view| match check {
+                    Check::Served => view.is_served(),
+                    Check::Emergency => !view.waits_needlessly(),
+                    Check::Heard => view.hears_rightly() && self.reaches(view.arbiter, user),
+                    _ => !self.is_orderly || view.is_informed(),
+                });
+                if holds {
+                    (!self.wrong.is_empty()).then(|| self.wrong.remove(&(check, index)));
+                } else if now
+                    > *self.wrong.entry((check, index)).or_insert(now)
+                        + if check == Check::Served { limit } else { HEALING }
+                {
+                    return fail(check, format!("u{index} is {:?}, and hears {:?}", user.radio.state, user.hears));
+                }
             }
         }
         Ok(())
     }
+}
+
+/// The group as one user experiences it.
+struct View<'a> {
+    parties: &'a Parties,
+    arbiter: End,
+    user: &'a User,
+}
+
+impl View<'_> {
+    fn remote_talkers(&self) -> &[u32] {
+        self.parties
+            .stranger
+            .as_ref()
+            .filter(|_| self.arbiter == End::Stranger)
+            .map_or(&[], |server| &server.floor.talkers)
+    }
+
+    fn talkers(&self) -> impl Iterator<Item = u32> {
+        let ours = self.parties.group_of(self.arbiter).filter(|user| user.talks()).map(|user| user.radio.ssrc);
+        ours.chain(self.remote_talkers().iter().copied())
+    }
+
+    /// Our users who have the floor. One may have it from beyond a link that is cut one way.
+    fn holders(&self) -> impl Iterator<Item = &User> {
+        let is_known = |User { radio, .. }: &User| {
+            self.user.hears.contains(&radio.ssrc) || self.parties.gives_floor(self.arbiter, radio.ssrc)
+        };
+        (self.parties.users.iter()).filter(move |user| {
+            user.talks() && (self.parties.arbiter(user.node) == Some(self.arbiter) || is_known(user))
+        })
+    }
+
+    fn is_overridden(&self) -> bool {
+        self.parties.nodes[self.user.node].call.snapshot().overriding.is_some()
+    }
+
+    fn is_served(&self) -> bool {
+        let somebody_talks =
+            || self.holders().next().is_some() || !self.remote_talkers().is_empty() || !self.user.hears.is_empty();
+        let is_behind_a_talker = self.user.radio.state == State::Queued && somebody_talks();
+        self.user.holds.is_none() || self.user.talks() || is_behind_a_talker
+    }
+
+    /// Nothing outranks an emergency but another, or a talker whom a stranger does not pre-empt.
+    fn waits_needlessly(&self) -> bool {
+        let is_outranked = || self.holders().any(|user| self.parties.is_known_as_emergency(user));
+        let is_exempt = |&ssrc: &u32| {
+            ssrc == REMOTE_USERS[1]
+                || (ssrc == REMOTE_USERS[0] && make(self.parties).is_some_and(|make| !make.pre_empts()))
+        };
+        // The relay cannot know of an emergency that was lost on the air.
+        self.user.is_in_an_emergency()
+            && self.user.has_asked_for == EMERGENCY
+            && !is_outranked()
+            && !self.remote_talkers().iter().chain(&self.user.hears).any(is_exempt)
+    }
+
+    fn hears_rightly(&self) -> bool {
+        let User { radio, hears, profile, .. } = self.user;
+        let settings = &self.parties.nodes[0].settings;
+        let ours = hears.iter().filter(|ssrc| !REMOTE_USERS.contains(ssrc)).count();
+        let (wanted, heard) = self
+            .talkers()
+            .filter(|&ssrc| ssrc != radio.ssrc)
+            .fold((0, 0), |(all, heard), ssrc| (all + 1, heard + usize::from(hears.contains(&ssrc))));
+        let has_chosen = heard + 1 == wanted && profile.hears != Hears::Both && self.is_overridden();
+        ours <= usize::from(settings.max_talkers) + usize::from(settings.dual_floor)
+            && !hears.contains(&radio.ssrc)
+            && (heard == wanted || has_chosen)
+    }
+
+    /// Only our own server says who talks when it is asked. Any Floor Taken is out of date in the end.
+    fn is_informed(&self) -> bool {
+        let User { radio, is_on_air, profile, .. } = self.user;
+        let somebody_talks = self.talkers().next().is_some();
+        let is_excused = *is_on_air || radio.state != State::HasNoPermission || !is_whole(self.parties);
+        let nobody_asks = || self.parties.nodes.iter().any(|node| node.call.is_aggregating());
+        let may_not_know =
+            self.arbiter == End::Stranger || nobody_asks() || profile.hears != Hears::Both || radio.is_curious;
+        is_excused
+            || radio.shows_a_talker() == somebody_talks
+            || (somebody_talks && (may_not_know || self.is_overridden()))
+    }
+}
+
+/// Nobody wants the floor, so whoever can reach a server must hold nothing there.
+pub fn at_rest(parties: &Parties, referee: &Referee) -> Outcome {
+    for (node, index) in parties.nodes.iter().zip(0..).filter(|(_, index)| parties.arbiter(*index).is_some()) {
+        let stored = node.call.snapshot();
+        if !stored.talkers.is_empty() || !stored.requests.is_empty() {
+            return fail(Check::Settled, format!("the floor of call{index} is stuck"));
+        }
+    }
+    // After a cut, a server with no timer may hold its floor for our leg until one of ours asks again.
+    let server = parties.stranger.as_ref().filter(|server| referee.whole == 0 || server.make.pre_empts());
+    let server = server.filter(|_| parties.arbiter(0) == Some(End::Stranger));
+    if server.is_some_and(|server| server.floor.is_taken() && server.make != Make::GrantsOnly) {
+        return fail(Check::Settled, "the server's floor is stuck");
+    }
+    Ok(())
+}
+
+/// Each link works, and each call that split by itself has rejoined.
+pub fn is_whole(parties: &Parties) -> bool {
+    parties.nodes.iter().all(|node| {
+        node.cut == (false, false) && !(node.call.is_partner_lost() && node.call.role() == Role::Controlling)
+    })
+}
+
+fn make(parties: &Parties) -> Option<Make> {
+    parties.stranger.as_ref().map(|server| server.make)
+}
+
+/// Whether the server answers with a Floor Deny where others would queue.
+fn denies(parties: &Parties) -> bool {
+    make(parties) == Some(Make::GrantsOnly)
 }

@@ -1,138 +1,239 @@
-//! What happens in one run: a storm, a calm in which everyone holds on, then everyone lets go and tries once more.
+//! What happens in one run.
+//!
+//! A storm; a calm in which all keep their buttons as they are; ordinary use on calm links; each talker in turn lets
+//! go; and at last everyone tries the floor once more.
 
 use rand::RngExt;
+use rand::seq::IndexedRandom;
 
-use super::checks::{Check, Outcome, Watch, fail};
-use super::client::State;
-use super::world::{Sabotage, TICK, Weather, World};
-use crate::floor::Call;
-use crate::wire::{Kind, Message};
+use super::checks::{Check, HEALING, Outcome, at_rest, fail, is_whole};
+use super::network::{End, Weather};
+use super::sabotage::Sabotage;
+use super::strangers::{EMERGENCY, Packet, REMOTE_USERS, Type};
+use super::world::{TICK, World};
+use crate::floor::{Call, OnPartnerLoss};
 
 const STORM: u64 = 20_000;
-const CALM: u64 = 30_000;
-/// Long enough for each request that nobody wants any more to be granted and to run out, one after another.
+const ORDINARY_USE: u64 = 15_000;
+/// Long enough for all who wait to have their turn, and for each request that nobody wants any more to run out.
 const LETTING_GO: u64 = 60_000;
+/// The longest hold-down that a storm can lead to, and the polls that follow.
+const REJOINING: u64 = 30_000;
 
 /// Returns the ladder too, if it is asked to draw one.
 pub fn run(seed: u64, sabotage: Option<Sabotage>, draws: bool) -> (Outcome, String) {
     let mut world = World::new(seed, sabotage, draws);
-    let outcome = storm(&mut world).and_then(|()| calm(&mut world)).and_then(|()| aftermath(&mut world));
-    (outcome, world.drawing())
+    let acts: [fn(&mut World) -> Outcome; _] = [gather, storm, calm, ordinary_use, letting_go, last_round];
+    let outcome = acts.iter().try_for_each(|act| act(&mut world));
+    world.network.remark(|| "the end".into());
+    (outcome, world.network.drawing())
+}
+
+fn gather(world: &mut World) -> Outcome {
+    (0..world.parties.users.len()).try_for_each(|index| world.join(index))
 }
 
 fn storm(world: &mut World) -> Outcome {
-    let is_fair = world.rng.random_bool(0.1);
-    if !is_fair {
-        let mut chance = || [0.0, 0.05, 0.15, 0.3][world.rng.random_range(0..4)];
-        world.weather = Weather { loss: chance(), repeat: chance(), delay: chance() };
+    world.referee.is_orderly = true;
+    if world.rng.random_bool(0.15) {
+        (world.referee.calm, world.referee.fair) = (Some(0), Some(0));
+        return Ok(());
     }
-    let crashes = !is_fair && world.rng.random_bool(0.3);
-    while world.now < STORM {
-        for _ in 0..world.rng.random_range(0..3) {
-            user_acts(world)?;
+    let is_orderly: bool = world.rng.random();
+    let mut chance =
+        |may: bool| -> f64 { if may { *[0.0, 0.05, 0.15, 0.3].choose(&mut world.rng).unwrap() } else { 0.0 } };
+    world.weather = Weather { loss: chance(true), repeat: chance(!is_orderly), delay: chance(!is_orderly) };
+    (world.referee.is_orderly, world.referee.is_lossy) = (is_orderly, world.weather.loss > 0.0);
+    world.network.remark(|| format!("{:?}", world.weather));
+    let (crashes, pace) = (!is_orderly && world.rng.random(), pace(world));
+    while world.network.now < STORM {
+        if world.rng.random_bool(pace) {
+            user_acts(world, true)?;
         }
-        if !is_fair && world.rng.random_bool(0.07) {
+        if world.rng.random_bool(0.03) {
             operator_acts(world)?;
         }
+        let node = world.rng.random_range(0..world.parties.nodes.len());
+        let stored = (crashes && world.rng.random_bool(0.02)).then(|| world.parties.nodes[node].call.snapshot());
+        world.wake_early(node)?;
         world.tick()?;
-        for node in 0..world.nodes.len() {
-            if let Some(stored) = world.nodes[node].stored.take() {
-                world.restart(node, stored)?;
-            } else if crashes && world.now + TICK < STORM && world.rng.random_bool(0.02) {
-                world.nodes[node].stored = Some(world.nodes[node].call.snapshot());
-            }
-        }
-        if is_fair {
-            world.check_heard()?;
+        if let Some(stored) = stored {
+            // A stranger knows a request by its header SSRC, which is lost if the store has missed the request.
+            let needs_all = world.parties.stranger.is_some();
+            world.restart(node, if needs_all { world.parties.nodes[node].call.snapshot() } else { stored })?;
         }
     }
     Ok(())
 }
 
-fn user_acts(world: &mut World) -> Outcome {
-    let index = world.rng.random_range(0..world.clients.len());
-    let (now, client) = (world.now, &mut world.clients[index]);
-    let message = match (client.reference, world.rng.random_range(0..40)) {
+/// The chance that some user does something in a tick.
+fn pace(world: &mut World) -> f64 {
+    *[0.1, 0.3, 0.6].choose(&mut world.rng).unwrap()
+}
+
+fn user_acts(world: &mut World, may_dispatch: bool) -> Outcome {
+    let priority = *[0, 0, 1, 1, 5, 5, 5, EMERGENCY].choose(&mut world.rng).unwrap();
+    let (roll, index) = (world.rng.random_range(0..40), world.rng.random_range(0..world.parties.users.len()));
+    if world.parties.stranger.is_some() && world.rng.random_bool(0.3) {
+        return remote_user_acts(world, roll < 20, priority);
+    }
+    let user = &mut world.parties.users[index];
+    match (user.reference, roll) {
         (None, _) => {
-            world.remark(|| format!("u{index} joins"));
+            world.network.remark(|| format!("u{index} joins"));
             return world.join(index);
         }
-        (_, 0..2) => {
-            world.remark(|| format!("u{index} leaves"));
+        (_, 0) => {
+            world.network.remark(|| format!("u{index} leaves"));
             return world.leave(index);
         }
-        (_, 2) => Some(Message::new(Kind::QueuedFloorRequests, client.ssrc)),
-        (_, 3) => Some(Message::new(Kind::FloorRevokeRequest, client.ssrc)),
-        (_, 4..22) => client.let_go(now),
-        (_, roll) => client.press([0, 1, 1, 5, 5, 200][roll % 6], now),
-    };
-    world.client_sends(index, message);
+        (_, 1..3) if may_dispatch => {
+            user.radio
+                .outbox
+                .push(Packet::new(if roll == 1 { Type::Cancel } else { Type::RevokeRequest }, user.radio.ssrc));
+            world.empty_outbox(index);
+        }
+        (_, ..22) => user.holds = None,
+        _ if user.holds.is_none() && !user.radio.waits() && !user.talks() => user.holds = Some(priority),
+        _ => {}
+    }
+    Ok(())
+}
+
+/// The second of the server's own users is the one who has emergencies.
+fn remote_user_acts(world: &mut World, presses: bool, priority: u8) -> Outcome {
+    let user = *REMOTE_USERS.choose(&mut world.rng).unwrap();
+    let priority = if user == REMOTE_USERS[1] { priority } else { 0 };
+    world.network.remark(|| if presses { format!("{user} presses at {priority}") } else { format!("{user} lets go") });
+    if presses && priority == EMERGENCY {
+        world.referee.on_emergency(world.network.now);
+    }
+    world.with_stranger(|server| if presses { server.press(user, priority) } else { server.let_go(user) });
     Ok(())
 }
 
 fn operator_acts(world: &mut World) -> Outcome {
-    let node = world.rng.random_range(1..world.nodes.len());
+    let node = world.rng.random_range(usize::from(world.parties.stranger.is_none())..world.parties.nodes.len());
     let cut = match world.rng.random_range(0..12) {
-        0..2 => return world.act(node, None, Call::split),
-        2..5 => return world.act(node, None, Call::merge),
-        5..7 => (true, true),
-        7 => (world.rng.random(), world.rng.random()),
+        0 => return world.operate(node, Call::split),
+        1..4 => return world.operate(node, Call::merge),
+        4..8 => *[(true, true), (true, true), (true, false), (false, true)].choose(&mut world.rng).unwrap(),
         _ => (false, false),
     };
-    world.nodes[node].cut = cut;
-    world.remark(|| format!("the link of call{node} is cut (up, down): {cut:?}"));
+    world.parties.nodes[node].cut = cut;
+    world.network.remark(|| format!("the link of call{node} is cut (up, down): {cut:?}"));
     Ok(())
 }
 
-/// Some partitions stay. Whatever is wrong on either side of them has to mend itself.
+/// Some cuts stay, one way or both. Whatever is wrong on either side of them has to mend itself.
 fn calm(world: &mut World) -> Outcome {
-    world.weather = Weather::default();
-    for node in 1..world.nodes.len() {
-        let stays = world.nodes[node].cut == (true, true) && world.rng.random();
-        world.nodes[node].cut = (stays, stays);
-        world.remark(|| format!("calm; the link of call{node} is cut: {stays}"));
+    if world.referee.fair.is_some() {
+        return Ok(());
     }
-    let mut watch = Watch::from(world.now);
-    while world.now < STORM + CALM {
-        watch.observe(world)?;
+    world.weather = Weather::default();
+    world.referee.is_lossy = false;
+    for index in 0..world.parties.nodes.len() {
+        let node = &mut world.parties.nodes[index];
+        // A call that waits behind a link that works only upwards goes on asking, and so keeps the floor from others.
+        let may_stay = node.cut.0 || node.settings.on_partner_loss == OnPartnerLoss::Split;
+        node.cut = if may_stay && world.rng.random_bool(0.3) { node.cut } else { (false, false) };
+        world.network.remark(|| format!("calm; the link of call{index} is cut (up, down): {:?}", node.cut));
+        if node.above.is_some() && !node.call.is_partner_lost() {
+            world.operate(index, Call::merge)?;
+        }
+    }
+    let fair = world.network.now + HEALING + 2 * TICK;
+    (world.referee.calm, world.referee.fair) = (Some(world.network.now), Some(fair));
+    wait(world, HEALING + 2 * TICK)
+}
+
+fn ordinary_use(world: &mut World) -> Outcome {
+    world.network.remark(|| "ordinary use".into());
+    let pace = pace(world);
+    for _ in 0..ORDINARY_USE / TICK {
+        if world.rng.random_bool(pace) {
+            user_acts(world, false)?;
+        }
         world.tick()?;
     }
     Ok(())
 }
 
-fn aftermath(world: &mut World) -> Outcome {
-    world.remark(|| "all let go".into());
-    for index in 0..world.clients.len() {
-        let release = world.clients[index].let_go(world.now);
-        world.client_sends(index, release);
-    }
-    let deadline = world.now + LETTING_GO;
-    let mut at_rest = 0;
-    while at_rest < 2000 {
-        world.tick()?;
-        match world.check_at_rest() {
-            Ok(()) => at_rest += TICK,
-            Err(failure) if world.now > deadline => return Err(failure),
-            Err(_) => at_rest = 0,
+fn letting_go(world: &mut World) -> Outcome {
+    world.network.remark(|| "each talker lets go".into());
+    let (deadline, mut quiet) = (world.network.now + LETTING_GO, 0);
+    while quiet < 2000 {
+        let now = world.network.now;
+        for index in 0..world.parties.users.len() {
+            let is_cut_off = world.parties.arbiter(world.parties.users[index].node).is_none();
+            let user = &mut world.parties.users[index];
+            let has_talked = user.talks() && now > user.since + 500;
+            user.holds.take_if(|_| is_cut_off || has_talked);
         }
-    }
-    // Outlast T9. Then whoever can reach a server gets the floor.
-    (0..5000 / TICK).try_for_each(|_| world.tick())?;
-    for index in 0..world.clients.len() {
-        let client = &world.clients[index];
-        let arbiter = client.reference.and(world.arbiter(client.node));
-        if arbiter.is_none_or(|node| world.nodes[node].call.participant_count() == 1 && node == client.node) {
-            continue;
-        }
-        let request = world.clients[index].press(0, world.now);
-        world.client_sends(index, request);
+        world.with_stranger(|server| server.floor.talkers.clone().into_iter().for_each(|user| server.let_go(user)));
         world.tick()?;
-        if world.clients[index].state != State::Talking {
-            return fail(Check::Settled, format!("u{index} cannot get a free floor"));
+        let waiting = world.parties.users.iter().position(|user| user.holds.is_some());
+        match waiting.map_or_else(
+            || at_rest(&world.parties, &world.referee),
+            |index| fail(Check::Served, format!("u{index} never talks")),
+        ) {
+            Ok(()) => quiet += TICK,
+            Err(failure) if now > deadline => return Err(failure),
+            Err(_) => quiet = 0,
         }
-        let release = world.clients[index].let_go(world.now);
-        world.client_sends(index, release);
-        world.tick()?;
     }
     Ok(())
+}
+
+/// Each user gets the floor, and so does the stranger's own. Over links that work, all calls have rejoined by then.
+fn last_round(world: &mut World) -> Outcome {
+    world.network.remark(|| "the last round".into());
+    world.with_stranger(|server| REMOTE_USERS.into_iter().for_each(|user| server.let_go(user)));
+    wait(world, world.parties.nodes[0].settings.timers.t9_ms.into())?;
+    let deadline = world.network.now + REJOINING;
+    loop {
+        (0..world.parties.users.len()).try_for_each(|index| take_a_turn(world, index))?;
+        if is_whole(&world.parties) || world.parties.nodes.iter().any(|node| node.cut != (false, false)) {
+            break;
+        }
+        if world.network.now > deadline {
+            return fail(Check::Settled, "a call has not rejoined");
+        }
+        wait(world, 2000)?;
+    }
+    if world.parties.arbiter(0) == Some(End::Stranger) {
+        world.with_stranger(|server| server.press(REMOTE_USERS[0], 0));
+        wait_until(world, |world| world.parties.gives_floor(End::Stranger, REMOTE_USERS[0]))
+            .or_else(|_| fail(Check::Settled, "the server's own user cannot get the floor"))?;
+    }
+    Ok(())
+}
+
+fn take_a_turn(world: &mut World, index: usize) -> Outcome {
+    let user = &world.parties.users[index];
+    let is_alone = world.parties.nodes[user.node].call.participant_count() == 1;
+    if user.reference.and(world.parties.arbiter(user.node)).is_none() || is_alone {
+        return Ok(());
+    }
+    wait_until(world, |world| {
+        let user = &mut world.parties.users[index];
+        user.holds = Some(0).filter(|_| !user.talks());
+        user.talks() || world.parties.arbiter(world.parties.users[index].node).is_none()
+    })?;
+    world.parties.users[index].holds = None;
+    wait(world, 2 * TICK)
+}
+
+fn wait(world: &mut World, time: u64) -> Outcome {
+    (0..time / TICK).try_for_each(|_| world.tick())
+}
+
+fn wait_until(world: &mut World, is_done: impl Fn(&mut World) -> bool) -> Outcome {
+    for _ in 0..HEALING / TICK {
+        if is_done(world) {
+            return Ok(());
+        }
+        world.tick()?;
+    }
+    fail(Check::Settled, "a free floor cannot be had")
 }

@@ -1,412 +1,309 @@
-//! The calls, their clients, and the links between them.
+//! Lets time pass, and carries each packet from one party to the next.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
+use bytes::BytesMut;
+use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
-use rand::{RngExt, SeedableRng};
 
-use super::checks::{Check, Outcome, fail};
-use super::client::{Client, State};
-use crate::floor::path::Path;
-use crate::floor::{Call, Leg, OnPartnerLoss, Profile, Reference, Role, Route, Settings, Snapshot, Step, Voice};
-use crate::ladder::{Ladder, caption};
-use crate::wire::rtp::{Header, Packet};
-use crate::wire::{Field, Kind, Message};
+use super::checks::{Check, Outcome, Referee, fail};
+use super::network::{End, Network, Payload, Weather, read};
+use super::parties::{Parties, new_call};
+use super::sabotage::Sabotage;
+use super::strangers::{News, Packet, Server, State, Type};
+use crate::floor::{Call, Leg, Reference, Route, Snapshot, Step, Voice};
+use crate::wire::rtp::{self, Header};
+use crate::wire::{Dialect, Message};
 
 /// A talker sends one packet of speech each tick.
-pub const TICK: u64 = 200;
-
-/// A rule broken on purpose.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sabotage {
-    SpeechIgnoresTheFloor,
-    NoT1,
-    NoReconciling,
-    NoProbes,
-    ReferenceStays,
-    WrongParticipant,
-    LeaversStay,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum End {
-    Node(usize),
-    Client(usize),
-}
-
-pub struct Node {
-    pub call: Call,
-    /// The call that controls it, and its reference there.
-    pub parent: Option<(usize, Reference)>,
-    /// Everyone who has ever been a participant.
-    pub members: HashMap<Reference, End>,
-    /// Whether its link to the parent drops all packets: going up, and coming down.
-    pub cut: (bool, bool),
-    /// What its store holds, while that lags behind.
-    pub stored: Option<Snapshot>,
-    deadline: Option<u64>,
-}
-
-/// The chances that a packet is lost, repeated and held up.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Weather {
-    pub loss: f64,
-    pub repeat: f64,
-    pub delay: f64,
-}
-
-#[derive(Clone)]
-enum Payload {
-    /// A message, and the client that it is meant for if it is for one.
-    Floor(Message, Option<usize>),
-    Speech(Header),
-}
+pub const TICK: u64 = 100;
 
 pub struct World {
     pub rng: Xoshiro256PlusPlus,
-    /// Milliseconds.
-    pub now: u64,
-    pub settings: Settings,
-    pub nodes: Vec<Node>,
-    pub clients: Vec<Client>,
+    pub parties: Parties,
+    pub network: Network,
     pub weather: Weather,
-    pub sabotage: Option<Sabotage>,
-    /// For each client and tick, the talkers that it heard.
-    pub heard: BTreeMap<(u16, usize), HashSet<u32>>,
-    in_flight: BTreeMap<(u64, u64), (End, End, Payload)>,
-    sent: u64,
+    pub referee: Referee,
+    sabotage: Option<Sabotage>,
+    joins: u32,
     epoch: Instant,
-    ladder: Option<(Ladder, Vec<String>)>,
 }
 
 impl World {
     pub fn new(seed: u64, sabotage: Option<Sabotage>, draws: bool) -> Self {
-        let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let mut settings = Settings { send_user_id: rng.random(), ..Settings::default() };
-        settings.preempt_priority = rng.random_bool(0.8).then_some(200);
-        (settings.dual_floor, settings.max_talkers) =
-            [(false, 1), (false, 1), (true, 1), (false, 2)][rng.random_range(0..4)];
-        // Mostly a talker is never cut off, since that would also sweep away whatever had gone wrong.
-        settings.timers.t2_ms = if rng.random_bool(0.2) { 6000 } else { 600_000 };
-        settings.timers.t12_ms = settings.timers.t2_ms;
-        if sabotage == Some(Sabotage::NoT1) {
-            settings.timers.t1_ms = 600_000;
+        let (mut rng, epoch) = (Xoshiro256PlusPlus::seed_from_u64(seed), Instant::now());
+        let (parties, mut network) =
+            (Parties::draw(&mut rng, epoch), Network::new(Xoshiro256PlusPlus::from_rng(&mut rng)));
+        if draws {
+            network.start_drawing(parties.lanes());
+            network.remark(|| parties.describe());
         }
-        let mut world = Self {
+        Self {
             rng,
-            now: 0,
-            settings,
-            nodes: Vec::new(),
-            clients: Vec::new(),
+            parties,
+            network,
             weather: Weather::default(),
+            referee: Referee::default(),
             sabotage,
-            heard: BTreeMap::new(),
-            in_flight: BTreeMap::new(),
-            sent: 0,
-            epoch: Instant::now(),
-            ladder: None,
-        };
-        // One relay, a chain of two, or two side by side.
-        let shapes: [&[Option<usize>]; 4] =
-            [&[None, Some(0)], &[None, Some(0), Some(1)], &[None, Some(0), Some(1)], &[None, Some(0), Some(0)]];
-        for &parent in shapes[world.rng.random_range(0..4)] {
-            world.add_node(parent);
-        }
-        let lanes = (0..world.clients.len()).map(|n| format!("u{n}@{}", world.clients[n].node));
-        let ladder = Ladder::new(lanes.chain((0..world.nodes.len()).rev().map(|n| format!("call{n}"))));
-        world.ladder = draws.then(|| (ladder, vec![format!("{:?}", world.settings)]));
-        (0..world.clients.len()).for_each(|client| world.join(client).expect("nothing has happened yet"));
-        world
-    }
-
-    fn add_node(&mut self, parent: Option<usize>) {
-        let node = self.nodes.len();
-        let on_partner_loss = if self.rng.random() { OnPartnerLoss::Split } else { OnPartnerLoss::Wait };
-        let role = if parent.is_some() { Role::NonControlling } else { Role::Controlling };
-        let own = Reference(self.rng.random());
-        let call = Call::new(Settings { on_partner_loss, ..self.settings.clone() }, role, node as u32, own, self.epoch);
-        let parent = parent.map(|parent| {
-            let reference = Reference(self.rng.random());
-            self.nodes[parent].call.enrol(reference, Profile { dispatcher: true, ..profile(format!("call{node}")) });
-            self.nodes[parent].members.insert(reference, End::Node(node));
-            (parent, reference)
-        });
-        self.nodes.push(Node {
-            call,
-            parent,
-            members: HashMap::new(),
-            cut: (false, false),
-            stored: None,
-            deadline: None,
-        });
-        for _ in 0..self.rng.random_range(2..=3) {
-            self.clients.push(Client {
-                node,
-                ssrc: 100 + self.clients.len() as u32,
-                reference: None,
-                queueing: self.rng.random_bool(0.8),
-                dispatcher: self.rng.random_bool(0.3),
-                on_radio: self.rng.random(),
-                polls: false,
-                stubborn: self.rng.random(),
-                state: State::Listening,
-                priority: 0,
-                pressed: 0,
-                tries: 0,
-                next_try: 0,
-            });
+            joins: 0,
+            epoch,
         }
     }
 
     pub fn join(&mut self, index: usize) -> Outcome {
-        let (client, reference) = (&mut self.clients[index], Reference(self.rng.random()));
-        (client.reference, client.state) = (Some(reference), State::Listening);
-        let (node, profile) = (
-            client.node,
-            Profile { queueing: client.queueing, dispatcher: client.dispatcher, ..profile(format!("u{index}")) },
-        );
-        self.nodes[node].members.insert(reference, End::Client(index));
-        self.act(node, None, |call, step| call.join(reference, profile, step))
+        self.joins += 1;
+        let (user, reference) = (&mut self.parties.users[index], Reference(100 * self.joins + index as u32));
+        user.reference = Some(reference);
+        let (node, profile) = (user.node, user.profile.clone());
+        self.parties.nodes[node].members.insert(reference, (End::User(index), profile.clone()));
+        self.operate(node, |call, step| call.join(reference, profile, step))
     }
 
     pub fn leave(&mut self, index: usize) -> Outcome {
-        let client = &mut self.clients[index];
-        let (node, reference) = (client.node, client.reference.take().expect("it is in the call"));
-        client.state = State::Listening;
-        if self.sabotage == Some(Sabotage::LeaversStay) {
-            return self.act(node, None, |_, _| ());
-        }
-        self.act(node, None, |call, step| call.leave(reference, step))
+        let user = &mut self.parties.users[index];
+        let (node, reference) = (user.node, user.reference.take().expect("it is in the call"));
+        (user.holds, user.radio.state, user.radio.shown) = (None, State::HasNoPermission, (false, false));
+        self.operate(node, |call, step| call.leave(reference, step))?;
+        self.parties.nodes[node].members.remove(&reference);
+        Ok(())
     }
 
-    /// Kills a call and starts it again from its store, which has missed the last tick.
+    /// Kills a call and starts it again from its store.
     pub fn restart(&mut self, node: usize, mut stored: Snapshot) -> Outcome {
-        self.remark(|| format!("call{node} restarts"));
-        // A server that has forgotten a request cannot know whom to tell.
-        self.clients.iter_mut().filter(|client| client.node == node).for_each(|client| client.polls = true);
+        self.network.remark(|| format!("call{node} restarts"));
+        // A call that has forgotten a request cannot know whom to tell.
+        for user in &mut self.parties.users {
+            user.radio.is_curious = true;
+            user.has_asked_for = if self.network.now > user.since + 2 * TICK { user.has_asked_for } else { 0 };
+        }
         stored.skip_ahead();
-        self.act(node, None, |call, step| {
-            let new = Call::new(call.settings.clone(), call.role, call.ssrc, call.reference, step.now);
-            for (reference, participant) in std::mem::replace(call, new).participants {
-                call.enrol(reference, participant.profile);
-            }
-            call.resume(&stored, step);
-        })
+        let (now, old) = (self.instant(), &mut self.parties.nodes[node]);
+        old.call = new_call(node, &old.settings, stored.role, now);
+        let mut members = Vec::from_iter(&old.members);
+        members.sort_by_key(|(reference, _)| reference.0);
+        members.into_iter().for_each(|(reference, (_, profile))| old.call.enrol(*reference, profile.clone()));
+        self.operate(node, |call, step| call.resume(&stored, step))
     }
 
-    /// The client at the end of a path.
-    pub fn client_on(&self, node: usize, path: &Path) -> Option<usize> {
-        let mut end = self.nodes[node].members[&path.participant];
-        for &reference in path.references().iter().rev() {
-            let End::Node(relay) = end else { break };
-            end = *self.nodes[relay].members.get(&Reference(reference))?;
-        }
-        if let End::Client(client) = end { Some(client) } else { None }
-    }
-
-    pub fn client_sends(&mut self, client: usize, message: Option<Message>) {
-        if let Some(message) = message.filter(|_| self.clients[client].reference.is_some()) {
-            self.transmit(End::Client(client), End::Node(self.clients[client].node), Payload::Floor(message, None));
-        }
-    }
-
-    /// Lets one tick pass.
     pub fn tick(&mut self) -> Outcome {
-        for index in 0..self.clients.len() {
-            let repeat = self.clients[index].tick(self.now);
-            self.client_sends(index, repeat);
-            let Client { state, ssrc, node, .. } = self.clients[index];
-            if state == State::Talking {
-                let frame = Header { sequence: (self.now / TICK) as u16, timestamp: 0, ssrc };
-                self.transmit(End::Client(index), End::Node(node), Payload::Speech(frame));
+        let (until, sequence) = (self.network.now + TICK, (self.network.now / TICK) as u16);
+        for index in 0..self.parties.users.len() {
+            let (now, user) = (self.network.now, &mut self.parties.users[index]);
+            user.hears.clear();
+            let news = user.radio.tick(now);
+            self.on_news(index, news)?;
+            let user = &mut self.parties.users[index];
+            match user.holds {
+                Some(priority) if user.radio.press(priority, now) => (user.since, user.was_revoked) = (now, false),
+                Some(_) => {}
+                None => user.radio.let_go(now),
             }
+            let speech = user.talks().then_some(Payload::Speech { ssrc: user.radio.ssrc, sequence });
+            let node = user.node;
+            self.empty_outbox(index);
+            speech.into_iter().for_each(|speech| self.send(End::User(index), End::Node(node), speech));
         }
-        let until = self.now + TICK;
-        for _ in 0..10_000 {
-            let timer = (self.nodes.iter().zip(0..)).filter_map(|(node, index)| Some((node.deadline?, index))).min();
-            let arrival = self.in_flight.first_key_value().map_or(until, |(&(at, _), _)| at.min(until));
-            if let Some((at, node)) = timer.filter(|&(at, _)| at < arrival) {
-                self.now = self.now.max(at);
-                self.wake(node)?;
+        self.referee.on_tick();
+        self.parties.note_revoked_talkers();
+        self.with_stranger(Server::tick);
+        for ssrc in self.parties.stranger.iter().flat_map(|server| server.floor.talkers.clone()).collect::<Vec<_>>() {
+            self.referee.on_carried(End::Stranger, ssrc);
+            self.send(End::Stranger, End::Node(0), Payload::Speech { ssrc, sequence });
+        }
+        for _ in 0..2000 {
+            let timers = self.parties.nodes.iter().zip(0..).filter_map(|(node, index)| Some((node.deadline?, index)));
+            let arrival = self.network.next_arrival().unwrap_or(until).min(until);
+            if let Some((at, node)) = timers.min().filter(|&(at, _)| at < arrival) {
+                self.network.now = self.network.now.max(at);
+                self.operate(node, Call::on_timeout)?;
             } else if arrival < until {
-                let (_, (from, to, payload)) = self.in_flight.pop_first().expect("it has a first");
-                self.now = arrival;
+                let (from, to, payload) = self.network.receive();
                 self.deliver(from, to, payload)?;
             } else {
-                self.now = until;
-                return Ok(());
+                self.network.now = until;
+                return self.referee.after_tick(&self.parties, until);
             }
         }
         fail(Check::Bounded, "a timer or a message goes round and round")
     }
 
-    fn wake(&mut self, node: usize) -> Outcome {
-        let skips_upkeep = self.sabotage == Some(Sabotage::NoReconciling);
-        self.act(node, None, |call, step| {
-            call.on_timeout(step);
-            let is_upkeep = |kind| matches!(kind, Kind::FloorQueuePositionRequest | Kind::FloorQueuePositionInfo);
-            step.messages.retain(|(_, message)| !(skips_upkeep && is_upkeep(message.kind())));
-        })
-    }
-
-    fn deliver(&mut self, from: End, to: End, payload: Payload) -> Outcome {
-        match (to, payload) {
-            (End::Client(client), _) if self.clients[client].reference.is_none() => Ok(()),
-            (End::Client(client), Payload::Speech(frame)) => {
-                self.heard.entry((frame.sequence, client)).or_default().insert(frame.ssrc);
-                Ok(())
-            }
-            (End::Client(client), Payload::Floor(message, meant)) => {
-                self.check_addressee(client, &message, meant)?;
-                let reply = self.clients[client].receive(&message, self.now);
-                self.client_sends(client, reply);
-                Ok(())
-            }
-            (End::Node(node), payload) => {
-                let leg = match from {
-                    End::Client(client) => self.clients[client].reference.map(Leg::Participant),
-                    End::Node(child) if child > node => self.nodes[child].parent.map(|(_, at)| Leg::Participant(at)),
-                    End::Node(_) => Some(Leg::Controller),
-                };
-                leg.map_or(Ok(()), |leg| self.deliver_to_call(node, leg, payload))
-            }
-        }
-    }
-
-    fn deliver_to_call(&mut self, node: usize, from: Leg, payload: Payload) -> Outcome {
-        let sabotage = self.sabotage;
-        let frame = match payload {
-            Payload::Speech(frame) => frame,
-            Payload::Floor(message, meant) => {
-                return self.act(node, meant.map(|client| (message.kind(), client)), |call, step| {
-                    let _ = call.on_message(from, message.clone(), step);
-                    let forwarded = step.messages.first_mut().filter(|_| meant.is_some());
-                    match (sabotage, forwarded) {
-                        (Some(Sabotage::ReferenceStays), Some((_, sent))) => *sent = message,
-                        (Some(Sabotage::WrongParticipant), Some((to, _))) => {
-                            *to = call.listeners(Voice::Plain).last().unwrap_or(*to)
-                        }
-                        _ => {}
-                    }
-                });
-            }
-        };
-        let mut route = None;
-        self.act(node, None, |call, step| route = call.on_media(from, Packet::Speech(frame), step).ok())?;
-        let unguarded =
-            (sabotage == Some(Sabotage::SpeechIgnoresTheFloor)).then_some(Route { voice: Voice::Plain, up: false });
-        let Some(route) = route.or(unguarded) else { return Ok(()) };
-        let legs: Vec<Leg> =
-            self.nodes[node].call.listeners(route.voice).chain(route.up.then_some(Leg::Controller)).collect();
-        for leg in legs.into_iter().filter(|leg| *leg != from) {
-            self.transmit(End::Node(node), self.end_of(node, leg), Payload::Speech(frame));
+    /// A user who is refused or revoked lets go. One whose radio has given up presses again.
+    fn on_news(&mut self, index: usize, news: Option<News>) -> Outcome {
+        let Some(news) = news else { return Ok(()) };
+        self.network.remark(|| format!("u{index}: {news:?}"));
+        self.referee.on_news(&self.parties, index, news, self.network.now)?;
+        let user = &mut self.parties.users[index];
+        match news {
+            News::Granted => (user.since, user.was_revoked) = (self.network.now, false),
+            News::Denied | News::Revoked => user.holds = None,
+            News::GaveUp(_) => {}
         }
         Ok(())
     }
 
-    /// Gives a call an input. If that is a message for one client, `passing` says of what kind and for whom.
-    pub fn act(
-        &mut self,
-        node: usize,
-        passing: Option<(Kind, usize)>,
-        act: impl FnOnce(&mut Call, &mut Step),
-    ) -> Outcome {
-        let mut step = Step::at(self.epoch + Duration::from_millis(self.now));
-        let call = &mut self.nodes[node].call;
-        let (role, own) = (call.role(), call.reference.0);
-        act(call, &mut step);
-        let (new_role, deadline) = (call.role(), call.deadline());
-        self.nodes[node].deadline = deadline.map(|at| (at - self.epoch).as_nanos().div_ceil(1_000_000) as u64);
-        if new_role != role {
-            self.remark(|| format!("call{node} is {new_role:?}"));
+    pub fn empty_outbox(&mut self, index: usize) {
+        let user = &mut self.parties.users[index];
+        let to = End::Node(user.node);
+        for packet in std::mem::take(&mut user.radio.outbox) {
+            self.send(End::User(index), to, Payload::Floor { packet, made_up: false });
         }
-        for (leg, message) in step.messages {
-            let is_probe = || message.track_info().is_some_and(|track| track.references == [own]);
-            if self.sabotage == Some(Sabotage::NoProbes) && is_probe() {
-                continue;
+    }
+
+    pub fn with_stranger(&mut self, act: impl FnOnce(&mut Server)) {
+        let Some(server) = &mut self.parties.stranger else { return };
+        server.floor.now = self.network.now;
+        act(server);
+        for packet in std::mem::take(&mut server.floor.outbox) {
+            self.send(End::Stranger, End::Node(0), Payload::Floor { packet, made_up: false });
+        }
+    }
+
+    fn deliver(&mut self, from: End, to: End, payload: Payload) -> Outcome {
+        let is_own_release =
+            matches!(&payload, Payload::Floor { packet, made_up: true } if packet.kind() == Type::Release);
+        let bursts = if is_own_release { self.referee.bursts_at(&self.parties, to) } else { Vec::new() };
+        match (to, payload) {
+            (End::User(index), payload) => self.deliver_to_user(index, payload)?,
+            (End::Node(node), payload) => self.deliver_to_call(node, from, payload)?,
+            (End::Stranger, Payload::Floor { packet, .. }) => self.with_stranger(|server| server.receive(&packet)),
+            (End::Stranger, Payload::Speech { ssrc, .. }) => {
+                let mut is_heard = false;
+                self.with_stranger(|server| is_heard = server.hear(ssrc));
+                is_heard.then(|| self.referee.on_carried(to, ssrc));
             }
-            let passed_on = passing.filter(|(kind, _)| *kind == message.kind()).map(|(_, client)| client);
-            let meant = passed_on.filter(|_| leg != Leg::Controller).or_else(|| self.meant_for(node, leg, &message));
-            self.transmit(End::Node(node), self.end_of(node, leg), Payload::Floor(message, meant));
         }
-        self.check_step(node, self.in_flight.len())
+        if is_own_release {
+            self.referee.after_own_release(&self.parties, to, &bursts, self.network.now)
+        } else {
+            Ok(())
+        }
     }
 
-    fn end_of(&self, node: usize, leg: Leg) -> End {
+    fn deliver_to_user(&mut self, index: usize, payload: Payload) -> Outcome {
+        let user = &mut self.parties.users[index];
+        match payload {
+            _ if user.reference.is_none() => {}
+            Payload::Speech { ssrc, .. } => user.hears.push(ssrc),
+            Payload::Floor { packet, .. } => {
+                self.referee.on_packet(user, &packet)?;
+                let news = user.radio.receive(&packet, self.network.now);
+                self.on_news(index, news)?;
+                self.empty_outbox(index);
+            }
+        }
+        Ok(())
+    }
+
+    fn deliver_to_call(&mut self, node: usize, from: End, payload: Payload) -> Outcome {
+        let leg = match from {
+            End::User(index) => self.parties.users[index].reference.map(Leg::Participant),
+            End::Node(below) if below > node => self.parties.nodes[below].above.map(|(_, at)| Leg::Participant(at)),
+            _ => Some(Leg::Controller),
+        };
+        let Some(leg) = leg else { return Ok(()) };
+        let (ssrc, sequence) = match payload {
+            Payload::Speech { ssrc, sequence } => (ssrc, sequence),
+            Payload::Floor { packet, made_up } => {
+                if let (End::User(index), Type::Request) = (from, packet.kind()) {
+                    self.parties.users[index].has_asked_for = packet.priority();
+                }
+                let message = read(&packet);
+                return self.act(node, Some((&message, made_up)), |call, step| {
+                    _ = call.on_message(leg, message.clone(), step)
+                });
+            }
+        };
+        let (frame, mut route) = (rtp::Packet::Speech(Header { sequence, timestamp: 0, ssrc }), None);
+        self.operate(node, |call, step| route = call.on_media(leg, frame, step).ok())?;
+        let unguarded = self.sabotage == Some(Sabotage::SpeechIgnoresTheFloor);
+        let Some(route) = route.or(unguarded.then_some(Route { voice: Voice::Plain, up: false })) else {
+            return Ok(());
+        };
+        self.referee.on_carried(End::Node(node), ssrc);
+        let legs = self.parties.nodes[node].call.listeners(route.voice).chain(route.up.then_some(Leg::Controller));
+        for to in Vec::from_iter(legs.filter(|to| *to != leg)) {
+            self.send_on(node, to, Payload::Speech { ssrc, sequence });
+        }
+        Ok(())
+    }
+
+    /// Gives a call an input other than a floor control message.
+    pub fn operate(&mut self, node: usize, act: impl FnOnce(&mut Call, &mut Step)) -> Outcome {
+        self.act(node, None, act)
+    }
+
+    fn act(&mut self, node: usize, input: Option<(&Message, bool)>, act: impl FnOnce(&mut Call, &mut Step)) -> Outcome {
+        let (mut step, call) = (Step::at(self.instant()), &mut self.parties.nodes[node].call);
+        let before = (call.role(), call.is_aggregating());
+        act(call, &mut step);
+        self.sabotage.inspect(|sabotage| sabotage.meddle(call, input.map(|(message, _)| message), &mut step));
+        let (after, deadline) = ((call.role(), call.is_aggregating()), call.deadline());
+        self.parties.nodes[node].deadline = deadline.map(|at| (at - self.epoch).as_nanos().div_ceil(1_000_000) as u64);
+        if after != before {
+            self.network.remark(|| format!("call{node}: (role, aggregating) {after:?}"));
+        }
+        // Only the first message of the input's kind is that input, passed on.
+        let mut input = input;
+        for (to, message) in step.messages {
+            let made_up = input.take_if(|(input, _)| input.kind() == message.kind()).is_none_or(|(_, made_up)| made_up);
+            let floor_ssrc = self.parties.nodes[node].settings.upstream_ssrc.filter(|_| to == Leg::Controller);
+            let mut octets = BytesMut::new();
+            Dialect { floor_ssrc, ..Dialect::default() }.write(&message, &mut octets);
+            (to == Leg::Controller).then(|| self.referee.on_sent_up());
+            self.send_on(node, to, Payload::Floor { packet: Packet(octets.into()), made_up });
+        }
+        Ok(())
+    }
+
+    /// Whether a call, woken before its time, finds something to do. Its deadline should have said so.
+    pub fn wake_early(&mut self, node: usize) -> Outcome {
+        let (now, mut is_late) = (self.network.now, false);
+        let is_due = self.parties.nodes[node].deadline.is_some_and(|at| at <= now);
+        self.operate(node, |call, step| {
+            call.on_timeout(step);
+            is_late = !is_due && !step.is_empty();
+        })?;
+        if is_late { fail(Check::Bounded, format!("call{node} has slept through a timer")) } else { Ok(()) }
+    }
+
+    fn send_on(&mut self, node: usize, leg: Leg, payload: Payload) {
+        let from = End::Node(node);
         match leg {
-            Leg::Participant(reference) => self.nodes[node].members[&reference],
-            _ => End::Node(self.nodes[node].parent.expect("only a relay has a controller").0),
-        }
-    }
-
-    /// The client that a call means a message of its own for, by following its path down.
-    fn meant_for(&self, node: usize, leg: Leg, message: &Message) -> Option<usize> {
-        let is_for_all = matches!(message.kind(), Kind::FloorTaken | Kind::FloorIdle | Kind::FloorReleaseMultiTalker);
-        let mut end = self.nodes[node].members[&leg.reference().filter(|_| !is_for_all)?];
-        let mut references = message.track_info().map(|track| track.references).unwrap_or_default();
-        loop {
-            end = match (end, references.pop()) {
-                (End::Client(client), _) => return Some(client),
-                (End::Node(relay), Some(reference)) => *self.nodes[relay].members.get(&Reference(reference))?,
-                (End::Node(_), None) => {
-                    return self.clients.iter().position(|client| message.named_ssrc() == Some(client.ssrc));
+            Leg::Controller => self.send(from, self.parties.nodes[node].above.expect("it is a relay").0, payload),
+            Leg::Participant(reference) => self.send(from, self.parties.nodes[node].members[&reference].0, payload),
+            Leg::Bearer => {
+                for index in 0..self.parties.users.len() {
+                    let user = &self.parties.users[index];
+                    // A radio knows its own speech, and its own Floor Taken.
+                    let is_its_own = match &payload {
+                        Payload::Speech { ssrc, .. } => *ssrc == user.radio.ssrc,
+                        Payload::Floor { packet, .. } => packet.named_ssrc() == Some(user.radio.ssrc),
+                    };
+                    if user.node == node && user.profile.on_bearer && !is_its_own {
+                        self.send(from, End::User(index), payload.clone());
+                    }
                 }
             }
         }
     }
 
-    fn transmit(&mut self, from: End, to: End, payload: Payload) {
-        let (is_cut, weather) = match (from, to) {
-            (End::Node(a), End::Node(b)) => {
-                (if a > b { self.nodes[a].cut.0 } else { self.nodes[b].cut.1 }, self.weather)
+    fn send(&mut self, from: End, to: End, payload: Payload) {
+        let Parties { nodes, users, .. } = &mut self.parties;
+        if let (End::User(index), Payload::Floor { packet, .. }) = (to, &payload) {
+            users[index].was_revoked |= packet.kind() == Type::Revoke;
+        }
+        let is_cut = match (from, to) {
+            (End::User(user), _) | (_, End::User(user)) if !users[user].is_on_air => {
+                return self.network.send(from, to, payload, Weather::default());
             }
-            (End::Client(client), _) | (_, End::Client(client)) if self.clients[client].on_radio => {
-                (false, self.weather)
-            }
-            _ => (false, Weather::default()),
+            (End::Node(below), _) if nodes[below].above.is_some_and(|(above, _)| above == to) => nodes[below].cut.0,
+            (_, End::Node(below)) if nodes[below].above.is_some_and(|(above, _)| above == from) => nodes[below].cut.1,
+            _ => false,
         };
-        let is_lost = is_cut || self.rng.random_bool(weather.loss);
-        if let Payload::Floor(message, _) = &payload {
-            self.draw(from, to, !is_lost, message);
-        }
-        for _ in 0..if is_lost { 0 } else { 1 + u8::from(self.rng.random_bool(weather.repeat)) } {
-            let delay = if self.rng.random_bool(weather.delay) { self.rng.random_range(10..1500) } else { 10 };
-            self.sent += 1;
-            self.in_flight.insert((self.now + delay, self.sent), (from, to, payload.clone()));
-        }
+        self.network.send(from, to, payload, if is_cut { Weather::CUT } else { self.weather });
     }
 
-    fn draw(&mut self, from: End, to: End, arrives: bool, message: &Message) {
-        let Some((ladder, rows)) = &mut self.ladder else { return };
-        let lane = |end| match end {
-            End::Client(client) => client,
-            End::Node(node) => self.clients.len() + self.nodes.len() - 1 - node,
-        };
-        let name = |reference| match self.nodes.iter().find_map(|node| node.members.get(&Reference(reference))) {
-            Some(End::Client(client)) => format!("u{client}"),
-            Some(End::Node(node)) => format!("call{node}"),
-            None => "probe".into(),
-        };
-        let about = message.fields().filter(|field| matches!(field, Field::Ssrc(_) | Field::ListOfSsrcs(_)));
-        let label = about.fold(caption(message, name), |label, field| format!("{label} {field:?}"));
-        if rows.len() % 40 == 1 {
-            rows.push(ladder.heading());
-        }
-        rows.push(ladder.row(Duration::from_millis(self.now), lane(from), lane(to), arrives, &label));
+    fn instant(&self) -> Instant {
+        self.epoch + Duration::from_millis(self.network.now)
     }
-
-    pub fn remark(&mut self, text: impl FnOnce() -> String) {
-        if let Some((_, rows)) = &mut self.ladder {
-            rows.push(format!("{:8.3}   {}", self.now as f64 / 1000.0, text()));
-        }
-    }
-
-    pub fn drawing(&self) -> String {
-        self.ladder.as_ref().map(|(_, rows)| rows.join("\n")).unwrap_or_default()
-    }
-}
-
-fn profile(name: String) -> Profile {
-    Profile { user: name.as_str().into(), id: name.into(), ..super::super::scene::profile("alice") }
 }

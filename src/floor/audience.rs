@@ -1,0 +1,78 @@
+//! Sending Floor Taken and Floor Idle so that no radio gives up a request that we still hold. This rule is ours.
+//!
+//! A radio gives up in silence at a Floor Idle when it is queued (6.2.4.9.8), and at a Floor Taken before its first
+//! answer (6.2.4.4.11). A relay below us does not, and looks after its own radios.
+
+use foldhash::HashSet;
+
+use super::path::Path;
+use super::queue::Queue;
+use super::request::Request;
+use super::roster::Roster;
+use super::talkers::Talkers;
+use super::{Hears, Leg, Profile, Reference, Step};
+use crate::wire::{Kind, Message};
+
+/// All who may be told how the floor stands.
+pub struct Audience<'a> {
+    pub roster: &'a Roster,
+    pub queue: &'a mut Queue,
+    pub talkers: &'a Talkers,
+    pub has_bearer: bool,
+    /// Our header SSRC.
+    pub ssrc: u32,
+}
+
+impl Audience<'_> {
+    /// Sends a message to all who are `chosen` by what they hear, bar those in `except`. Those on the bearer hear both
+    /// voices of a dual floor, and share one copy unless one of them has to be spared.
+    pub fn send(&mut self, message: &Message, chosen: impl Fn(Hears) -> bool, except: &[Reference], step: &mut Step) {
+        let is_on_bearer = |profile: &Profile| self.has_bearer && profile.on_bearer;
+        let is_chosen = |profile: &Profile| chosen(if is_on_bearer(profile) { Hears::Both } else { profile.hears });
+        let mut by_bearer = self.has_bearer && chosen(Hears::Both);
+        let mut spared: HashSet<Reference> = except.iter().copied().collect();
+        for request in self.queue.iter_mut() {
+            let Ok(profile) = self.roster.profile(request.path.participant) else { continue };
+            if is_chosen(profile) && !prepare(request, message, self.ssrc, step) {
+                spared.insert(request.path.participant);
+                by_bearer &= !is_on_bearer(profile);
+            }
+        }
+        for (reference, participant) in self.roster.iter() {
+            let profile = participant.profile();
+            if is_chosen(profile) && !(by_bearer && is_on_bearer(profile)) && !spared.contains(&reference) {
+                step.send(Leg::Participant(reference), message.clone());
+            }
+        }
+        if by_bearer {
+            step.send(Leg::Bearer, message.clone());
+        }
+    }
+
+    /// Whether a message may go to this path.
+    pub fn admits(&mut self, path: &Path, message: &Message, step: &mut Step) -> bool {
+        self.queue.get_mut(path).is_none_or(|request| prepare(request, message, self.ssrc, step))
+    }
+}
+
+/// Whether one who waits may be sent this, once it has been told to wait if need be.
+fn prepare(request: &mut Request, message: &Message, ssrc: u32, step: &mut Step) -> bool {
+    let may_be_sent = match message.kind() {
+        _ if !request.path.is_direct() => true,
+        Kind::FloorIdle => false,
+        Kind::FloorTaken => match request.told() {
+            // It has asked again since, so it may have missed its place.
+            Some(place) => {
+                request.is_news(place).then(|| request.tell(place, ssrc, step));
+                true
+            }
+            None => {
+                request.tell_to_wait(ssrc, step);
+                request.can_queue
+            }
+        },
+        _ => true,
+    };
+    request.was_spared = !may_be_sent;
+    may_be_sent
+}

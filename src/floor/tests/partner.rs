@@ -1,0 +1,139 @@
+//! Losing the partner, and finding it again.
+
+use super::scene::*;
+
+fn splitting() -> Scene {
+    Scene::relay().with(|settings| settings.on_partner_loss = OnPartnerLoss::Split)
+}
+
+/// Alice's request has split the call, and she has talked and released.
+fn split() -> Scene {
+    let mut call = splitting();
+    call.presses("alice");
+    call.wait(1500);
+    call.releases("alice");
+    call.forget();
+    call
+}
+
+/// Lets this many seconds pass, and answers the polls of those for which `is_up` holds.
+fn poll_for(call: &mut Scene, seconds: u32, is_up: impl Fn(u32) -> bool) {
+    for second in 0..seconds {
+        call.wait(1000);
+        if call.call.role() == Role::Controlling && is_up(second) {
+            assert!(call.sent_up().contains(&"QueuePositionRequest poll".into()));
+            call.sends("controller", FloorQueuePositionInfo, [position(254, 0), to_poll()]);
+        }
+    }
+}
+
+#[test]
+fn an_unanswered_request_splits_the_call_however_often_it_is_repeated() {
+    let mut call = splitting();
+    for _ in 0..3 {
+        assert!(!call.call.is_partner_lost());
+        call.presses("alice");
+        call.wait(500);
+    }
+    call.gets("alice", FloorGranted);
+    assert!(call.reported(&Event::PartnerLost) && call.reported(&Event::RoleChanged { role: Role::Controlling }));
+}
+
+#[test]
+fn speech_and_announcements_do_not_show_that_the_way_up_works() {
+    let mut call = splitting();
+    call.presses("alice");
+    call.talks_for("zed", 1400);
+    call.sends("controller", FloorTaken, naming("zed"));
+    call.wait(100);
+    assert!(call.call.is_partner_lost() && call.talkers() == ["alice"]);
+}
+
+#[test]
+fn a_quiet_controller_is_not_a_lost_one() {
+    let mut call = splitting();
+    call.wait(60_000);
+    call.queues("alice", 1);
+    for _ in 0..20 {
+        call.wait(500);
+        assert_eq!(call.sent_up(), ["QueuePositionRequest alice"]);
+        call.sends("controller", FloorQueuePositionInfo, [position(1, 0), to("alice")]);
+    }
+    call.wait(2499);
+    assert!(!call.reported(&Event::PartnerLost));
+    call.wait(1);
+    call.last("alice", FloorGranted);
+}
+
+#[test]
+fn by_default_a_lost_partner_is_only_reported_until_it_answers() {
+    let mut call = Scene::relay();
+    call.presses("alice");
+    call.wait(10_000);
+    call.sends("controller", FloorIdle, []);
+    assert!(call.call.is_partner_lost() && call.call.role() == Role::NonControlling);
+    assert_eq!(call.sent_up().last().unwrap(), "QueuePositionRequest poll");
+    call.sends("controller", FloorQueuePositionInfo, [position(254, 0), to_poll()]);
+    assert!(call.reported(&Event::PartnerRestored));
+}
+
+#[test]
+fn a_split_call_passes_on_what_still_comes_down_unless_one_of_its_own_talks() {
+    let mut call = split();
+    call.sends("controller", FloorTaken, naming("zed"));
+    assert_eq!((call.kinds("bob"), call.speaks("zed").unwrap().len()), (vec![FloorTaken], 3));
+    call.takes_floor("alice");
+    assert_eq!(
+        [call.speaks("zed").err(), call.offers("controller", FloorIdle, false, []).err()],
+        [Some(Discard::Split); 2]
+    );
+    assert_eq!(call.call.role(), Role::Controlling);
+}
+
+#[test]
+fn a_call_rejoins_only_over_a_steady_link_and_more_warily_each_time() {
+    let mut call = splitting();
+    for steady in [3, 6] {
+        call.presses("alice");
+        call.wait(1500);
+        call.releases("alice");
+        poll_for(&mut call, 30, |second| second % 3 != 2);
+        poll_for(&mut call, steady, |_| true);
+        assert_eq!(call.call.role(), Role::Controlling);
+        poll_for(&mut call, 1, |_| true);
+        assert!(call.call.role() == Role::NonControlling && call.reported(&Event::PartnerRestored));
+    }
+}
+
+#[test]
+fn a_server_that_answers_no_poll_is_rejoined_by_a_talkers_request_after_the_hold_down() {
+    let mut call = split();
+    call.presses("bob");
+    call.talks_for("bob", 1000);
+    call.releases("bob");
+    assert!(!call.kinds("controller").contains(&FloorRequest));
+    call.wait(2000);
+    call.presses("bob");
+    assert!(call.sent_up().contains(&"Request bob".into()) && call.talkers() == ["bob"]);
+    call.sends("controller", FloorGranted, [to("bob")]);
+    assert_eq!(call.speaks("bob").unwrap(), ["alice", "carol", "controller"]);
+}
+
+#[test]
+fn a_request_that_brought_no_rejoin_is_released_before_the_next() {
+    let mut call = split();
+    call.wait(3000);
+    call.sends("controller", FloorQueuePositionInfo, [position(254, 0), to_poll()]);
+    ["bob", "alice"].into_iter().for_each(|name| call.presses(name));
+    call.forget();
+    call.releases("bob");
+    assert_eq!(call.sent_up(), ["Release bob", "Request alice"]);
+}
+
+#[test]
+fn a_split_by_hand_stops_the_rejoining() {
+    let mut call = split();
+    call.split();
+    call.wait(10_000);
+    assert!(call.kinds("controller").is_empty());
+}
