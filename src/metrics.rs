@@ -193,7 +193,7 @@ impl Metrics {
         build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
         let help = "From the kernel receiving a packet to all that follows from it being sent.";
         let forwarding = families.histogram("forwarding_seconds", &["plane"], FORWARDING_BUCKETS, help);
-        let help = "Messages without Track Info that were delivered to the only participant they could mean.";
+        let help = "Messages without Track Info whose addressee the relay worked out.";
         let metrics = Self {
             sides: families.sides(),
             roles: families.roles(),

@@ -61,7 +61,7 @@ pub async fn run(capture: Option<File>) -> Result<()> {
     stage.until([Alice, Carol].map(|listener| (listener, What::Speech(Bob)))).await?;
     stage.pause(A_FEW_WORDS).await?;
 
-    stage.narrate("The link is back. The relay polls until it has been steady for 3 s, then rejoins. Bob talks on.")?;
+    stage.narrate("The link is back. After 3 s apart, the relay asks for Bob's floor, and rejoins. Bob talks on.")?;
     stage.cut(false);
     stage.until([(Controller, What::Floor(Kind::FloorRequest)), (Zed, What::Speech(Bob))]).await?;
     ensure!(stage.call().await?.role == Some(Role::NonControlling), "the call did not merge");
