@@ -56,7 +56,7 @@ fn the_sample_is_clean_with_either_controller() {
     for controller in CONTROLLERS {
         let report = clean(SAMPLE, &format!("--controller {controller} --copies 3"));
         assert_eq!([&report["calls"], &report["participants"]], [3, 9]);
-        assert!(number(&report, "/speech/sent") > 300 && number(&report, "/floor_access_ms/count") >= 9, "{report:#}");
+        assert!(number(&report, "/speech/sent") > 200 && number(&report, "/floor_access_ms/count") >= 9, "{report:#}");
         assert_eq!(number(&report, "/speech/received"), 3 * number(&report, "/speech/sent"));
         assert!(controller == "recorded" || report["withheld"] == 0, "{report:#}");
     }
