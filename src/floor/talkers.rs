@@ -102,6 +102,16 @@ impl Talker {
         }
     }
 
+    /// Its priority and its stream stay those of its grant, until the controller grants it again.
+    pub fn ask_again(&mut self, request: Request, now: Instant) {
+        let terms = (self.request.priority, self.request.ssrc);
+        self.request.repeat(request, now);
+        self.request.stage.hurry();
+        if self.holds_the_floor() {
+            (self.request.priority, self.request.ssrc) = terms;
+        }
+    }
+
     pub fn release(&mut self) {
         self.permission = Permission::Released { revoked_for: self.revoked_for() };
     }

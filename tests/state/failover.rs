@@ -55,6 +55,8 @@ impl Crew {
     fn carries_on(&self, relay: &Relay) {
         assert_eq!([relay.names("c", "talkers"), relay.names("c", "queue")], [["alice"], ["bob"]]);
         self.is_heard();
+        self.alice.send(FloorRelease, []);
+        self.server.expect(FloorRelease);
         self.server.send(FloorGranted, [self.bobs_path.clone()]);
         self.bob.expect(FloorGranted);
         assert!(sequence(&self.alice.expect(FloorTaken)) > self.sequence);

@@ -5,7 +5,7 @@
 use super::addressee::is_cancellation;
 use super::releases::Debt;
 use super::sender::Sender;
-use super::{Relay, aggregate, announcements};
+use super::{Relay, aggregate, announcements, caution};
 use crate::discard::Discard;
 use crate::floor::announcer::{is_dual, is_plain};
 use crate::floor::path::Path;
@@ -259,7 +259,7 @@ fn on_floor_revoke(relay: &mut Relay, path: &Path, revoke: Message, original: &M
         return true;
     }
     // A server that has had speech without permission serves our leg no more until a Floor Release comes (6.3.5.7).
-    if relay.group.talkers.holder().is_none() || relay.group.settings.aggregate == Some(false) {
+    if relay.group.talkers.holder().is_none() || caution::is_vouched_for(relay.group) {
         owe(relay, path, original, Debt::Certain);
     }
     false

@@ -5,7 +5,7 @@
 //!
 //! ```text
 //! participant ─► upward ─► 6.5.5, 6.5.4 ─────────────────────────────────────────► controller
-//!                  └─ aggregate holds back ─► uplink: repeats, owed releases, polls ─┘
+//!                  └─ aggregate, caution hold back ─► uplink: repeats, debts, polls ─┘
 //! participant ◄─ 6.5.5, 6.5.4 ◄─ answers, announcements ◄─ addressee ◄───────────── controller
 //! ```
 //!
@@ -16,6 +16,7 @@ mod addressee;
 mod aggregate;
 mod announcements;
 mod answers;
+mod caution;
 mod expected;
 mod participant_interface;
 mod partner;
@@ -201,7 +202,7 @@ impl Relay<'_> {
         if self.uplink.finds_partner_lost(self.group, self.step) {
             return true;
         }
-        self.uplink.pay_releases(self.group, false, self.step);
+        caution::pay_debts(self.uplink, self.group, false, self.step);
         self.uplink.ask(self.group, self.step);
         if !self.is_aggregating() && self.role.watch.wants_a_poll(self.group, self.step) {
             self.uplink.poll(self.group, self.step);

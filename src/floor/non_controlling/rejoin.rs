@@ -5,10 +5,10 @@
 
 use std::time::Instant;
 
-use super::Uplink;
 use super::answers::place_in;
 use super::releases::Debt;
 use super::sender::Sender;
+use super::{Uplink, caution};
 use crate::floor::Step;
 use crate::floor::announcer::is_dual;
 use crate::floor::group::Group;
@@ -71,14 +71,14 @@ impl Rejoin {
             Some(path) => self.try_talker(&path, group, uplink, step),
             // A Floor Release would undo the request that is up there.
             None if self.tried.is_some() => {}
-            None => uplink.pay_releases(group, true, step),
+            None => caution::pay_debts(uplink, group, true, step),
         }
     }
 
     fn try_talker(&mut self, path: &Path, group: &mut Group, uplink: &mut Uplink, step: &mut Step) {
         uplink.releases.reopen(path);
         uplink.releases.revive(Debt::Likely(1), step.now);
-        uplink.pay_releases(group, true, step);
+        caution::pay_debts(uplink, group, true, step);
         let Group { roster, settings, talkers, .. } = group;
         let Some(talker) = talkers.get_mut(path) else { return };
         uplink.send(roster, settings, &mut talker.request, Need::Request, step);

@@ -1,7 +1,6 @@
 //! The paths whose requests are closed, and the Floor Releases that the controller is owed for them.
 //!
-//! To most servers any Floor Release from us ends our talker's burst, and to some it ends anyone's. So nothing sends
-//! one of its own making. It is owed here instead, and the uplink pays it when that can do no harm.
+//! Nothing sends a Floor Release of its own making. It is owed here instead, and [`caution`](super::caution) pays it.
 
 use std::time::{Duration, Instant};
 

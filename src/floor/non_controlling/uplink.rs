@@ -1,6 +1,6 @@
-//! All that the relay sends up on its own account: repeated requests, owed Floor Releases, and polls.
+//! What the relay knows of its controller, and what it asks there on its own account: repeated requests, and polls.
 //!
-//! It is only ever what one of our users could truthfully say, or a Floor Queue Position Request, which changes
+//! That is only ever what one of our users could truthfully say, or a Floor Queue Position Request, which changes
 //! nothing at any server. The uplink outlives a split, since the controller remembers too.
 
 use std::time::Instant;
@@ -63,7 +63,7 @@ impl Uplink {
     }
 
     /// Until it has echoed Track Info, any server may be one that keeps one state.
-    fn is_wary(&self, settings: &Settings) -> bool {
+    pub(super) fn is_wary(&self, settings: &Settings) -> bool {
         self.is_aggregating(settings) || !self.habits.echoes()
     }
 
@@ -140,55 +140,6 @@ impl Uplink {
         is_overdue && group.settings.on_partner_loss == OnPartnerLoss::Split
     }
 
-    /// Sends the Floor Releases that are owed, as far as they can do no harm.
-    pub(super) fn pay_releases(&mut self, group: &mut Group, is_split: bool, step: &mut Step) {
-        let (beat, is_aggregating) = (group.settings.beat(), self.is_aggregating(&group.settings));
-        let is_vouched_for = group.settings.aggregate == Some(false);
-        let mut unpaid: Vec<_> = self.releases.unpaid().map(|(path, debt, due)| (path.clone(), debt, due)).collect();
-        if is_aggregating {
-            unpaid.reverse();
-        }
-        for (path, debt, due) in unpaid {
-            // A Floor Granted may be on its way, and this would end that burst. We wait for it a beat at most.
-            let busy_until = self.line_is_busy_until(None, &group.settings).filter(|_| !is_vouched_for && !is_split);
-            let due = busy_until.map_or(due, |until| until.clamp(due, due + beat));
-            if !step.is_due(due) || !(debt == Debt::Certain || is_vouched_for || self.may_guess(group, is_split, step))
-            {
-                continue;
-            }
-            let Some(sender) = self.releases.pay(&path, beat, step.now) else { continue };
-            step.send(Leg::Controller, sender.says(Kind::FloorRelease));
-            // The controller may have dropped our other requests with it.
-            let dropped = group.queue.iter_mut().filter(|open| is_aggregating || sender.has_ssrc(open.message.ssrc()));
-            dropped.for_each(|request| request.stage.on_not_queued());
-        }
-    }
-
-    /// Whether a Floor Release may go up for a path that the controller need not hold anything for.
-    fn may_guess(&mut self, group: &Group, is_split: bool, step: &mut Step) -> bool {
-        let (settings, is_wary) = (&group.settings, self.is_wary(&group.settings));
-        if !is_split && group.talkers.holder().is_some() {
-            return false;
-        }
-        if (is_wary || is_split) && self.remote_talks(settings, step) {
-            return false;
-        }
-        // The last Floor Release may have handed the floor to somebody, whom this one would cut off.
-        let awaited = self.releases.awaited().filter(|(_, debt)| is_wary || *debt == Debt::Certain);
-        if awaited.is_some_and(|(at, _)| !step.is_due(at + settings.beat())) {
-            return false;
-        }
-        // Servers that never echo Track Info are the ones that obey a stray Floor Release, whoever talks.
-        match self.partner.trusts_silence_from(step.now) {
-            _ if self.habits.echoes() => true,
-            Some(from) => step.is_due(from),
-            None => {
-                self.poll_if_idle(group, step);
-                false
-            }
-        }
-    }
-
     /// Sends up what each request needs, our talkers' first.
     pub(super) fn ask(&mut self, group: &mut Group, step: &mut Step) {
         let (beat, is_aggregating) = (group.settings.beat(), self.is_aggregating(&group.settings));
@@ -233,7 +184,7 @@ impl Uplink {
     }
 
     /// Until when the answer to a Floor Release may be on its way, or that to another's Floor Request.
-    fn line_is_busy_until(&self, head: Option<&Path>, settings: &Settings) -> Option<Instant> {
+    pub(super) fn line_is_busy_until(&self, head: Option<&Path>, settings: &Settings) -> Option<Instant> {
         let release = self.releases.awaited().filter(|(_, debt)| *debt == Debt::Certain);
         self.questions.busy_until(head, settings.beat()).max(release.map(|(at, _)| at + settings.beat()))
     }
@@ -296,7 +247,7 @@ impl Uplink {
     }
 
     /// Polls once a second, unless a request asks for a sign of life anyway.
-    fn poll_if_idle(&mut self, group: &Group, step: &mut Step) {
+    pub(super) fn poll_if_idle(&mut self, group: &Group, step: &mut Step) {
         if head(group).is_none() && self.polled.is_none_or(|at| step.is_due(at + SECOND)) {
             self.poll(group, step);
         }

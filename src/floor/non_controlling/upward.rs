@@ -3,7 +3,7 @@
 use super::participant_interface::ParticipantInterface;
 use super::releases::Debt;
 use super::sender::{Sender, tracked};
-use super::{Relay, aggregate};
+use super::{Relay, aggregate, caution};
 use crate::discard::Discard;
 use crate::floor::Role;
 use crate::floor::path::Path;
@@ -35,35 +35,16 @@ fn on_floor_request(relay: &mut Relay, request: Request) -> Result<(), Discard> 
         relay.group.deny(request, deny::NO_RESOURCES, relay.step);
         return Err(Discard::TrackInfoFull);
     };
-    // With no queue of our own, whether it has to wait is left to the controller.
-    match relay.group.make_room(&request, relay.group.settings.max_queue > 0) {
-        Ok(None) => {}
-        Ok(Some(displaced)) => {
-            relay.uplink.withdraw(relay.group, &displaced, now);
-            relay.group.deny(displaced, deny::QUEUE_FULL, relay.step);
-        }
-        Err(cause) => {
-            relay.group.queue.remove(&path).inspect(|earlier| relay.uplink.withdraw(relay.group, earlier, now));
-            relay.group.deny(request, cause, relay.step);
-            return Ok(());
-        }
-    }
+    let Some(request) = find_room(relay, request) else { return Ok(()) };
     relay.role.backlog.forget(|interrupted| *interrupted == path);
     if let Some(talker) = relay.group.talkers.get_mut(&path).filter(|talker| talker.has_missed_its_turn()) {
         talker.release();
         relay.uplink.releases.owe(sender.clone(), Debt::Certain, now);
-        relay.uplink.pay_releases(relay.group, false, relay.step);
+        caution::pay_debts(relay.uplink, relay.group, false, relay.step);
     }
 
     if let Some(talker) = relay.group.talkers.active(&path) {
-        // Its priority and its stream are those of its grant, until the controller grants it again.
-        let (priority, ssrc) = (talker.request.priority, talker.request.ssrc);
-        let holds_the_floor = talker.holds_the_floor();
-        talker.request.repeat(request, now);
-        talker.request.stage.hurry();
-        if holds_the_floor {
-            (talker.request.priority, talker.request.ssrc) = (priority, ssrc);
-        }
+        talker.ask_again(request, now);
     } else if relay.is_aggregating() {
         let request = relay.group.queue.store(request, now);
         request.is_listed = request.can_queue;
@@ -75,20 +56,44 @@ fn on_floor_request(relay: &mut Relay, request: Request) -> Result<(), Discard> 
     Ok(())
 }
 
+/// Returns the request, unless it had to be denied.
+fn find_room(relay: &mut Relay, request: Request) -> Option<Request> {
+    let Relay { group, uplink, step, .. } = relay;
+    // With no queue of our own, whether it has to wait is left to the controller.
+    match group.make_room(&request, group.settings.max_queue > 0) {
+        Ok(None) => {}
+        Ok(Some(displaced)) => {
+            uplink.withdraw(group, &displaced, step.now);
+            group.deny(displaced, deny::QUEUE_FULL, step);
+        }
+        Err(cause) => {
+            group.queue.remove(&request.path).inspect(|earlier| uplink.withdraw(group, earlier, step.now));
+            group.deny(request, cause, step);
+            return None;
+        }
+    }
+    Some(request)
+}
+
+/// Answers a Floor Release as a server would. The controller is owed it, if it knows of the request.
+fn keep_floor_release(relay: &mut Relay, path: &Path, release: &Message) {
+    if let Some(request) = relay.group.queue.remove(path) {
+        relay.uplink.withdraw(relay.group, &request, relay.step.now);
+    }
+    if relay.group.talkers.get(path).is_some_and(Talker::is_provisional) {
+        relay.end_burst(path);
+    }
+    relay.group.acknowledge(path, release, Role::NonControlling, relay.step);
+    if relay.group.talkers.get(path).is_none() {
+        relay.group.brief(path, relay.step);
+    }
+}
+
 fn on_floor_release(relay: &mut Relay, path: &Path, release: &Message) -> Result<(), Discard> {
     let now = relay.step.now;
     relay.role.backlog.forget(|interrupted| interrupted == path);
-    if !ParticipantInterface::passes_floor_release(relay.group, path) || !may_release(relay, path, release) {
-        if let Some(request) = relay.group.queue.remove(path) {
-            relay.uplink.withdraw(relay.group, &request, now);
-        }
-        if relay.group.talkers.get(path).is_some_and(|talker| talker.is_provisional()) {
-            relay.end_burst(path);
-        }
-        relay.group.acknowledge(path, release, Role::NonControlling, relay.step);
-        if relay.group.talkers.get(path).is_none() {
-            relay.group.brief(path, relay.step);
-        }
+    if !ParticipantInterface::passes_floor_release(relay.group, path) || !caution::may_forward(relay, path, release) {
+        keep_floor_release(relay, path, release);
         return Ok(());
     }
 
@@ -113,25 +118,6 @@ fn on_floor_release(relay: &mut Relay, path: &Path, release: &Message) -> Result
         }
     }
     Ok(())
-}
-
-/// Whether a user's Floor Release can go up without ending another's burst.
-fn may_release(relay: &mut Relay, path: &Path, release: &Message) -> bool {
-    let talker = relay.group.talkers.get(path);
-    if relay.group.settings.aggregate == Some(false) || talker.is_some_and(|talker| talker.holds_the_floor()) {
-        return true;
-    }
-    // A relay of the first release asks who talks in this way.
-    let is_known =
-        talker.is_some() || relay.group.queue.get(path).is_some() || relay.uplink.releases.sender(path).is_some();
-    let releases_nothing = !is_known && !path.is_direct() && release.asks_for_ack();
-    // We repeat a Floor Release ourselves, when no grant is on its way that it would end.
-    let is_repeat = is_known && relay.group.queue.get(path).is_none() && talker.is_none_or(Talker::has_released);
-    let may_be_granting =
-        relay.uplink.questions.busy_until(Some(path), relay.group.settings.beat()) > Some(relay.step.now);
-    let may_be_granting = may_be_granting || relay.uplink.releases.unpaid().any(|(_, debt, _)| debt == Debt::Certain);
-    let is_harmful = relay.is_aggregating() || relay.group.talkers.holder().is_some() || (is_repeat && may_be_granting);
-    !is_harmful && !releases_nothing
 }
 
 fn on_queue_position_request(relay: &mut Relay, path: &Path, question: &Message) -> Result<(), Discard> {
