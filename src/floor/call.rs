@@ -68,6 +68,11 @@ impl Call {
         if message.kind() == Kind::UnicastMediaFlowControl {
             return self.on_media_flow_control(&path, &message, step);
         }
+        // One who is alone would be denied here, and so never become the talker whose request brings the call back.
+        let is_alone = message.kind() == Kind::FloorRequest && self.group.roster.is_alone(&path);
+        if is_alone && matches!(&self.state, State::Controlling(_, Some(rejoin)) if rejoin.has_waited(step)) {
+            self.hand_over(step);
+        }
         let Self { group, uplink, state, .. } = self;
         match state {
             State::NonControlling(role) => Relay { role, group, uplink, step }.on_participant_message(path, message),

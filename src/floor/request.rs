@@ -13,6 +13,8 @@ use crate::wire::{Field, Kind, Message};
 /// A radio that has had no answer gives up in silence. This long after its press, and after its last repeat, it has.
 const LAPSE_AFTER_PRESS: Duration = Duration::from_secs(6);
 const LAPSE_AFTER_REPEAT: Duration = Duration::from_secs(3);
+/// A hasty one may have by then.
+const LEAST_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The Queue Info: a position and a priority.
 pub type Place = (u8, u8);
@@ -137,6 +139,10 @@ impl Request {
 
     pub fn told_at(&self) -> Option<Instant> {
         if let Wait::Queued { at, .. } = self.wait { Some(at) } else { None }
+    }
+
+    pub fn may_have_given_up_by(&self, time: Instant) -> bool {
+        matches!(self.wait, Wait::Pending { pressed, .. } if time >= pressed + LEAST_PATIENCE)
     }
 
     /// When its user has surely given up. One who has been told a position waits for ever.

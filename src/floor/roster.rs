@@ -99,6 +99,11 @@ impl Roster {
         self.participants.len()
     }
 
+    /// Whether nobody here could hear this path.
+    pub fn is_alone(&self, path: &Path) -> bool {
+        self.len() == 1 && path.is_direct()
+    }
+
     pub fn has_left(&self, reference: Reference) -> bool {
         self.departed.contains(&reference)
     }

@@ -143,6 +143,12 @@ impl Talker {
         matches!(self.speech, Speech::NotYet { .. }) && self.request.told().is_some() && !self.has_released()
     }
 
+    /// The same, or the grant came so late that its radio may have given up.
+    pub fn may_not_know(&self) -> bool {
+        let is_late = matches!(self.speech, Speech::NotYet { granted } if self.request.may_have_given_up_by(granted));
+        self.may_still_wait() || (is_late && !self.has_released())
+    }
+
     /// Whether it was revoked before it spoke. If it asks again it never saw its grant, and so ignores a Floor Revoke.
     pub fn has_missed_its_turn(&self) -> bool {
         self.is_revoked() && self.began().is_none() && !self.is_restored

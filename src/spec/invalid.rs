@@ -13,6 +13,9 @@ const MAX_QUOTE: usize = 1000;
 const MAX_VALUE_QUOTE: usize = 56;
 
 /// A value that cannot be used.
+/// These keys are accepted so that an answer can be sent back, and do nothing. Nobody means them.
+const READ_ONLY: [&str; 6] = ["talkers", "queue", "partner_lost", "aggregating", "reference", "negotiated"];
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub struct Invalid {
     /// The way to it, such as `participants[1].floor`. Empty for the document as a whole.
@@ -63,7 +66,11 @@ impl Invalid {
         };
         let valid: Vec<&str> = expected.split('`').skip(1).step_by(2).collect();
         let typed: String = given.trim_matches('`').trim().to_lowercase().chars().take(64).collect();
-        let nearest = valid.iter().map(|name| (strsim::damerau_levenshtein(&typed, name), name)).min();
+        let nearest = valid
+            .iter()
+            .filter(|name| !READ_ONLY.contains(name))
+            .map(|name| (strsim::damerau_levenshtein(&typed, name), name))
+            .min();
         let hint = match nearest {
             Some((distance, name)) if distance <= 1 + name.len() / 4 => format!(" (did you mean `{name}`?)"),
             _ => String::new(),

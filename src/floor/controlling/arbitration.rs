@@ -102,7 +102,7 @@ impl Arbitration {
 
     fn bar(&self, group: &Group, request: &Request, now: Instant) -> Result<(), u16> {
         let is_barred = self.barred.iter().any(|(barred, until)| *barred == request.path && now < *until);
-        if group.roster.len() == 1 && request.path.is_direct() {
+        if group.roster.is_alone(&request.path) {
             return Err(deny::ONLY_ONE_PARTICIPANT);
         }
         if is_barred && !group.settings.is_pre_emptive(request.priority) { Err(deny::RETRY_AFTER) } else { Ok(()) }

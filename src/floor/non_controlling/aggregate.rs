@@ -15,13 +15,15 @@ use crate::floor::request::Request;
 use crate::floor::stage::Stage;
 use crate::floor::talkers::Talker;
 use crate::floor::timer::millis;
-use crate::wire::codes::{OTHER_REASON, deny, revoke};
+use crate::wire::codes::{OTHER_REASON, deny, indicator, revoke};
 use crate::wire::{Field, Kind};
+
+const ASSUMED_PREEMPT_PRIORITY: u8 = 200;
 
 /// What the controller has shown of itself.
 #[derive(Debug, Default)]
 pub struct Habits {
-    has_given_itself_away: bool,
+    kind: ServerKind,
     echoes: bool,
     /// When it last answered our talker while this request had no answer.
     passed_over: Option<(Path, Instant)>,
@@ -31,22 +33,54 @@ pub struct Habits {
     suspect: Option<Sender>,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum ServerKind {
+    #[default]
+    Unknown,
+    /// It has behaved as if it kept one state, but lost packets can look the same.
+    Suspected,
+    KeepsOneState,
+    TellsUsersApart,
+}
+
 impl Habits {
     pub fn restored(has_given_itself_away: bool) -> Self {
-        Self { has_given_itself_away, ..Self::default() }
+        Self {
+            kind: if has_given_itself_away { ServerKind::KeepsOneState } else { ServerKind::Unknown },
+            ..Self::default()
+        }
     }
 
     pub fn call_for_aggregation(&self, settings: &Settings) -> bool {
-        settings.aggregate.unwrap_or(self.has_given_itself_away)
+        settings.aggregate.unwrap_or(self.has_given_itself_away())
     }
 
     pub fn has_given_itself_away(&self) -> bool {
-        self.has_given_itself_away
+        matches!(self.kind, ServerKind::Suspected | ServerKind::KeepsOneState)
     }
 
-    /// It answered without Track Info, or granted over our talker.
+    /// Whether the call aggregates on a suspicion that the answer to a poll could clear.
+    pub fn is_suspected(&self, settings: &Settings) -> bool {
+        self.kind == ServerKind::Suspected && settings.aggregate.is_none()
+    }
+
+    /// It answered without Track Info.
     pub fn give_away(&mut self) {
-        self.has_given_itself_away = true;
+        self.kind = ServerKind::KeepsOneState;
+    }
+
+    /// It granted over our talker, or passed a request over. Says whether that is news.
+    pub fn doubt(&mut self) -> bool {
+        let is_news = self.kind == ServerKind::Unknown;
+        self.kind = if is_news { ServerKind::Suspected } else { self.kind };
+        is_news
+    }
+
+    /// It answered a poll with who talks, which a server with one state has no procedure for.
+    pub fn trust(&mut self) {
+        if self.kind != ServerKind::KeepsOneState {
+            self.kind = ServerKind::TellsUsersApart;
+        }
     }
 
     /// Whether it has ever echoed our Track Info.
@@ -66,16 +100,14 @@ impl Habits {
         self.passed_over.take_if(|(unanswered, _)| unanswered == path);
     }
 
-    /// It has granted our talker again. If it has ignored the same request twice over, it discards all but the talker's.
-    pub fn on_talker_answered(&mut self, unanswered: Option<&Request>, beat: Duration, now: Instant) {
+    /// It has granted our talker again. Says whether it has now ignored the same request twice over.
+    pub fn on_talker_answered(&mut self, unanswered: Option<&Request>, beat: Duration, now: Instant) -> bool {
         let Some((request, since)) = unanswered.and_then(|request| Some((request, request.stage.asking_since()?)))
         else {
-            return;
+            return false;
         };
-        match self.passed_over.as_ref().filter(|(path, at)| *path == request.path && since <= *at) {
-            Some((_, at)) => self.has_given_itself_away |= now >= *at + beat / 2,
-            None => self.passed_over = Some((request.path.clone(), now)),
-        }
+        self.passed_over.take_if(|(path, at)| *path != request.path || *at < since);
+        now >= self.passed_over.get_or_insert_with(|| (request.path.clone(), now)).1 + beat / 2
     }
 }
 
@@ -111,14 +143,21 @@ pub fn take_turns(relay: &mut Relay) {
     }
 }
 
+/// Where the call has no `preempt_priority`, the controller would have known what pre-empts. It is not asked.
+fn is_urgent(request: &Request, settings: &Settings) -> bool {
+    let claims_it = request.priority > 0 && request.message.indicates(indicator::EMERGENCY);
+    settings
+        .preempt_priority
+        .map_or(claims_it || request.priority >= ASSUMED_PREEMPT_PRIORITY, |least| request.priority >= least)
+}
+
 fn urgent(group: &Group) -> Option<&Request> {
-    group.queue.head().filter(|request| group.settings.is_pre_emptive(request.priority))
+    group.queue.head().filter(|request| is_urgent(request, &group.settings))
 }
 
 fn pre_empt(relay: &mut Relay) {
     let group = &mut *relay.group;
-    let is_routine =
-        |talker: &Talker| !talker.has_released() && !group.settings.is_pre_emptive(talker.request.priority);
+    let is_routine = |talker: &Talker| !talker.has_released() && !is_urgent(&talker.request, &group.settings);
     let Some(path) =
         urgent(group).and_then(|_| group.talkers.find(|talker| is_routine(talker) && !talker.is_revoked()))
     else {
@@ -134,16 +173,14 @@ fn pre_empt(relay: &mut Relay) {
     }
 }
 
-/// T3, T8 and T20, and T1 for a turn that is not used while others wait. The server runs none of them for a turn that was waited for, or ended, here.
+/// T3, T8 and T20, and T1 for a turn that is not used. The server runs none of them for a turn that was waited for, or ended, here.
 fn run_talkers_timers(relay: &mut Relay) {
     let (timers, revoke) = (relay.group.settings.timers, relay.group.build(Kind::FloorRevoke));
     while let Some(path) = relay.group.talkers.find(|talker| talker.t3_expires(&timers, relay.step)) {
         relay.end_burst(&path);
     }
-    let is_wanted = !relay.group.queue.is_empty();
-    let is_unused =
-        |talker: &Talker| talker.may_still_wait() && relay.step.is_due(talker.heard() + millis(timers.t1_ms));
-    if let Some(path) = relay.group.talkers.find(is_unused).filter(|_| is_wanted) {
+    let is_unused = |talker: &Talker| talker.may_not_know() && relay.step.is_due(talker.heard() + millis(timers.t1_ms));
+    if let Some(path) = relay.group.talkers.find(is_unused) {
         relay.cut_off(&path, OTHER_REASON);
     }
     for talker in relay.group.talkers.iter_mut() {

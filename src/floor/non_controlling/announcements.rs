@@ -50,6 +50,7 @@ pub fn on_poll_answered(relay: &mut Relay, answer: Message) -> bool {
     relay.uplink.partner.on_answer(relay.step);
     relay.role.watch.on_answered(relay.step.now);
     if matches!(answer.kind(), Kind::FloorTaken | Kind::FloorIdle) {
+        relay.uplink.habits.trust();
         announce_if_news(relay, answer);
     }
     false

@@ -64,8 +64,8 @@ fn on_floor_granted(
     let rival =
         group.talkers.iter().find(|talker| !talker.overriding && talker.is_in_mid_burst(&group.settings.timers, now));
     if let Some(rival) = rival.filter(|_| !is_talker && is_plain(&granted)) {
-        if was_unanswered {
-            relay.uplink.habits.give_away();
+        if was_unanswered && relay.uplink.habits.doubt() {
+            relay.role.watch.find_out_who_talks();
         }
         // The server only thinks that our leg has asked again. Now it has to be told who talks.
         if relay.is_aggregating() {
@@ -137,7 +137,9 @@ fn on_granted_again(relay: &mut Relay, path: &Path, granted: Message) -> bool {
     }
     if is_plain(&granted) && !was_provisional {
         let unanswered = group.queue.iter().find(|open| open.stage.asking_since().is_some());
-        uplink.habits.on_talker_answered(unanswered, group.settings.beat(), step.now);
+        if uplink.habits.on_talker_answered(unanswered, group.settings.beat(), step.now) && uplink.habits.doubt() {
+            role.watch.find_out_who_talks();
+        }
     }
     let Some(talker) = group.talkers.get_mut(path) else { return false };
     (talker.request, talker.grant) = (request, Some(granted.clone().with_ack(false)));

@@ -12,7 +12,7 @@ use crate::wire::{Kind, Message};
 pub fn may_forward(relay: &Relay, path: &Path, release: &Message) -> bool {
     let Relay { group, uplink, step, .. } = relay;
     let (talker, waits) = (group.talkers.get(path), group.queue.get(path).is_some());
-    if is_vouched_for(group) || talker.is_some_and(Talker::holds_the_floor) {
+    if is_vouched_for(group) || talker.is_some_and(Talker::holds_the_floor) || is_one_of_several(group, path) {
         return true;
     }
     if relay.is_aggregating() || group.talkers.holder().is_some() {
@@ -42,7 +42,8 @@ pub fn pay_debts(uplink: &mut Uplink, group: &mut Group, is_split: bool, step: &
         let busy_until =
             uplink.line_is_busy_until(None, &group.settings).filter(|_| !is_vouched_for(group) && !is_split);
         let is_due = step.is_due(busy_until.map_or(due, |until| until.clamp(due, due + beat)));
-        if !(is_due && (debt == Debt::Certain || is_vouched_for(group) || may_guess(uplink, group, is_split, step))) {
+        let is_safe = debt == Debt::Certain || is_vouched_for(group) || is_one_of_several(group, &path);
+        if !(is_due && (is_safe || may_guess(uplink, group, is_split, step))) {
             continue;
         }
         let Some(sender) = uplink.releases.pay(&path, beat, step.now) else { continue };
@@ -76,6 +77,12 @@ fn may_guess(uplink: &mut Uplink, group: &Group, is_split: bool, step: &mut Step
             false
         }
     }
+}
+
+/// A server that lets several of our users talk at once can tell which of them has stopped.
+fn is_one_of_several(group: &Group, path: &Path) -> bool {
+    let granted = || group.talkers.iter().filter(|talker| !talker.is_provisional());
+    granted().count() > 1 && granted().any(|talker| talker.path() == path)
 }
 
 /// The signalling plane says that the controller tells our users apart.

@@ -204,7 +204,8 @@ impl Relay<'_> {
         }
         caution::pay_debts(self.uplink, self.group, false, self.step);
         self.uplink.ask(self.group, self.step);
-        if !self.is_aggregating() && self.role.watch.wants_a_poll(self.group, self.step) {
+        let may_poll = !self.is_aggregating() || self.uplink.habits.is_suspected(&self.group.settings);
+        if may_poll && self.role.watch.wants_a_poll(self.group, self.step) {
             self.uplink.poll(self.group, self.step);
         }
         false

@@ -15,7 +15,7 @@ use crate::floor::group::Group;
 use crate::floor::path::Path;
 use crate::floor::stage::{Need, Stage};
 use crate::floor::talkers::Talker;
-use crate::floor::timer::SECOND;
+use crate::floor::timer::{SECOND, millis};
 use crate::wire::codes::id;
 use crate::wire::{Kind, Message};
 
@@ -51,6 +51,10 @@ impl Rejoin {
         Self { hold_down, split: now, polled: now, streak: 0, is_answered: false, tried: None }
     }
 
+    pub fn has_waited(&self, step: &mut Step) -> bool {
+        step.is_due(self.split + self.hold_down * SECOND)
+    }
+
     pub fn finish(&self, uplink: &mut Uplink, step: &mut Step) {
         uplink.partner.on_rejoined(self.hold_down, step);
     }
@@ -65,7 +69,7 @@ impl Rejoin {
             uplink.releases.owe(sender, Debt::Likely(1), step.now);
         }
         let is_new = |talker: &&Talker| talker.request.stage == Stage::Held && !talker.is_revoked();
-        let has_waited = step.is_due(self.split + self.hold_down * SECOND);
+        let has_waited = self.has_waited(step);
         let next = group.talkers.iter().find(is_new).filter(|_| has_waited && self.tried.is_none());
         match next.map(|talker| talker.path().clone()) {
             Some(path) => self.try_talker(&path, group, uplink, step),
@@ -91,7 +95,8 @@ impl Rejoin {
         let is_verdict = matches!(kind, Kind::FloorGranted | Kind::FloorDeny) || place_in(message).is_some();
         let is_reply = is_verdict || kind == Kind::FloorQueuePositionInfo;
         // An answer that comes later than this is more likely the controller's own repeat, over half a link.
-        let tried = self.tried.as_ref().filter(|(_, at)| step.now < *at + SECOND).map(|(sender, _)| &sender.path);
+        let patience = millis(group.settings.partner_timeout_ms).max(SECOND);
+        let tried = self.tried.as_ref().filter(|(_, at)| step.now < *at + patience).map(|(sender, _)| &sender.path);
         let (poll, last) = (Path::direct(uplink.reference), uplink.questions.requesters().next_back());
         let addressee = match Path::popped_from(message) {
             Some((path, _)) => Some(path),

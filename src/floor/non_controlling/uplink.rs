@@ -109,10 +109,15 @@ impl Uplink {
 
     /// Frees whatever an ending call holds at its controller. There will be no second chance.
     pub fn on_end(&self, group: &Group, step: &mut Step) {
-        let is_harmful = self.is_aggregating(&group.settings) && self.remote_talks(&group.settings, step);
-        for sender in
-            known_to_controller(group).filter(|sender| !is_harmful || group.talkers.get(&sender.path).is_some())
-        {
+        let is_aggregating = self.is_aggregating(&group.settings);
+        let is_harmful = is_aggregating && self.remote_talks(&group.settings, step);
+        let owed = self.releases.owed().filter(|_| !self.is_wary(&group.settings)).cloned();
+        let senders: Vec<Sender> = owed.chain(known_to_controller(group)).collect();
+        // To a server with one state, a second Floor Release would end the burst that the first has let begin.
+        let last_owed = || self.releases.owed().last().cloned();
+        let senders =
+            if is_aggregating { Vec::from_iter(senders.into_iter().last().or_else(last_owed)) } else { senders };
+        for sender in senders.iter().filter(|sender| !is_harmful || group.talkers.get(&sender.path).is_some()) {
             step.send(Leg::Controller, sender.says(Kind::FloorRelease));
         }
     }
@@ -149,6 +154,7 @@ impl Uplink {
         {
             return;
         }
+        let first = group.queue.head().map(|request| request.path.clone());
         let holder = group.talkers.holder().map(|talker| talker.request.clone());
         let Group { roster, settings, talkers, queue, .. } = group;
         let is_routine = |talker: &Talker| !talker.is_revoked() && !settings.is_pre_emptive(talker.request.priority);
@@ -163,10 +169,11 @@ impl Uplink {
                 heard if is_head => Silence::Since(heard),
                 _ => Silence::Doubtful,
             };
-            let Some(need) = (is_head || !is_aggregating).then(|| request.stage.need(beat, silence, step)).flatten()
-            else {
-                continue;
-            };
+            // Over a dead link, the first request asks for all.
+            let is_resting =
+                self.partner.is_lost() && request.stage != Stage::Held && !settings.is_pre_emptive(request.priority);
+            let has_its_turn = is_head || !(is_aggregating || is_resting && Some(&request.path) != first.as_ref());
+            let Some(need) = has_its_turn.then(|| request.stage.need(beat, silence, step)).flatten() else { continue };
             self.send(roster, settings, request, need, step);
             // A server may keep a request without a word, or discard it. This shows whether it is there at all.
             if need == Need::Repeat && holder.is_none() {

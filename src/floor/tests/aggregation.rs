@@ -35,7 +35,7 @@ fn a_grant_over_our_talker_gives_it_away_and_the_talker_talks_on() {
     call.takes_floor("alice");
     call.presses("bob");
     call.sends("controller", FloorGranted, [to("bob")]);
-    assert_eq!(call.sent_up(), ["Request bob", "Request alice"]);
+    assert_eq!(call.sent_up(), ["Request bob", "Request alice", "QueuePositionRequest poll"]);
     assert!(has(&call.gets("bob", FloorQueuePositionInfo), position(255, 0)));
     assert!(call.call.is_aggregating() && call.talkers() == ["alice"]);
 }
@@ -50,6 +50,39 @@ fn answering_our_talker_twice_and_another_not_at_all_gives_it_away() {
         call.sends("controller", FloorGranted, [to("alice")]);
         assert_eq!(call.call.is_aggregating(), expected);
     }
+}
+
+#[test]
+fn a_server_that_answers_the_poll_with_who_talks_was_only_unlucky() {
+    let mut call = Scene::relay();
+    for (talker, next) in [("alice", "bob"), ("bob", "alice")] {
+        call.takes_floor(talker);
+        call.presses(next);
+        call.sends("controller", FloorGranted, [to(next)]);
+        assert_eq!(call.call.is_aggregating(), talker == "alice", "it is doubted only once");
+        call.sends("controller", FloorTaken, naming(next).into_iter().chain([to_poll()]));
+        assert!(!call.call.is_aggregating());
+    }
+}
+
+#[test]
+fn with_no_preempt_priority_an_emergency_still_pre_empts_our_talker() {
+    for (level, bits, pre_empts) in [(199, 0x8000, false), (200, 0x8000, true), (1, 0x1000, true), (0, 0x1000, false)] {
+        let mut call = aggregating().with(|settings| settings.preempt_priority = None);
+        call.takes_floor("alice");
+        call.sends("carol", FloorRequest, [priority(level), Field::FloorIndicator(bits)]);
+        assert_eq!((call.kinds("alice") == [FloorRevoke], call.kinds("carol").is_empty()), (pre_empts, pre_empts));
+    }
+}
+
+#[test]
+fn a_grant_that_came_too_late_for_its_radio_is_given_back_after_t1() {
+    let mut call = aggregating();
+    call.presses("carol");
+    call.wait(3000);
+    call.sends("controller", FloorGranted, [to("carol")]);
+    call.wait(4000);
+    assert!(call.sent_up().contains(&"Release carol".into()));
 }
 
 #[test]

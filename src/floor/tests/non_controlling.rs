@@ -362,6 +362,7 @@ fn leaving_and_ending_release_what_is_held_upstream() {
     call.forget();
     call.leaves("carol");
     assert_eq!(fields(&call.gets("controller", FloorRelease)), [to("carol")]);
+    call.sends("controller", FloorTaken, naming("alice"));
     call.act(Call::end);
     assert_eq!(call.inbox("controller").iter().map(fields).collect::<Vec<_>>(), [[to("bob")], [to("alice")]]);
 }

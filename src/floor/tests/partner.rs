@@ -131,6 +131,42 @@ fn a_request_that_brought_no_rejoin_is_released_before_the_next() {
 }
 
 #[test]
+fn the_answer_to_that_request_may_take_as_long_as_any() {
+    let mut call = split().with(|settings| settings.partner_timeout_ms = 4000);
+    call.wait(3000);
+    call.presses("bob");
+    call.talks_for("bob", 3900);
+    call.sends("controller", FloorGranted, [to("bob")]);
+    assert_eq!(call.call.role(), Role::NonControlling);
+}
+
+#[test]
+fn a_user_who_is_alone_asks_the_controller_again_after_the_hold_down() {
+    let mut call = split();
+    ["bob", "carol"].into_iter().for_each(|name| call.leaves(name));
+    call.presses("alice");
+    assert!(has(&call.last("alice", FloorDeny), cause(3)));
+    call.wait(3000);
+    call.takes_floor("alice");
+    assert!(call.call.role() == Role::NonControlling && !call.call.is_partner_lost());
+}
+
+#[test]
+fn over_a_dead_link_only_the_first_request_and_emergencies_are_repeated() {
+    let mut call = Scene::relay().with(|settings| settings.preempt_priority = Some(200));
+    [200, 0, 200, 0]
+        .into_iter()
+        .zip(1..)
+        .for_each(|(level, user)| call.sends("bob", FloorRequest, [priority(level), via(user)]));
+    call.wait(1500);
+    call.forget();
+    call.wait(500);
+    assert_eq!(Vec::from_iter(call.sent_up().into_iter().step_by(2)), ["Request bob/1", "Request bob/3"]);
+    call.sends("controller", FloorQueuePositionInfo, [position(1, 200), track(1, "unknown", &[1, reference("bob")])]);
+    assert_eq!(Vec::from_iter(call.sent_up().into_iter().step_by(2)), ["Request bob/2", "Request bob/4"]);
+}
+
+#[test]
 fn a_split_by_hand_stops_the_rejoining() {
     let mut call = split();
     call.split();

@@ -107,6 +107,31 @@ fn a_talker_who_is_silent_for_ten_seconds_is_revoked_and_released() {
 }
 
 #[test]
+fn an_ending_call_pays_what_it_owes_before_its_talkers_release() {
+    for (aggregate, expected) in [(None, &["Release bob", "Release alice"][..]), (Some(true), &["Release alice"])] {
+        let mut call = Scene::relay().with(|settings| settings.aggregate = aggregate);
+        call.takes_floor("alice");
+        call.queues("bob", 1);
+        call.releases("bob");
+        call.act(Call::end);
+        assert_eq!(call.sent_up(), expected);
+    }
+}
+
+#[test]
+fn the_release_of_one_of_several_talkers_is_repeated_while_the_others_talk() {
+    let mut call = Scene::relay();
+    call.takes_floor("alice");
+    call.presses("bob");
+    call.sends("controller", FloorGranted, [Field::FloorIndicator(indicator::MULTI_TALKER), to("bob")]);
+    call.forget();
+    call.releases("bob");
+    call.talks_for("alice", 500);
+    call.releases("bob");
+    assert_eq!(call.sent_up(), ["Release bob"; 3]);
+}
+
+#[test]
 fn an_older_relays_probe_is_answered_here() {
     let mut call = Scene::relay();
     call.sends("controller", FloorTaken, naming("zed"));
