@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::spec::text::printable;
+use crate::session::text::printable;
 use crate::wire::codes::{cause_name, deny, indicator, position, revoke};
 use crate::wire::{Field, Kind, Message};
 

@@ -16,9 +16,9 @@ mod ladder;
 mod metrics;
 mod node;
 mod replay;
-mod spec;
+mod session;
 mod store;
-mod udp;
+mod transport;
 pub mod wire;
 
 pub use cli::run;

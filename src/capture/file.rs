@@ -16,7 +16,7 @@ use pcap_file::pcapng::blocks::{
 use pcap_file::pcapng::{Block, PcapNgReader};
 
 use super::Omission;
-use crate::spec::text::printable;
+use crate::session::text::printable;
 
 /// The longest packet or block, in octets.
 const MAX_RECORD: usize = 8 << 20;

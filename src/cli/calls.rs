@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 use super::target::Target;
 use crate::http::client::{Client, call_path, escape};
 use crate::node::{Page, Summary};
-use crate::spec::text::printable;
-use crate::spec::{CallSpec, LegKind, LegSpec};
+use crate::session::text::printable;
+use crate::session::{CallSpec, LegKind, LegSpec};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -21,7 +21,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::ConfigError;
 use crate::node;
-use crate::spec::Invalid;
+use crate::session::Invalid;
 
 /// A relay for mission-critical push-to-talk: the non-controlling function of 3GPP TS 24.380.
 #[derive(Parser)]

@@ -12,7 +12,7 @@ use crate::capture::writer::Writer;
 use crate::http::client::{Client, call_path};
 use crate::ladder::{Ladder, caption, in_hex};
 use crate::node::TracedPacket;
-use crate::spec::CallSpec;
+use crate::session::CallSpec;
 use crate::wire::{TrackInfoLength, parse_datagram};
 
 const RELAY: usize = 1;

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use toml::de::{DeTable, DeValue};
 
 use super::Config;
-use crate::spec::{Invalid, text};
+use crate::session::{Invalid, text};
 
 const MAX_FILE: u64 = 32 << 20;
 

@@ -18,7 +18,7 @@ pub use self::secret::read_secret;
 pub use self::side::{PortRange, SideConfig};
 pub use self::state::StateConfig;
 use crate::floor::Leg;
-use crate::spec::{ByName, CallSpec, Invalid, LegKind, LegSpec, MAX_PARTICIPANTS, by_name, check_id};
+use crate::session::{ByName, CallSpec, Invalid, LegKind, LegSpec, MAX_PARTICIPANTS, by_name, check_id};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use zeroize::Zeroizing;
 
-use crate::spec::text;
+use crate::session::text;
 
 const MAX_FILE: u64 = 1 << 20;
 

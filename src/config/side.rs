@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use crate::spec::{Invalid, LegKind, LegSpec};
+use crate::session::{Invalid, LegKind, LegSpec};
 
 /// Expedited forwarding (RFC 3246), the class for speech.
 const DEFAULT_DSCP: u8 = 46;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
-use crate::spec::Invalid;
+use crate::session::Invalid;
 
 const FILE_NAME: &str = "calls.redb";
 const MAX_NAME: usize = 255;

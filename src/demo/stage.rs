@@ -19,7 +19,7 @@ use crate::floor::OnPartnerLoss;
 use crate::http::client::{Client, call_path};
 use crate::http::embedded::Embedded;
 use crate::ladder::{Ladder, caption};
-use crate::spec::{CallSpec, LegSpec};
+use crate::session::{CallSpec, LegSpec};
 use crate::wire::rtp::Packet;
 use crate::wire::{Field, Kind, MAX_DATAGRAM, Message, TrackInfoLength, parse_datagram};
 

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::assert_printable;
 use crate::config::Config;
-use crate::spec::{CallSpec, Invalid, LegKind, LegSpec, text};
+use crate::session::{CallSpec, Invalid, LegKind, LegSpec, text};
 
 pub fn run(bytes: &[u8]) -> bool {
     let config = Config::default();

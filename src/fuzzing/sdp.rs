@@ -3,7 +3,7 @@
 
 use super::assert_printable;
 use super::input::Input;
-use crate::spec::{Invalid, LegKind, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session, Setting};
+use crate::session::{Invalid, LegKind, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session, Setting};
 use crate::wire::sdp::{Codec, Description, with_granted, without_keys};
 
 pub fn run(bytes: &[u8]) -> bool {

@@ -11,7 +11,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::extract::{JsonBody, Path, Query};
 use super::problem::Problem;
 use crate::node::{Error, Node, Page};
-use crate::spec::{CallSpec, Invalid, LegSpec, by_name};
+use crate::session::{CallSpec, Invalid, LegSpec, by_name};
 
 const DEFAULT_PAGE: usize = 100;
 const MAX_PAGE: usize = 1000;

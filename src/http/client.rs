@@ -21,7 +21,7 @@ use tokio_rustls::rustls::ClientConfig;
 use zeroize::Zeroizing;
 
 use super::problem::Problem;
-use crate::spec::text::printable;
+use crate::session::text::printable;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const MAX_ANSWER: usize = 256 << 20;

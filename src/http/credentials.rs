@@ -15,7 +15,7 @@ use tokio_rustls::rustls::{RootCertStore, ServerConfig};
 use zeroize::Zeroizing;
 
 use crate::config::{HttpConfig, read_secret};
-use crate::spec::Invalid;
+use crate::session::Invalid;
 
 /// What the API's listener checks and presents. SIGHUP replaces it.
 #[derive(Clone, Default)]

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use zeroize::Zeroizing;
 
 use super::problem::Problem;
-use crate::spec::Invalid;
+use crate::session::Invalid;
 
 const MAX_BODY: usize = 4 << 20;
 const BODY_TIME: Duration = Duration::from_secs(10);

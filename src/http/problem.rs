@@ -8,7 +8,7 @@ use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
 use crate::node::Error;
-use crate::spec::Invalid;
+use crate::session::Invalid;
 
 /// Why a request was refused. It changed nothing.
 #[skip_serializing_none]

@@ -3,14 +3,14 @@
 
 use std::sync::Arc;
 
-use super::placement::Supply;
 use super::plan::Plan;
 use super::records::deletion;
 use super::worker::{Setup, WorkerHandle};
 use super::{Entry, Error, Locked, Node, Notice};
 use crate::floor::{Event, Role};
-use crate::spec::{CallSpec, Invalid, LegKind, LegSpec, check_id};
+use crate::session::{CallSpec, Invalid, LegKind, LegSpec, check_id};
 use crate::store::{CallRecord, Changes};
+use crate::transport::placement::Supply;
 
 impl Node {
     /// Creates a call or brings it in line with `spec`. Says whether it is new, and shows it.

@@ -1,7 +1,8 @@
 //! Why a node refuses a change.
 
-use crate::spec::Invalid;
+use crate::session::Invalid;
 use crate::store::{Fault, Owner};
+use crate::transport::Refusal;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -21,6 +22,17 @@ pub enum Error {
     /// Another node has to answer.
     #[error("pair {pair:?} serves this at {api_url}")]
     Elsewhere { pair: String, api_url: String },
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Invalid(invalid) => Self::Invalid(invalid),
+            Refusal::Conflict(why) => Self::Conflict(why),
+            Refusal::WrongAddress(why) => Self::WrongAddress(why),
+            Refusal::Unavailable(why) => Self::Unavailable(why),
+        }
+    }
 }
 
 impl From<Fault> for Error {

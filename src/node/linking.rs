@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::Error;
-use super::link::{Link, Remote};
-use super::placement::Supply;
 use super::plan::Plan;
 use crate::floor::Leg;
-use crate::spec::{Agreement, Invalid, LegKind, LegSpec, OwnSsrcs, Setting};
+use crate::session::{Agreement, Invalid, LegKind, LegSpec, OwnSsrcs, Setting};
+use crate::transport::link::{Link, Remote};
+use crate::transport::placement::Supply;
 use crate::wire::sdp::Unusable;
 
 impl Plan {

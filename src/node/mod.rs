@@ -8,15 +8,10 @@
 mod address;
 mod changes;
 mod error;
-mod indices;
 mod lifecycle;
-mod link;
 mod linking;
-mod loops;
 mod notice;
-mod placement;
 mod plan;
-mod ports;
 mod records;
 mod restore;
 mod service;
@@ -35,20 +30,20 @@ use tokio::sync::{Mutex, OwnedMutexGuard, broadcast, watch};
 use tokio::time::Instant;
 
 pub use self::error::Error;
-use self::indices::Indices;
 pub use self::lifecycle::DrainStatus;
-use self::loops::Loops;
 pub use self::notice::Notice;
 use self::plan::Plan;
-use self::ports::Pool;
 use self::restore::Stranded;
 pub use self::trace::TracedPacket;
 pub use self::view::{Page, Summary};
 use self::worker::{Home, Shared, WorkerHandle};
 use crate::config::{Config, Side};
 use crate::metrics::Metrics;
-use crate::spec::CallSpec;
+use crate::session::CallSpec;
 use crate::store::Store;
+use crate::transport::indices::Indices;
+use crate::transport::loops::Loops;
+use crate::transport::ports::Pool;
 
 /// How far a reader of events may fall behind before it misses some.
 const EVENT_BACKLOG: usize = 8192;

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 
 use super::Error;
-use super::link::Link;
-use super::placement::{Placement, Supply};
 use super::worker::Identity;
 use crate::floor::{Leg, Reference, Role, Settings};
 use crate::metrics::{NO_PARTNER, UNNAMED_PARTNER};
-use crate::spec::{CallSpec, LegKind, LegSpec};
+use crate::session::{CallSpec, LegKind, LegSpec};
 use crate::store::Order;
+use crate::transport::link::Link;
+use crate::transport::placement::{Placement, Supply};
 
 #[derive(Debug)]
 pub struct Plan {

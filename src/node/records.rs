@@ -4,13 +4,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::Error;
-use super::link::{Link, Remote};
-use super::placement::Supply;
 use super::plan::Plan;
 use crate::config::Config;
 use crate::floor::{Leg, Reference};
-use crate::spec::Invalid;
+use crate::session::Invalid;
 use crate::store::{CallRecord, Changes, LegRecord, StoredCall};
+use crate::transport::link::{Link, Remote};
+use crate::transport::placement::Supply;
 
 impl Plan {
     pub fn record(&self) -> CallRecord {

@@ -14,7 +14,7 @@ use super::worker::WorkerHandle;
 use super::{Entry, Error, Locked, Node};
 
 use crate::config::Side;
-use crate::spec::CallSpec;
+use crate::session::CallSpec;
 use crate::store::{Changes, Contents, FloorRecord, Saved, StoredCall};
 
 const UPKEEP_INTERVAL: Duration = Duration::from_millis(500);

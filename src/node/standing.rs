@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Error, Node};
 use crate::config::Side;
-use crate::spec::CallSpec;
+use crate::session::CallSpec;
 
 /// A side, and a media and a floor control port on it.
 type PortSet = (Side, u16, u16);
@@ -87,6 +87,8 @@ impl Node {
     fn rehearse(&self, call: &CallSpec, freed: &HashSet<PortSet>) -> Result<(), Error> {
         self.config.check_call(call)?;
         let mut needed = fixed_ports(call).filter(|set| !freed.contains(set));
-        needed.try_for_each(|(side, media, floor)| self.pools[side as usize].try_fixed(media, floor))
+        needed
+            .try_for_each(|(side, media, floor)| self.pools[side as usize].try_fixed(media, floor))
+            .map_err(Error::from)
     }
 }

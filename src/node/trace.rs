@@ -9,8 +9,8 @@ use serde_with::skip_serializing_none;
 use tokio::sync::broadcast;
 use utoipa::ToSchema;
 
-use super::ports::{Plane, Ports};
 use crate::discard::Discard;
+use crate::transport::ports::{Plane, Ports};
 
 /// How far a reader may fall behind before it misses packets.
 const BACKLOG: usize = 4096;

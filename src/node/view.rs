@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 
 use super::{Entry, Error, Node};
 use crate::floor::{Call, Role};
-use crate::spec::{CallSpec, QueueEntry, TalkerEntry};
+use crate::session::{CallSpec, QueueEntry, TalkerEntry};
 
 /// One call in a list.
 #[skip_serializing_none]

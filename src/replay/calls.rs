@@ -11,8 +11,8 @@ use super::script::{Script, User};
 use super::{Controller, Options};
 use crate::floor::{MAX_QUEUE, Timers};
 use crate::http::client::{Client, call_path};
-use crate::spec::{CallSpec, LegSpec};
-use crate::udp;
+use crate::session::{CallSpec, LegSpec};
+use crate::transport::udp;
 
 /// The longest that a timer may be.
 const A_DAY_MS: u32 = 86_400_000;

@@ -13,7 +13,7 @@ use super::Options;
 use super::calls::Plane;
 use super::player::Player;
 use super::report::Tally;
-use crate::udp::{Inbox, RECEIVE_BATCH};
+use crate::transport::udp::{Inbox, RECEIVE_BATCH};
 
 /// Copies start spread over this long at most, so that they do not all press in the same instant.
 const STAGGER: Duration = Duration::from_secs(1);

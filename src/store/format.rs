@@ -30,7 +30,7 @@ use zeroize::Zeroizing;
 use self::form::Stored;
 use super::Fault;
 use crate::floor::{Leg, Role, Snapshot};
-use crate::spec::{CallSpec, LegSpec, OwnSsrcs, Session};
+use crate::session::{CallSpec, LegSpec, OwnSsrcs, Session};
 
 const VERSION: u32 = 1;
 pub(super) const INDICES_KEY: &str = "\tindices";

@@ -128,7 +128,7 @@ impl Store {
     }
 
     /// Finds what is wrong with the settings, without touching the store.
-    pub fn check(config: &Config) -> Result<(), crate::spec::Invalid> {
+    pub fn check(config: &Config) -> Result<(), crate::session::Invalid> {
         config.state.url.as_ref().map_or(Ok(()), |_| redis::client(&config.state).map(drop))
     }
 

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use crate::capture::Datagram;
-use crate::spec::text::printable;
+use crate::session::text::printable;
 use crate::wire::codes::{cancel, cause_name, deny, indicator, position, revoke};
 use crate::wire::{Field, Kind, Location, Malformed, Message};
 

@@ -53,7 +53,7 @@ fn leg(name: &str) -> Leg {
 
 pub fn profile(name: &str) -> Profile {
     let (id, user) = (Some(name.into()), Some(user(name).into()));
-    crate::spec::LegSpec { id, user, queueing: Some(name != "carol"), ..Default::default() }.profile()
+    crate::session::LegSpec { id, user, queueing: Some(name != "carol"), ..Default::default() }.profile()
 }
 
 /// A request as it stands in a queue. Its user is behind a relay if `via` is given.

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use tokio::io::unix::AsyncFd;
 
-use crate::udp;
+use crate::transport::udp;
 
 /// No wait is shorter, so that deadlines which lie close together share one wake-up.
 const SHORTEST: Duration = Duration::from_millis(1);

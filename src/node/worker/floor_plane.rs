@@ -11,9 +11,9 @@ use super::tools::{Tools, observe_since};
 use crate::discard::Discard;
 use crate::floor::{Leg, Note, Step};
 use crate::node::Notice;
-use crate::node::ports::Plane;
 use crate::node::trace::Sighting;
-use crate::udp::{self, RECEIVE_BATCH};
+use crate::transport::ports::Plane;
+use crate::transport::udp::{self, RECEIVE_BATCH};
 use crate::wire::{Kind, Message, TrackInfoLength, parse_datagram};
 
 /// A relay or a controller may send this many times what one participant may.

@@ -4,15 +4,15 @@ use std::net::SocketAddr;
 
 use strum::EnumCount;
 
-use super::peers::Peers;
 use super::running::Running;
 use super::tools::{Drops, Shared, Tools, observe_since};
 use crate::discard::Discard;
 use crate::floor::{Call, Leg, Route, Step, Voice};
 use crate::metrics::Metrics;
-use crate::node::ports::Plane;
 use crate::node::trace::Sighting;
-use crate::udp::{self, RECEIVE_BATCH};
+use crate::transport::peers::Peers;
+use crate::transport::ports::Plane;
+use crate::transport::udp::{self, RECEIVE_BATCH};
 use crate::wire::rtp::Packet;
 
 /// A batch is kept so small that it causes about this many packets at most, so floor control never waits for long.

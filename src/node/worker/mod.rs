@@ -7,13 +7,8 @@ mod alarm;
 mod floor_plane;
 mod handle;
 mod media_plane;
-mod peers;
-mod protection;
-mod rate;
-mod ready;
 mod running;
 mod saving;
-mod station;
 mod tools;
 
 use std::collections::{BTreeSet, VecDeque};
@@ -27,13 +22,13 @@ use tokio::sync::mpsc;
 
 use self::alarm::Alarm;
 pub use self::handle::{Home, WorkerHandle};
-use self::ready::{Lane, Token};
 use self::running::Running;
 pub use self::running::{Identity, Setup};
 pub use self::tools::Shared;
 use self::tools::Tools;
 use crate::floor::Step;
-use crate::node::ports::Plane;
+use crate::transport::ports::Plane;
+use crate::transport::ready::{Lane, Token};
 
 /// How long speech is carried before floor control is looked for again.
 const SLICE: Duration = Duration::from_micros(150);

@@ -6,14 +6,14 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::media_plane::Audiences;
-use super::peers::Peers;
-use super::ready::Wakers;
 use crate::floor::{Call, Leg, Reference, Role, Settings, Step};
 use crate::metrics::{Metrics, PartnerMetrics};
-use crate::node::link::Link;
-use crate::node::ports::Plane;
 use crate::node::trace::Tap;
 use crate::store::{FloorRecord, Order};
+use crate::transport::link::Link;
+use crate::transport::peers::Peers;
+use crate::transport::ports::Plane;
+use crate::transport::ready::Wakers;
 use crate::wire::{Field, Kind, Message};
 
 /// All that a worker needs to know about a call's plan.

@@ -7,8 +7,8 @@ use strum::VariantArray;
 
 use super::running::Running;
 use crate::floor::{Leg, Reference, Role, Step};
-use crate::node::ports::Plane;
 use crate::store::{FloorRecord, Latch, Store};
+use crate::transport::ports::Plane;
 
 impl Running {
     pub(super) fn floor_record(&self) -> FloorRecord {

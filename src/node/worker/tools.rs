@@ -10,15 +10,15 @@ use strum::EnumCount;
 use tokio::sync::broadcast;
 use tracing::{debug, warn};
 
-use super::ready::Ready;
 use crate::config::Limits;
 use crate::discard::Discard;
 use crate::metrics::Metrics;
 use crate::node::Notice;
-use crate::node::indices::Indices;
 use crate::node::trace::Sighting;
 use crate::store::Store;
-use crate::udp::Inbox;
+use crate::transport::indices::Indices;
+use crate::transport::ready::Ready;
+use crate::transport::udp::Inbox;
 
 /// A worker logs each reason for a drop at most this often.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);

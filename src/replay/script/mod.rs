@@ -13,7 +13,7 @@ use bytes::Bytes;
 
 use super::Controller;
 use super::cast::Scene;
-use crate::spec::text::printable;
+use crate::session::text::printable;
 use crate::wire::codes::{deny, id, revoke};
 use crate::wire::rtp::Packet;
 use crate::wire::{Kind, Message};

@@ -9,7 +9,7 @@ use super::form::{Stored, enum_form, struct_form};
 use super::leg::LegV1;
 use super::{CallRecord, Order};
 use crate::floor::{OnPartnerLoss, Role, Timers};
-use crate::spec::{CallSpec, QueueEntry, TalkerEntry};
+use crate::session::{CallSpec, QueueEntry, TalkerEntry};
 
 struct_form! {
     #[skip_serializing_none]

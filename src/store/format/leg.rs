@@ -10,7 +10,7 @@ use zeroize::ZeroizeOnDrop;
 use super::LegRecord;
 use super::form::{Stored, enum_form, struct_form};
 use crate::floor::Hears;
-use crate::spec::{LegSpec, Negotiated, OwnSsrcs, RelayEnd, Secret, Session, SrtcpSpec, Stage};
+use crate::session::{LegSpec, Negotiated, OwnSsrcs, RelayEnd, Secret, Session, SrtcpSpec, Stage};
 use crate::wire::sdp::Codec;
 use crate::wire::{FieldIds, TrackInfoLength};
 

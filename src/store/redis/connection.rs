@@ -6,7 +6,7 @@ use std::time::Duration;
 use redis::{Client, ConnectionAddr, ErrorKind, IntoConnectionInfo, RedisError, RedisResult, TlsCertificates};
 
 use crate::config::{StateConfig, read_secret};
-use crate::spec::Invalid;
+use crate::session::Invalid;
 use crate::store::Fault;
 
 const SILENT: &str = "Redis does not answer";

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 
+use super::indices::Indices;
 use crate::discard::Discard;
-use crate::node::indices::Indices;
 use crate::wire::srtcp::{Context, MasterKey, Refused};
 
 /// How long a peer has to change over to a new key.

@@ -11,13 +11,13 @@ use socket2::{Domain, Socket, Type};
 use strum::{EnumCount, VariantArray};
 use tokio::io::unix::AsyncFd;
 
-use super::Error;
+use super::Refusal;
 use super::loops::Loops;
 use super::placement::Supply;
+use super::udp;
 use crate::config::{Config, PortRange, Side, SideConfig};
 use crate::metrics::Metrics;
-use crate::spec::RelayEnd;
-use crate::udp;
+use crate::session::RelayEnd;
 
 /// Packets that wait for one leg's address resolution count against the buffer that all the call's legs share, up to
 /// about 200 kB for each such leg. This leaves room for the others.
@@ -112,7 +112,7 @@ impl Pool {
         Arc::new(pool)
     }
 
-    pub fn check_address(&self) -> Result<(), Error> {
+    pub fn check_address(&self) -> Result<(), Refusal> {
         self.bind(0).map(drop).map_err(|cause| self.explain(&cause))
     }
 
@@ -131,7 +131,7 @@ impl Pool {
     }
 
     /// The set that has rested longest.
-    pub fn take(self: &Arc<Self>, supply: &Supply) -> Result<Arc<Ports>, Error> {
+    pub fn take(self: &Arc<Self>, supply: &Supply) -> Result<Arc<Ports>, Refusal> {
         let candidates = self.free().len();
         for _ in 0..candidates {
             let Some((media, floor)) = self.free().pop_front() else { break };
@@ -145,11 +145,11 @@ impl Pool {
         } else {
             String::new()
         };
-        Err(Error::Unavailable(format!("no ports left in {}.ports ({}){held}", self.side, self.range)))
+        Err(Refusal::Unavailable(format!("no ports left in {}.ports ({}){held}", self.side, self.range)))
     }
 
     /// These very ports, which need not be in the range.
-    pub fn take_fixed(self: &Arc<Self>, media: u16, floor: u16, supply: &Supply) -> Result<Arc<Ports>, Error> {
+    pub fn take_fixed(self: &Arc<Self>, media: u16, floor: u16, supply: &Supply) -> Result<Arc<Ports>, Refusal> {
         let pooled = {
             let mut free = self.free();
             free.iter().position(|&set| set == (media, floor)).and_then(|index| free.remove(index)).is_some()
@@ -158,14 +158,14 @@ impl Pool {
     }
 
     /// Whether [`Self::take_fixed`] would succeed now.
-    pub fn try_fixed(&self, media: u16, floor: u16) -> Result<(), Error> {
+    pub fn try_fixed(&self, media: u16, floor: u16) -> Result<(), Refusal> {
         let bound = [floor, media, media + 1].into_iter().try_for_each(|port| self.bind(port).map(drop));
         bound.map_err(|cause| self.explain_fixed(media, floor, &cause))
     }
 
-    fn explain_fixed(&self, media: u16, floor: u16, cause: &io::Error) -> Error {
+    fn explain_fixed(&self, media: u16, floor: u16, cause: &io::Error) -> Refusal {
         match cause.kind() {
-            ErrorKind::AddrInUse => Error::Conflict(format!(
+            ErrorKind::AddrInUse => Refusal::Conflict(format!(
                 "relay: port {floor}, {media} or {} of {} is in use",
                 media + 1,
                 self.config.address
@@ -224,14 +224,14 @@ impl Pool {
         Ok(socket)
     }
 
-    fn explain(&self, cause: &io::Error) -> Error {
+    fn explain(&self, cause: &io::Error) -> Refusal {
         let (side, address) = (self.side, self.config.address);
         match cause.raw_os_error() {
             Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT | libc::EINVAL) => {
-                Error::WrongAddress(format!("{side}.address: {address} is not an address of this machine: {cause}"))
+                Refusal::WrongAddress(format!("{side}.address: {address} is not an address of this machine: {cause}"))
             }
-            Some(libc::EMFILE | libc::ENFILE) => Error::Unavailable(format!("out of file descriptors: {cause}")),
-            _ => Error::Unavailable(format!("cannot open a port on {address} ({side}.address): {cause}")),
+            Some(libc::EMFILE | libc::ENFILE) => Refusal::Unavailable(format!("out of file descriptors: {cause}")),
+            _ => Refusal::Unavailable(format!("cannot open a port on {address} ({side}.address): {cause}")),
         }
     }
 

@@ -9,7 +9,7 @@ use strum::VariantArray;
 use super::loops::Wiring;
 use super::ports::{Plane, Ports};
 use crate::floor::{Leg, Profile};
-use crate::spec::{ImplicitRequest, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session};
+use crate::session::{ImplicitRequest, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session};
 use crate::wire::srtcp::MasterKey;
 use crate::wire::{Dialect, sdp};
 

@@ -4,7 +4,7 @@ mod by_name;
 mod call;
 mod invalid;
 mod leg;
-mod session;
+mod negotiation;
 mod srtcp;
 pub mod text;
 
@@ -12,5 +12,5 @@ pub use by_name::{ByName, by_name};
 pub use call::{CallSpec, MAX_PARTICIPANTS, QueueEntry, TalkerEntry, check_id};
 pub use invalid::Invalid;
 pub use leg::{LegKind, LegSpec, RelayEnd};
-pub use session::{Agreement, ImplicitRequest, Negotiated, OwnSsrcs, Session, Setting, Stage};
+pub use negotiation::{Agreement, ImplicitRequest, Negotiated, OwnSsrcs, Session, Setting, Stage};
 pub use srtcp::{Secret, SrtcpSpec};

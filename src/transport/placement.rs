@@ -10,13 +10,13 @@ use std::sync::Arc;
 use strum::EnumCount;
 use tokio::runtime::Handle;
 
-use super::Error;
+use super::Refusal;
 use super::link::{Link, Remote};
 use super::loops::Loops;
 use super::ports::{Plane, Pool, Ports};
 use crate::config::{Config, Side};
 use crate::floor::Leg;
-use crate::spec::Invalid;
+use crate::session::Invalid;
 
 /// What setting up a leg of one call draws on.
 pub struct Supply<'a> {
@@ -59,7 +59,7 @@ impl Placement {
         fixed: Option<(u16, u16)>,
         earlier: Option<&Link>,
         supply: &Supply,
-    ) -> Result<Arc<Ports>, Error> {
+    ) -> Result<Arc<Ports>, Refusal> {
         let side = Side::from(remote.leg);
         let pool = &supply.pools[side as usize];
         let sets = || self.0.iter().filter(|set| set.ports.side == side);

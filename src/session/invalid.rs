@@ -12,10 +12,10 @@ const MAX_QUOTE: usize = 1000;
 /// A complaint quotes a wrong value only if it fits in this many, which no key does.
 const MAX_VALUE_QUOTE: usize = 56;
 
-/// A value that cannot be used.
 /// These keys are accepted so that an answer can be sent back, and do nothing. Nobody means them.
 const READ_ONLY: [&str; 6] = ["talkers", "queue", "partner_lost", "aggregating", "reference", "negotiated"];
 
+/// A value that cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub struct Invalid {
     /// The way to it, such as `participants[1].floor`. Empty for the document as a whole.

@@ -10,11 +10,11 @@ use foldhash::HashMap;
 use strum::{EnumCount, VariantArray};
 
 use super::peers::Peer;
+use super::ports::{Plane, Ports};
 use super::ready::Wakers;
+use super::udp::{Inbox, RECEIVE_BATCH};
 use crate::floor::Leg;
 use crate::metrics::Metrics;
-use crate::node::ports::{Plane, Ports};
-use crate::udp::{Inbox, RECEIVE_BATCH};
 
 pub struct Station {
     pub ports: Arc<Ports>,

@@ -8,13 +8,13 @@ use foldhash::HashMap;
 use slab::Slab;
 use strum::{EnumCount, VariantArray};
 
+use super::link::{Link, any_port};
+use super::ports::Plane;
 use super::protection::Protection;
 use super::rate::Allowance;
 use super::ready::Wakers;
 use super::station::Station;
 use crate::floor::Leg;
-use crate::node::link::{Link, any_port};
-use crate::node::ports::Plane;
 use crate::wire::Dialect;
 
 pub struct Peers {

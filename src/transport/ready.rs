@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Wake, Waker};
 
-use crate::node::ports::Plane;
+use super::ports::Plane;
 
 /// Names one socket of a worker. A token that has outlived its socket does no harm.
 #[derive(Clone, Copy, Debug)]
