@@ -61,6 +61,7 @@ pub struct SideMetrics {
     pub media_in: IntCounter,
     pub media_out: IntCounter,
     dropped: [IntCounter; Discard::COUNT],
+    pub keep_alives: IntCounter,
     pub kernel_drops: IntCounter,
     pub port_sets: IntGauge,
     pub port_sets_limit: IntGauge,
@@ -120,6 +121,7 @@ impl Families {
         let media = self.counter("media_packets_total", &["side", "direction"], "RTP and RTCP packets.");
         let dropped = self.counter("dropped_total", &["side", "reason"], "Packets that went no further.");
         let kernel = self.counter("kernel_drops_total", &["side"], "Datagrams lost to a full receive buffer.");
+        let kept_alive = self.counter("keep_alives_total", &["side"], "Packets that only keep a NAT binding.");
         let sets = self.gauge("port_sets", &["side"], "Sets of three ports in use from the configured range.");
         let limit = self.gauge("port_sets_limit", &["side"], "Sets of three ports in the configured range.");
         array::from_fn(|index| {
@@ -133,6 +135,7 @@ impl Families {
                 media_in: media.with_label_values(&[side, "in"]),
                 media_out: media.with_label_values(&[side, "out"]),
                 dropped: array::from_fn(|reason| dropped.with_label_values(&[side, Discard::VARIANTS[reason].name()])),
+                keep_alives: kept_alive.with_label_values(&[side]),
                 kernel_drops: kernel.with_label_values(&[side]),
                 port_sets: sets.with_label_values(&[side]),
                 port_sets_limit: limit.with_label_values(&[side]),

@@ -133,7 +133,7 @@ fn calls_on_one_relay_may_be_joined_but_never_in_a_ring() {
 }
 
 #[test]
-fn each_port_latches_once_on_a_valid_packet_and_never_on_another_legs() {
+fn each_port_latches_on_a_valid_packet_and_never_on_another_legs() {
     let relay = Relay::start();
     let (mut server, mut alice, mut bob) = (Peer::new("server"), Peer::new("alice"), Peer::new("bob"));
     alice.keys = json!({"latch": true, "floor": "127.0.0.1:9", "media": "127.0.0.1:10", "rtcp": "127.0.0.1:11"});

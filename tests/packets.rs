@@ -136,7 +136,7 @@ fn each_bad_datagram_is_counted_by_reason_and_changes_nothing() {
     alice.floor.send_to(&request, server.relay("floor")).unwrap();
     for datagram in [
         request[..13].into(),
-        vec![],
+        vec![0x80],
         altered(0, 0x8c),
         altered(8, b'X'),
         altered(13, 1),

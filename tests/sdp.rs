@@ -10,9 +10,7 @@ use support::*;
 /// Puts a participant with this SDP into call `c`, and returns ours.
 #[track_caller]
 fn put(relay: &Relay, peer: &mut Peer, sdp: Option<String>, status: u16) -> String {
-    peer.answer =
-        relay.api("PUT", &format!("c/participants/{}", peer.name), json!({"user": peer.user(), "sdp": sdp}), status);
-    peer.answer["relay"]["sdp"].as_str().or(peer.answer["detail"].as_str()).unwrap().into()
+    relay.negotiate(peer, json!({"sdp": sdp}), status)
 }
 
 #[track_caller]
@@ -164,7 +162,9 @@ fn sdp_that_cannot_be_used_is_refused_with_its_line() {
             "sdp: line 6: it has no codec in common with the call, which uses AMR-WB/16000, and the relay does not transcode",
         ),
         ("a=rtcp:", "a=fmtp:97 octet-align=1\r\na=rtcp:", "sdp: line 6: it has no codec in common"),
-        ("c=IN IP4 127.0.0.1", "c=IN IP4 127.0.0.2", "sdp: line 9: 127.0.0.2 is outside"),
+        ("c=IN IP4 127.0.0.1", "c=IN IP4 127.0.0.2", "sdp: line 4: 127.0.0.2 is outside"),
+        ("a=rtcp:", "c=IN IP4 127.0.0.2\r\na=rtcp:", "sdp: line 8: 127.0.0.2 is outside"),
+        ("c=IN IP4 127.0.0.1", "c=IN IP4 0.0.0.0", "sdp: line 4: it has no address"),
         ("t=0 0", "nonsense", "sdp: line 5: "),
     ];
     for (usual, odd, detail) in faults {
@@ -175,19 +175,68 @@ fn sdp_that_cannot_be_used_is_refused_with_its_line() {
 }
 
 #[test]
-fn the_calls_payload_type_is_never_given_a_second_meaning() {
-    let relay = Relay::start();
+fn an_rtcp_address_that_cannot_be_used_is_passed_over() {
+    let relay = Relay::with("[local]\nallow = ['127.0.0.1']");
     under(&relay, "");
-    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::new);
-    let renumbered = |peer: &Peer| peer.sdp("").replace(" 0 97\r\na=rtpmap:97", " 98\r\na=rtpmap:98");
-    put(&relay, &mut bob, None, 201);
-    // Alice offers, and Bob answers our offer.
-    for (peer, status) in [(&mut alice, 201), (&mut bob, 200)] {
-        for other in ["telephone-event/16000", "EVS/16000", "AMR-WB/16000\r\na=fmtp:97 octet-align=1"] {
-            let sdp = renumbered(peer).replace(" 98\r\n", &format!(" 98 97\r\na=rtpmap:97 {other}\r\n"));
-            let detail = put(&relay, peer, Some(sdp), 422);
-            assert!(detail.starts_with("sdp: line 6: it gives payload type 97 to "), "{detail}");
-        }
-        assert!(put(&relay, peer, Some(renumbered(peer)), status).contains("a=rtpmap:97 AMR-WB/16000"));
+    for (rtcp, expected) in [
+        ("7 IN IP4 10.0.0.2", json!("127.0.0.1:7")),
+        ("7 IN IP6 phone.example", json!("127.0.0.1:7")),
+        ("0", Value::Null),
+    ] {
+        let mut phone = Peer::new(&rtcp.len().to_string());
+        relay.describe(&mut phone, |peer| peer.sdp("").replace("a=rtcp:", &format!("a=rtcp:{rtcp}\r\na=x:")), 201);
+        assert_eq!(phone.answer["negotiated"]["rtcp"], expected);
+    }
+}
+
+#[test]
+fn an_answer_repeats_the_offers_times_and_multiplexes_only_what_was_offered_so() {
+    let (relay, mut alice) = (Relay::start(), Peer::new("alice"));
+    under(&relay, "");
+    let multiplexed = |peer: &Peer| peer.sdp("").replace("a=rtcp:", "a=rtcp-mux\r\na=rtcp:").replace("t=0 0", "t=5 0");
+    let is_multiplexed = |peer: &Peer| peer.answer["negotiated"]["rtcp"] == peer.answer["negotiated"]["media"];
+    put(&relay, &mut alice, None, 201);
+    relay.describe(&mut alice, multiplexed, 200);
+    assert!(!is_multiplexed(&alice));
+    let answer = relay.describe(&mut alice, |peer| multiplexed(peer).replace("o=- 1 1", "o=- 1 2"), 200);
+    assert!(
+        is_multiplexed(&alice) && answer.contains("t=5 0") && put(&relay, &mut alice, None, 200).contains("rtcp-mux")
+    );
+}
+
+#[test]
+fn only_the_offer_that_begins_a_session_presses_the_button() {
+    let (relay, [mut alice, mut bob]) = (Relay::start(), ["alice", "bob"].map(Peer::new));
+    relay.api("PUT", "c", json!({}), 201);
+    offer(&relay, &mut bob, "");
+    for (origin, status, presses) in [("o=- 1 1", 201, true), ("o=- 1 2", 200, false), ("o=- 2 1", 200, true)] {
+        let answer =
+            relay.describe(&mut alice, |peer| peer.sdp("mc_implicit_request").replace("o=- 1 1", origin), status);
+        assert_eq!(
+            (relay.names("c", "talkers").len(), answer.contains("mc_implicit_request")),
+            (presses.into(), presses)
+        );
+        alice.send_bytes(alice.message(FloorRelease, []).with_ack(true).as_bytes());
+        alice.expect(FloorAck);
+    }
+}
+
+#[test]
+fn an_offer_after_ours_is_answered_if_ours_was_withdrawn_or_it_says_or_shows_what_it_is() {
+    let (relay, mut alice) = (Relay::start(), Peer::new("alice"));
+    under(&relay, "");
+    assert!(relay.negotiate(&mut alice, json!({"sdp_type": "rollback"}), 422).contains("no offer of ours"));
+    let usual = alice.sdp("");
+    assert!(relay.negotiate(&mut alice, json!({"sdp_type": "answer", "sdp": usual}), 422).contains("no offer of ours"));
+    offer(&relay, &mut alice, "");
+    let (held, negotiated) = (usual.replace("a=rtcp:", "a=sendonly\r\na=rtcp:"), alice.answer["negotiated"].clone());
+
+    put(&relay, &mut alice, None, 200);
+    relay.negotiate(&mut alice, json!({"sdp_type": "rollback"}), 200);
+    assert_eq!(alice.answer["negotiated"], negotiated);
+    assert!(put(&relay, &mut alice, Some(held.clone()), 200).contains("a=recvonly"));
+    for keys in [json!({"sdp": held, "sdp_type": "offer"}), json!({"sdp": held.clone() + "m=video 5 RTP/AVP 31\r\n"})] {
+        assert!(put(&relay, &mut alice, None, 200).contains("a=sendrecv"));
+        assert!(relay.negotiate(&mut alice, keys, 200).contains("a=recvonly"));
     }
 }

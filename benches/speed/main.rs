@@ -40,7 +40,7 @@ struct Args {
     /// Where the `cpu` section draws its plot
     #[arg(long, value_name = "FILE", default_value = concat!(env!("CARGO_TARGET_TMPDIR"), "/performance.svg"))]
     plot: PathBuf,
-    /// Another build of the relay for the `cpu` section, to see what a change has gained
+    /// Another build of the relay for the `cpu` and `floor` sections, to see what a change has gained
     #[arg(long, value_name = "BINARY")]
     against: Vec<String>,
     /// Cargo passes this

@@ -17,6 +17,8 @@ import KSR  # type: ignore[import-not-found]  # Kamailio provides it.
 # A group's name becomes a part of a URL and of a SIP header, so it may hold nothing that means something there.
 GROUP = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,254}")
 API_SECONDS = 3
+# Our Contact ends with this when our 200 has an offer, so the ACK shows that it owes an answer.
+OFFERED = ";offered"
 
 OK = 200, "OK"
 NOT_FOUND = 404, "Not Found"
@@ -61,7 +63,7 @@ class Relay:
 
     def set_controller(self, group: str, offer: str) -> Json:
         """Puts the call under this controller, and creates it if need be."""
-        body = {"controller": {"sdp": offer}}
+        body = {"controller": {"sdp": offer, "sdp_type": "offer"}}
         try:
             call = self.ask("POST", f"{group}/merge", body)
         except ApiError as error:
@@ -86,6 +88,8 @@ class Routing:
         method = KSR.pv.get("$rm")
         if method in ("ACK", "CANCEL"):
             # An ACK stops the repeats of our answer. A CANCEL is always too late, since no call rings.
+            if method == "ACK" and KSR.pv.gete("$ru").endswith(OFFERED):
+                self.take_answer()
             found = KSR.tm.t_check_trans()
             if method == "CANCEL" and found != 0:
                 KSR.sl.sl_send_reply(*(OK if found > 0 else UNKNOWN_DIALOG))
@@ -110,15 +114,33 @@ class Routing:
 
     def invite(self, group: str) -> tuple[int, str]:
         offer = sdp_of_request()
-        if not offer:
-            return NOT_ACCEPTABLE
-        if self.is_from_partner():
+        if offer and self.is_from_partner():
             leg = self.relay.set_controller(group, offer)
+        elif offer:
+            leg = self.put_participant(group, {"sdp": offer, "sdp_type": "offer"})
+        elif KSR.pv.gete("$rb") or self.is_from_partner():
+            return NOT_ACCEPTABLE
         else:
-            leg = self.relay.ask("PUT", f"{group}/participants/{dialog()}", {"user": KSR.pv.get("$fu"), "sdp": offer})
-        KSR.hdr.append_to_reply(f"Contact: <sip:{group}@{KSR.pv.get('$RAi')}:{KSR.pv.get('$RAp')}>\r\n")
+            leg = self.put_participant(group, {})
+        contact = f"sip:{group}@{KSR.pv.get('$RAi')}:{KSR.pv.get('$RAp')}{'' if offer else OFFERED}"
+        KSR.hdr.append_to_reply(f"Contact: <{contact}>\r\n")
         KSR.textops.set_reply_body(leg["relay"]["sdp"], "application/sdp")
         return OK
+
+    def take_answer(self) -> None:
+        """An ACK answers the offer in our 200. If it has no answer that will do, the offer is withdrawn."""
+        group, answer = KSR.pv.gete("$tU"), sdp_of_request()
+        if not GROUP.fullmatch(group) or self.is_from_partner():
+            return
+        for keys in ({"sdp": answer, "sdp_type": "answer"}, {"sdp_type": "rollback"}):
+            try:
+                self.put_participant(group, keys)
+                break
+            except ApiError as error:
+                KSR.warn(f"ACK for {group}: the relay's API failed: {str(error)!a}\n")
+
+    def put_participant(self, group: str, keys: Json) -> Json:
+        return self.relay.ask("PUT", f"{group}/participants/{dialog()}", {"user": KSR.pv.get("$fu"), **keys})
 
     def bye(self, group: str) -> tuple[int, str]:
         try:

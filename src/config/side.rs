@@ -10,6 +10,8 @@ use crate::session::{Invalid, LegKind, LegSpec};
 
 /// Expedited forwarding (RFC 3246), the class for speech.
 const DEFAULT_DSCP: u8 = 46;
+/// More routers than lie between a relay and its broadcast gateway.
+const DEFAULT_MULTICAST_TTL: u8 = 32;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
@@ -21,11 +23,20 @@ pub struct SideConfig {
     /// Where legs may point. By default, anywhere.
     pub allow: Option<Vec<Network>>,
     pub dscp: u8,
+    /// The TTL, or the hop limit, of what goes to a multicast bearer.
+    pub multicast_ttl: u8,
 }
 
 impl Default for SideConfig {
     fn default() -> Self {
-        Self { address: Ipv4Addr::LOCALHOST.into(), advertise: None, ports: None, allow: None, dscp: DEFAULT_DSCP }
+        Self {
+            address: Ipv4Addr::LOCALHOST.into(),
+            advertise: None,
+            ports: None,
+            allow: None,
+            dscp: DEFAULT_DSCP,
+            multicast_ttl: DEFAULT_MULTICAST_TTL,
+        }
     }
 }
 
@@ -36,6 +47,7 @@ impl SideConfig {
 
     pub(super) fn check(&self) -> Result<(), Invalid> {
         Invalid::unless_within("dscp", Some(self.dscp), 0..=63)?;
+        Invalid::unless_within("multicast_ttl", Some(self.multicast_ttl), 1..=255)?;
         Invalid::unless(!self.address.is_multicast(), "address", "must be an address of this machine")?;
         let field = if self.advertise.is_some() { "advertise" } else { "address" };
         let why = format_args!(

@@ -51,17 +51,24 @@ impl Call {
     /// Handles a floor control message. An error says why it went no further.
     pub fn on_message(&mut self, from: Leg, message: Message, step: &mut Step) -> Result<(), Discard> {
         let outcome = match from {
-            Leg::Participant(reference) if is_sent_by_participants(&message) => {
+            _ if !Self::may_send(from, &message) => return Err(Discard::WrongDirection),
+            Leg::Participant(reference) => {
                 let path = self.group.roster.path_of(reference, &message)?;
                 self.on_participant_message(path, message, step)
             }
-            Leg::Controller if message.kind() == Kind::FloorAck || !is_sent_by_participants(&message) => {
-                self.on_controller_message(message, step)
-            }
-            _ => return Err(Discard::WrongDirection),
+            _ => self.on_controller_message(message, step),
         };
         self.settle(step);
         outcome
+    }
+
+    /// Whether such a message can come from such a leg.
+    pub fn may_send(from: Leg, message: &Message) -> bool {
+        match from {
+            Leg::Participant(_) => is_sent_by_participants(message),
+            Leg::Controller => message.kind() == Kind::FloorAck || !is_sent_by_participants(message),
+            Leg::Bearer => false,
+        }
     }
 
     fn on_participant_message(&mut self, path: Path, message: Message, step: &mut Step) -> Result<(), Discard> {
@@ -222,9 +229,18 @@ impl Call {
         }
     }
 
-    /// Tells a participant about each talker that it hears, or that the floor is idle.
+    /// A participant has a new address, or its first. It may have started afresh there.
+    pub fn participant_moved(&mut self, participant: Reference, step: &mut Step) {
+        self.group.roster.pause(participant, false);
+        self.brief(participant, step);
+    }
+
+    /// Tells a participant about each talker that it hears, or that the floor is idle. A talker knows.
     pub fn brief(&mut self, participant: Reference, step: &mut Step) {
-        self.group.brief(&Path::direct(participant), step);
+        let path = Path::direct(participant);
+        if self.group.talkers.get(&path).is_none() {
+            self.group.brief(&path, step);
+        }
     }
 
     /// The priority at which a joiner's implicit request is made. It never pre-empts (6.3.5.2.2), so it has none where
@@ -338,6 +354,11 @@ impl Call {
     /// The local paths that have permission to talk.
     pub fn talkers(&self) -> impl Iterator<Item = &Talker> {
         self.group.talkers.iter()
+    }
+
+    /// Whether speech from this leg would be passed on.
+    pub fn may_talk(&self, leg: Leg) -> bool {
+        leg.reference().is_none_or(|reference| self.talkers().any(|talker| talker.path().participant == reference))
     }
 
     /// The floor request queue, passive or active.

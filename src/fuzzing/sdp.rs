@@ -3,7 +3,7 @@
 
 use super::assert_printable;
 use super::input::Input;
-use crate::session::{Invalid, LegKind, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session, Setting};
+use crate::session::{CallFormat, Invalid, LegKind, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session, Setting};
 use crate::wire::sdp::{Codec, Description, with_granted, without_keys};
 
 pub fn run(bytes: &[u8]) -> bool {
@@ -27,7 +27,8 @@ pub fn run(bytes: &[u8]) -> bool {
             spec: &spec,
             own: OwnSsrcs { floor_in: 1, floor_out: 2, media: 3 },
             earlier: earlier.as_ref().map(|(session, theirs)| (session, theirs.as_deref())),
-            codec: has_codec.then_some(&codec),
+            call: has_codec.then_some(CallFormat { codec: &codec, payload_type: codec.payload_type }),
+            objection: &|address| address.ip().is_multicast().then(|| "it is a group".into()),
             controller: has_controller.then_some(&controller),
         };
         match setting.negotiate() {
@@ -58,7 +59,9 @@ fn check(session: &Session, end: &RelayEnd, offer: Option<&str>) {
     assert_eq!(ours.speech.map(|speech| speech.codecs).unwrap_or_default(), session.codec.as_slice());
     let offered = theirs.speech.map(|speech| speech.codecs).unwrap_or_default();
     let keeps_its_meaning = |ours: &Codec| {
-        ours.is_speech() && offered.iter().all(|codec| codec.payload_type != ours.payload_type || codec.matches(ours))
+        let fits =
+            |codec: &Codec| codec.payload_type != ours.payload_type || codec.encoding.is_empty() || codec.matches(ours);
+        ours.is_speech() && offered.iter().all(fits)
     };
     assert!(session.codec.iter().all(keeps_its_meaning));
     assert!(answered.queueing <= asked.queueing && answered.implicit_request <= asked.implicit_request);

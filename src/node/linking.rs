@@ -34,25 +34,24 @@ impl Plan {
 
         let fresh = || OwnSsrcs { floor_in: rand::random(), floor_out: rand::random(), media: rand::random() };
         let own = earlier.map_or_else(fresh, |link| link.own);
+        let objection = |address: SocketAddr| supply.config.side(kind.into()).objection(address, kind);
         let setting = spec.is_negotiated(kind).then(|| Setting {
             kind,
             spec: &spec,
             own,
             earlier: earlier.and_then(|link| Some((link.session.as_deref()?, link.spec.sdp.as_deref()))),
-            codec: self
-                .links()
-                .filter(|other| other.leg != leg)
-                .find_map(|other| other.session.as_ref()?.codec.as_ref()),
+            call: self.links().filter(|other| other.leg != leg).find_map(|other| other.session.as_ref()?.format()),
+            objection: &objection,
             controller: self
                 .controller
                 .as_ref()
                 .and_then(|link| link.negotiated())
                 .filter(|terms| kind == LegKind::Participant && terms.floor.is_some()),
         });
+        setting.as_ref().map(Setting::check_order).transpose()?;
         let agreement = setting.as_ref().map(Setting::negotiate).transpose().map_err(|why| Invalid::new("sdp", why))?;
         let remote = Remote::new(leg, &spec, agreement.as_ref().map(|agreement| &agreement.negotiated));
         let blame = |plane: usize, why| blame(agreement.as_ref(), plane, why);
-        let objection = |address: SocketAddr| supply.config.side(kind.into()).objection(address, kind);
         if let Some((plane, why)) = remote.declared().find_map(|(plane, address)| Some((plane, objection(address)?))) {
             return Err(blame(plane as usize, why).into());
         }

@@ -96,6 +96,7 @@ impl Node {
             pools.iter().try_for_each(|pool| pool.check_address())?;
             watch::channel(true).1
         };
+        crate::transport::ports::check_buffers();
         let (events, indices) = (broadcast::Sender::new(EVENT_BACKLOG), Arc::new(Indices::new()));
         let shared = Shared {
             metrics: metrics.clone(),

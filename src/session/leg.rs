@@ -41,7 +41,9 @@ pub struct LegSpec {
     /// The peer's offer or answer, in place of its addresses. A leg with neither gets our offer.
     #[schema(max_length = 16384)]
     pub sdp: Option<String>,
-    /// Each of the peer's ports is learnt from its first valid packet, which must come from the declared IP address.
+    /// What `sdp` is, or that our offer is withdrawn. Left out, an `sdp` that follows our offer is its answer.
+    pub sdp_type: Option<SdpType>,
+    /// The peer's ports are learnt from its packets, which must come from the declared IP address.
     pub latch: Option<bool>,
     /// Protects floor control.
     #[serde(default, deserialize_with = "by_name")]
@@ -97,6 +99,15 @@ pub struct LegSpec {
     pub reference: Option<u32>,
     #[schema(read_only)]
     pub negotiated: Option<Box<Negotiated>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SdpType {
+    Offer,
+    Answer,
+    /// The peer has refused our offer, so the leg goes on as it was. This goes without `sdp`.
+    Rollback,
 }
 
 /// Where a leg sends to, and where the relay's packets to it come from.
@@ -169,6 +180,11 @@ impl LegSpec {
             "sdp",
             "is longer than 16 KiB",
         )?;
+        if let Some(sdp_type) = self.sdp_type {
+            Invalid::unless(self.is_negotiated(kind), "sdp_type", "is only for a leg that is set up by SDP")?;
+            let fits = self.sdp.is_none() == (sdp_type == SdpType::Rollback);
+            Invalid::unless(fits, "sdp_type", "`offer` and `answer` go with `sdp`, and `rollback` without")?;
+        }
         self.srtcp.as_deref().map(SrtcpSpec::master).transpose().map_err(|invalid| invalid.within("srtcp"))?;
         Invalid::unless(self.rtcp.is_none() || self.media.is_some(), "rtcp", "needs `media`")?;
         if let Some(relay) = &self.relay {
@@ -233,9 +249,9 @@ impl LegSpec {
         addresses(self.floor, self.media, self.rtcp)
     }
 
-    /// Whether both give the same addresses or the same SDP.
+    /// Whether both give the same addresses or the same SDP but for its version.
     pub fn is_same_peer_as(&self, other: &Self) -> bool {
-        let sdp = |leg: &Self| leg.sdp.as_deref().map(sdp::without_keys);
+        let sdp = |leg: &Self| leg.sdp.as_deref().map(|text| sdp::without_version(&sdp::without_keys(text)));
         self.addresses() == other.addresses() && (self.sdp == other.sdp || sdp(self) == sdp(other))
     }
 

@@ -2,6 +2,7 @@
 
 mod by_name;
 mod call;
+mod format;
 mod invalid;
 mod leg;
 mod negotiation;
@@ -10,7 +11,10 @@ pub mod text;
 
 pub use by_name::{ByName, by_name};
 pub use call::{CallSpec, MAX_PARTICIPANTS, QueueEntry, TalkerEntry, check_id};
+#[cfg(any(test, fuzzing))]
+pub use format::CallFormat;
+pub use format::PayloadTypes;
 pub use invalid::Invalid;
-pub use leg::{LegKind, LegSpec, RelayEnd};
+pub use leg::{LegKind, LegSpec, RelayEnd, SdpType};
 pub use negotiation::{Agreement, ImplicitRequest, Negotiated, OwnSsrcs, Session, Setting, Stage};
 pub use srtcp::{Secret, SrtcpSpec};

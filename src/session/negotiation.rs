@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use super::{LegKind, LegSpec, RelayEnd};
+use super::format::{self, CallFormat, PayloadTypes};
+use super::{Invalid, LegKind, LegSpec, RelayEnd, SdpType};
 use crate::wire::sdp::{Codec, Description, Direction, Line, Ours, Parameters, Speech, Unusable};
 
 /// What offer and answer settled for a leg. It stands in for the leg's keys of the same names.
@@ -33,17 +34,33 @@ pub struct Negotiated {
 pub struct Session {
     pub stage: Stage,
     pub negotiated: Negotiated,
-    /// `None` if the leg has no speech.
+    /// As we describe it. `None` if the leg has no speech.
     pub codec: Option<Codec>,
+    /// The peer's payload type for it, and the call's, where those are not ours.
+    pub their_type: Option<u8>,
+    pub common_type: Option<u8>,
     /// Our last offer or answer.
     pub ours: String,
     pub version: u32,
+}
+
+impl Session {
+    pub fn payload_types(&self) -> Option<PayloadTypes> {
+        let (inbound, is_protected) = self.codec.as_ref().map(|codec| (codec.payload_type, codec.is_protected()))?;
+        let (outbound, common) = (self.their_type.unwrap_or(inbound), self.common_type.unwrap_or(inbound));
+        Some(PayloadTypes { inbound, outbound, common, is_protected })
+    }
+
+    pub fn format(&self) -> Option<CallFormat<'_>> {
+        Some(CallFormat { codec: self.codec.as_ref()?, payload_type: self.payload_types()?.common })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
     WeOffered,
     TheyAnswered,
+    /// Or we have withdrawn our offer. Either way, the peer's next description is an offer.
     WeAnswered,
 }
 
@@ -65,8 +82,9 @@ pub struct Setting<'a> {
     pub own: OwnSsrcs,
     /// The leg's session so far, and the description that the peer gave for it.
     pub earlier: Option<(&'a Session, Option<&'a str>)>,
-    /// The codec of the call's other legs.
-    pub codec: Option<&'a Codec>,
+    pub call: Option<CallFormat<'a>>,
+    /// Why the leg may not point at an address.
+    pub objection: &'a dyn Fn(SocketAddr) -> Option<String>,
     /// For a participant: what was settled with the controller, if that was by SDP.
     pub controller: Option<&'a Negotiated>,
 }
@@ -75,10 +93,11 @@ pub struct Setting<'a> {
 pub struct Agreement {
     stage: Stage,
     pub negotiated: Negotiated,
-    codec: Option<Codec>,
+    /// With the peer's payload type for it.
+    codec: Option<(Codec, u8)>,
     /// `None` if our earlier offer stands.
     ours: Option<Ours>,
-    /// The lines that gave the addresses of floor control, speech and RTCP.
+    /// The lines that gave the ports of floor control, speech and RTCP.
     pub lines: [usize; 3],
     pub implicit_request: Option<ImplicitRequest>,
 }
@@ -87,68 +106,106 @@ pub struct Agreement {
 pub struct ImplicitRequest {
     /// The peer can take a grant in our answer.
     pub takes_grant: bool,
-    /// It came with the peer's first offer.
-    pub is_joiner: bool,
     /// As negotiated, if the offer named one.
     pub priority: Option<u8>,
 }
 
 impl Setting<'_> {
+    /// Whether `sdp_type` goes with where the session stands.
+    pub fn check_order(&self) -> Result<(), Invalid> {
+        let stage = self.session().map(|session| session.stage);
+        let (is_in_order, why) = match self.spec.sdp_type {
+            Some(SdpType::Answer) => {
+                (stage == Some(Stage::WeOffered) || self.is_repeated(), "no offer of ours waits for an answer")
+            }
+            Some(SdpType::Rollback) => (stage.is_some(), "there is no offer of ours to withdraw"),
+            _ => return Ok(()),
+        };
+        Invalid::unless(is_in_order, "sdp_type", why)
+    }
+
     pub fn negotiate(&self) -> Result<Agreement, Unusable> {
         let Some(text) = self.spec.sdp.as_deref() else { return Ok(self.offer()) };
         let theirs = Description::read(text)?;
-        let is_repeated = self.earlier.is_some_and(|(_, earlier)| earlier == Some(text));
-        let is_answer = match self.session().map(|session| session.stage) {
-            Some(Stage::WeOffered) => true,
-            Some(Stage::TheyAnswered) => is_repeated,
-            Some(Stage::WeAnswered) | None => false,
+        let is_answer = self.is_answer(&theirs);
+        let choose = |speech: &Speech| {
+            format::choose(&speech.codecs, self.call, self.own_codec(), is_answer)
+                .map_err(|why| Unusable::new(speech.line, why))
         };
-        let codec = theirs.speech.as_ref().map(|speech| self.choose_codec(speech, is_answer)).transpose()?;
-        let mut negotiated = self.settle(&theirs)?;
-        let (asked, speech_line) = (theirs.floor.parameters, theirs.speech.as_ref().map_or(0, |speech| speech.line));
-        let lines = [theirs.floor.line, speech_line, speech_line];
-        if is_answer {
-            return Ok(Agreement {
-                stage: Stage::TheyAnswered,
-                negotiated,
-                codec,
-                ours: None,
-                lines,
-                implicit_request: None,
-            });
-        }
-
-        let asks = asked.implicit_request && self.kind == LegKind::Participant && !negotiated.on_hold;
-        let ssrc = asks.then(|| *negotiated.media_ssrc.get_or_insert(self.own.media));
-        let ours = Ours {
-            layout: theirs.layout,
-            codec: codec.clone().unwrap_or_else(Codec::amr_wb),
-            direction: theirs.speech.as_ref().map_or(Direction::Inactive, |speech| speech.direction.mirrored()),
-            rtcp_mux: theirs.speech.is_some_and(|speech| speech.rtcp_mux),
-            parameters: Parameters {
-                queueing: negotiated.queueing,
-                priority: asked.priority.and(negotiated.max_priority),
-                implicit_request: asks,
-                granted: false,
-                ssrc,
-                floor_ssrc: asked.floor_ssrc.map(|_| self.own.floor_in),
-            },
-        };
-        let (is_joiner, priority) = (self.earlier.is_none(), ours.parameters.priority);
-        let request = ImplicitRequest { takes_grant: asked.granted && is_joiner, is_joiner, priority };
-        let implicit_request = (asks && !is_repeated).then_some(request);
-        Ok(Agreement { stage: Stage::WeAnswered, negotiated, codec, ours: Some(ours), lines, implicit_request })
+        let codec = theirs.speech.as_ref().map(choose).transpose()?;
+        // An answer cannot multiplex unless the offer does, nor can a leg whose payload type looks like RTCP (RFC 5761).
+        let may_multiplex = !is_answer || self.ours().and_then(|ours| ours.speech).is_some_and(|ours| ours.rtcp_mux);
+        let rtcp_mux = theirs.speech.as_ref().is_some_and(|speech| speech.rtcp_mux && may_multiplex)
+            && codec.as_ref().is_none_or(|(_, theirs)| !Codec::collides_with_rtcp(*theirs));
+        let speech_line = theirs.speech.as_ref().map_or(0, |speech| speech.line);
+        let (negotiated, lines) = (self.settle(&theirs, rtcp_mux)?, [theirs.floor.line, speech_line, speech_line]);
+        let agreement =
+            Agreement { stage: Stage::TheyAnswered, negotiated, codec, ours: None, lines, implicit_request: None };
+        Ok(if is_answer { agreement } else { self.answer(theirs, rtcp_mux, agreement) })
     }
 
-    /// Until it is answered, the leg goes on as it was.
-    fn offer(&self) -> Agreement {
-        let codec = self.codec.or(self.own_codec()).cloned().unwrap_or_else(Codec::amr_wb);
-        let earlier = self.session().and_then(|session| Description::read(&session.ours).ok());
+    fn is_answer(&self, theirs: &Description) -> bool {
+        match (self.spec.sdp_type, self.session().map(|session| session.stage)) {
+            (Some(sdp_type), _) => sdp_type == SdpType::Answer,
+            // An answer has no more `m=` lines than its offer (RFC 3264 section 6).
+            (None, Some(Stage::WeOffered)) => self.ours().is_none_or(|ours| theirs.layout.len() <= ours.layout.len()),
+            (None, Some(Stage::TheyAnswered)) => self.is_repeated(),
+            (None, _) => false,
+        }
+    }
+
+    fn answer(&self, theirs: Description, rtcp_mux: bool, mut agreement: Agreement) -> Agreement {
+        let (asked, negotiated) = (theirs.floor.parameters, &mut agreement.negotiated);
+        // Only the offer that begins a session asks for the floor. Later ones carry the parameter along (14.5).
+        let begins = self.begins_a_session(&theirs);
+        let was_accepted = self.is_repeated() && self.ours().is_some_and(|ours| ours.floor.parameters.implicit_request);
+        let asks = asked.implicit_request
+            && self.kind == LegKind::Participant
+            && !negotiated.on_hold
+            && (begins || was_accepted);
+        let priority = asked.priority.and(negotiated.max_priority);
+        let parameters = Parameters {
+            queueing: negotiated.queueing,
+            priority,
+            implicit_request: asks,
+            granted: false,
+            ssrc: asks.then(|| *negotiated.media_ssrc.get_or_insert(self.own.media)),
+            floor_ssrc: asked.floor_ssrc.map(|_| self.own.floor_in),
+        };
         let ours = Ours {
-            layout: earlier.map_or(vec![Line::Speech, Line::Floor], |earlier| earlier.layout),
+            timing: theirs.timing,
+            layout: theirs.layout,
+            codec: agreement.codec.clone().map_or_else(Codec::amr_wb, |(codec, _)| codec),
+            direction: theirs.speech.map_or(Direction::Inactive, |speech| speech.direction.mirrored()),
+            rtcp_mux,
+            parameters,
+        };
+        let implicit_request = (asks && begins).then_some(ImplicitRequest { takes_grant: asked.granted, priority });
+        Agreement { stage: Stage::WeAnswered, ours: Some(ours), implicit_request, ..agreement }
+    }
+
+    fn begins_a_session(&self, offer: &Description) -> bool {
+        let Some((session, earlier)) = self.earlier else { return true };
+        let earlier = earlier.and_then(|text| Description::read(text).ok());
+        session.negotiated.floor.is_none() || earlier.is_some_and(|earlier| earlier.origin != offer.origin)
+    }
+
+    /// Makes our offer, or withdraws it. Until an answer comes, the leg goes on as it was.
+    fn offer(&self) -> Agreement {
+        let of_the_call = self.call.map(|call| Codec { payload_type: call.payload_type, ..call.codec.clone() });
+        let codec = self.own_codec().cloned().or(of_the_call).unwrap_or_else(Codec::amr_wb);
+        let codec = self.call.into_iter().fold(codec, |codec, call| codec.within_the_modes_of(call.codec));
+        let their_type =
+            self.session().and_then(Session::payload_types).map_or(codec.payload_type, |types| types.outbound);
+        let negotiated = self.session().map(|session| session.negotiated.clone()).unwrap_or_default();
+        let (timing, layout) =
+            self.ours().map_or((None, vec![Line::Speech, Line::Floor]), |ours| (ours.timing, ours.layout));
+        let ours = Ours {
+            timing,
+            layout,
             codec: codec.clone(),
             direction: Direction::SendRecv,
-            rtcp_mux: false,
+            rtcp_mux: negotiated.media.is_some() && negotiated.rtcp == negotiated.media,
             parameters: Parameters {
                 queueing: self.may_queue(),
                 priority: self.highest_priority(Some(u8::MAX)),
@@ -156,26 +213,31 @@ impl Setting<'_> {
                 ..Parameters::default()
             },
         };
-        let negotiated = self.session().map(|session| session.negotiated.clone()).unwrap_or_default();
-        Agreement {
-            stage: Stage::WeOffered,
-            negotiated,
-            codec: Some(codec),
-            ours: Some(ours),
-            lines: [0; 3],
-            implicit_request: None,
-        }
+        let (stage, ours) = match self.spec.sdp_type {
+            Some(SdpType::Rollback) => (Stage::WeAnswered, None),
+            _ => (Stage::WeOffered, Some(ours)),
+        };
+        Agreement { stage, negotiated, codec: Some((codec, their_type)), ours, lines: [0; 3], implicit_request: None }
     }
 
-    fn settle(&self, theirs: &Description) -> Result<Negotiated, Unusable> {
+    fn settle(&self, theirs: &Description, rtcp_mux: bool) -> Result<Negotiated, Unusable> {
         let earlier = self.session().map(|session| session.negotiated.clone()).unwrap_or_default();
+        let checked =
+            |address, line| (self.objection)(address).map_or(Ok(address), |why| Err(Unusable::new(line, why)));
         let floor = theirs.floor.address.or(earlier.floor);
         let floor = floor
-            .ok_or_else(|| Unusable::new(theirs.floor.line, "its `c=` line has no address to send floor control to"))?;
-        let (media, rtcp) = match &theirs.speech {
-            Some(Speech { address: None, .. }) => (earlier.media, earlier.rtcp),
-            Some(speech) => (speech.address, if speech.rtcp_mux { speech.address } else { speech.rtcp }),
+            .ok_or_else(|| Unusable::new(theirs.floor.address_line, "it has no address to send floor control to"))?;
+        let floor = checked(floor, theirs.floor.address_line)?;
+        let is_usable = |address: &SocketAddr| (self.objection)(*address).is_none();
+        let (media, rtcp) = match theirs.speech.as_ref().map(|speech| (speech, speech.address)) {
             None => (None, None),
+            Some((speech, Some(media))) if is_usable(&media) || speech.direction != Direction::Inactive => {
+                // A SIP proxy that puts a phone's public address into `c=` often leaves its private one in `a=rtcp`.
+                let rtcp =
+                    speech.rtcp.map(|rtcp| Some(rtcp).filter(is_usable).unwrap_or((media.ip(), rtcp.port()).into()));
+                (Some(checked(media, speech.address_line)?), if rtcp_mux { Some(media) } else { rtcp })
+            }
+            Some(_) => (earlier.media, earlier.rtcp),
         };
         let is_held = |speech: &Speech| {
             speech.address.is_none() || matches!(speech.direction, Direction::SendOnly | Direction::Inactive)
@@ -195,15 +257,13 @@ impl Setting<'_> {
         })
     }
 
-    /// Packets pass untouched, so the whole call has one codec, under one payload type. Its first leg decides which.
-    fn choose_codec(&self, speech: &Speech, is_answer: bool) -> Result<Codec, Unusable> {
-        if let Some(wanted) = self.codec.or(self.own_codec().filter(|_| is_answer)) {
-            return codec_like(wanted, &speech.codecs).map_err(|why| Unusable::new(speech.line, why));
-        }
-        let offered = || speech.codecs.iter().filter(|codec| codec.is_speech());
-        let preferred = self.own_codec().and_then(|own| offered().find(|codec| codec.matches(own)));
-        let chosen = preferred.or_else(|| offered().find(|codec| codec.is("AMR-WB"))).or_else(|| offered().next());
-        chosen.cloned().ok_or_else(|| Unusable::new(speech.line, "it has no speech codec"))
+    fn is_repeated(&self) -> bool {
+        self.earlier.is_some_and(|(_, earlier)| earlier == self.spec.sdp.as_deref())
+    }
+
+    /// Our last offer or answer.
+    fn ours(&self) -> Option<Description> {
+        Description::read(&self.session()?.ours).ok()
     }
 
     fn may_queue(&self) -> bool {
@@ -235,23 +295,18 @@ impl Setting<'_> {
             }
             _ => (earlier.to_owned(), version),
         };
-        Session { stage: agreement.stage, negotiated: agreement.negotiated, codec: agreement.codec, ours, version }
-    }
-}
-
-/// The peer's form of the call's codec, under the call's payload type.
-fn codec_like(wanted: &Codec, theirs: &[Codec]) -> Result<Codec, String> {
-    let payload_type = wanted.payload_type;
-    let alike = theirs.iter().find(|codec| codec.matches(wanted)).ok_or_else(|| {
-        format!("it has no codec in common with the call, which uses {wanted}, and the relay does not transcode")
-    })?;
-    match theirs.iter().find(|codec| codec.payload_type == payload_type) {
-        Some(same) if same.matches(wanted) => Ok(same.clone()),
-        // A number keeps its meaning for the whole session (RFC 3264 8.3.2), so the peer would misread all speech.
-        Some(other) => Err(format!(
-            "it gives payload type {payload_type} to {other}, but the call's speech is {wanted} under that number, \
-             and the relay does not change packets"
-        )),
-        None => Ok(Codec { payload_type, ..alike.clone() }),
+        let (codec, their_type) = agreement.codec.unzip();
+        let common_type = self.call.or_else(|| self.session()?.format()).map(|call| call.payload_type);
+        let [their_type, common_type] = [their_type, common_type]
+            .map(|number| number.filter(|&number| codec.as_ref().is_some_and(|ours| ours.payload_type != number)));
+        Session {
+            stage: agreement.stage,
+            negotiated: agreement.negotiated,
+            codec,
+            their_type,
+            common_type,
+            ours,
+            version,
+        }
     }
 }

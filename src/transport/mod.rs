@@ -4,8 +4,10 @@
 //! state, its [`peers::Peer`], which belongs to the call's worker.
 
 pub mod indices;
+pub mod keep_alive;
 pub mod link;
 pub mod loops;
+pub mod nat;
 pub mod peers;
 pub mod placement;
 pub mod ports;

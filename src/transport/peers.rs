@@ -6,15 +6,17 @@ use std::time::Instant;
 
 use foldhash::HashMap;
 use slab::Slab;
-use strum::{EnumCount, VariantArray};
+use strum::VariantArray;
 
 use super::link::{Link, any_port};
+use super::nat::{Evidence, Nat, Verdict};
 use super::ports::Plane;
 use super::protection::Protection;
 use super::rate::Allowance;
 use super::ready::Wakers;
 use super::station::Station;
 use crate::floor::Leg;
+use crate::session::PayloadTypes;
 use crate::wire::Dialect;
 
 pub struct Peers {
@@ -22,6 +24,8 @@ pub struct Peers {
     pub stations: Slab<Station>,
     /// A leg has latched since this was last cleared.
     pub has_latched: bool,
+    /// The number of the call's speech on the legs that have negotiated none.
+    pub common_payload_type: Option<u8>,
     wakers: Wakers,
 }
 
@@ -33,14 +37,14 @@ pub struct Peer {
     pub protection: Option<Box<Protection>>,
     pub floor_allowance: Allowance,
     pub media_allowance: Allowance,
-    pub latches: bool,
-    /// The ports that have been learnt.
-    pub latched: [Option<u16>; Plane::COUNT],
+    pub payload_types: Option<PayloadTypes>,
+    /// If it latches.
+    nat: Option<Box<Nat>>,
 }
 
 impl Peers {
     pub fn new(wakers: Wakers) -> Self {
-        Self { legs: HashMap::default(), stations: Slab::new(), has_latched: false, wakers }
+        Self { legs: HashMap::default(), stations: Slab::new(), has_latched: false, common_payload_type: None, wakers }
     }
 
     pub fn get(&self, leg: Leg) -> Option<&Peer> {
@@ -77,15 +81,34 @@ impl Peers {
         })
     }
 
-    /// Learns a leg's port from a valid packet, if it latches and has not yet. Says whether it did.
-    pub fn latch(&mut self, leg: Leg, plane: Plane, port: u16) -> bool {
-        let is_open = |peer: &&mut Box<Peer>| peer.latched[plane as usize].is_none() && peer.latches;
-        let Some(peer) = self.legs.get_mut(&leg).filter(is_open) else { return false };
-        let station = &mut self.stations[peer.station];
-        station.unlist(peer);
-        (peer.latched[plane as usize], self.has_latched) = (Some(port), true);
-        station.sources.extend(peer.sources().map(|source| (source, leg)));
-        true
+    /// Judges a valid packet that was identified as this leg's, and learns its port if that is called for.
+    #[inline]
+    pub fn admit(
+        &mut self,
+        leg: Leg,
+        (plane, port): (Plane, u16),
+        evidence: Evidence,
+        is_expected: impl FnOnce() -> bool,
+        now: Instant,
+    ) -> Verdict {
+        let Some(peer) = self.legs.get_mut(&leg) else { return Verdict::Stranger };
+        let Some(nat) = &mut peer.nat else { return Verdict::Stays };
+        let earlier = nat.port(plane);
+        let verdict = nat.judge(plane, port, evidence, is_expected, now);
+        if verdict == Verdict::Moves
+            && let Some(declared) = peer.link.remote().addresses[plane as usize]
+        {
+            let station = &mut self.stations[peer.station];
+            station.unlist(leg, [(plane, with_port(declared, earlier))].into_iter());
+            station.sources.insert((plane, with_port(declared, Some(port))), leg);
+            self.has_latched = true;
+        }
+        verdict
+    }
+
+    /// The leg has been set up again, so its ports may be learnt anew.
+    pub fn reopen(&mut self, leg: Leg, now: Instant) {
+        self.legs.get_mut(&leg).and_then(|peer| peer.nat.as_mut()).into_iter().for_each(|nat| nat.reopen(now));
     }
 
     /// Adds a leg, or replaces it. What has been learnt about it stays, as far as it still applies.
@@ -101,34 +124,34 @@ impl Peers {
         let keys = earlier.as_mut().and_then(|earlier| earlier.protection.take());
         let protection =
             link.master_key().zip(dialect.floor_ssrc).map(|(master, ssrc)| Protection::new(master, ssrc, keys, now));
-        let stays = |earlier: &Peer| {
-            link.remote().latch
-                && earlier.station == station
-                && earlier.link.remote().addresses == link.remote().addresses
-        };
-        let latched = earlier.filter(|earlier| stays(earlier)).map(|earlier| earlier.latched).unwrap_or_default();
+        let earlier = earlier.filter(|earlier| earlier.station == station);
+        let nat =
+            link.remote().latch.then(|| earlier.and_then(|earlier| earlier.nat_for(&link, now)).unwrap_or_default());
+        let payload_types = link.session.as_ref().and_then(|session| session.payload_types());
+        self.common_payload_type = payload_types.map(|types| types.common).or(self.common_payload_type);
         let peer = Peer {
-            latches: link.remote().latch,
             link,
             dialect,
             station,
             protection,
             floor_allowance: allowance,
             media_allowance: allowance,
-            latched,
+            payload_types,
+            nat,
         };
         for source in peer.sources() {
             if let Some(squatter) = self.stations[station].sources.insert(source, leg).filter(|&other| other != leg) {
-                self.unlatch(squatter, source.0);
+                self.unlatch(squatter, source.0, now);
             }
         }
         self.legs.insert(leg, peer.into());
     }
 
     /// A declared address wins over a learnt one, and the leg that had learnt it may latch again.
-    fn unlatch(&mut self, leg: Leg, plane: Plane) {
+    fn unlatch(&mut self, leg: Leg, plane: Plane, now: Instant) {
         let Some(peer) = self.legs.get_mut(&leg) else { return };
-        if peer.latched[plane as usize].take().is_some() {
+        if let Some(nat) = peer.nat.as_mut().filter(|nat| nat.port(plane).is_some()) {
+            nat.forget(plane, now);
             peer.sources().for_each(|source| _ = self.stations[peer.station].sources.entry(source).or_insert(leg));
         }
     }
@@ -136,7 +159,7 @@ impl Peers {
     pub fn detach(&mut self, leg: Leg) -> Option<Box<Peer>> {
         let peer = self.legs.remove(&leg)?;
         let station = &mut self.stations[peer.station];
-        station.unlist(&peer);
+        station.unlist(leg, peer.sources());
         station.legs -= 1;
         if station.legs == 0 {
             self.stations.remove(peer.station);
@@ -152,15 +175,31 @@ impl Peer {
         let declared = self.link.remote().addresses;
         let is_multiplexed = plane == Plane::Rtcp && declared[Plane::Media as usize] == declared[Plane::Rtcp as usize];
         let socket = if is_multiplexed { Plane::Media } else { plane };
-        declared[socket as usize].filter(|_| !is_held).map(|address| (socket, self.learnt(socket, address)))
+        declared[socket as usize].filter(|_| !is_held).map(|address| (socket, with_port(address, self.learnt(socket))))
     }
 
-    pub fn sources(&self) -> impl Iterator<Item = (Plane, SocketAddr)> {
-        self.link.remote().sources().map(|(plane, address)| (plane, self.learnt(plane, address)))
+    pub fn learnt(&self, plane: Plane) -> Option<u16> {
+        self.nat.as_ref()?.port(plane)
     }
 
-    fn learnt(&self, plane: Plane, mut declared: SocketAddr) -> SocketAddr {
-        declared.set_port(self.latched[plane as usize].unwrap_or(declared.port()));
-        declared
+    fn sources(&self) -> impl Iterator<Item = (Plane, SocketAddr)> {
+        let learnt = |plane, address: SocketAddr| self.learnt(plane).filter(|_| address != any_port(address));
+        self.link.remote().sources().map(move |(plane, address)| (plane, with_port(address, learnt(plane, address))))
     }
+
+    /// What has been learnt, as far as it holds for the leg's next description.
+    fn nat_for(self, next: &Link, now: Instant) -> Option<Box<Nat>> {
+        let (mut nat, before, after) = (self.nat?, self.link.remote().addresses, next.remote().addresses);
+        if next.spec.sdp.is_some() && next.spec.sdp != self.link.spec.sdp {
+            nat.reopen(now);
+        }
+        let has_changed = |plane: &&Plane| before[**plane as usize] != after[**plane as usize];
+        Plane::VARIANTS.iter().filter(has_changed).for_each(|&plane| nat.forget(plane, now));
+        Some(nat)
+    }
+}
+
+fn with_port(mut declared: SocketAddr, learnt: Option<u16>) -> SocketAddr {
+    declared.set_port(learnt.unwrap_or(declared.port()));
+    declared
 }

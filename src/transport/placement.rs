@@ -60,6 +60,20 @@ impl Placement {
         earlier: Option<&Link>,
         supply: &Supply,
     ) -> Result<Arc<Ports>, Refusal> {
+        let ports = self.find(remote, fixed, earlier, supply)?;
+        if remote.declared().any(|(_, address)| address.ip().is_multicast()) {
+            ports.prepare_for_multicast()?;
+        }
+        Ok(ports)
+    }
+
+    fn find(
+        &self,
+        remote: Remote,
+        fixed: Option<(u16, u16)>,
+        earlier: Option<&Link>,
+        supply: &Supply,
+    ) -> Result<Arc<Ports>, Refusal> {
         let side = Side::from(remote.leg);
         let pool = &supply.pools[side as usize];
         let sets = || self.0.iter().filter(|set| set.ports.side == side);

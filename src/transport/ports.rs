@@ -5,11 +5,14 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use nix::ifaddrs::{InterfaceAddress, getifaddrs};
+use nix::net::if_::if_nametoindex;
 use nix::sys::socket::{setsockopt, sockopt};
 use prometheus::IntGauge;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use strum::{EnumCount, VariantArray};
 use tokio::io::unix::AsyncFd;
+use tracing::warn;
 
 use super::Refusal;
 use super::loops::Loops;
@@ -19,9 +22,10 @@ use crate::config::{Config, PortRange, Side, SideConfig};
 use crate::metrics::Metrics;
 use crate::session::RelayEnd;
 
-/// Packets that wait for one leg's address resolution count against the buffer that all the call's legs share, up to
-/// about 200 kB for each such leg. This leaves room for the others.
-const SEND_BUFFER: usize = 4 << 20;
+/// Packets that wait for an absent listener's address resolution count against the buffer that all the call's legs
+/// share: 3 s of speech, or about 125 kB. The kernel doubles this, so it has room for 2,000 such listeners. It is only
+/// a limit, and takes no memory. `deploy/sysctl.conf` has the same number.
+const SEND_BUFFER: usize = 128 << 20;
 /// Room for a burst from one leg, or from a controller with news for a whole queue, that crowds out no other leg.
 const RECEIVE_BUFFER: usize = 1 << 20;
 
@@ -37,6 +41,8 @@ pub enum Plane {
 #[derive(Debug)]
 pub struct Ports {
     sockets: [AsyncFd<UdpSocket>; Plane::COUNT],
+    /// The address to send from, where the kernel might choose another than the one that peers are given.
+    source: Option<IpAddr>,
     pub side: Side,
     pub media: u16,
     pub floor: u16,
@@ -49,6 +55,32 @@ pub struct Ports {
 impl Ports {
     pub fn socket(&self, plane: Plane) -> &AsyncFd<UdpSocket> {
         &self.sockets[plane as usize]
+    }
+
+    /// See [`udp::send`].
+    pub fn send<'a>(
+        &self,
+        plane: Plane,
+        datagrams: impl Iterator<Item = (&'a [u8], SocketAddr)>,
+        on_failure: impl FnMut(usize, SocketAddr, io::Error),
+    ) -> usize {
+        udp::send(self.socket(plane), self.source.map(udp::Source::new).as_ref(), datagrams, on_failure)
+    }
+
+    /// Has what goes to a multicast bearer leave by this side's interface, and pass routers.
+    pub fn prepare_for_multicast(&self) -> Result<(), Refusal> {
+        let SideConfig { address, multicast_ttl, .. } = self.pool.config;
+        let address = self.source.unwrap_or(address);
+        let prepare = |socket: SockRef| match address {
+            IpAddr::V4(own) => socket.set_multicast_ttl_v4(multicast_ttl.into()).and(socket.set_multicast_if_v4(&own)),
+            IpAddr::V6(own) => {
+                socket.set_multicast_hops_v6(multicast_ttl.into()).and(socket.set_multicast_if_v6(interface_of(own)?))
+            }
+        };
+        self.sockets
+            .iter()
+            .try_for_each(|socket| prepare(socket.get_ref().into()))
+            .map_err(|cause| self.pool.explain(&cause))
     }
 
     /// The address that peers are given.
@@ -75,6 +107,35 @@ impl Ports {
         let given = Plane::VARIANTS.iter().map(|&plane| self.address(plane));
         given.flat_map(move |address| [(address, address), ((bound, address.port()).into(), address)])
     }
+}
+
+/// The index of the interface that has this address, or else 0, which leaves the choice to the routes.
+fn interface_of(own: Ipv6Addr) -> io::Result<u32> {
+    let has_it = |entry: &InterfaceAddress| {
+        entry.address.is_some_and(|it| it.as_sockaddr_in6().is_some_and(|it| it.ip() == own))
+    };
+    Ok(getifaddrs()?.find(has_it).map_or(Ok(0), |entry| if_nametoindex(&*entry.interface_name))?)
+}
+
+/// Warns if sockets get smaller buffers than they ask for.
+pub fn check_buffers() {
+    let Ok(socket) = Socket::new(Domain::UNIX, Type::DGRAM, None) else { return };
+    let sizes = size_buffers(&socket).and_then(|()| Ok([socket.send_buffer_size()?, socket.recv_buffer_size()?]));
+    let wanted = [
+        ("net.core.wmem_max", SEND_BUFFER, "listeners who are absent from the LAN can cost the others speech"),
+        ("net.core.rmem_max", RECEIVE_BUFFER, "a burst from one leg can crowd out the others"),
+    ];
+    for (doubled, (sysctl, wanted, risk)) in sizes.into_iter().flatten().zip(wanted) {
+        if doubled / 2 < wanted {
+            warn!(sysctl, has = doubled / 2, wanted, risk, "socket buffers are too small");
+        }
+    }
+}
+
+/// Only a privileged process may pass the system's maximum. Any other gets that maximum.
+fn size_buffers(socket: &Socket) -> io::Result<()> {
+    setsockopt(socket, sockopt::SndBufForce, &SEND_BUFFER).or_else(|_| socket.set_send_buffer_size(SEND_BUFFER))?;
+    setsockopt(socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER))
 }
 
 impl Drop for Ports {
@@ -190,6 +251,7 @@ impl Pool {
         }
         let ports = Ports {
             sockets: sockets?,
+            source: self.source(),
             side: self.side,
             media,
             floor,
@@ -203,6 +265,12 @@ impl Pool {
         Ok(Arc::new(ports))
     }
 
+    /// Behind a one-to-one NAT, the address that peers are given is not this machine's.
+    fn source(&self) -> Option<IpAddr> {
+        let advertised = self.config.advertise.filter(|_| self.config.address.is_unspecified());
+        advertised.filter(|&address| UdpSocket::bind((address, 0)).is_ok())
+    }
+
     fn bind(&self, port: u16) -> io::Result<UdpSocket> {
         let address = SocketAddr::new(self.config.address, port);
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
@@ -213,11 +281,7 @@ impl Pool {
             socket.set_only_v6(true)?;
             socket.set_tclass_v6(class)?;
         }
-        // Only a privileged process may pass the system's maximum. Any other gets that maximum.
-        setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER)
-            .or_else(|_| socket.set_send_buffer_size(SEND_BUFFER))?;
-        setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)
-            .or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER))?;
+        size_buffers(&socket)?;
         socket.bind(&address.into())?;
         let socket = socket.into();
         udp::ask_for_details(&socket)?;

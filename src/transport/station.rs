@@ -9,7 +9,6 @@ use std::task::{Context, Poll, Waker};
 use foldhash::HashMap;
 use strum::{EnumCount, VariantArray};
 
-use super::peers::Peer;
 use super::ports::{Plane, Ports};
 use super::ready::Wakers;
 use super::udp::{Inbox, RECEIVE_BATCH};
@@ -31,10 +30,10 @@ impl Station {
         Self { ports, sources: HashMap::default(), legs: 0, wakers, kernel_drops: [0; Plane::COUNT] }
     }
 
-    pub fn unlist(&mut self, peer: &Peer) {
-        for source in peer.sources() {
+    pub fn unlist(&mut self, leg: Leg, sources: impl Iterator<Item = (Plane, SocketAddr)>) {
+        for source in sources {
             // In one update, another leg may have moved to this address already.
-            if self.sources.get(&source) == Some(&peer.link.leg) {
+            if self.sources.get(&source) == Some(&leg) {
                 self.sources.remove(&source);
             }
         }

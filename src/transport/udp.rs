@@ -5,8 +5,8 @@
 #![allow(unsafe_code)]
 
 use std::io;
-use std::mem::{size_of, zeroed};
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV6, UdpSocket};
+use std::mem::{offset_of, size_of, zeroed};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6, UdpSocket};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::ptr;
 use std::time::{Duration, SystemTime};
@@ -199,9 +199,43 @@ fn details(header: &libc::msghdr) -> (Option<SystemTime>, Option<u32>) {
     (at, drops)
 }
 
+/// The control message that has a socket on the wildcard address send from a certain one.
+#[repr(C)]
+pub struct Source {
+    header: libc::cmsghdr,
+    /// An `in_pktinfo` or an `in6_pktinfo`, with no interface.
+    info: [u8; size_of::<libc::in6_pktinfo>()],
+}
+
+impl Source {
+    pub fn new(address: IpAddr) -> Self {
+        // SAFETY: it holds only integers, for which zero is valid.
+        let mut source: Self = unsafe { zeroed() };
+        let (level, kind, length) = match address {
+            IpAddr::V4(v4) => {
+                source.info[offset_of!(libc::in_pktinfo, ipi_spec_dst)..][..4].copy_from_slice(&v4.octets());
+                (libc::IPPROTO_IP, libc::IP_PKTINFO, size_of::<libc::in_pktinfo>())
+            }
+            IpAddr::V6(v6) => {
+                source.info[offset_of!(libc::in6_pktinfo, ipi6_addr)..][..16].copy_from_slice(&v6.octets());
+                (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, size_of::<libc::in6_pktinfo>())
+            }
+        };
+        (source.header.cmsg_level, source.header.cmsg_type) = (level, kind);
+        source.header.cmsg_len = (offset_of!(Self, info) + length) as _;
+        source
+    }
+
+    fn apply_to(&self, header: &mut libc::mmsghdr) {
+        header.msg_hdr.msg_control = ptr::from_ref(self).cast_mut().cast();
+        header.msg_hdr.msg_controllen = self.header.cmsg_len as _;
+    }
+}
+
 /// Sends each datagram, and says how many went. One that fails is reported with its index and stops no other.
 pub fn send<'a>(
     socket: &impl AsRawFd,
+    source: Option<&Source>,
     mut datagrams: impl Iterator<Item = (&'a [u8], SocketAddr)>,
     mut on_failure: impl FnMut(usize, SocketAddr, io::Error),
 ) -> usize {
@@ -213,14 +247,18 @@ pub fn send<'a>(
         }));
         let mut headers = ArrayVec::<libc::mmsghdr, SEND_BATCH>::new();
         headers.extend(batch.iter_mut().map(|(address, payload)| header(address, payload)));
+        source.into_iter().for_each(|source| headers.iter_mut().for_each(|header| source.apply_to(header)));
         let mut done = 0;
         while let rest @ [_, ..] = &mut headers[done..] {
-            let mut attempt = || {
-                // SAFETY: each header points into `batch`, and from there at a payload that lives for 'a.
-                unsafe { transmit(socket, rest) }
-            };
-            let outcome = attempt().or_else(|error| match error.raw_os_error() {
-                Some(libc::EMSGSIZE) if discover_mtu(socket, libc::IP_PMTUDISC_WANT).is_ok() => attempt(),
+            // SAFETY: each header points into `batch`, from there at a payload that lives for 'a, and at `source`.
+            let attempt = |headers: &mut [libc::mmsghdr]| unsafe { transmit(socket, headers) };
+            let outcome = attempt(rest).or_else(|error| match error.raw_os_error() {
+                Some(libc::EMSGSIZE) if discover_mtu(socket, libc::IP_PMTUDISC_WANT).is_ok() => attempt(rest),
+                // The machine has lost that address, or this peer cannot be reached from it.
+                Some(libc::EINVAL | libc::ENETUNREACH) if source.is_some() => {
+                    rest[0].msg_hdr.msg_controllen = 0;
+                    attempt(rest)
+                }
                 _ => Err(error),
             });
             match outcome {
@@ -241,14 +279,15 @@ pub fn send<'a>(
 /// One system call. Says how many datagrams went, or why the first did not.
 ///
 /// # Safety
-/// Each header must point at a live address, and at one `iovec` with a live payload. These are only read.
+/// Each header must point at a live address, at one `iovec` with a live payload, and at live control messages if it
+/// has any. These are only read.
 unsafe fn transmit(socket: &impl AsRawFd, headers: &mut [libc::mmsghdr]) -> io::Result<usize> {
     let (socket, flags) = (socket.as_raw_fd(), libc::MSG_DONTWAIT);
     // SAFETY: the caller vouches for every pointer.
     let count = unsafe {
         match headers {
             // The kernel has no headers to copy in, which saves 1 to 3% where a call has one listener.
-            [libc::mmsghdr { msg_hdr: only, .. }] => {
+            [libc::mmsghdr { msg_hdr: only, .. }] if only.msg_controllen == 0 => {
                 let libc::iovec { iov_base, iov_len } = *only.msg_iov;
                 let length = libc::sendto(socket, iov_base, iov_len, flags, only.msg_name.cast(), only.msg_namelen);
                 if length < 0 { -1 } else { 1 }
@@ -280,7 +319,7 @@ mod tests {
                 forgo_fragments(&sender).unwrap();
                 assert_eq!(sender.send_to(&buffer, to).unwrap_err().raw_os_error(), Some(libc::EMSGSIZE));
                 let datagrams = lengths.iter().map(|&length| (&buffer[..length], to));
-                assert_eq!(send(&sender, datagrams, |_, _, error| panic!("{error}")), lengths.len());
+                assert_eq!(send(&sender, None, datagrams, |_, _, error| panic!("{error}")), lengths.len());
                 lengths.iter().for_each(|&length| assert_eq!(receiver.recv(&mut buffer).unwrap(), length));
             }
         };
@@ -298,9 +337,9 @@ mod tests {
             let datagrams =
                 (0..100).map(|n| (if n == 0 { &long[..] } else { b"x" }, if n % 33 == 1 { bad } else { good }));
             let mut failed = Vec::new();
-            assert_eq!(send(&sender, datagrams, |index, to, _| failed.push((index, to))), 97);
+            assert_eq!(send(&sender, None, datagrams, |index, to, _| failed.push((index, to))), 97);
             assert_eq!(failed, [(1, bad), (34, bad), (67, bad)]);
-            assert_eq!(send(&sender, [(&b"x"[..], bad)].into_iter(), |index, to, _| failed.push((index, to))), 0);
+            assert_eq!(send(&sender, None, [(&b"x"[..], bad)].into_iter(), |index, to, _| failed.push((index, to))), 0);
             assert_eq!(failed[3..], [(0, bad)]);
 
             let (mut inbox, mut payloads) = (Inbox::new(), Vec::new());

@@ -1,6 +1,7 @@
 //! As much of RTP and RTCP (RFC 3550) as routing needs. SRTP leaves these octets in the clear.
 
 const SENDER_REPORT: u8 = 200;
+const RECEIVER_REPORT: u8 = 201;
 
 /// The fixed header of an RTP packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +20,12 @@ pub enum Packet {
         ssrc: u32,
     },
     OtherRtcp,
+}
+
+/// The SSRC of an RTCP packet that begins with a sender or a receiver report.
+pub(crate) fn reporter(datagram: &[u8]) -> Option<u32> {
+    let [first, SENDER_REPORT | RECEIVER_REPORT, _, _, ssrc @ ..] = *datagram.first_chunk::<8>()? else { return None };
+    (first >> 6 == 2).then_some(u32::from_be_bytes(ssrc))
 }
 
 impl Packet {

@@ -14,6 +14,8 @@ pub struct Caller {
     pub user: String,
     pub call_id: String,
     pub host: String,
+    /// What its ACKs carry.
+    pub answer: String,
     server: SocketAddr,
     to_tag: String,
     sequence: u32,
@@ -22,7 +24,16 @@ pub struct Caller {
 impl Caller {
     pub fn new(server: SocketAddr, peer: &Peer) -> Self {
         let (user, call_id) = (peer.user(), format!("call-of-{}", peer.name));
-        Self { group: "fire-north", user, call_id, host: private_address(), server, to_tag: String::new(), sequence: 0 }
+        Self {
+            group: "fire-north",
+            user,
+            call_id,
+            host: private_address(),
+            answer: String::new(),
+            server,
+            to_tag: String::new(),
+            sequence: 0,
+        }
     }
 
     /// Makes an offer that must be answered. The peer learns the relay's ports from that answer alone.
@@ -50,14 +61,20 @@ impl Caller {
     fn play(&mut self, scenario: &str, content_type: &str, body: &str, status: u16) -> String {
         let folder = TempDir::new().unwrap();
         let scenario = read(&format!("tests/sip/{scenario}.xml")).replace("STATUS", &status.to_string());
+        let scenario =
+            [("BODY", body), ("ANSWER", &self.answer)].into_iter().fold(scenario, |scenario, (name, text)| {
+                fs::write(folder.path().join(name.to_lowercase() + ".txt"), text).unwrap();
+                let file = format!("[file name=\"{}.txt\"]", name.to_lowercase());
+                scenario.replace(name, if text.is_empty() { "" } else { &file })
+            });
         fs::write(folder.path().join("scenario.xml"), scenario).unwrap();
-        fs::write(folder.path().join("body"), body).unwrap();
         self.sequence += 1;
         let keys = [
             ("user", &*self.user),
             ("to_tag", &self.to_tag),
             ("sequence", &self.sequence.to_string()),
             ("content_type", content_type),
+            ("ack_parameter", if body.is_empty() && status == 200 { ";offered" } else { "" }),
             // The ACK of a success is a transaction of its own.
             ("ack_branch", if status == 200 { "-ack" } else { "" }),
         ];

@@ -13,7 +13,7 @@
     Content-Type: [content_type]
     Content-Length: [len]
 
-    [file name="body"]
+    BODY
   ]]></send>
   <recv response="100" optional="true" response_txn="invite"/>
   <recv response="STATUS" response_txn="invite">
@@ -23,13 +23,16 @@
     </action>
   </recv>
   <send ack_txn="invite"><![CDATA[
-    ACK sip:[service]@[remote_ip]:[remote_port] SIP/2.0
+    ACK sip:[service]@[remote_ip]:[remote_port][ack_parameter] SIP/2.0
     Via: SIP/2.0/UDP [local_ip]:[local_port];branch=z9hG4bK-[pid]-[sequence][ack_branch]
     From: <[user]>;tag=caller
     [last_To:]
     Call-ID: [call_id]
     CSeq: [sequence] ACK
     Max-Forwards: 70
-    Content-Length: 0
+    Content-Type: application/sdp
+    Content-Length: [len]
+
+    ANSWER
   ]]></send>
 </scenario>

@@ -113,6 +113,28 @@ fn floor_control_and_speech_flow_on_the_ports_that_sip_negotiated() {
 
 #[test]
 #[ignore = "needs Kamailio with its Python module, and SIPp"]
+fn an_invite_without_an_offer_gets_ours_which_the_ack_answers_or_refuses() {
+    let mut site = Site::new();
+    let (mut alice, mut alices) = site.caller("alice");
+    alices.answer = alice.sdp("");
+    assert!(alices.call(&mut alice, SDP, "").contains(";offered>"));
+    let sdp_type = |expected: &str| (site.call()["participants"][0]["sdp_type"] == expected).then_some(());
+    support::eventually("the answer", || sdp_type("answer"));
+    alice.hears(&site.server.speak());
+
+    for refusal in [String::new(), alice.sdp("").replace(" 0 97", " 0")] {
+        alices.answer = refusal;
+        alices.call(&mut alice, SDP, "");
+        support::eventually("our offer to be withdrawn", || sdp_type("rollback"));
+        alice.hears(&site.server.speak());
+    }
+    let held = alice.sdp("").replace("a=rtcp:", "a=sendonly\r\na=rtcp:");
+    assert!(alices.call(&mut alice, SDP, &held).contains("a=recvonly"));
+    site.partner.invite(SDP, &site.server.sdp("mc_queueing").replace("o=- 1 1", "o=- 1 2"), 200);
+}
+
+#[test]
+#[ignore = "needs Kamailio with its Python module, and SIPp"]
 fn sip_text_stays_text_and_each_refusal_has_its_status() {
     let mut site = Site::new();
     let (mut peer, mut caller) = site.caller("odd");

@@ -1,6 +1,7 @@
 //! A real relay process, and UDP peers around it. All is on loopback or in a namespace of the test's own.
 #![allow(dead_code, reason = "each test binary uses its own part of this")]
 
+mod namespace;
 mod peer;
 mod redis;
 mod relay;
@@ -8,6 +9,7 @@ pub mod site;
 
 use std::time::{Duration, Instant};
 
+pub use self::namespace::*;
 pub use self::peer::*;
 #[allow(unused_imports, reason = "only some of the test binaries need it")]
 pub use self::redis::*;

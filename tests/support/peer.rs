@@ -76,6 +76,11 @@ impl Peer {
         Self { answer, ..self }
     }
 
+    /// The same peer, as it appears through new NAT bindings.
+    pub fn rebound(&self) -> Self {
+        Self { ssrc: self.ssrc, answer: self.answer.clone(), sequence: self.sequence.clone(), ..Self::new(&self.name) }
+    }
+
     pub fn user(&self) -> String {
         format!("sip:{}@a.example", self.name)
     }

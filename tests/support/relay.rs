@@ -228,6 +228,20 @@ impl Relay {
     }
 
     /// The names of all calls.
+    /// Sets a participant of call `c` up by SDP, with these keys. Returns our description, or the reason for a refusal.
+    #[track_caller]
+    pub fn negotiate(&self, peer: &mut Peer, mut keys: Value, status: u16) -> String {
+        keys["user"] = peer.user().into();
+        peer.answer = self.api("PUT", &format!("c/participants/{}", peer.name), keys, status);
+        peer.answer["relay"]["sdp"].as_str().or(peer.answer["detail"].as_str()).unwrap().into()
+    }
+
+    /// The same with the peer's own description.
+    #[track_caller]
+    pub fn describe(&self, peer: &mut Peer, sdp: impl FnOnce(&Peer) -> String, status: u16) -> String {
+        self.negotiate(peer, serde_json::json!({"sdp": sdp(peer)}), status)
+    }
+
     pub fn calls(&self) -> Vec<String> {
         let page = self.request("GET", "/v1/calls?limit=1000", "").json();
         page["calls"].as_array().expect("a list").iter().map(|call| call["id"].as_str().unwrap().into()).collect()

@@ -6,11 +6,10 @@
 use std::fs::{self, File};
 use std::process::{Child, Command};
 
-use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::{Redis, Relay, eventually, text};
+use super::{Namespace, Redis, Relay, eventually, ip, isolate};
 
 /// Where peers live, on the local network and on the partner's.
 pub const LOCAL: &str = "192.0.2.1";
@@ -30,20 +29,10 @@ pub struct Node {
     namespace: Namespace,
 }
 
-struct Namespace(String);
-
-#[track_caller]
-fn ip(arguments: &str) -> String {
-    let output = Command::new("ip").args(arguments.split(' ')).output().expect("ip");
-    assert!(output.status.success(), "ip {arguments}: {}", text(&output.stderr));
-    text(&output.stdout)
-}
-
 impl Site {
     /// The relays are standbys until their keepalived is started, or they are given the addresses.
     pub fn new() -> Self {
-        unshare(CloneFlags::CLONE_NEWNET).expect("a network namespace");
-        ip("link set lo up");
+        isolate();
         for (side, network) in NETWORKS.iter().enumerate() {
             ip(&format!("link add bridge{side} up type bridge mcast_snooping 0"));
             ip(&format!("link set bridge{side} address 02:00:00:00:00:0{side}"));
@@ -74,10 +63,8 @@ impl Site {
 
 impl Node {
     fn new(number: usize, redis: &Redis) -> Self {
-        let namespace = Namespace(format!("mcptt-relay-test-{:08x}", rand::random::<u32>()));
+        let namespace = Namespace::new();
         let name = &namespace.0;
-        ip(&format!("netns add {name}"));
-        ip(&format!("-n {name} link set lo up"));
         for (side, network) in NETWORKS.iter().enumerate() {
             ip(&format!("link add node{number}-{side} up master bridge{side} type veth peer eth{side} netns {name}"));
             ip(&format!("-n {name} address add {network}.{}/24 dev eth{side}", 2 + number));
@@ -158,11 +145,5 @@ impl Drop for Node {
             let keepalived = fs::read_to_string(self.relay.path("keepalived.log")).unwrap_or_default();
             eprintln!("node {}:\n{}{keepalived}", self.number, self.relay.log_text());
         }
-    }
-}
-
-impl Drop for Namespace {
-    fn drop(&mut self) {
-        let _ = Command::new("ip").args(["netns", "delete", &self.0]).status();
     }
 }

@@ -5,6 +5,8 @@ use std::time::Duration;
 /// An RTP header and 20 ms of AMR-WB at 23.85 kbit/s.
 const LENGTH: usize = 73;
 pub const PAYLOAD_TYPE: u8 = 97;
+/// Where payload types are mixed, every second listener has this one.
+pub const OTHER_PAYLOAD_TYPE: u8 = 114;
 const SAMPLES: u32 = 320;
 
 #[derive(Clone, Copy)]
@@ -31,13 +33,17 @@ impl Frame {
         packet
     }
 
-    /// `None` unless the packet is, octet for octet, one that [`Self::write`] makes.
+    /// `None` unless the packet is, octet for octet, one that [`Self::write`] makes, under either payload type.
     pub fn read(packet: &[u8]) -> Option<Self> {
         let frame = Self {
             call: u32::from_be_bytes(*packet.get(12..)?.first_chunk()?),
             number: u32::from_be_bytes(*packet.get(16..)?.first_chunk()?),
             sent: Duration::from_nanos(u64::from_be_bytes(*packet.get(20..)?.first_chunk()?)),
         };
-        (frame.write() == packet).then_some(frame)
+        let mut expected = frame.write();
+        if packet[1] == OTHER_PAYLOAD_TYPE {
+            expected[1] = OTHER_PAYLOAD_TYPE;
+        }
+        (expected == packet).then_some(frame)
     }
 }

@@ -14,7 +14,7 @@ use hdrhistogram::Histogram;
 pub use self::crowd::{Crowd, Row, Seat, Shape};
 pub use self::ears::Tally;
 pub use self::exchanges::{Exchanges, floor_taken};
-pub use self::frame::PAYLOAD_TYPE;
+pub use self::frame::{OTHER_PAYLOAD_TYPE, PAYLOAD_TYPE};
 pub use self::speech::{Pace, Speech};
 
 /// A distribution of delays.

@@ -8,8 +8,10 @@ use serde_json::{Value, json};
 
 use super::{Contender, OURS};
 use crate::cores::{Cores, Share};
-use crate::load::{Crowd, Row, Seat, Shape, Speech, floor_taken};
+use crate::load::{Crowd, OTHER_PAYLOAD_TYPE, PAYLOAD_TYPE, Row, Seat, Shape, Speech, floor_taken};
 use crate::support::{Relay, private_address};
+
+const MIXED: &str = "mixed payload types";
 
 /// One call's ports for floor control.
 #[derive(Clone, Copy)]
@@ -27,6 +29,13 @@ pub struct Ours {
 impl Ours {
     pub fn start(cores: &Cores, share: Share, crowd: &Crowd) -> Result<Self> {
         let relay = launch(cores, share, &[])?;
+        let (speech, floor_ports) = create_calls(&relay, crowd)?;
+        Ok(Self { relay, speech, floor_ports })
+    }
+
+    /// Another build of the binary, on the core that the other contenders have.
+    pub fn other_build(cores: &Cores, binary: &str, crowd: &Crowd) -> Result<Self> {
+        let relay = launch(cores, Share::One, &["sh", "-c", r#"shift; exec "$0" "$@""#, binary])?;
         let (speech, floor_ports) = create_calls(&relay, crowd)?;
         Ok(Self { relay, speech, floor_ports })
     }
@@ -50,11 +59,15 @@ impl From<Ours> for Contender {
     }
 }
 
-/// Another build of the binary, on the core that the other contenders have.
 pub fn other_build(cores: &Cores, binary: &str, crowd: &Crowd) -> Result<Contender> {
-    let relay = launch(cores, Share::One, &["sh", "-c", r#"shift; exec "$0" "$@""#, binary])?;
-    let (speech, _) = create_calls(&relay, crowd)?;
-    Ok(Contender { name: binary.into(), speech, pid: relay.process.id(), _process: Box::new(relay) })
+    Ok(Contender { name: binary.into(), ..Ours::other_build(cores, binary, crowd)?.into() })
+}
+
+/// Our own build, with legs that are set up by SDP and have two payload types between them.
+pub fn with_mixed_payload_types(cores: &Cores, crowd: &Crowd) -> Result<Contender> {
+    let relay = launch(cores, Share::One, &[])?;
+    let (speech, _) = create_calls_from(&relay, crowd, mixed_body)?;
+    Ok(Contender { name: MIXED.into(), speech, pid: relay.process.id(), _process: Box::new(relay) })
 }
 
 /// A relay with its defaults, stored state among them, on a loopback address of its own.
@@ -66,6 +79,14 @@ fn launch(cores: &Cores, share: Share, wrapper: &[&str]) -> Result<Relay> {
 
 /// Creates the crowd's calls, and announces each one's talker.
 pub fn create_calls(relay: &Relay, crowd: &Crowd) -> Result<(Speech, Vec<FloorPorts>)> {
+    create_calls_from(relay, crowd, body)
+}
+
+fn create_calls_from(
+    relay: &Relay,
+    crowd: &Crowd,
+    body: fn(usize, &Row) -> Value,
+) -> Result<(Speech, Vec<FloorPorts>)> {
     let (mut inputs, mut floor_ports) = (Vec::new(), Vec::new());
     for (call, row) in crowd.calls().enumerate() {
         let answer = relay.api("PUT", &call.to_string(), body(call, row), 201);
@@ -98,6 +119,22 @@ fn body(call: usize, row: &Row) -> Value {
         "controller": {"floor": row.talker.floor_address(), "media": row.talker.media_address()},
         "participants": participants.collect::<Value>(),
     })
+}
+
+fn mixed_body(_call: usize, row: &Row) -> Value {
+    let offer = |seat: &Seat, number: u8| {
+        let (host, media, floor) =
+            (seat.media_address().ip(), seat.media_address().port(), seat.floor_address().port());
+        format!(
+            "v=0\no=- 1 1 IN IP4 {host}\ns=-\nc=IN IP4 {host}\nt=0 0\nm=audio {media} RTP/AVP {number}\n\
+             a=rtpmap:{number} AMR-WB/16000\na=rtcp-mux\nm=application {floor} udp MCPTT\n"
+        )
+    };
+    let participants = row.listeners.iter().enumerate().map(|(index, seat)| {
+        let sdp = offer(seat, [PAYLOAD_TYPE, OTHER_PAYLOAD_TYPE][index % 2]);
+        json!({"id": format!("unit-{index}"), "user": format!("sip:unit-{index}@fire.a.example"), "sdp": sdp})
+    });
+    json!({"controller": {"sdp": offer(&row.talker, PAYLOAD_TYPE)}, "participants": participants.collect::<Value>()})
 }
 
 fn port(leg: &Value, plane: &str) -> Result<SocketAddr> {

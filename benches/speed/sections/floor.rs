@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::GROUPS;
+use super::{GROUPS, turns};
 use crate::Bench;
 use crate::cores::Share;
 use crate::figures::{Figure, Limit, micros, millis, print_table};
@@ -20,26 +20,33 @@ pub fn run(bench: &mut Bench) -> Result<()> {
     let (cpu, _) = cpu_during(ours.pid(), || ours.speech.play(&crowd, natural))?;
     let interval = natural.interval.mul_f64(cpu.div_duration_f64(natural.duration) / OVERLOAD);
     let overload = Pace { interval, duration: bench.turn / 2, ..natural };
+    let mut builds = vec![(String::new(), ours)];
+    for binary in &bench.other_builds {
+        builds.push((format!(", {binary}"), Ours::other_build(&bench.cores, binary, &crowd)?));
+    }
     let mut rows = Vec::new();
     for (load, pace, may_lose) in [("50 packets a second", natural, false), ("overload", overload, true)] {
-        let [mut median, mut tail, mut longest, mut speech] = <[Figure; 4]>::default();
-        let mut messages = 0;
-        for _ in 0..bench.rounds {
+        let mut outcomes = Vec::from_iter(builds.iter().map(|_| (0, <[Figure; 4]>::default())));
+        for index in turns(bench, builds.len()) {
+            let ((_, ours), (messages, [median, tail, longest, speech])) = (&mut builds[index], &mut outcomes[index]);
             let mut exchanges = Exchanges::new(&crowd, &ours.floor_ports)?;
             let tally = ours.speech.play_beside(&crowd, pace, || exchanges.poll())?;
             if !may_lose {
                 tally.check_complete()?;
             }
             let delays = exchanges.finish()?;
-            messages += delays.count();
-            for (figure, percentile) in [(&mut median, 50.0), (&mut tail, 99.0), (&mut longest, 100.0)] {
+            *messages += delays.count();
+            for (figure, percentile) in [(median, 50.0), (tail, 99.0), (longest, 100.0)] {
                 figure.push(micros(delays.percentile(percentile)));
             }
             speech.push(millis(tally.delays.percentile(99.0)));
         }
-        bench.report.judge(format!("Floor control, {load}: 99th percentile, µs"), &tail, Limit::Under(1000.0));
-        let [a, b, c, d] = [median, tail, longest, speech].map(|figure| figure.to_string());
-        rows.push([load.into(), messages.to_string(), a, b, c, d]);
+        let (_, [_, tail, ..]) = &outcomes[0];
+        bench.report.judge(format!("Floor control, {load}: 99th percentile, µs"), tail, Limit::Under(1000.0));
+        for ((build, _), (messages, figures)) in builds.iter().zip(outcomes) {
+            let [a, b, c, d] = figures.map(|figure| figure.to_string());
+            rows.push([format!("{load}{build}"), messages.to_string(), a, b, c, d]);
+        }
     }
     let header = ["Speech", "Messages", "Median, µs", "99th percentile, µs", "Longest, µs", "Speech's 99th, ms"];
     print_table(&format!("Delay of floor control with {}", crowd.shape), header, rows);

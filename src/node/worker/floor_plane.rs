@@ -9,12 +9,14 @@ use std::time::SystemTime;
 use super::running::Running;
 use super::tools::{Tools, observe_since};
 use crate::discard::Discard;
-use crate::floor::{Leg, Note, Step};
+use crate::floor::{Call, Leg, Note, Step};
 use crate::node::Notice;
 use crate::node::trace::Sighting;
+use crate::transport::keep_alive;
+use crate::transport::nat::{Evidence, Verdict};
 use crate::transport::ports::Plane;
-use crate::transport::udp::{self, RECEIVE_BATCH};
-use crate::wire::{Kind, Message, TrackInfoLength, parse_datagram};
+use crate::transport::udp::RECEIVE_BATCH;
+use crate::wire::{Kind, Message, TrackInfoLength, parse_datagram, rtp};
 
 /// A relay or a controller may send this many times what one participant may.
 const TRUNK_FACTOR: u32 = 10;
@@ -23,7 +25,12 @@ struct Incoming {
     leg: Leg,
     from: SocketAddr,
     at: Option<SystemTime>,
-    message: Message,
+    content: Content,
+}
+
+enum Content {
+    Message(Message),
+    KeepAlive(Evidence),
 }
 
 struct Outgoing {
@@ -40,8 +47,15 @@ impl Running {
     /// Handles one batch from a floor control socket. Says whether the call may have changed.
     pub(super) fn on_floor_readable(&mut self, station: usize, step: &mut Step, tools: &mut Tools) -> bool {
         let incoming = self.read_floor(station, step, tools);
-        let has_changed = !incoming.is_empty();
-        for Incoming { leg, from, at, message } in incoming {
+        let has_changed = incoming.iter().any(|incoming| matches!(incoming.content, Content::Message(_)));
+        for Incoming { leg, from, at, content } in incoming {
+            let message = match content {
+                Content::Message(message) => message,
+                Content::KeepAlive(evidence) => {
+                    self.on_keep_alive(station, leg, from, evidence, step, tools);
+                    continue;
+                }
+            };
             // Floor control is served first, but must not overtake the last words of its own sender.
             if self.call.is_first_release(leg, &message) {
                 self.catch_up_with_speech(station, step, tools);
@@ -67,6 +81,53 @@ impl Running {
         has_changed
     }
 
+    fn on_keep_alive(
+        &mut self,
+        station: usize,
+        leg: Leg,
+        from: SocketAddr,
+        evidence: Evidence,
+        step: &mut Step,
+        tools: &mut Tools,
+    ) {
+        let Some(peer) = self.peers.get(leg) else { return };
+        let verdict = if peer.protection.is_none() || evidence == Evidence::Authentic {
+            self.admit(station, leg, from, evidence, false, step)
+        } else if peer.destination(Plane::Floor) == Some((Plane::Floor, from)) {
+            Ok(Verdict::Stays)
+        } else {
+            Err(Discard::UnknownSource)
+        };
+        let ports = &self.peers.stations[station].ports;
+        if let Err(discard) = verdict {
+            let packet = Sighting { ports, plane: Plane::Floor, peer: from, inbound: true, floor_control: None };
+            return tools.drops.count(&self.id, packet, discard, None);
+        }
+        tools.shared.metrics.side(ports.side).keep_alives.inc();
+        self.active = step.now;
+        // What it was told meanwhile went to the wrong port.
+        if let (Ok(Verdict::Moves), Leg::Participant(reference)) = (verdict, leg) {
+            self.call.brief(reference, step);
+            self.flush(step, tools);
+        }
+    }
+
+    fn admit(
+        &mut self,
+        station: usize,
+        leg: Leg,
+        from: SocketAddr,
+        evidence: Evidence,
+        is_message: bool,
+        step: &Step,
+    ) -> Result<Verdict, Discard> {
+        // Another leg may have learnt this source since the batch was read.
+        let is_still_its = self.peers.identify(station, Plane::Floor, from) == Some(leg);
+        let verdict =
+            is_still_its.then(|| self.peers.admit(leg, (Plane::Floor, from.port()), evidence, || is_message, step.now));
+        verdict.filter(|verdict| *verdict != Verdict::Stranger).ok_or(Discard::UnknownSource)
+    }
+
     fn take_in(
         &mut self,
         station: usize,
@@ -76,19 +137,23 @@ impl Running {
         step: &mut Step,
         rate: u32,
     ) -> Result<(), Discard> {
-        // The leg may have latched on to another source since this batch was read.
-        let is_still_its = self.peers.identify(station, Plane::Floor, from) == Some(leg);
-        let peer = self.peers.get_mut(leg).filter(|_| is_still_its).ok_or(Discard::UnknownSource)?;
+        if !Call::may_send(leg, message) {
+            return Err(Discard::WrongDirection);
+        }
+        self.admit(station, leg, from, self.evidence(leg, message.ssrc()), true, step)?;
+        let peer = self.peers.get_mut(leg).ok_or(Discard::UnknownSource)?;
         let rate = if self.call.is_trunk(leg) { TRUNK_FACTOR * rate } else { rate };
         if !peer.floor_allowance.spend(rate, step.now) && !self.call.is_first_release(leg, message) {
             return Err(Discard::RateLimited);
         }
-        let outcome = self.call.on_message(leg, message.clone(), step);
-        if outcome != Err(Discard::WrongDirection) {
-            self.active = step.now;
-            self.peers.latch(leg, Plane::Floor, from.port());
-        }
-        outcome
+        self.active = step.now;
+        self.call.on_message(leg, message.clone(), step)
+    }
+
+    /// What an RTCP packet that has been opened shows of its sender.
+    fn evidence(&self, leg: Leg, ssrc: u32) -> Evidence {
+        let has_key = self.peers.get(leg).is_some_and(|peer| peer.protection.is_some());
+        if has_key { Evidence::Authentic } else { Evidence::Stream { ssrc, sequence: None } }
     }
 
     fn read_floor(&mut self, station: usize, step: &Step, tools: &mut Tools) -> Vec<Incoming> {
@@ -99,7 +164,21 @@ impl Running {
         }
         for (arrival, datagram) in tools.inbox.iter() {
             let (from, leg) = (arrival.from, self.peers.identify(station, Plane::Floor, arrival.from));
+            if let Some((leg, evidence)) = leg.zip(datagram.and_then(keep_alive::recognise)) {
+                incoming.push(Incoming { leg, from, at: None, content: Content::KeepAlive(evidence) });
+                continue;
+            }
             let opened = self.open(leg, datagram, step);
+            if let Ok((leg, _, clear)) = &opened
+                && let Some(ssrc) = rtp::reporter(clear)
+            {
+                incoming.push(Incoming {
+                    leg: *leg,
+                    from,
+                    at: None,
+                    content: Content::KeepAlive(self.evidence(*leg, ssrc)),
+                });
+            }
             let floor_control = opened.as_ref().map_or(datagram, |(.., clear)| Some(clear));
             let packet = Sighting {
                 ports: &self.peers.stations[station].ports,
@@ -116,7 +195,12 @@ impl Running {
                 Ok((leg, reading, clear)) => {
                     for parsed in parse_datagram(clear, *reading) {
                         match parsed {
-                            Ok(message) => incoming.push(Incoming { leg: *leg, from, at: arrival.at, message }),
+                            Ok(message) => incoming.push(Incoming {
+                                leg: *leg,
+                                from,
+                                at: arrival.at,
+                                content: Content::Message(message),
+                            }),
                             Err(malformed) => discard(malformed.into(), Some(&malformed)),
                         }
                     }
@@ -196,7 +280,7 @@ impl Running {
         let ports = &self.peers.stations[run[0].station].ports;
         let datagrams = run.iter().map(|message| (&tools.outgoing[message.octets.clone()], message.to));
         let mut failures = Vec::new();
-        udp::send(ports.socket(Plane::Floor), datagrams, |index, _, error| failures.push((index, error)));
+        ports.send(Plane::Floor, datagrams, |index, _, error| failures.push((index, error)));
         let mut failures = failures.into_iter().peekable();
         for (index, message) in run.iter().enumerate() {
             let floor_control = Some(&tools.outgoing[message.clear.clone()]);

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use bytes::BytesMut;
 use strum::EnumCount;
 
 use super::running::Running;
@@ -10,11 +11,15 @@ use crate::discard::Discard;
 use crate::floor::{Call, Leg, Route, Step, Voice};
 use crate::metrics::Metrics;
 use crate::node::trace::Sighting;
+use crate::transport::keep_alive;
+use crate::transport::nat::{Evidence, Verdict};
 use crate::transport::peers::Peers;
 use crate::transport::ports::Plane;
-use crate::transport::udp::{self, RECEIVE_BATCH};
-use crate::wire::rtp::Packet;
+use crate::transport::udp::RECEIVE_BATCH;
+use crate::wire::rtp::{self, Header, Packet};
 
+/// Its bits in the second octet of RTP.
+const PAYLOAD_TYPE: u8 = 0x7F;
 /// A batch is kept so small that it causes about this many packets at most, so floor control never waits for long.
 const PACKETS_PER_BATCH: usize = 64;
 /// The most packets that a Floor Release waits for: five seconds of speech.
@@ -33,6 +38,8 @@ struct Target {
     station: u32,
     socket: Plane,
     address: SocketAddr,
+    /// The number under which it wants the call's speech.
+    payload_type: Option<u8>,
 }
 
 impl Audiences {
@@ -40,7 +47,7 @@ impl Audiences {
         self.lists = Default::default();
     }
 
-    /// The listeners, grouped by socket, after the controller if there is one.
+    /// The listeners, grouped by socket and payload type, after the controller if there is one.
     fn get(&mut self, voice: Voice, plane: Plane, call: &Call, peers: &Peers) -> &[Target] {
         if std::mem::replace(&mut self.version, call.listeners_version()) != call.listeners_version() {
             self.forget();
@@ -49,11 +56,14 @@ impl Audiences {
             let target = |leg| {
                 let peer = peers.get(leg)?;
                 let (socket, address) = peer.destination(plane)?;
-                Some(Target { leg, station: peer.station as u32, socket, address })
+                let payload_type = peer.payload_types.map(|types| types.outbound).or(peers.common_payload_type);
+                Some(Target { leg, station: peer.station as u32, socket, address, payload_type })
             };
             let mut targets: Box<[Target]> =
                 call.listeners(voice).chain([Leg::Controller]).filter_map(target).collect();
-            targets.sort_by_key(|target| (target.leg != Leg::Controller, target.station, target.socket as u8));
+            targets.sort_by_key(|target| {
+                (target.leg != Leg::Controller, target.station, target.socket as u8, target.payload_type)
+            });
             targets
         })
     }
@@ -90,8 +100,9 @@ impl Running {
     fn pass_inbox_on(&mut self, station: usize, socket: Plane, step: &mut Step, tools: &mut Tools) {
         for (arrival, datagram) in tools.inbox.iter() {
             match self.route(station, socket, arrival.from, datagram, step, &tools.shared) {
-                Ok(packet) => {
-                    self.forward(&packet, &tools.shared.metrics, &mut tools.drops);
+                Ok(None) => tools.shared.metrics.side(self.peers.stations[station].ports.side).keep_alives.inc(),
+                Ok(Some(packet)) => {
+                    self.forward(&packet, &tools.shared.metrics, &mut tools.drops, &mut tools.outgoing);
                     observe_since(&tools.shared.metrics.media_forwarding, arrival.at);
                 }
                 Err(discard) => {
@@ -111,6 +122,7 @@ impl Running {
         }
     }
 
+    /// `None` for a keep-alive.
     fn route<'a>(
         &mut self,
         station: usize,
@@ -119,36 +131,78 @@ impl Running {
         datagram: Option<&'a [u8]>,
         step: &mut Step,
         shared: &Shared,
-    ) -> Result<Routed<'a>, Discard> {
+    ) -> Result<Option<Routed<'a>>, Discard> {
         let sender = self.peers.identify(station, socket, from).ok_or(Discard::UnknownSource)?;
         let datagram = datagram.ok_or(Discard::TooLong)?;
-        let (packet, plane) = match Packet::parse(datagram).ok_or(Discard::Malformed)? {
+        let source = (socket, from.port());
+        if let Some(evidence) = keep_alive::recognise(datagram) {
+            return self.admit_media(sender, source, evidence, step).map(|()| None);
+        }
+        let packet = Packet::parse(datagram).ok_or(Discard::Malformed)?;
+        let (plane, evidence) = match packet {
             Packet::Speech(_) if socket == Plane::Rtcp => return Err(Discard::Malformed),
-            speech @ Packet::Speech(_) => (speech, Plane::Media),
-            report => (report, Plane::Rtcp),
+            Packet::Speech(Header { ssrc, sequence, .. }) => {
+                (Plane::Media, Evidence::Stream { ssrc, sequence: Some(sequence) })
+            }
+            _ => (
+                Plane::Rtcp,
+                rtp::reporter(datagram).map_or(Evidence::None, |ssrc| Evidence::Stream { ssrc, sequence: None }),
+            ),
         };
-        shared.metrics.side(self.peers.stations[station].ports.side).media_in.inc();
+        self.admit_media(sender, source, evidence, step)?;
+        let common = self.peers.common_payload_type;
         let peer = self.peers.get_mut(sender).ok_or(Discard::UnknownSource)?;
-        if !peer.media_allowance.spend(shared.limits.media_rate, step.now) {
+        let (types, is_within_rate) =
+            (peer.payload_types, peer.media_allowance.spend(shared.limits.media_rate, step.now));
+        let is_calls_speech =
+            plane == Plane::Media && types.map(|types| types.inbound).or(common) == Some(datagram[1] & PAYLOAD_TYPE);
+        // A payload type that was not negotiated is one more form of keep-alive (RFC 6263 4.6).
+        if plane == Plane::Media && types.is_some() && !is_calls_speech && !self.call.may_talk(sender) {
+            return Ok(None);
+        }
+        shared.metrics.side(self.peers.stations[station].ports.side).media_in.inc();
+        if !is_within_rate {
             return Err(Discard::RateLimited);
         }
-        if peer.latches && self.peers.latch(sender, socket, from.port()) {
-            self.audiences.forget();
-        }
-        self.active = step.now;
-        Ok(Routed { datagram, sender, plane, route: self.call.on_media(sender, packet, step)? })
+        let may_be_renumbered = is_calls_speech && types.is_none_or(|types| !types.is_protected);
+        Ok(Some(Routed {
+            datagram,
+            sender,
+            plane,
+            may_be_renumbered,
+            route: self.call.on_media(sender, packet, step)?,
+        }))
     }
 
-    fn forward(&mut self, packet: &Routed, metrics: &Metrics, drops: &mut Drops) {
+    fn admit_media(
+        &mut self,
+        sender: Leg,
+        source: (Plane, u16),
+        evidence: Evidence,
+        step: &Step,
+    ) -> Result<(), Discard> {
+        match self.peers.admit(sender, source, evidence, || self.call.may_talk(sender), step.now) {
+            Verdict::Stranger => return Err(Discard::UnknownSource),
+            Verdict::Moves => self.audiences.forget(),
+            Verdict::Stays => {}
+        }
+        self.active = step.now;
+        Ok(())
+    }
+
+    fn forward(&mut self, packet: &Routed, metrics: &Metrics, drops: &mut Drops, spare: &mut BytesMut) {
         let mut targets = self.audiences.get(packet.route.voice, packet.plane, &self.call, &self.peers);
         if !packet.route.up && targets.first().is_some_and(|first| first.leg == Leg::Controller) {
             targets = &targets[1..];
         }
-        for run in targets.chunk_by(|a, b| (a.station, a.socket) == (b.station, b.socket)) {
+        for run in
+            targets.chunk_by(|a, b| (a.station, a.socket, a.payload_type) == (b.station, b.socket, b.payload_type))
+        {
             let ports = &self.peers.stations[run[0].station as usize].ports;
+            let datagram = packet.numbered(run[0].payload_type, spare);
             let copies =
-                run.iter().filter(|target| target.leg != packet.sender).map(|target| (packet.datagram, target.address));
-            let sent = udp::send(ports.socket(run[0].socket), copies, |_, to, error| {
+                run.iter().filter(|target| target.leg != packet.sender).map(|target| (datagram, target.address));
+            let sent = ports.send(run[0].socket, copies, |_, to, error| {
                 let failed = Sighting { ports, plane: run[0].socket, peer: to, inbound: false, floor_control: None };
                 drops.count(&self.id, failed, Discard::SendFailed, Some(&error));
                 self.tap.record(failed, Some(Discard::SendFailed), || None);
@@ -163,5 +217,19 @@ struct Routed<'a> {
     datagram: &'a [u8],
     sender: Leg,
     plane: Plane,
+    /// It is the call's speech, and is not protected end to end.
+    may_be_renumbered: bool,
     route: Route,
+}
+
+impl Routed<'_> {
+    /// The packet under this payload type. It is copied only if it has another.
+    fn numbered<'a>(&'a self, wanted: Option<u8>, spare: &'a mut BytesMut) -> &'a [u8] {
+        let differs = |wanted: &u8| self.may_be_renumbered && *wanted != self.datagram[1] & PAYLOAD_TYPE;
+        let Some(wanted) = wanted.filter(differs) else { return self.datagram };
+        spare.clear();
+        spare.extend_from_slice(self.datagram);
+        spare[1] = self.datagram[1] & !PAYLOAD_TYPE | wanted;
+        spare
+    }
 }

@@ -113,6 +113,7 @@ impl Running {
 
     pub fn join(&mut self, link: Arc<Link>, step: &mut Step) {
         self.active = step.now;
+        self.peers.reopen(link.leg, step.now);
         if self.attach(&link, step) {
             self.make_implicit_request(&link, step);
         }
@@ -128,9 +129,8 @@ impl Running {
         match link.leg {
             Leg::Participant(reference) => {
                 self.call.join(reference, link.profile(), step);
-                // It could not be told who talks until now.
-                if earlier.is_some_and(|earlier| floor_address(earlier).is_none()) {
-                    self.call.brief(reference, step);
+                if earlier.is_some_and(|earlier| floor_address(earlier) != floor_address(link)) {
+                    self.call.participant_moved(reference, step);
                 }
             }
             Leg::Controller if earlier.is_some_and(|earlier| floor_address(earlier) != floor_address(link)) => {
@@ -147,10 +147,7 @@ impl Running {
     pub(super) fn make_implicit_request(&mut self, link: &Link, step: &mut Step) {
         let Some((implicit, terms)) = link.implicit_request.zip(link.negotiated()) else { return };
         let request = Message::new(Kind::FloorRequest, terms.media_ssrc.unwrap_or(link.own.media));
-        let priority = match implicit.priority {
-            Some(priority) if implicit.is_joiner => self.call.joiners_priority(priority),
-            priority => priority,
-        };
+        let priority = implicit.priority.and_then(|negotiated| self.call.joiners_priority(negotiated));
         let is_made =
             self.call.on_message(link.leg, request.with_all(priority.map(Field::FloorPriority)), step).is_ok();
         let talks = self.call.talkers().any(|talker| link.leg == Leg::Participant(talker.path().participant));

@@ -8,6 +8,7 @@ use strum::VariantArray;
 use super::running::Running;
 use crate::floor::{Leg, Reference, Role, Step};
 use crate::store::{FloorRecord, Latch, Store};
+use crate::transport::nat::Evidence;
 use crate::transport::ports::Plane;
 
 impl Running {
@@ -15,10 +16,9 @@ impl Running {
         let (mut latched, mut granted) = (Vec::new(), Vec::new());
         for peer in self.peers.iter() {
             let leg = peer.link.leg.reference().map(|reference| reference.0);
-            if peer.latches {
-                let learnt = |(plane, declared)| {
-                    Some(Latch { leg, plane: plane as u8, declared, port: peer.latched[plane as usize]? })
-                };
+            if peer.link.spec.latch == Some(true) {
+                let learnt =
+                    |(plane, declared)| Some(Latch { leg, plane: plane as u8, declared, port: peer.learnt(plane)? });
                 latched.extend(peer.link.remote().declared().filter_map(learnt));
             }
             granted.extend(leg.filter(|_| peer.link.granted.load(Relaxed)));
@@ -50,7 +50,7 @@ impl Running {
             if let Some((station, _)) = declared.filter(|(_, address)| *address == latch.declared)
                 && self.peers.identify(station, plane, (latch.declared.ip(), latch.port).into()) == Some(leg)
             {
-                self.peers.latch(leg, plane, latch.port);
+                self.peers.admit(leg, (plane, latch.port), Evidence::None, || false, step.now);
             }
         }
         for peer in floor.granted.iter().filter_map(|&reference| self.peers.get(participant(reference))) {

@@ -19,6 +19,7 @@ use crate::store::Store;
 use crate::transport::indices::Indices;
 use crate::transport::ready::Ready;
 use crate::transport::udp::Inbox;
+use crate::wire::MAX_DATAGRAM;
 
 /// A worker logs each reason for a drop at most this often.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
@@ -26,7 +27,7 @@ const LOG_INTERVAL: Duration = Duration::from_secs(10);
 pub struct Tools {
     pub ready: Ready,
     pub inbox: Inbox,
-    /// Floor control messages on their way out.
+    /// Floor control messages on their way out, or speech under another payload type.
     pub outgoing: BytesMut,
     pub drops: Drops,
     pub shared: Shared,
@@ -45,7 +46,13 @@ pub struct Shared {
 impl Tools {
     pub fn new(shared: Shared) -> Self {
         let drops = Drops { metrics: shared.metrics.clone(), logged: [(None, 0); Discard::COUNT] };
-        Self { ready: Ready::default(), inbox: Inbox::new(), outgoing: BytesMut::new(), drops, shared }
+        Self {
+            ready: Ready::default(),
+            inbox: Inbox::new(),
+            outgoing: BytesMut::with_capacity(MAX_DATAGRAM),
+            drops,
+            shared,
+        }
     }
 }
 

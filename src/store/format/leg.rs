@@ -10,7 +10,7 @@ use zeroize::ZeroizeOnDrop;
 use super::LegRecord;
 use super::form::{Stored, enum_form, struct_form};
 use crate::floor::Hears;
-use crate::session::{LegSpec, Negotiated, OwnSsrcs, RelayEnd, Secret, Session, SrtcpSpec, Stage};
+use crate::session::{LegSpec, Negotiated, OwnSsrcs, RelayEnd, SdpType, Secret, Session, SrtcpSpec, Stage};
 use crate::wire::sdp::Codec;
 use crate::wire::{FieldIds, TrackInfoLength};
 
@@ -37,6 +37,7 @@ struct_form! {
         media: Option<SocketAddr>,
         rtcp: Option<SocketAddr>,
         sdp: Option<String>,
+        sdp_type: Option<SdpTypeV1>,
         latch: Option<bool>,
         srtcp: Option<Box<SrtcpV1>>,
         relay: Option<Box<RelayEndV1>>,
@@ -118,6 +119,10 @@ struct_form! {
         stage: StageV1,
         negotiated: NegotiatedV1,
         codec: Option<CodecV1>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        their_type: Option<u8>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        common_type: Option<u8>,
         ours: String,
         version: u32,
     }
@@ -151,6 +156,7 @@ struct_form! {
 enum_form! {
     StageV1 for Stage { WeOffered = "we_offered", TheyAnswered = "they_answered", WeAnswered = "we_answered" }
 }
+enum_form! { SdpTypeV1 for SdpType { Offer = "offer", Answer = "answer", Rollback = "rollback" } }
 enum_form! { HearsV1 for Hears { Both = "both", Overriding = "overriding", Overridden = "overridden" } }
 enum_form! { TrackInfoLengthV1 for TrackInfoLength { Full = "full", Unpadded = "unpadded", Short = "short" } }
 enum_form! { FieldIdsV1 for FieldIds { Standard = "standard", Early = "early" } }

@@ -7,7 +7,7 @@ pub struct Codec {
     /// The transport of its `m=` line, such as `RTP/AVP`.
     pub profile: String,
     pub payload_type: u8,
-    /// As in `a=rtpmap`, such as `AMR-WB/16000/1`.
+    /// As in `a=rtpmap`, such as `AMR-WB/16000/1`. It is empty if the description leaves that out.
     pub encoding: String,
     /// As in `a=fmtp`.
     pub parameters: Option<String>,
@@ -39,24 +39,78 @@ impl Codec {
 
     /// Key presses and comfort noise are listed among the codecs, but cannot carry a call.
     pub fn is_speech(&self) -> bool {
-        !self.is("telephone-event") && !self.is("CN")
+        !(self.encoding.is_empty() || self.is("telephone-event") || self.is("CN"))
     }
 
-    /// Whether one can decode the other's packets.
+    /// Whether its packets are protected end to end, and so cannot be edited.
+    pub fn is_protected(&self) -> bool {
+        self.profile.contains("SAVP")
+    }
+
+    /// With the marker bit, a packet under such a number looks like RTCP (RFC 5761 section 4).
+    pub fn collides_with_rtcp(payload_type: u8) -> bool {
+        (64..=95).contains(&payload_type)
+    }
+
+    /// Whether both have the same payload format.
     pub fn matches(&self, other: &Self) -> bool {
         let plain = |codec: &Self| codec.encoding.trim_end_matches("/1").to_ascii_lowercase();
-        plain(self) == plain(other) && self.is_octet_aligned() == other.is_octet_aligned()
+        plain(self) == plain(other) && self.format() == other.format()
     }
 
-    /// AMR has two payload formats, which do not mix (RFC 4867 8.3.1).
-    fn is_octet_aligned(&self) -> bool {
-        let mut parameters = self.parameters.iter().flat_map(|all| all.split(';'));
-        parameters.any(|parameter| parameter.replace(' ', "").eq_ignore_ascii_case("octet-align=1"))
+    /// What sets its payload format apart from the codec's default (RFC 4867 8.3.1, TS 26.445 A.3).
+    fn format(&self) -> Vec<String> {
+        let is_on = |name: &&str| self.parameter(name).is_some_and(|value| value == "1");
+        let mut format: Vec<String> = ["crc", "robust-sorting"].into_iter().filter(is_on).map(Into::into).collect();
+        format.extend(self.parameter("interleaving").map(|frames| format!("interleaving={frames}")));
+        // Each of those implies it.
+        if !format.is_empty() || is_on(&"octet-align") {
+            format.insert(0, "octet-aligned".into());
+        }
+        format.extend(["hf-only", "evs-mode-switch"].into_iter().filter(is_on).map(String::from));
+        format
+    }
+
+    /// Its `mode-set`, with a bit for each mode, if that leaves any out.
+    pub fn modes(&self) -> Option<u16> {
+        let all = if self.is("AMR") { 0xFF } else { 0x1FF };
+        let bit = |mode: &str| 1u16.checked_shl(mode.trim().parse().ok()?);
+        let modes = self.parameter("mode-set")?.split(',').filter_map(bit).fold(0, |modes, bit| modes | bit);
+        Some(modes & all).filter(|&modes| modes != all && modes != 0)
+    }
+
+    pub fn names_its_modes(&self) -> bool {
+        self.parameter("mode-set").is_some()
+    }
+
+    /// The same, bound to another's modes unless it names its own.
+    pub fn within_the_modes_of(mut self, other: &Self) -> Self {
+        if let Some(modes) = other.modes().and(other.parameter("mode-set")).filter(|_| !self.names_its_modes()) {
+            let rest = self.parameters.map(|rest| format!(";{rest}")).unwrap_or_default();
+            self.parameters = Some(format!("mode-set={modes}{rest}"));
+        }
+        self
+    }
+
+    /// The lower, the more later joiners can share it. Every MCPTT client has AMR-WB in its default format.
+    pub fn rarity(&self) -> impl Ord + use<> {
+        let is_mono = self.encoding.split('/').nth(2).is_none_or(|channels| channels == "1");
+        let is_amr_wb = self.is("AMR-WB");
+        let modes_left_out = self.modes().map_or(0, u16::count_zeros);
+        (!is_amr_wb, is_amr_wb.then(|| (!is_mono, self.format().len(), modes_left_out)))
+    }
+
+    fn parameter(&self, wanted: &str) -> Option<&str> {
+        let mut parameters = self.parameters.as_deref()?.split(';').filter_map(|parameter| parameter.split_once('='));
+        parameters.find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted)).map(|(_, value)| value.trim())
     }
 }
 
 impl fmt::Display for Codec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", self.encoding, if self.is_octet_aligned() { " (octet-aligned)" } else { "" })
+        let mut details = self.format();
+        details.extend(self.modes().and(self.parameter("mode-set")).map(|modes| format!("mode-set={modes}")));
+        f.write_str(&self.encoding)?;
+        if details.is_empty() { Ok(()) } else { write!(f, " ({})", details.join(", ")) }
     }
 }

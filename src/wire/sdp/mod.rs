@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 
 pub use self::codec::Codec;
 pub use self::parameters::Parameters;
-pub use self::read::without_keys;
+pub use self::read::{without_keys, without_version};
 pub use self::write::{Ours, with_granted};
 
 /// The longest description, in octets.
@@ -18,6 +18,10 @@ pub const MAX_SDP: usize = 16 << 10;
 /// What a peer's description says.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Description {
+    /// Its `o=` line without the version: that stays the same throughout a session.
+    pub origin: String,
+    /// Its `t=` line, which an answer repeats.
+    pub timing: Option<String>,
     pub layout: Vec<Line>,
     pub speech: Option<Speech>,
     pub floor: Floor,
@@ -34,8 +38,9 @@ pub enum Line {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Speech {
-    /// The number of its `m=` line.
+    /// The numbers of its `m=` line, and of the `c=` line that applies to it.
     pub line: usize,
+    pub address_line: usize,
     /// `None` for the address 0.0.0.0, an old way to put a call on hold.
     pub address: Option<SocketAddr>,
     pub rtcp: Option<SocketAddr>,
@@ -48,6 +53,7 @@ pub struct Speech {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Floor {
     pub line: usize,
+    pub address_line: usize,
     pub address: Option<SocketAddr>,
     pub parameters: Parameters,
 }

@@ -22,6 +22,15 @@ pub fn without_keys(text: &str) -> String {
     text.split_inclusive(['\n', '\r']).map(strike).collect()
 }
 
+/// The text without the version in its `o=` line, which is all that a session refresh changes.
+pub fn without_version(text: &str) -> String {
+    let strike = |line: &str| {
+        let words = line.split_whitespace().enumerate().filter(|(index, _)| *index != 2).map(|(_, word)| word);
+        if line.trim_start().starts_with("o=") { words.collect::<Vec<_>>().join(" ") + "\n" } else { line.into() }
+    };
+    text.split_inclusive('\n').map(strike).collect()
+}
+
 impl Description {
     pub fn read(text: &str) -> Result<Self, Unusable> {
         if text.len() > MAX_SDP {
@@ -64,7 +73,16 @@ impl Description {
             _ if speech.is_some_and(|speech| speech.line == section.line) => Line::Speech,
             Media { media, proto, fmt, .. } => Line::Declined(format!("m={media} 0 {proto} {fmt}")),
         });
-        Ok(Self { layout: layout.collect(), speech: speech.map(Section::speech).transpose()?, floor: floor.floor()? })
+        let first = |prefix| lines.iter().find(|line| line.starts_with(prefix));
+        let (origin, timing) =
+            (first("o=").map(|line| without_version(line)).unwrap_or_default(), first("t=").cloned());
+        Ok(Self {
+            origin,
+            timing,
+            layout: layout.collect(),
+            speech: speech.map(Section::speech).transpose()?,
+            floor: floor.floor()?,
+        })
     }
 }
 
@@ -91,6 +109,14 @@ fn explain(error: &ParserError) -> Unusable {
     }
 }
 
+/// `a=rtcp:PORT`, or `a=rtcp:PORT IN IP4 ADDRESS` (RFC 3605). A leg works without, so what cannot be read is passed over.
+fn rtcp(value: &str, media: IpAddr) -> Option<SocketAddr> {
+    let mut words = value.split(' ');
+    let port = words.next()?.parse().ok().filter(|&port| port != 0)?;
+    let ip = words.nth(2).and_then(|ip| ip.parse::<IpAddr>().ok()).filter(|ip| !ip.is_unspecified());
+    Some(SocketAddr::new(ip.map_or(media, |ip| ip.to_canonical()), port))
+}
+
 /// One `m=` line and what follows it.
 struct Section<'a> {
     session: &'a Session,
@@ -112,7 +138,7 @@ impl Section<'_> {
         for text in self.values("fmtp") {
             parameters.read(text).map_err(|why| Unusable::new(self.line_of(self.line, text), why))?;
         }
-        Ok(Floor { line: self.line, address: self.address()?, parameters })
+        Ok(Floor { line: self.line, address_line: self.address_line(), address: self.address()?, parameters })
     }
 
     fn speech(&self) -> Result<Speech, Unusable> {
@@ -121,13 +147,9 @@ impl Section<'_> {
         let address = self.address()?;
         Ok(Speech {
             line: self.line,
+            address_line: self.address_line(),
             address,
-            rtcp: self
-                .values("rtcp")
-                .next()
-                .zip(address)
-                .map(|(value, media)| self.rtcp(value, media.ip()))
-                .transpose()?,
+            rtcp: self.values("rtcp").next().zip(address).and_then(|(value, media)| rtcp(value, media.ip())),
             rtcp_mux: self.values("rtcp-mux").next().is_some(),
             direction: direction(&self.media.attributes)
                 .or_else(|| direction(&self.session.attributes))
@@ -140,22 +162,9 @@ impl Section<'_> {
     fn codec(&self, format: &str) -> Option<Codec> {
         let payload_type = format.parse().ok().filter(|&number| number < 128)?;
         let about = |name| self.values(name).find_map(|value| value.strip_prefix(format)?.strip_prefix(' '));
-        let encoding = about("rtpmap").or(Codec::static_encoding(payload_type))?.into();
+        let encoding = about("rtpmap").or(Codec::static_encoding(payload_type)).unwrap_or_default().into();
         let parameters = about("fmtp").map(Into::into);
         Some(Codec { profile: self.media.proto.to_ascii_uppercase(), payload_type, encoding, parameters })
-    }
-
-    /// `a=rtcp:PORT`, or `a=rtcp:PORT IN IP4 ADDRESS` (RFC 3605).
-    fn rtcp(&self, value: &str, media: IpAddr) -> Result<SocketAddr, Unusable> {
-        let address = match value.split(' ').collect::<Vec<_>>()[..] {
-            [port] => port.parse().ok().zip(Some(media)),
-            [port, _, _, ip] => port.parse().ok().zip(ip.parse().ok()),
-            _ => None,
-        };
-        let (port, ip) = address.ok_or_else(|| {
-            Unusable::new(self.line_of(self.line, value), "it is not a port, or a port and an address")
-        })?;
-        Ok(SocketAddr::new(if ip.is_unspecified() { media } else { ip.to_canonical() }, port))
     }
 
     fn address(&self) -> Result<Option<SocketAddr>, Unusable> {
@@ -163,12 +172,15 @@ impl Section<'_> {
         let connection = own
             .or(self.session.connection.as_ref())
             .ok_or_else(|| Unusable::new(self.line, "no `c=` line gives its address"))?;
-        let ip: IpAddr = connection.connection_address.trim_matches(['[', ']']).parse().map_err(|_| {
-            let from = if own.is_some() { self.line } else { 1 };
-            let line = (from..=self.lines.len()).find(|number| self.lines[number - 1].starts_with("c="));
-            Unusable::new(line.unwrap_or(from), "it must have an IP address: the relay looks up no names")
+        let ip: IpAddr = (connection.connection_address.trim_matches(['[', ']']).parse()).map_err(|_| {
+            Unusable::new(self.address_line(), "it must have an IP address: the relay looks up no names")
         })?;
         Ok((!ip.is_unspecified()).then(|| SocketAddr::new(ip.to_canonical(), self.media.port)))
+    }
+
+    fn address_line(&self) -> usize {
+        let from = if self.media.connections.is_empty() { 1 } else { self.line };
+        (from..=self.lines.len()).find(|number| self.lines[number - 1].starts_with("c=")).unwrap_or(from)
     }
 
     fn values(&self, name: &str) -> impl Iterator<Item = &str> {
@@ -240,7 +252,6 @@ mod tests {
             ("c=IN IP4 192.0.2.7", "c=IN IP4 host.example", 4),
             ("c=IN IP4 192.0.2.7", "b=AS:1", 6),
             ("5002", "70000", 6),
-            ("a=rtpmap:101 telephone-event/16000", "a=rtcp:x", 8),
             ("s=-", "s=\u{1b}[2J", 3),
             ("udp MCPTT", "tcp MCPTT", 9),
             ("=5", "=500", 10),

@@ -9,6 +9,8 @@ const FMTP: &str = "a=fmtp:MCPTT ";
 /// All of our description that does not depend on the ports.
 #[derive(Clone, Debug)]
 pub struct Ours {
+    /// The offer's `t=` line (RFC 3264 section 6).
+    pub timing: Option<String>,
     pub layout: Vec<Line>,
     pub codec: Codec,
     pub direction: Direction,
@@ -20,7 +22,8 @@ impl Ours {
     pub fn write(&self, session_id: u32, version: u32, floor: SocketAddr, media: SocketAddr) -> String {
         let address = format!("IN IP{} {}", if floor.is_ipv4() { 4 } else { 6 }, floor.ip());
         let origin = format!("o=- {session_id} {version} {address}");
-        let mut lines = vec!["v=0".into(), origin, "s=-".into(), format!("c={address}"), "t=0 0".into()];
+        let timing = self.timing.as_deref().unwrap_or("t=0 0").into();
+        let mut lines = vec!["v=0".into(), origin, "s=-".into(), format!("c={address}"), timing];
         for line in &self.layout {
             match line {
                 Line::Speech => {
