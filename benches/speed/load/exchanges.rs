@@ -1,6 +1,7 @@
 //! Floor control beside the speech. Each call goes round three messages, and each is timed through the relay: a
 //! listener's Floor Request, the controller's Floor Deny, and a Floor Taken, which counts when its last copy arrives.
 
+use std::collections::HashMap;
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
@@ -28,8 +29,8 @@ pub fn floor_taken(call: usize) -> Message {
 struct Flight {
     kind: Kind,
     sent: Duration,
-    /// The copies so far, each with its time of arrival.
-    copies: Vec<(Message, Duration)>,
+    /// The first copy at each socket, with its time of arrival. A request is repeated while its answer is late.
+    copies: HashMap<usize, (Message, Duration)>,
 }
 
 pub struct Exchanges<'a> {
@@ -89,7 +90,7 @@ impl<'a> Exchanges<'a> {
             Kind::FloorRequest => (&row.listeners[0], ports.local),
             _ => (&row.talker, ports.partner),
         };
-        self.flights[call] = Some(Flight { kind: message.kind(), sent: stamped::now(), copies: Vec::new() });
+        self.flights[call] = Some(Flight { kind: message.kind(), sent: stamped::now(), copies: HashMap::new() });
         from.floor.send_to(message.as_bytes(), to)?;
         Ok(())
     }
@@ -98,16 +99,18 @@ impl<'a> Exchanges<'a> {
     fn collect(&mut self, call: usize) -> Result<Option<Message>> {
         let Some(flight) = &mut self.flights[call] else { return Ok(None) };
         let (sockets, source) = destinations(flight.kind, self.crowd.row(call), self.ports[call]);
-        for socket in &sockets {
+        for (index, socket) in sockets.iter().enumerate() {
             self.reader.drain(socket, |datagram| {
-                let messages = parse_datagram(datagram.payload, TrackInfoLength::Full).into_iter().flatten();
-                let awaited = messages.filter(|message| message.kind() == flight.kind && datagram.from == source);
-                flight.copies.extend(awaited.map(|message| (message, datagram.at)));
+                let mut messages = parse_datagram(datagram.payload, TrackInfoLength::Full).into_iter().flatten();
+                if let Some(message) = messages.find(|message| message.kind() == flight.kind && datagram.from == source)
+                {
+                    flight.copies.entry(index).or_insert((message, datagram.at));
+                }
             })?;
         }
         let landed = self.flights[call].take_if(|flight| flight.copies.len() >= sockets.len());
         Ok(landed.and_then(|flight| {
-            let (message, at) = flight.copies.into_iter().max_by_key(|(_, at)| *at)?;
+            let (message, at) = flight.copies.into_values().max_by_key(|(_, at)| *at)?;
             self.delays.record(at.saturating_sub(flight.sent));
             Some(message)
         }))
