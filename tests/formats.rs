@@ -155,3 +155,47 @@ fn an_answer_needs_no_rtpmap_for_our_number_but_an_offer_does() {
     relay.describe(&mut server, |peer| with_formats(peer, &["96"]), 200);
     assert!(relay.describe(&mut stranger, |peer| with_formats(peer, &["96"]), 422).contains("no codec in common"));
 }
+
+#[test]
+fn the_first_answer_to_a_group_invitation_may_narrow_the_modes() {
+    let (relay, mut phones) = (call(), ["first", "second", "third"].map(Peer::new));
+    phones.iter_mut().for_each(|phone| _ = relay.negotiate(phone, json!({}), 201));
+    let narrow = |peer: &Peer| with_formats(peer, &["96 AMR-WB/16000 mode-set=0,1,2"]);
+    relay.describe(&mut phones[0], narrow, 200);
+    relay.describe(&mut phones[1], narrow, 200);
+    relay.describe(&mut phones[2], |peer| with_formats(peer, &["96 AMR-WB/16000"]), 422);
+}
+
+#[test]
+fn an_offer_that_was_withdrawn_does_not_decide_the_format() {
+    let (relay, [mut busy, mut phone]) = (call(), ["busy", "phone"].map(Peer::new));
+    relay.negotiate(&mut busy, json!({}), 201);
+    relay.negotiate(&mut busy, json!({"sdp_type": "rollback"}), 200);
+    let offer = |peer: &Peer| with_formats(peer, &["99 red/16000", "100 PCMU/8000"]);
+    assert!(relay.describe(&mut phone, offer, 201).contains("RTP/AVP 100\r\n"));
+}
+
+#[test]
+fn protected_speech_follows_a_lone_legs_new_number_and_an_answer_has_to_keep_it() {
+    let (relay, [mut first, mut invited]) = (call(), ["first", "invited"].map(Peer::new));
+    let protected = |format| move |peer: &Peer| with_formats(peer, &[format]).replace("RTP/AVP", "RTP/SAVP");
+    relay.describe(&mut first, protected("96 AMR-WB/16000"), 201);
+    relay.describe(&mut first, protected("104 AMR-WB/16000"), 200);
+    assert!(relay.negotiate(&mut invited, json!({}), 201).contains("RTP/SAVP 104\r\n"));
+    assert!(relay.describe(&mut invited, protected("96 AMR-WB/16000"), 422).contains("without payload type 104"));
+}
+
+#[test]
+fn a_phone_may_send_under_its_own_number_and_its_key_presses_are_not_played_as_speech() {
+    let (relay, [mut listener, mut phone]) = (call(), ["listener", "phone"].map(Peer::new));
+    relay.describe(&mut listener, |peer| with_formats(peer, &["101 AMR-WB/16000"]), 201);
+    relay.describe(&mut phone, |peer| with_formats(peer, &["96 AMR-WB/16000"]), 201);
+    relay.negotiate(&mut phone, json!({}), 200);
+    relay.describe(&mut phone, |peer| with_formats(peer, &["104 AMR-WB/16000"]), 200);
+    phone.send(FloorRequest, []);
+    phone.expect(FloorGranted);
+    phone.play(&numbered(phone.frame(), 101));
+    let frame = phone.frame();
+    phone.play(&numbered(frame.clone(), 104));
+    listener.hears(&numbered(frame, 101));
+}

@@ -165,3 +165,32 @@ fn a_phone_behind_a_real_nat_talks_on_when_its_bindings_are_flushed() {
     phone.expect(FloorIdle);
     phone.hears(&server.speak());
 }
+
+#[test]
+fn the_old_ports_serve_after_a_new_offer_and_a_new_session_is_not_paused() {
+    let relay = Relay::start();
+    let [server, _, bob] = relay.crew(json!({}));
+    let (mut inside, elsewhere) = (Peer::new("phone"), Peer::new("phone"));
+    let set_up = |sdp: String, status| {
+        relay.api(
+            "PUT",
+            "c/participants/phone",
+            json!({"user": "sip:phone@a.example", "latch": true, "sdp": sdp}),
+            status,
+        )
+    };
+    inside.answer = set_up(inside.sdp(""), 201);
+    let phone = inside.rebound();
+    phone.play(b"");
+    phone.send_bytes(
+        phone.message(UnicastMediaFlowControl, [Field::MediaFlowControlIndicator(false)]).with_ack(true).as_bytes(),
+    );
+    phone.expect(FloorAck);
+    relay.await_metric("keep_alives_total", &[], 1.0);
+    set_up(inside.sdp("").replace("o=", "o=rebooted"), 200);
+    server.send(FloorTaken, []);
+    bob.expect(FloorTaken);
+    phone.hears(&server.speak());
+    set_up(elsewhere.sdp(""), 200);
+    phone.hears(&server.speak());
+}

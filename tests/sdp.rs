@@ -240,3 +240,14 @@ fn an_offer_after_ours_is_answered_if_ours_was_withdrawn_or_it_says_or_shows_wha
         assert!(relay.negotiate(&mut alice, keys, 200).contains("a=recvonly"));
     }
 }
+
+#[test]
+fn a_second_merge_brings_the_answer_to_the_first_ones_offer() {
+    let (relay, mut server, mut alice) = (Relay::start(), Peer::new("server"), Peer::new("alice"));
+    relay.create("c", json!({}), None, &mut [&mut alice]);
+    relay.api("POST", "c/merge", json!({"controller": {}}), 200);
+    let answer = json!({"controller": {"sdp": server.sdp("").replace("97\r\na=rtpmap:97", "96\r\na=rtpmap:96"), "sdp_type": "answer"}});
+    server.answer = relay.api("POST", "c/merge", answer, 200)["controller"].clone();
+    server.grant(&alice);
+    server.hears(&alice.speak());
+}

@@ -27,7 +27,7 @@ pub fn run(bytes: &[u8]) -> bool {
             spec: &spec,
             own: OwnSsrcs { floor_in: 1, floor_out: 2, media: 3 },
             earlier: earlier.as_ref().map(|(session, theirs)| (session, theirs.as_deref())),
-            call: has_codec.then_some(CallFormat { codec: &codec, payload_type: codec.payload_type }),
+            call: has_codec.then_some(CallFormat { codec: &codec, payload_type: codec.payload_type, is_agreed: true }),
             objection: &|address| address.ip().is_multicast().then(|| "it is a group".into()),
             controller: has_controller.then_some(&controller),
         };

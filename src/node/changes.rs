@@ -8,7 +8,7 @@ use super::records::deletion;
 use super::worker::{Setup, WorkerHandle};
 use super::{Entry, Error, Locked, Node, Notice};
 use crate::floor::{Event, Role};
-use crate::session::{CallSpec, Invalid, LegKind, LegSpec, check_id};
+use crate::session::{CallSpec, Invalid, LegKind, LegSpec, SdpType, check_id};
 use crate::store::{CallRecord, Changes};
 use crate::transport::placement::Supply;
 
@@ -152,7 +152,8 @@ impl Node {
         let spec = spec.ok_or_else(|| Error::Conflict("controller: the call has never had one, so name it".into()))?;
         self.config.check_leg(&spec, LegKind::Controller).map_err(|invalid| invalid.within("controller"))?;
 
-        let is_another = last.as_ref().is_some_and(|link| !link.spec.is_same_peer_as(&spec));
+        let answers_us = spec.sdp_type == Some(SdpType::Answer);
+        let is_another = !answers_us && last.as_ref().is_some_and(|link| !link.spec.is_same_peer_as(&spec));
         if is_another && entry.home.run(|call, _| call.floor().role()).await == Role::NonControlling {
             return Err(Error::Conflict("controller: the call has another one; split it first".into()));
         }

@@ -35,12 +35,14 @@ impl Plan {
         let fresh = || OwnSsrcs { floor_in: rand::random(), floor_out: rand::random(), media: rand::random() };
         let own = earlier.map_or_else(fresh, |link| link.own);
         let objection = |address: SocketAddr| supply.config.side(kind.into()).objection(address, kind);
+        let formats =
+            || self.links().filter(|other| other.leg != leg).filter_map(|other| other.session.as_ref()?.format());
         let setting = spec.is_negotiated(kind).then(|| Setting {
             kind,
             spec: &spec,
             own,
             earlier: earlier.and_then(|link| Some((link.session.as_deref()?, link.spec.sdp.as_deref()))),
-            call: self.links().filter(|other| other.leg != leg).find_map(|other| other.session.as_ref()?.format()),
+            call: formats().find(|format| format.is_agreed).or_else(|| formats().next()),
             objection: &objection,
             controller: self
                 .controller

@@ -8,6 +8,8 @@ pub struct CallFormat<'a> {
     pub codec: &'a Codec,
     /// See [`PayloadTypes::common`].
     pub payload_type: u8,
+    /// If not, we have only offered it, and its modes can still be narrowed.
+    pub is_agreed: bool,
 }
 
 /// The numbers of the call's speech on one leg.
@@ -36,8 +38,11 @@ pub fn choose(
     let alike = theirs.iter().filter(|codec| codec.is_speech() && wanted.is_none_or(|wanted| codec.matches(wanted)));
     let is_own = |codec: &Codec| own.is_some_and(|own| codec.matches(own) && codec.modes() == own.modes());
     // An answer may add a `mode-set`, but not alter one (RFC 4867 8.3.1), and it binds both directions.
-    let has_the_modes = |codec: &&Codec| {
-        call.is_none_or(|call| !codec.names_its_modes() || codec.modes() == call.codec.modes() || is_own(codec))
+    let has_the_modes = |codec: &&Codec| match call.filter(|call| call.is_agreed).map(|call| call.codec.modes()) {
+        None => true,
+        Some(modes) if codec.names_its_modes() => codec.modes() == modes || is_own(codec),
+        // Our answer will tell an offerer, but an answerer knows only what we have offered.
+        Some(modes) => !is_answer || modes.is_none() || own.is_some_and(|own| own.modes() == modes),
     };
     let common = call.map(|call| call.payload_type);
     let rank = |codec: &&Codec| {
@@ -67,6 +72,12 @@ pub fn choose(
     if let Some(other) = theirs.iter().find(|codec| codec.payload_type == outbound && !codec.matches(chosen)) {
         return Err(format!(
             "it gives payload type {outbound} to {other}, but the call's speech has that number, and cannot be \
+             renumbered because it is protected end to end"
+        ));
+    }
+    if is_answer && theirs.iter().all(|codec| codec.payload_type != outbound) {
+        return Err(format!(
+            "it answers without payload type {outbound}, but the call's speech has that number, and cannot be \
              renumbered because it is protected end to end"
         ));
     }

@@ -51,8 +51,11 @@ impl Session {
         Some(PayloadTypes { inbound, outbound, common, is_protected })
     }
 
+    /// An offer of ours binds the call until it is withdrawn.
     pub fn format(&self) -> Option<CallFormat<'_>> {
-        Some(CallFormat { codec: self.codec.as_ref()?, payload_type: self.payload_types()?.common })
+        let is_agreed = self.negotiated.floor.is_some();
+        let codec = self.codec.as_ref().filter(|_| is_agreed || self.stage == Stage::WeOffered)?;
+        Some(CallFormat { codec, payload_type: self.payload_types()?.common, is_agreed })
     }
 }
 
@@ -296,7 +299,8 @@ impl Setting<'_> {
             _ => (earlier.to_owned(), version),
         };
         let (codec, their_type) = agreement.codec.unzip();
-        let common_type = self.call.or_else(|| self.session()?.format()).map(|call| call.payload_type);
+        let so_far = self.session().and_then(Session::format).filter(|_| !codec.iter().any(Codec::is_protected));
+        let common_type = self.call.or(so_far).map(|call| call.payload_type);
         let [their_type, common_type] = [their_type, common_type]
             .map(|number| number.filter(|&number| codec.as_ref().is_some_and(|ours| ours.payload_type != number)));
         Session {

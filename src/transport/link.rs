@@ -71,6 +71,12 @@ impl Link {
         Remote::new(self.leg, &self.spec, self.negotiated())
     }
 
+    /// Whether the peer has begun another SDP session, as after a reboot.
+    pub fn is_another_session_than(&self, earlier: &Self) -> bool {
+        let origin = |link: &Self| Some(sdp::Description::read(link.spec.sdp.as_deref()?).ok()?.origin);
+        origin(self).zip(origin(earlier)).is_some_and(|(new, old)| new != old)
+    }
+
     pub fn profile(&self) -> Profile {
         let profile = self.spec.profile();
         let Some(negotiated) = self.negotiated() else { return profile };

@@ -59,7 +59,7 @@ struct Binding {
 struct Learnt {
     port: u16,
     heard: Instant,
-    /// The silence before its last packet.
+    /// The longest silence between two of its packets.
     gap: Duration,
     /// The SSRC and the sequence number that were last seen.
     stream: Option<(u32, Option<u16>)>,
@@ -110,7 +110,9 @@ impl Nat {
             return (next.wrapping_sub(last) as i16) > 0 || now >= heard + PERSISTENCE;
         }
         let mut streams = self.0.iter().filter_map(|binding| binding.learnt?.stream);
-        streams.any(|(known, _)| known == ssrc) || (stream.is_none() && is_expected())
+        // Some phones choose a new SSRC for each burst.
+        let may_be_new = stream.is_none() || (plane == Plane::Media && now >= heard + PERSISTENCE);
+        streams.any(|(known, _)| known == ssrc) || (may_be_new && is_expected())
     }
 
     /// The leg has been set up again. Its ports serve until others are heard.
@@ -121,14 +123,14 @@ impl Nat {
     /// The leg has declared another address, or another leg has this one.
     pub fn forget(&mut self, plane: Plane, now: Instant) {
         let former = self.port(plane).map(|port| (port, now));
-        self.0[plane as usize] = Binding { former, ..Binding::default() };
+        self.0[plane as usize] = Binding { former, reopened: Some(now + REOPENED_FOR), ..Binding::default() };
     }
 }
 
 impl Binding {
     fn on_heard(&mut self, evidence: Evidence, now: Instant) {
         let Some(learnt) = &mut self.learnt else { return };
-        (learnt.gap, learnt.heard) = (now - learnt.heard, now);
+        (learnt.gap, learnt.heard) = (learnt.gap.max(now - learnt.heard), now);
         match (evidence, learnt.stream) {
             (Evidence::Stream { ssrc, sequence: None }, Some((known, _))) if ssrc == known => {}
             (Evidence::Stream { ssrc, sequence }, _) => learnt.stream = Some((ssrc, sequence)),
@@ -150,7 +152,7 @@ impl Binding {
         let moves = match left {
             None => is_open || is_same_sender || has_fallen_silent,
             // No single packet takes the leg back.
-            Some(_) => is_open || (persists && is_same_sender) || has_fallen_silent,
+            Some(_) => self.learnt.is_none() || (persists && (is_open || is_same_sender)) || has_fallen_silent,
         };
         let has_just_moved = self.learnt.and(self.former).is_some_and(|(_, left)| now < left + LEAST_STAY);
         if !moves || has_just_moved {
@@ -159,7 +161,7 @@ impl Binding {
         let learnt = Learnt { port, heard: now, gap: Duration::ZERO, stream: None };
         let earlier = self.learnt.replace(learnt).map(|earlier| (earlier.port, now));
         self.former = earlier.or(self.former.filter(|_| left.is_none()));
-        self.reopened = None;
+        self.reopened.take_if(|_| left.is_none());
         Verdict::Moves
     }
 }
@@ -254,5 +256,29 @@ mod tests {
         leg.sends(Plane::Media, &[(0, 1, speech(7, 0), Moves)]);
         leg.0.forget(Plane::Media, leg.1);
         leg.sends(Plane::Media, &[(1999, 1, speech(7, 1), Stays), (2000, 1, speech(7, 2), Moves)]);
+        leg.sends(Plane::Media, &[(2500, 2, BLANK, Moves)]);
+    }
+
+    #[test]
+    fn a_repeated_set_up_does_not_let_a_late_packet_undo_a_move() {
+        let mut leg = Leg::new();
+        leg.sends(Plane::Media, &[(0, 1, speech(7, 0), Moves), (1, 2, speech(7, 1), Moves)]);
+        leg.0.reopen(leg.1);
+        leg.sends(Plane::Media, &[(3000, 1, BLANK, Stranger), (3500, 2, BLANK, Stays), (4500, 1, BLANK, Stranger)]);
+    }
+
+    #[test]
+    fn speech_does_not_erase_the_rhythm_of_keep_alives() {
+        let mut leg = Leg::new();
+        leg.sends(Plane::Media, &[(0, 1, BLANK, Moves), (5000, 1, BLANK, Stays), (5020, 1, speech(7, 0), Stays)]);
+        leg.sends(Plane::Media, &[(10_000, 2, BLANK, Stranger), (15_000, 2, BLANK, Moves)]);
+    }
+
+    #[test]
+    fn one_who_has_the_floor_may_speak_from_a_new_port_under_a_new_ssrc() {
+        let mut leg = Leg::new();
+        leg.sends(Plane::Media, &[(0, 1, speech(7, 0), Moves), (1000, 2, speech(8, 0), Stranger)]);
+        let mut granted = |at| leg.0.judge(Plane::Media, 2, speech(8, 1), || true, leg.1 + Duration::from_millis(at));
+        assert_eq!([granted(999), granted(1000)], [Stranger, Moves]);
     }
 }

@@ -128,7 +128,8 @@ impl Peers {
         let nat =
             link.remote().latch.then(|| earlier.and_then(|earlier| earlier.nat_for(&link, now)).unwrap_or_default());
         let payload_types = link.session.as_ref().and_then(|session| session.payload_types());
-        self.common_payload_type = payload_types.map(|types| types.common).or(self.common_payload_type);
+        let format = link.session.as_ref().and_then(|session| session.format());
+        self.common_payload_type = format.map(|format| format.payload_type).or(self.common_payload_type);
         let peer = Peer {
             link,
             dialect,
@@ -193,8 +194,15 @@ impl Peer {
         if next.spec.sdp.is_some() && next.spec.sdp != self.link.spec.sdp {
             nat.reopen(now);
         }
-        let has_changed = |plane: &&Plane| before[**plane as usize] != after[**plane as usize];
-        Plane::VARIANTS.iter().filter(has_changed).for_each(|&plane| nat.forget(plane, now));
+        for (&plane, (before, after)) in Plane::VARIANTS.iter().zip(before.into_iter().zip(after)) {
+            // Where the declared port has proved to be the real one, so will the new one.
+            let is_translated = nat.port(plane) != before.map(|declared| declared.port());
+            match before == after {
+                true => {}
+                false if is_translated && before.map(any_port) == after.map(any_port) => nat.reopen(now),
+                false => nat.forget(plane, now),
+            }
+        }
         Some(nat)
     }
 }

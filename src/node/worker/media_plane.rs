@@ -154,10 +154,13 @@ impl Running {
         let peer = self.peers.get_mut(sender).ok_or(Discard::UnknownSource)?;
         let (types, is_within_rate) =
             (peer.payload_types, peer.media_allowance.spend(shared.limits.media_rate, step.now));
-        let is_calls_speech =
-            plane == Plane::Media && types.map(|types| types.inbound).or(common) == Some(datagram[1] & PAYLOAD_TYPE);
+        let number = datagram[1] & PAYLOAD_TYPE;
+        // Some phones send under their own number, where RFC 3264 has them use ours.
+        let is_calls_speech = plane == Plane::Media
+            && types.map_or(common == Some(number), |types| types.inbound == number || types.outbound == number);
+        let is_other_format = plane == Plane::Media && types.is_some() && !is_calls_speech;
         // A payload type that was not negotiated is one more form of keep-alive (RFC 6263 4.6).
-        if plane == Plane::Media && types.is_some() && !is_calls_speech && !self.call.may_talk(sender) {
+        if is_other_format && !self.call.may_talk(sender) {
             return Ok(None);
         }
         shared.metrics.side(self.peers.stations[station].ports.side).media_in.inc();
@@ -170,6 +173,7 @@ impl Running {
             sender,
             plane,
             may_be_renumbered,
+            is_other_format,
             route: self.call.on_media(sender, packet, step)?,
         }))
     }
@@ -198,6 +202,10 @@ impl Running {
         for run in
             targets.chunk_by(|a, b| (a.station, a.socket, a.payload_type) == (b.station, b.socket, b.payload_type))
         {
+            // These listeners would play it as speech.
+            if packet.is_other_format && run[0].payload_type == Some(packet.datagram[1] & PAYLOAD_TYPE) {
+                continue;
+            }
             let ports = &self.peers.stations[run[0].station as usize].ports;
             let datagram = packet.numbered(run[0].payload_type, spare);
             let copies =
@@ -219,6 +227,8 @@ struct Routed<'a> {
     plane: Plane,
     /// It is the call's speech, and is not protected end to end.
     may_be_renumbered: bool,
+    /// Its sender has negotiated speech under another number.
+    is_other_format: bool,
     route: Route,
 }
 

@@ -129,7 +129,8 @@ impl Running {
         match link.leg {
             Leg::Participant(reference) => {
                 self.call.join(reference, link.profile(), step);
-                if earlier.is_some_and(|earlier| floor_address(earlier) != floor_address(link)) {
+                let has_moved = |earlier: &Link| floor_address(earlier) != floor_address(link);
+                if earlier.is_some_and(|earlier| has_moved(earlier) || link.is_another_session_than(earlier)) {
                     self.call.participant_moved(reference, step);
                 }
             }

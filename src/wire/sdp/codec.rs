@@ -37,9 +37,10 @@ impl Codec {
         self.encoding.split('/').next().is_some_and(|own| own.eq_ignore_ascii_case(name))
     }
 
-    /// Key presses and comfort noise are listed among the codecs, but cannot carry a call.
+    /// Key presses, comfort noise and repair packets are listed among the codecs, but cannot carry a call.
     pub fn is_speech(&self) -> bool {
-        !(self.encoding.is_empty() || self.is("telephone-event") || self.is("CN"))
+        !(self.encoding.is_empty()
+            || ["telephone-event", "CN", "red", "rtx", "ulpfec"].iter().any(|name| self.is(name)))
     }
 
     /// Whether its packets are protected end to end, and so cannot be edited.
