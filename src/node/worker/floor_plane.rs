@@ -118,13 +118,13 @@ impl Running {
         leg: Leg,
         from: SocketAddr,
         evidence: Evidence,
-        is_message: bool,
+        is_a_press: bool,
         step: &Step,
     ) -> Result<Verdict, Discard> {
         // Another leg may have learnt this source since the batch was read.
         let is_still_its = self.peers.identify(station, Plane::Floor, from) == Some(leg);
         let verdict =
-            is_still_its.then(|| self.peers.admit(leg, (Plane::Floor, from.port()), evidence, || is_message, step.now));
+            is_still_its.then(|| self.peers.admit(leg, (Plane::Floor, from.port()), evidence, || is_a_press, step.now));
         verdict.filter(|verdict| *verdict != Verdict::Stranger).ok_or(Discard::UnknownSource)
     }
 
@@ -140,7 +140,7 @@ impl Running {
         if !Call::may_send(leg, message) {
             return Err(Discard::WrongDirection);
         }
-        self.admit(station, leg, from, self.evidence(leg, message.ssrc()), true, step)?;
+        self.admit(station, leg, from, self.evidence(leg, message.ssrc()), message.kind() == Kind::FloorRequest, step)?;
         let peer = self.peers.get_mut(leg).ok_or(Discard::UnknownSource)?;
         let rate = if self.call.is_trunk(leg) { TRUNK_FACTOR * rate } else { rate };
         if !peer.floor_allowance.spend(rate, step.now) && !self.call.is_first_release(leg, message) {
