@@ -3,22 +3,20 @@
 //!
 //! The product is the `mcptt-relay` command. As a library, the crate offers the floor control codec in [`wire`].
 
-mod capture;
 mod cli;
 mod config;
-mod demo;
+mod control;
 mod discard;
 mod floor;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod http;
-mod ladder;
 mod metrics;
-mod node;
-mod replay;
 mod session;
 mod store;
+mod tools;
 mod transport;
 pub mod wire;
+mod worker;
 
 pub use cli::run;

@@ -11,8 +11,8 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::target::Target;
+use crate::control::{Page, Summary};
 use crate::http::client::{Client, call_path, escape};
-use crate::node::{Page, Summary};
 use crate::session::text::printable;
 use crate::session::{CallSpec, LegKind, LegSpec};
 

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde_with::skip_serializing_none;
 
-use crate::capture::{self, Content, Datagram, count};
+use crate::tools::capture::{self, Content, Datagram, count};
 use crate::wire::{Field, Malformed, Message, TrackInfoLength, parse_datagram};
 
 #[derive(clap::Args)]

@@ -14,5 +14,5 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<()> {
     let create = |path: PathBuf| File::create(&path).with_context(|| format!("cannot write {}", path.display()));
-    crate::demo::run(args.capture.map(create).transpose()?).await
+    crate::tools::demo::run(args.capture.map(create).transpose()?).await
 }

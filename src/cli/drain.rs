@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 
 use super::target::Target;
-use crate::node::DrainStatus;
+use crate::control::DrainStatus;
 
 const PATH: &str = "/v1/drain";
 

@@ -20,7 +20,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::ConfigError;
-use crate::node;
+use crate::control;
 use crate::session::Invalid;
 
 /// A relay for mission-critical push-to-talk: the non-controlling function of 3GPP TS 24.380.
@@ -61,7 +61,8 @@ pub fn run() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     let _ = writeln!(io::stderr(), "error: {error:#}");
-    let is_misconfigured = matches!(error.downcast_ref(), Some(node::Error::WrongAddress(_) | node::Error::Invalid(_)));
+    let is_misconfigured =
+        matches!(error.downcast_ref(), Some(control::Error::WrongAddress(_) | control::Error::Invalid(_)));
     if is_misconfigured || error.is::<ConfigError>() || error.is::<Invalid>() {
         ExitCode::from(2)
     } else {

@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 
 use super::target::Target;
 use crate::http::embedded::Embedded;
-use crate::replay::{Controller, Options, Programme, Report};
+use crate::tools::replay::{Controller, Options, Programme, Report};
 
 const MAX_TIME: Duration = Duration::from_secs(366 * 86_400);
 const MAX_TIMEOUT: Duration = Duration::from_secs(60);

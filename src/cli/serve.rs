@@ -12,10 +12,10 @@ use tracing::{error, info, warn};
 
 use super::logging::Logging;
 use crate::config::{Config, Side};
+use crate::control::{self, Node};
 use crate::http::Server;
 use crate::http::credentials::Credentials;
 use crate::metrics::Metrics;
-use crate::node::{self, Node};
 use crate::store::Store;
 
 /// Descriptors for all but the calls: HTTP connections, the workers' own, files.
@@ -88,7 +88,7 @@ async fn reload(
     node: &Node,
     logging: &Logging,
     credentials: &watch::Sender<Credentials>,
-) -> Result<Vec<node::Error>> {
+) -> Result<Vec<control::Error>> {
     let config = load(path)?;
     let renewed = Credentials::load(&node.config.http)?;
     let failures = node.set_standing_calls(config.calls.clone()).await?;

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::capture::writer::Writer;
 use crate::http::client::{Client, call_path};
-use crate::ladder::{Ladder, caption, in_hex};
-use crate::node::TracedPacket;
 use crate::session::CallSpec;
+use crate::tools::capture::writer::Writer;
+use crate::tools::ladder::{Ladder, caption, in_hex};
 use crate::wire::{TrackInfoLength, parse_datagram};
+use crate::worker::TracedPacket;
 
 const RELAY: usize = 1;
 

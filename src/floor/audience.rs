@@ -63,7 +63,7 @@ fn prepare(request: &mut Request, message: &Message, ssrc: u32, step: &mut Step)
         Kind::FloorTaken => match request.told() {
             // It has asked again since, so it may have missed its place.
             Some(place) => {
-                request.is_news(place).then(|| request.tell(place, ssrc, step));
+                request.is_untold(place).then(|| request.tell(place, ssrc, step));
                 true
             }
             None => {

@@ -32,5 +32,5 @@ pub use call::Call;
 pub use distributor::{Route, Voice};
 pub use path::{Leg, Reference};
 pub use settings::{Hears, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Profile, Role, Settings, Timers};
-pub use snapshot::{SavedClaim, SavedRequest, SavedTalker, Snapshot};
+pub use snapshot::{SavedQueueEntry, SavedRequest, SavedTalker, Snapshot};
 pub use step::{Event, Note, Outcome, Step};

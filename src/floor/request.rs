@@ -106,7 +106,7 @@ impl Request {
     }
 
     /// Whether the user has yet to hear of this place.
-    pub fn is_news(&self, place: Place) -> bool {
+    pub fn is_untold(&self, place: Place) -> bool {
         !matches!(self.wait, Wait::Queued { told, asks: false, .. } if told == place)
     }
 
@@ -128,7 +128,7 @@ impl Request {
     /// Keeps the user waiting, although nobody has given the request a position.
     pub fn tell_to_wait(&mut self, ssrc: u32, step: &mut Step) {
         let place = (position::WITHHELD, self.priority);
-        if self.can_queue && self.is_news(place) {
+        if self.can_queue && self.is_untold(place) {
             self.tell(place, ssrc, step);
         }
     }

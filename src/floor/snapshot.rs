@@ -25,7 +25,7 @@ pub struct Snapshot {
     pub role: Role,
     pub sequence: u16,
     pub talkers: Vec<SavedTalker>,
-    pub requests: Vec<SavedRequest>,
+    pub requests: Vec<SavedQueueEntry>,
     pub announced: Option<Message>,
     pub overriding: Option<Message>,
     /// The Floor Releases that the controller is owed.
@@ -41,7 +41,7 @@ pub struct Snapshot {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct SavedClaim {
+pub struct SavedRequest {
     pub participant: u32,
     pub request: Message,
     pub ssrc: Option<u32>,
@@ -50,7 +50,7 @@ pub struct SavedClaim {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct SavedTalker {
-    pub claim: SavedClaim,
+    pub claim: SavedRequest,
     pub overriding: bool,
     pub released: bool,
     pub provisional: bool,
@@ -60,8 +60,8 @@ pub struct SavedTalker {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct SavedRequest {
-    pub claim: SavedClaim,
+pub struct SavedQueueEntry {
+    pub claim: SavedRequest,
     pub queued: bool,
     pub told: Option<(u8, u8)>,
     /// The controller had yet to give it a position.
@@ -95,15 +95,15 @@ impl Snapshot {
 
     pub(super) fn of(group: &Group, uplink: &Uplink, role: Role, rejoins: bool) -> Self {
         let talkers = group.talkers.iter().map(|talker| SavedTalker {
-            claim: SavedClaim::of(&talker.request),
+            claim: SavedRequest::of(&talker.request),
             overriding: talker.overriding,
             released: talker.has_released(),
             provisional: talker.is_provisional(),
             revoked: talker.revoked_for(),
             stream: talker.stream(),
         });
-        let requests = group.queue.iter().map(|request| SavedRequest {
-            claim: SavedClaim::of(request),
+        let requests = group.queue.iter().map(|request| SavedQueueEntry {
+            claim: SavedRequest::of(request),
             queued: request.is_listed,
             told: request.told(),
             repeats: role == Role::NonControlling && !request.stage.is_queued(),
@@ -161,7 +161,7 @@ impl Snapshot {
     }
 }
 
-impl SavedClaim {
+impl SavedRequest {
     fn of(Request { path, message, ssrc, priority, .. }: &Request) -> Self {
         Self { participant: path.participant.0, request: message.clone(), ssrc: *ssrc, priority: *priority }
     }

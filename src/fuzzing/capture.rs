@@ -7,8 +7,8 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 
 use super::assert_printable;
-use crate::capture::writer::Writer;
-use crate::capture::{self, Content};
+use crate::tools::capture::writer::Writer;
+use crate::tools::capture::{self, Content};
 use crate::wire::{Field, Kind, Message};
 
 pub fn run(bytes: &[u8]) -> bool {

@@ -10,7 +10,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::extract::{JsonBody, Path, Query};
 use super::problem::Problem;
-use crate::node::{Error, Node, Page};
+use crate::control::{Error, Node, Page};
 use crate::session::{CallSpec, Invalid, LegSpec, by_name};
 
 const DEFAULT_PAGE: usize = 100;

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use super::extract::JsonBody;
 use super::problem::Problem;
-use crate::node::{DrainStatus, Node};
+use crate::control::{DrainStatus, Node};
 
 const DEFAULT_DEADLINE: u32 = 300;
 

@@ -6,8 +6,8 @@ use tokio::sync::oneshot;
 
 use super::Server;
 use crate::config::{Config, PortRange};
+use crate::control::Node;
 use crate::metrics::Metrics;
-use crate::node::Node;
 use crate::store::Store;
 
 /// A whole relay on loopback that stores nothing. It stops when this is dropped.

@@ -14,7 +14,8 @@ use utoipa::IntoParams;
 use super::calls::{CallPath, finish};
 use super::extract::{Path, Query};
 use super::problem::Problem;
-use crate::node::{Node, Notice, TracedPacket};
+use crate::control::Node;
+use crate::worker::{CallEvent, TracedPacket};
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -28,7 +29,7 @@ pub struct Filter {
 ///
 /// Each is named by its `type`. A reader that falls behind gets a `lagged` event, with the number that it `missed`.
 #[utoipa::path(get, path = "/v1/events", params(Filter), responses(
-    (status = 200, description = "An endless stream", body = Notice, content_type = "text/event-stream"),
+    (status = 200, description = "An endless stream", body = CallEvent, content_type = "text/event-stream"),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn events(

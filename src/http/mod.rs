@@ -29,7 +29,7 @@ use utoipa_axum::routes;
 use self::guard::Guard;
 use self::problem::Problem;
 pub use self::server::Server;
-use crate::node::Node;
+use crate::control::Node;
 
 #[derive(OpenApi)]
 #[openapi(info(title = "mcptt-relay"), security((), ("token" = [])))]

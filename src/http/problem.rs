@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use crate::node::Error;
+use crate::control::Error;
 use crate::session::Invalid;
 
 /// Why a request was refused. It changed nothing.

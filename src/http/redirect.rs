@@ -9,7 +9,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
 use super::problem::Problem;
-use crate::node::Node;
+use crate::control::Node;
 
 /// A refusal brings the other node's URL as its `Location`, and this adds the request's own path.
 pub async fn to_owner(

@@ -23,7 +23,7 @@ use tracing::{debug, warn};
 use super::credentials::Credentials;
 use super::guard::Guard;
 use crate::config::HttpConfig;
-use crate::node::Node;
+use crate::control::Node;
 
 /// On each listener. Further connections wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 512;

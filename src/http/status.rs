@@ -7,7 +7,7 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 
 use super::problem::Problem;
-use crate::node::Node;
+use crate::control::Node;
 
 /// Prometheus metrics
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "The text format", body = String)))]

@@ -13,7 +13,7 @@ use redb::{Builder, Database, ReadableDatabase, ReadableTable, TableDefinition};
 use super::contents::Reader;
 use super::format::{self, VERSION_KEY};
 use super::overlay::Overlay;
-use super::{Backend, Changes, Contents, Fault, Health, Saved, Standing};
+use super::{Backend, Changes, Contents, Fault, Health, Saved, Status};
 
 const RECORDS: TableDefinition<&str, &[u8]> = TableDefinition::new("records");
 /// The file is read only at the start, so the cache needs to hold no more than the pages that a batch touches.
@@ -154,6 +154,6 @@ impl Backend for StateFile {
 
     fn health(&self) -> Health {
         let unsaved_calls = format::count_calls(self.unsaved.0.keys());
-        Health { standing: Standing::Current, trouble: self.trouble.clone(), failures: self.failures, unsaved_calls }
+        Health { status: Status::Current, trouble: self.trouble.clone(), failures: self.failures, unsaved_calls }
     }
 }

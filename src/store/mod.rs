@@ -48,7 +48,7 @@ pub enum Saved {
 
 /// Where this node stands with the store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Status {
     /// It has not been able to read the calls yet.
     Cold,
     /// It knows the calls, and could take over.
@@ -95,7 +95,7 @@ trait Backend: Send {
 }
 
 struct Health {
-    standing: Standing,
+    status: Status,
     /// Why the last attempt failed, if it did.
     trouble: Option<Fault>,
     /// Failed attempts so far.
@@ -110,7 +110,7 @@ pub struct Store(Option<Thread>);
 #[derive(Clone)]
 struct Thread {
     requests: mpsc::Sender<Request>,
-    standing: watch::Receiver<Standing>,
+    status: watch::Receiver<Status>,
     is_shared: bool,
 }
 
@@ -123,8 +123,8 @@ impl Store {
             false => Box::new(file::StateFile::open(&config.state.file()?)?),
         };
         let (requests, inbox) = mpsc::channel(BACKLOG);
-        let standing = Writer::spawn(backend, inbox, metrics)?;
-        Ok(Self(Some(Thread { requests, standing, is_shared })))
+        let status = Writer::spawn(backend, inbox, metrics)?;
+        Ok(Self(Some(Thread { requests, status, is_shared })))
     }
 
     /// Finds what is wrong with the settings, without touching the store.
@@ -137,13 +137,13 @@ impl Store {
         self.0.as_ref().is_some_and(|thread| thread.is_shared)
     }
 
-    pub fn standing(&self) -> Standing {
-        self.0.as_ref().map_or(Standing::Current, |thread| *thread.standing.borrow())
+    pub fn status(&self) -> Status {
+        self.0.as_ref().map_or(Status::Current, |thread| *thread.status.borrow())
     }
 
     pub async fn overtaken(&self) {
         match &self.0 {
-            Some(thread) => _ = thread.standing.clone().wait_for(|now| *now == Standing::Overtaken).await,
+            Some(thread) => _ = thread.status.clone().wait_for(|now| *now == Status::Overtaken).await,
             None => std::future::pending().await,
         }
     }

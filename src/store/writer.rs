@@ -8,7 +8,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 use tracing::{error, info};
 
-use super::{BACKLOG, Backend, Changes, Fault, FloorRecord, Saved, Standing};
+use super::{BACKLOG, Backend, Changes, Fault, FloorRecord, Saved, Status};
 use crate::metrics::StateMetrics;
 
 /// How long a change to the floor waits for others to share its sync.
@@ -31,7 +31,7 @@ pub struct Writer {
     due: Option<Instant>,
     waiting: Vec<Reply>,
     ticked: Instant,
-    standing: watch::Sender<Standing>,
+    status: watch::Sender<Status>,
     metrics: StateMetrics,
     is_troubled: bool,
 }
@@ -41,10 +41,10 @@ impl Writer {
         backend: Box<dyn Backend>,
         inbox: mpsc::Receiver<Request>,
         metrics: StateMetrics,
-    ) -> io::Result<watch::Receiver<Standing>> {
-        let (standing, watcher) = watch::channel(Standing::Cold);
+    ) -> io::Result<watch::Receiver<Status>> {
+        let (status, watcher) = watch::channel(Status::Cold);
         let (batch, waiting, ticked) = (Changes::default(), Vec::new(), Instant::now());
-        let mut writer = Self { backend, batch, due: None, waiting, ticked, standing, metrics, is_troubled: false };
+        let mut writer = Self { backend, batch, due: None, waiting, ticked, status, metrics, is_troubled: false };
         writer.report();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
         std::thread::Builder::new().name("store".into()).spawn(move || runtime.block_on(writer.run(inbox)))?;
@@ -108,7 +108,7 @@ impl Writer {
 
     fn report(&mut self) {
         let health = self.backend.health();
-        self.standing.send_if_modified(|known| std::mem::replace(known, health.standing) != health.standing);
+        self.status.send_if_modified(|known| std::mem::replace(known, health.status) != health.status);
         self.metrics.up.set(health.trouble.is_none().into());
         self.metrics.unsaved_calls.set(health.unsaved_calls as i64);
         self.metrics.errors.inc_by(health.failures - self.metrics.errors.get());

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use dashmap::DashMap;
 use slab::Slab;
 
-use super::link::Remote;
+use super::leg::Remote;
 use super::ports::{Plane, Ports};
 use crate::floor::Leg;
 

@@ -1,11 +1,11 @@
 //! All that concerns one leg's packets: ports, sockets, NAT, SRTCP and rates.
 //!
-//! A leg has one description, its [`link::Link`], which the control thread makes and never changes. It has one running
+//! A leg has one description, its [`leg::PlacedLeg`], which the control thread makes and never changes. It has one running
 //! state, its [`peers::Peer`], which belongs to the call's worker.
 
 pub mod indices;
 pub mod keep_alive;
-pub mod link;
+pub mod leg;
 pub mod loops;
 pub mod nat;
 pub mod peers;
@@ -13,8 +13,8 @@ pub mod placement;
 pub mod ports;
 mod protection;
 mod rate;
+mod reader;
 pub mod ready;
-mod station;
 pub mod udp;
 
 use crate::session::Invalid;

@@ -8,20 +8,20 @@ use foldhash::HashMap;
 use slab::Slab;
 use strum::VariantArray;
 
-use super::link::{Link, any_port};
+use super::leg::{PlacedLeg, any_port};
 use super::nat::{Evidence, Nat, Verdict};
 use super::ports::Plane;
 use super::protection::Protection;
 use super::rate::Allowance;
+use super::reader::PortReader;
 use super::ready::Wakers;
-use super::station::Station;
 use crate::floor::Leg;
 use crate::session::PayloadTypes;
 use crate::wire::Dialect;
 
 pub struct Peers {
     legs: HashMap<Leg, Box<Peer>>,
-    pub stations: Slab<Station>,
+    pub readers: Slab<PortReader>,
     /// A leg has latched since this was last cleared.
     pub has_latched: bool,
     /// The number of the call's speech on the legs that have negotiated none.
@@ -31,9 +31,9 @@ pub struct Peers {
 
 /// One leg.
 pub struct Peer {
-    pub link: Arc<Link>,
+    pub link: Arc<PlacedLeg>,
     pub dialect: Dialect,
-    pub station: usize,
+    pub reader: usize,
     pub protection: Option<Box<Protection>>,
     pub floor_allowance: Allowance,
     pub media_allowance: Allowance,
@@ -44,7 +44,7 @@ pub struct Peer {
 
 impl Peers {
     pub fn new(wakers: Wakers) -> Self {
-        Self { legs: HashMap::default(), stations: Slab::new(), has_latched: false, common_payload_type: None, wakers }
+        Self { legs: HashMap::default(), readers: Slab::new(), has_latched: false, common_payload_type: None, wakers }
     }
 
     pub fn get(&self, leg: Leg) -> Option<&Peer> {
@@ -69,12 +69,12 @@ impl Peers {
     }
 
     /// The leg that a datagram is from, or that may latch on to its source.
-    pub fn identify(&self, station: usize, plane: Plane, source: SocketAddr) -> Option<Leg> {
-        let here = self.stations.get(station).filter(|_| source.port() != 0)?;
+    pub fn identify(&self, reader: usize, plane: Plane, source: SocketAddr) -> Option<Leg> {
+        let here = self.readers.get(reader).filter(|_| source.port() != 0)?;
         here.sources.get(&(plane, source)).copied().or_else(|| {
             let leg = *here.sources.get(&(plane, any_port(source)))?;
-            let owners = self.stations.iter().flat_map(|(_, station)| {
-                Plane::VARIANTS.iter().filter_map(|&plane| station.sources.get(&(plane, source)))
+            let owners = self.readers.iter().flat_map(|(_, reader)| {
+                Plane::VARIANTS.iter().filter_map(|&plane| reader.sources.get(&(plane, source)))
             });
             let is_taken = owners.into_iter().any(|&owner| owner != leg) || here.ports.is_of_this_node(source);
             (!is_taken).then_some(leg)
@@ -98,9 +98,9 @@ impl Peers {
         if verdict == Verdict::Moves
             && let Some(declared) = peer.link.remote().addresses[plane as usize]
         {
-            let station = &mut self.stations[peer.station];
-            station.unlist(leg, [(plane, with_port(declared, earlier))].into_iter());
-            station.sources.insert((plane, with_port(declared, Some(port))), leg);
+            let reader = &mut self.readers[peer.reader];
+            reader.unlist(leg, [(plane, with_port(declared, earlier))].into_iter());
+            reader.sources.insert((plane, with_port(declared, Some(port))), leg);
             self.has_latched = true;
         }
         verdict
@@ -112,19 +112,18 @@ impl Peers {
     }
 
     /// Adds a leg, or replaces it. What has been learnt about it stays, as far as it still applies.
-    pub fn attach(&mut self, link: Arc<Link>, now: Instant) {
-        let known =
-            self.stations.iter().find(|(_, station)| Arc::ptr_eq(&station.ports, &link.ports)).map(|(key, _)| key);
-        let station = known.unwrap_or_else(|| {
-            self.stations.insert(Station::new(link.ports.clone(), self.stations.vacant_key(), &self.wakers))
+    pub fn attach(&mut self, link: Arc<PlacedLeg>, now: Instant) {
+        let known = self.readers.iter().find(|(_, reader)| Arc::ptr_eq(&reader.ports, &link.ports)).map(|(key, _)| key);
+        let reader = known.unwrap_or_else(|| {
+            self.readers.insert(PortReader::new(link.ports.clone(), self.readers.vacant_key(), &self.wakers))
         });
-        self.stations[station].legs += 1;
+        self.readers[reader].legs += 1;
         let (leg, dialect, allowance) = (link.leg, link.dialect(), Allowance::new(now));
         let mut earlier = self.detach(leg);
         let keys = earlier.as_mut().and_then(|earlier| earlier.protection.take());
         let protection =
             link.master_key().zip(dialect.floor_ssrc).map(|(master, ssrc)| Protection::new(master, ssrc, keys, now));
-        let earlier = earlier.filter(|earlier| earlier.station == station);
+        let earlier = earlier.filter(|earlier| earlier.reader == reader);
         let nat =
             link.remote().latch.then(|| earlier.and_then(|earlier| earlier.nat_for(&link, now)).unwrap_or_default());
         let payload_types = link.session.as_ref().and_then(|session| session.payload_types());
@@ -133,7 +132,7 @@ impl Peers {
         let peer = Peer {
             link,
             dialect,
-            station,
+            reader,
             protection,
             floor_allowance: allowance,
             media_allowance: allowance,
@@ -141,7 +140,7 @@ impl Peers {
             nat,
         };
         for source in peer.sources() {
-            if let Some(squatter) = self.stations[station].sources.insert(source, leg).filter(|&other| other != leg) {
+            if let Some(squatter) = self.readers[reader].sources.insert(source, leg).filter(|&other| other != leg) {
                 self.unlatch(squatter, source.0, now);
             }
         }
@@ -153,17 +152,17 @@ impl Peers {
         let Some(peer) = self.legs.get_mut(&leg) else { return };
         if let Some(nat) = peer.nat.as_mut().filter(|nat| nat.port(plane).is_some()) {
             nat.forget(plane, now);
-            peer.sources().for_each(|source| _ = self.stations[peer.station].sources.entry(source).or_insert(leg));
+            peer.sources().for_each(|source| _ = self.readers[peer.reader].sources.entry(source).or_insert(leg));
         }
     }
 
     pub fn detach(&mut self, leg: Leg) -> Option<Box<Peer>> {
         let peer = self.legs.remove(&leg)?;
-        let station = &mut self.stations[peer.station];
-        station.unlist(leg, peer.sources());
-        station.legs -= 1;
-        if station.legs == 0 {
-            self.stations.remove(peer.station);
+        let reader = &mut self.readers[peer.reader];
+        reader.unlist(leg, peer.sources());
+        reader.legs -= 1;
+        if reader.legs == 0 {
+            self.readers.remove(peer.reader);
         }
         Some(peer)
     }
@@ -189,7 +188,7 @@ impl Peer {
     }
 
     /// What has been learnt, as far as it holds for the leg's next description.
-    fn nat_for(self, next: &Link, now: Instant) -> Option<Box<Nat>> {
+    fn nat_for(self, next: &PlacedLeg, now: Instant) -> Option<Box<Nat>> {
         let (mut nat, before, after) = (self.nat?, self.link.remote().addresses, next.remote().addresses);
         if next.spec.sdp.is_some() && next.spec.sdp != self.link.spec.sdp {
             nat.reopen(now);

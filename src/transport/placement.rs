@@ -11,7 +11,7 @@ use strum::EnumCount;
 use tokio::runtime::Handle;
 
 use super::Refusal;
-use super::link::{Link, Remote};
+use super::leg::{PlacedLeg, Remote};
 use super::loops::Loops;
 use super::ports::{Plane, Pool, Ports};
 use crate::config::{Config, Side};
@@ -57,7 +57,7 @@ impl Placement {
         &self,
         remote: Remote,
         fixed: Option<(u16, u16)>,
-        earlier: Option<&Link>,
+        earlier: Option<&PlacedLeg>,
         supply: &Supply,
     ) -> Result<Arc<Ports>, Refusal> {
         let ports = self.find(remote, fixed, earlier, supply)?;
@@ -71,7 +71,7 @@ impl Placement {
         &self,
         remote: Remote,
         fixed: Option<(u16, u16)>,
-        earlier: Option<&Link>,
+        earlier: Option<&PlacedLeg>,
         supply: &Supply,
     ) -> Result<Arc<Ports>, Refusal> {
         let side = Side::from(remote.leg);
@@ -90,11 +90,11 @@ impl Placement {
         own.chain(sets()).find(has_room).map_or_else(|| pool.take(supply), |set| Ok(set.ports.clone()))
     }
 
-    pub fn has_room_for(&self, link: &Link) -> bool {
+    pub fn has_room_for(&self, link: &PlacedLeg) -> bool {
         self.index_of(link).is_none_or(|index| self.0[index].has_room_for(link.remote()))
     }
 
-    pub fn add(&mut self, link: &Link) {
+    pub fn add(&mut self, link: &PlacedLeg) {
         let index = self.index_of(link).unwrap_or_else(|| {
             self.0.push(Set { ports: link.ports.clone(), legs: 0, sources: HashMap::new() });
             self.0.len() - 1
@@ -103,7 +103,7 @@ impl Placement {
         self.0[index].sources.extend(link.remote().sources().map(|source| (source, link.leg)));
     }
 
-    pub fn remove(&mut self, link: &Link) {
+    pub fn remove(&mut self, link: &PlacedLeg) {
         if let Some(index) = self.index_of(link) {
             self.0[index].legs -= 1;
             for source in link.remote().sources() {
@@ -117,7 +117,7 @@ impl Placement {
         self.0.retain(|set| set.legs > 0);
     }
 
-    fn index_of(&self, link: &Link) -> Option<usize> {
+    fn index_of(&self, link: &PlacedLeg) -> Option<usize> {
         self.0.iter().position(|set| Arc::ptr_eq(&set.ports, &link.ports))
     }
 }

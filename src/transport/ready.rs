@@ -10,7 +10,7 @@ use super::ports::Plane;
 #[derive(Clone, Copy, Debug)]
 pub struct Token {
     pub call: usize,
-    pub station: usize,
+    pub reader: usize,
     pub plane: Plane,
 }
 
@@ -62,9 +62,9 @@ pub struct Wakers {
 
 impl Wakers {
     /// The socket starts out as ready, so that the worker looks at it once and leaves the waker with tokio.
-    pub fn make(&self, station: usize, plane: Plane) -> Waker {
+    pub fn make(&self, reader: usize, plane: Plane) -> Waker {
         let waker =
-            Waker::from(Arc::new(Bell { ready: self.ready.clone(), token: Token { call: self.call, station, plane } }));
+            Waker::from(Arc::new(Bell { ready: self.ready.clone(), token: Token { call: self.call, reader, plane } }));
         waker.wake_by_ref();
         waker
     }

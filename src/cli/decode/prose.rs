@@ -3,8 +3,8 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use crate::capture::Datagram;
 use crate::session::text::printable;
+use crate::tools::capture::Datagram;
 use crate::wire::codes::{cancel, cause_name, deny, indicator, position, revoke};
 use crate::wire::{Field, Kind, Location, Malformed, Message};
 

@@ -274,7 +274,7 @@ fn answer_those_who_wait(group: &mut Group, step: &mut Step) {
         request.is_listed = true;
         let place = messages::place(index, request);
         let reminder = request.told_at().filter(|_| !request.path.is_direct()).map(|at| at + REMINDER_INTERVAL);
-        if request.can_queue && (request.is_news(place) || reminder.is_some_and(|at| step.is_due(at))) {
+        if request.can_queue && (request.is_untold(place) || reminder.is_some_and(|at| step.is_due(at))) {
             request.tell(place, group.ssrc, step);
         }
     }

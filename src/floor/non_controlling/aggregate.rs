@@ -137,7 +137,7 @@ pub fn take_turns(relay: &mut Relay) {
     for request in group.queue.iter_mut().filter(|request| request.path != head) {
         (request.stage, request.is_listed) = (Stage::Held, request.can_queue);
         // Only another's request can have made its position worse.
-        if group.talkers.is_empty() || request.told().is_none_or(|place| request.is_news(place)) {
+        if group.talkers.is_empty() || request.told().is_none_or(|place| request.is_untold(place)) {
             request.tell_to_wait(group.ssrc, step);
         }
     }

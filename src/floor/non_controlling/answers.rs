@@ -214,7 +214,7 @@ fn on_queue_position_info(relay: &mut Relay, path: &Path, info: Message, origina
     request.stage.on_position(priority < request.asked_priority(), now);
     request.is_listed = true;
     // A relay below us goes by repeated positions, as we do.
-    let is_told = request.is_news(place) || !path.is_direct();
+    let is_told = request.is_untold(place) || !path.is_direct();
     if is_told {
         request.on_told(place, relay.step);
     }

@@ -9,7 +9,7 @@ use super::call::RoleV1;
 use super::form::{Stored, struct_form};
 use super::leg::TrackInfoLengthV1;
 use super::{FloorRecord, Latch};
-use crate::floor::{Role, SavedClaim, SavedRequest, SavedTalker, Snapshot};
+use crate::floor::{Role, SavedQueueEntry, SavedRequest, SavedTalker, Snapshot};
 use crate::wire::{Message, TrackInfoLength, parse_datagram};
 
 struct_form! {
@@ -137,14 +137,14 @@ struct RequestV1 {
 }
 
 impl RequestV1 {
-    fn of(request: &SavedRequest) -> Self {
-        let SavedRequest { ref claim, queued, told, repeats } = *request;
+    fn of(request: &SavedQueueEntry) -> Self {
+        let SavedQueueEntry { ref claim, queued, told, repeats } = *request;
         Self { claim: ClaimV1::of(claim), queued, told, repeats }
     }
 
-    fn read(self) -> Option<SavedRequest> {
+    fn read(self) -> Option<SavedQueueEntry> {
         let Self { claim, queued, told, repeats } = self;
-        Some(SavedRequest { claim: claim.read()?, queued, told, repeats })
+        Some(SavedQueueEntry { claim: claim.read()?, queued, told, repeats })
     }
 }
 
@@ -157,14 +157,14 @@ struct ClaimV1 {
 }
 
 impl ClaimV1 {
-    fn of(claim: &SavedClaim) -> Self {
-        let SavedClaim { participant, ref request, ssrc, priority } = *claim;
+    fn of(claim: &SavedRequest) -> Self {
+        let SavedRequest { participant, ref request, ssrc, priority } = *claim;
         Self { participant, request: MessageV1::of(request), ssrc, priority }
     }
 
-    fn read(self) -> Option<SavedClaim> {
+    fn read(self) -> Option<SavedRequest> {
         let Self { participant, request, ssrc, priority } = self;
-        Some(SavedClaim { participant, request: request.read()?, ssrc, priority })
+        Some(SavedRequest { participant, request: request.read()?, ssrc, priority })
     }
 }
 

@@ -1,5 +1,5 @@
 use super::*;
-use crate::floor::{SavedClaim, SavedRequest, SavedTalker};
+use crate::floor::{SavedQueueEntry, SavedRequest, SavedTalker};
 use crate::store::contents::Reader;
 use crate::wire::{Dialect, Field, Kind, Message, TrackInfo, TrackInfoLength, parse_datagram};
 
@@ -16,7 +16,7 @@ fn tracked(kind: Kind, track_info_length: TrackInfoLength) -> Message {
 
 fn busy_floor(reading: TrackInfoLength) -> FloorRecord {
     let claim =
-        SavedClaim { participant: 2, request: tracked(Kind::FloorRequest, reading), ssrc: Some(3), priority: 4 };
+        SavedRequest { participant: 2, request: tracked(Kind::FloorRequest, reading), ssrc: Some(3), priority: 4 };
     let talker = SavedTalker {
         claim: claim.clone(),
         overriding: true,
@@ -29,7 +29,7 @@ fn busy_floor(reading: TrackInfoLength) -> FloorRecord {
         role: Role::NonControlling,
         sequence: 7,
         talkers: vec![talker],
-        requests: vec![SavedRequest { claim, queued: true, told: Some((8, 9)), repeats: false }],
+        requests: vec![SavedQueueEntry { claim, queued: true, told: Some((8, 9)), repeats: false }],
         announced: Some(Message::new(Kind::FloorTaken, 10)),
         overriding: Some(Message::new(Kind::FloorTaken, 11)),
         left_open: vec![tracked(Kind::FloorRelease, reading)],

@@ -17,7 +17,7 @@ pub use self::connection::client;
 use self::mirror::Mirror;
 use self::remote::{Batch, Position, Remote, Verdict};
 use super::format::decode;
-use super::{Backend, Changes, Contents, Fault, Health, Owner, Reservation, Saved, Standing};
+use super::{Backend, Changes, Contents, Fault, Health, Owner, Reservation, Saved, Status};
 use crate::config::Config;
 
 /// How often a standby looks for changes.
@@ -37,7 +37,7 @@ pub struct Redis {
     position: Position,
     /// The epoch that this node last claimed, and the version of its last attempt to write.
     own: Position,
-    standing: Standing,
+    status: Status,
     /// While it serves: whether Redis knows that. It does not after a takeover without it.
     has_claimed: bool,
     took_over: SystemTime,
@@ -62,7 +62,7 @@ impl Redis {
             mirror: Mirror::default(),
             position: Position::default(),
             own: Position::default(),
-            standing: Standing::Cold,
+            status: Status::Cold,
             has_claimed: false,
             took_over: SystemTime::now(),
             contested: None,
@@ -84,14 +84,14 @@ impl Redis {
     }
 
     /// Whether Redis has something from the other node that the mirror lacks.
-    fn is_news(&self, stored: Position) -> bool {
+    fn is_ahead(&self, stored: Position) -> bool {
         stored > self.position && stored.epoch != self.own.epoch
     }
 
     /// Brings a standby's mirror up to date. It never follows a Redis that has lost data.
     fn follow(&mut self) -> Result<(), Fault> {
         match self.remote.changes_since(self.position)? {
-            (stored, _) if !self.is_news(stored) => {}
+            (stored, _) if !self.is_ahead(stored) => {}
             (stored, Some(changes)) if !self.mirror.has_own_changes() => {
                 self.mirror.follow(changes);
                 self.position = stored;
@@ -106,7 +106,7 @@ impl Redis {
             }
         }
         let readable = self.mirror.check_version();
-        self.standing = if readable.is_ok() { Standing::Warm } else { Standing::Cold };
+        self.status = if readable.is_ok() { Status::Warm } else { Status::Cold };
         readable
     }
 
@@ -130,7 +130,7 @@ impl Redis {
             outcome => outcome?,
         };
         let (stored, _) = self.remote.changes_since(self.position)?;
-        if self.is_news(stored) {
+        if self.is_ahead(stored) {
             // This compares two machines' clocks, so it is never allowed to cost an acknowledged change.
             if self.mirror.changed_calls().is_empty()
                 && has_better_floors(self.remote.last_written()?, self.took_over, SystemTime::now())
@@ -141,7 +141,7 @@ impl Redis {
             let theirs = Mirror::of(records);
             theirs.check_version()?;
             if self.mirror.merge(theirs) {
-                self.standing = Standing::Overtaken;
+                self.status = Status::Overtaken;
             }
             self.position = stored;
         }
@@ -170,7 +170,7 @@ impl Redis {
                 self.position = self.own;
                 self.mirror.sent();
             }
-            Err(Fault::Deposed) => (self.standing, self.has_claimed) = (Standing::Overtaken, false),
+            Err(Fault::Deposed) => (self.status, self.has_claimed) = (Status::Overtaken, false),
             Err(_) => {}
         }
         outcome
@@ -178,7 +178,7 @@ impl Redis {
 
     /// A node that has merged has to restart its calls, and until then it still writes.
     fn is_writer(&self) -> bool {
-        self.standing == Standing::Current || self.has_claimed
+        self.status == Status::Current || self.has_claimed
     }
 }
 
@@ -193,12 +193,12 @@ impl Backend for Redis {
             Ok(())
         };
         match self.trouble.clone().map_or_else(|| self.attempt(claim), Err) {
-            Err(Fault::Down(_) | Fault::WrongPassword) if self.standing == Standing::Warm => {}
+            Err(Fault::Down(_) | Fault::WrongPassword) if self.status == Status::Warm => {}
             outcome => outcome?,
         }
         let mut contents = self.mirror.contents();
         contents.leftovers.version();
-        (self.standing, self.took_over, self.contested) = (Standing::Current, SystemTime::now(), None);
+        (self.status, self.took_over, self.contested) = (Status::Current, SystemTime::now(), None);
         Ok(contents)
     }
 
@@ -223,7 +223,7 @@ impl Backend for Redis {
         if let calls @ 1.. = self.mirror.changed_calls().len() {
             error!(calls, "standing down with changes that Redis has not taken");
         }
-        (self.standing, self.has_claimed) = (Standing::Warm, false);
+        (self.status, self.has_claimed) = (Status::Warm, false);
     }
 
     fn interval(&self) -> Option<Duration> {
@@ -231,16 +231,16 @@ impl Backend for Redis {
     }
 
     fn tick(&mut self) {
-        let _ = match self.standing {
+        let _ = match self.status {
             _ if self.is_writer() => self.send(false),
-            Standing::Overtaken => Ok(()),
+            Status::Overtaken => Ok(()),
             _ => self.attempt(Self::follow),
         };
     }
 
     fn health(&self) -> Health {
         let unsaved_calls = if self.is_writer() { self.mirror.unsaved_calls() } else { 0 };
-        Health { standing: self.standing, trouble: self.trouble.clone(), failures: self.failures, unsaved_calls }
+        Health { status: self.status, trouble: self.trouble.clone(), failures: self.failures, unsaved_calls }
     }
 
     fn owner(&mut self, call: Option<&str>, claim: bool) -> Option<Owner> {

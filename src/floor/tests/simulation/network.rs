@@ -7,7 +7,7 @@ use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
 
 use super::strangers::Packet;
-use crate::ladder::{Ladder, caption};
+use crate::tools::ladder::{Ladder, caption};
 use crate::wire::{Field, Message, parse_datagram};
 
 /// How long a packet takes in fair weather.
