@@ -6,6 +6,7 @@ mod chart;
 mod compose;
 mod example;
 mod image;
+mod keepalived;
 mod pod;
 #[path = "../monitoring/prometheus.rs"]
 mod prometheus;
