@@ -61,7 +61,10 @@ fn it_starts_reloads_and_stops_within_its_sandbox() {
     fs::write(&config, &example).unwrap();
     let words = |command: &str| -> Vec<String> {
         let here = command.replace("/etc/mcptt-relay/relay.toml", config.to_str().unwrap());
-        here.split(' ').map(|word| word.replace("/usr/bin/mcptt-relay", BINARY)).collect()
+        // What is in single quotes is the last word.
+        let (plain, quoted) = here.split_once(" '").map_or((&*here, None), |(plain, rest)| (plain, Some(rest)));
+        let all = plain.split(' ').chain(quoted.map(|rest| rest.trim_end_matches('\'')));
+        all.map(|word| word.replace("/usr/bin/mcptt-relay", BINARY)).collect()
     };
     let manager = UnixDatagram::bind(&socket).unwrap();
     manager.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -88,7 +91,7 @@ fn it_starts_reloads_and_stops_within_its_sandbox() {
     let reload = || {
         settings("ExecReload")
             .iter()
-            .map(|command| words(&command.replace("$MAINPID", &pid)))
+            .map(|command| words(&command.replace("${MAINPID}", &pid)))
             .all(|command| tool(&command[0]).args(&command[1..]).finish("").status.success())
     };
     fs::write(&config, "[nonsense]").unwrap();
