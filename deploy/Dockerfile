@@ -19,5 +19,7 @@ COPY deploy/relay.toml /etc/mcptt-relay/relay.toml
 ENV STATE_DIRECTORY=/var/lib/mcptt-relay
 VOLUME /var/lib/mcptt-relay
 USER 65532:65532
+# Unless the image names its stop signal, Docker takes a reload's SIGHUP for a stop, and no longer restarts on a crash.
+STOPSIGNAL SIGTERM
 ENTRYPOINT ["/usr/bin/mcptt-relay"]
 CMD ["serve", "--config", "/etc/mcptt-relay/relay.toml"]

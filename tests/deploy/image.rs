@@ -99,6 +99,12 @@ fn it_builds_with_our_rust_and_does_not_run_as_root() {
     assert!(project("Cargo.lock").exists() && instructions("RUN")[0].contains("--locked"));
 }
 
+/// Otherwise Docker takes any signal from `docker kill` for a stop, and turns the restart policy off.
+#[test]
+fn it_names_its_stop_signal() {
+    assert_eq!(instructions("STOPSIGNAL"), ["SIGTERM"]);
+}
+
 #[test]
 #[ignore = "needs readelf"]
 fn the_binary_needs_only_the_libraries_of_the_base_image() {
