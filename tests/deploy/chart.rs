@@ -60,6 +60,8 @@ pub const MONITORED: &str =
 pub const TLS: &str = "http.tlsSecret=tls,http.clientCaSecret=clients";
 pub const PAIR: &str = "state.redis.url=rediss://127.0.0.1:1,state.redis.passwordSecret=redis,\
                         state.redis.caSecret=redis-ca,state.redis.apiUrl=https://127.0.0.1:9380";
+pub const SENTINELS: &str = "state.redis.url=redis://relay@primary,state.redis.sentinelPasswordSecret=sentinel,\
+                             state.redis.sentinels={redis://127.0.0.1:1,redis://127.0.0.1:2}";
 const PLACED: &str = "nodeSelector.site=north,tolerations[0].key=voice,tolerations[0].operator=Exists,\
                       priorityClassName=high,image.pullSecrets[0]=pull,podAnnotations.team=voice,\
                       state.volume.storageClassName=fast,monitoring.rules.labels.release=prometheus";
@@ -80,7 +82,7 @@ fn helm_lints_it_and_its_version_is_ours() {
 fn every_object_fits_its_schema() {
     let folder = TempDir::new().unwrap();
     let file = folder.path().join("objects.yaml");
-    for more in [&[MONITORED, TLS, PLACED][..], &[MONITORED, PAIR]] {
+    for more in [&[MONITORED, TLS, PLACED][..], &[MONITORED, PAIR, SENTINELS]] {
         let (custom, core): (Vec<_>, Vec<_>) =
             Release::with(more).0.into_iter().partition(|object| object["apiVersion"] == "monitoring.coreos.com/v1");
         fs::write(&file, core.iter().map(|object| format!("---\n{object}\n")).collect::<String>()).unwrap();
@@ -143,6 +145,37 @@ fn one_node_has_a_volume_and_a_pair_is_upgraded_by_hand() {
 
 #[test]
 #[ignore = "needs helm and yq"]
+fn a_release_on_redis_has_two_pods_only_if_an_address_chooses_between_them() {
+    let any = json!({"address": "0.0.0.0", "advertise": "203.0.113.1"});
+    let [own, other, loopback] = ["192.0.2.1", "2001:db8::1", "::1"].map(|address| json!({"address": address}));
+    // The two sides and the value; then the pods, and the key, which is left out where it is the relay's default.
+    for (local, partner, named, pods, key) in [
+        (&own, &other, json!(null), 2, json!(null)),
+        (&own, &any, json!(null), 2, json!(["192.0.2.1"])),
+        (&any, &any, json!(null), 1, json!([])),
+        (&any, &loopback, json!(null), 1, json!([])),
+        (&any, &any, json!(["203.0.113.1"]), 2, json!(["203.0.113.1"])),
+        (&own, &other, json!([]), 1, json!([])),
+    ] {
+        let values = json!({
+            "image": {"repository": "relay"},
+            "http": {"tokenSecret": "token"},
+            "local": local,
+            "partner": partner,
+            "state": {"redis": {"url": "redis://127.0.0.1:1", "floatingAddresses": named}},
+        });
+        let release =
+            Release(yaml(&tool("helm").args(["template", CHART, "--values", "-"]).given(&values.to_string())));
+        let set = &release.one("StatefulSet")["spec"];
+        assert_eq!(set["replicas"], pods, "{values}");
+        assert_eq!(set["updateStrategy"]["type"], if pods == 2 { "OnDelete" } else { "RollingUpdate" }, "{values}");
+        assert!(set["volumeClaimTemplates"].is_null(), "an upgrade cannot add a claim: {values}");
+        assert_eq!(json!(release.config())["state"]["floating_addresses"], key, "{values}");
+    }
+}
+
+#[test]
+#[ignore = "needs helm and yq"]
 fn values_become_the_configuration_and_a_change_replaces_the_pod() {
     let folder = TempDir::new().unwrap();
     let file = folder.path().join("values.yaml");
@@ -174,6 +207,11 @@ fn wrong_values_are_refused_with_the_reason() {
         ("http.tokenSecrte=token", "tokenSecrte"),
         ("http.port=80", "port"),
         ("local.ports=20000:25999", "ports"),
+        ("state.redis.url=redis://primary,state.redis.floatingAddresses={127.0.0.1}", "cannot float"),
+        ("state.redis.url=redis://primary,state.redis.floatingAddresses={192.0.2.1/24}", "floatingAddresses"),
+        ("state.redis.url=redis://primary,state.redis.sentinels={sentinel:26379}", "sentinels"),
+        ("state.redis.url=redis://primary,state.redis.sentinelPasswordSecret=sentinel", "needs state.redis.sentinels"),
+        ("state.redis.sentinels={redis://sentinel:26379}", "need state.redis.url"),
     ] {
         let output = template(CHART, &[setting]);
         let errors: String = text(&output.stderr).lines().filter(|line| !line.contains("symbolic link")).collect();

@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::chart::{MONITORED, PAIR, Release, TLS};
+use crate::chart::{MONITORED, PAIR, Release, SENTINELS, TLS};
 use crate::image::Container;
 use crate::support::{eventually, private_address};
 use crate::tools::{Run, Running, free_endpoint, get, items, string, tool};
@@ -129,7 +129,10 @@ fn with_no_token_it_answers_to_the_names_of_its_service() {
 
 #[test]
 #[ignore = "needs helm, yq and openssl"]
-fn check_accepts_the_configuration_of_a_pair() {
-    let pod = Pod::with(&[PAIR]);
-    assert!(pod.exec(&["check", "--config", pod.arguments().last().unwrap()]).contains("is valid"));
+fn check_accepts_each_configuration_for_redis() {
+    let floating = "state.redis.floatingAddresses={192.0.2.10}";
+    for more in [&[PAIR][..], &[PAIR, floating], &[SENTINELS, floating]] {
+        let pod = Pod::with(more);
+        assert!(pod.exec(&["check", "--config", pod.arguments().last().unwrap()]).contains("is valid"), "{more:?}");
+    }
 }

@@ -4,7 +4,7 @@
 image:
   # Required: where you pushed the image that deploy/Dockerfile builds.
   repository: ""
-  # By default, the chart's appVersion.
+  # By default, the chart's appVersion. Give each build a tag of its own, or an upgrade keeps the old one running.
   tag: ""
   pullPolicy: IfNotPresent
   pullSecrets: []
@@ -24,11 +24,12 @@ log:
 standingCalls: ""
 
 http:
-  # It must include the machine's address in the cluster, which probes and services use.
+  # It must include the machine's address in the cluster, which probes and services use. For a pair it must also
+  # include 127.0.0.1, where keepalived asks.
   address: 0.0.0.0
   # The control API.
   port: 9380
-  # Metrics and health, with no authentication.
+  # Metrics and health, with no authentication. keepalived.conf names this port too.
   statusPort: 9381
 
   # One of tokenSecret, clientCaSecret and allowUnauthenticated is required.
@@ -43,7 +44,7 @@ http:
   hosts: []
 
 state:
-  # One node keeps its calls on a volume.
+  # One node keeps its calls on a volume. An upgrade can neither change these two, nor move between volume and Redis.
   volume:
     size: 1Gi
     # By default, the cluster's default class.
@@ -51,12 +52,22 @@ state:
   # With a `url`, the release is a pair that keeps its calls on Redis. The addresses above are then floating ones,
   # which keepalived on the two machines moves.
   redis:
+    # redis://HOST:PORT, or rediss:// for TLS. An ACL user goes before the host, as USER@.
     url: ""
     # A Secret with the key `password`.
     passwordSecret: ""
     # A Secret with the key `ca.crt`, which signs Redis's certificate.
     caSecret: ""
-    # The pair's name on Redis and in alerts. By default, the release's full name.
+    # Such as [redis://sentinel-1:26379]. The host in `url` is then the name under which they know the primary.
+    sentinels: []
+    # A Secret with the key `password`, for the Sentinels.
+    sentinelPasswordSecret: ""
+    # A pod serves only while its machine holds all of these. By default they are local.address and partner.address,
+    # but for 0.0.0.0, :: and loopback; name an `advertise` that floats here. With none, as with [], nothing could
+    # choose between two pods, so the release is one pod that always serves.
+    floatingAddresses: null
+    # The pair's name on Redis and in alerts. By default, the release's full name, which lacks the namespace. No two
+    # releases on one Redis may have the same.
     pair: ""
     # Where other pairs on the same Redis redirect requests for this pair's calls.
     apiUrl: ""

@@ -14,6 +14,12 @@
 {{- if and $http.clientCaSecret (not $http.tlsSecret) -}}
 {{- fail "http.clientCaSecret needs http.tlsSecret" -}}
 {{- end -}}
+{{- if and $redis.sentinelPasswordSecret (not $redis.sentinels) -}}
+{{- fail "state.redis.sentinelPasswordSecret needs state.redis.sentinels" -}}
+{{- end -}}
+{{- if and (or $redis.sentinels $redis.floatingAddresses) (not $redis.url) -}}
+{{- fail "state.redis.sentinels and state.redis.floatingAddresses need state.redis.url" -}}
+{{- end -}}
 {{- $_ := required "local.address is required: the address that faces our participants" .Values.local.address -}}
 {{- $_ := required "partner.address is required: the address that faces controllers" .Values.partner.address -}}
 {{- $host := ternary (printf "[%s]" $http.address) $http.address (contains ":" $http.address) -}}
@@ -55,6 +61,17 @@ password_file = "/etc/mcptt-relay/redis-password"
 {{- end }}
 {{- if $redis.caSecret }}
 ca_file = "/etc/mcptt-relay/redis-ca.crt"
+{{- end }}
+{{- with $redis.sentinels }}
+sentinels = {{ toJson . }}
+{{- end }}
+{{- if $redis.sentinelPasswordSecret }}
+sentinel_password_file = "/etc/mcptt-relay/sentinel-password"
+{{- end }}
+{{- /* Only where it is not the default: a pod that an upgrade has left running may restart, and not know the key. */}}
+{{- $floating := include "relay.floatingAddresses" . }}
+{{- if ne $floating (list .Values.local.address .Values.partner.address | toJson) }}
+floating_addresses = {{ $floating }}
 {{- end }}
 {{- end }}
 {{- with .Values.standingCalls }}

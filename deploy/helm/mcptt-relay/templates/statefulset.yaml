@@ -1,5 +1,6 @@
 {{- $http := .Values.http -}}
 {{- $redis := .Values.state.redis -}}
+{{- $isPair := include "relay.isPair" . -}}
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -8,11 +9,11 @@ metadata:
     {{- include "relay.labels" . | nindent 4 }}
 spec:
   serviceName: {{ include "relay.name" . }}-status
-  replicas: {{ if $redis.url }}2{{ else }}1{{ end }}
+  replicas: {{ if $isPair }}2{{ else }}1{{ end }}
   podManagementPolicy: Parallel
   updateStrategy:
     {{- /* Only the operator knows when a pair's address has moved, and so which pod may go. */}}
-    type: {{ if $redis.url }}OnDelete{{ else }}RollingUpdate{{ end }}
+    type: {{ if $isPair }}OnDelete{{ else }}RollingUpdate{{ end }}
   selector:
     matchLabels:
       {{- include "relay.selector" . | nindent 6 }}
@@ -113,6 +114,7 @@ spec:
                 (list $http.clientCaSecret (dict "ca.crt" "clients.crt"))
                 (list $redis.passwordSecret (dict "password" "redis-password"))
                 (list $redis.caSecret (dict "ca.crt" "redis-ca.crt"))
+                (list $redis.sentinelPasswordSecret (dict "password" "sentinel-password"))
               }}
               {{- range $sources }}
               {{- with include "relay.secretFiles" . | trim }}
