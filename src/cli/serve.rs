@@ -41,7 +41,7 @@ pub async fn run(args: Args) -> Result<()> {
     let api_url = Some(server.url()?).filter(|_| !config.http.listen.ip().is_unspecified());
     let store = Store::open(&config, api_url, metrics.state.clone())?;
     let node = Node::start(config, metrics, store)?;
-    node.begin().await?;
+    node.service.begin().await?;
     info!(version = env!("CARGO_PKG_VERSION"), api = server.url()?, status = server.status_url(), "ready");
     notify(&[NotifyState::Ready]);
 
@@ -57,18 +57,18 @@ pub async fn run(args: Args) -> Result<()> {
         }
     };
     let life = async {
+        let drain = node.drain();
         tokio::select! {
             () = stop => {}
-            () = node.drained() => {}
+            () = drain.finished() => {}
             () = reloads => {}
-
         }
         notify(&[NotifyState::Stopping]);
     };
     // A takeover that has begun goes on meanwhile, so that standing down never finds one half done.
     let serve = async {
         server.run(node.clone(), life).await;
-        node.stand_down().await;
+        node.service.stand_down().await;
     };
     tokio::select! {
         biased;
@@ -90,11 +90,11 @@ async fn reload(
     credentials: &watch::Sender<Credentials>,
 ) -> Result<Vec<control::Error>> {
     let config = load(path)?;
-    let renewed = Credentials::load(&node.config.http)?;
-    let failures = node.set_standing_calls(config.calls.clone()).await?;
+    let renewed = Credentials::load(&node.facilities.config.http)?;
+    let failures = node.service.set_standing_calls(config.calls.clone()).await?;
     credentials.send_replace(renewed);
     logging.set_level(config.log.level);
-    for table in node.config.changes_that_need_a_restart(&config) {
+    for table in node.facilities.config.changes_that_need_a_restart(&config) {
         warn!(table, "a change takes effect only at the next start");
     }
     Ok(failures)

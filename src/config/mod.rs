@@ -7,7 +7,8 @@ mod side;
 mod state;
 
 use std::collections::HashSet;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 use strum::{EnumCount, IntoStaticStr, VariantArray};
@@ -141,6 +142,20 @@ impl Config {
         self.state.pair.clone().unwrap_or_else(shared)
     }
 
+    /// The addresses that a node on Redis has to hold in order to serve.
+    pub fn floating_addresses(&self) -> Vec<IpAddr> {
+        self.state
+            .floating_addresses
+            .clone()
+            .unwrap_or_else(|| vec![self.local.reached_at(), self.partner.reached_at()])
+    }
+
+    /// How long a call may be silent before it is ended, if there is a limit.
+    pub fn idle_limit(&self, call: &CallSpec) -> Option<Duration> {
+        let seconds = call.idle_seconds.unwrap_or(self.limits.idle_call_seconds);
+        (seconds > 0).then(|| Duration::from_secs(seconds.into()))
+    }
+
     /// The tables in which `new` differs, in keys that a running relay cannot take.
     pub fn changes_that_need_a_restart(&self, new: &Self) -> impl Iterator<Item = &'static str> {
         let tables = [
@@ -195,6 +210,8 @@ impl Config {
     fn check_standing_call(&self, call: &CallSpec, taken: &mut HashSet<SocketAddr>) -> Result<(), Invalid> {
         check_id(call.id.as_deref().ok_or_else(|| Invalid::new("id", "is required"))?)?;
         Invalid::unless(call.role.is_none(), "role", "cannot be set: a call with a controller is non-controlling")?;
+        let stays = call.idle_seconds.unwrap_or(0) == 0;
+        Invalid::unless(stays, "idle_seconds", "must be 0 or left out: a standing call is never ended for silence")?;
         self.check_call(call)?;
         let (mut own, mut sources) = (HashSet::new(), HashSet::new());
         for (field, kind, leg) in call.legs() {

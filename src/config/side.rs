@@ -45,6 +45,11 @@ impl SideConfig {
         self.advertise.unwrap_or(self.address)
     }
 
+    /// The address of this machine at which packets arrive, as far as the configuration tells.
+    pub fn reached_at(&self) -> IpAddr {
+        if self.address.is_unspecified() { self.advertised() } else { self.address }
+    }
+
     pub(super) fn check(&self) -> Result<(), Invalid> {
         Invalid::unless_within("dscp", Some(self.dscp), 0..=63)?;
         Invalid::unless_within("multicast_ttl", Some(self.multicast_ttl), 1..=255)?;

@@ -1,6 +1,7 @@
 //! Where calls are kept across a restart.
 
 use std::env;
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde::Deserialize;
@@ -9,6 +10,7 @@ use crate::session::Invalid;
 
 const FILE_NAME: &str = "calls.redb";
 const MAX_NAME: usize = 255;
+const MAX_SENTINELS: usize = 16;
 
 #[derive(Clone, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
@@ -18,12 +20,17 @@ pub struct StateConfig {
     /// Redis, in place of a file.
     pub url: Option<String>,
     pub password_file: Option<PathBuf>,
+    /// The Sentinels' URLs. With them, the host in `url` is the name under which they know the primary.
+    pub sentinels: Vec<String>,
+    pub sentinel_password_file: Option<PathBuf>,
     /// The authority of Redis's certificate, in place of the system's.
     pub ca_file: Option<PathBuf>,
     /// The name that the two nodes of a pair have in common.
     pub pair: Option<String>,
     /// Where other nodes redirect to for this pair's calls.
     pub api_url: Option<String>,
+    /// The addresses whose holder serves, in place of the sides'.
+    pub floating_addresses: Option<Vec<IpAddr>>,
 }
 
 /// The URL may hold a password.
@@ -39,12 +46,28 @@ impl StateConfig {
         let of_redis = [
             ("password_file", self.password_file.is_some()),
             ("ca_file", self.ca_file.is_some()),
+            ("sentinels", !self.sentinels.is_empty()),
+            ("floating_addresses", self.floating_addresses.is_some()),
             ("pair", self.pair.is_some()),
             ("api_url", self.api_url.is_some()),
         ];
         for (key, is_set) in of_redis {
             Invalid::unless(!is_set || self.url.is_some(), key, "needs `url`")?;
         }
+        let has_sentinels = !self.sentinels.is_empty();
+        Invalid::unless(
+            self.sentinel_password_file.is_none() || has_sentinels,
+            "sentinel_password_file",
+            "needs `sentinels`",
+        )?;
+        Invalid::unless(
+            self.sentinels.len() <= MAX_SENTINELS,
+            "sentinels",
+            format_args!("lists more than {MAX_SENTINELS}"),
+        )?;
+        let can_be_held = |address: &IpAddr| !address.is_unspecified() && !address.is_multicast();
+        let mut floating = self.floating_addresses.iter().flatten();
+        Invalid::unless(floating.all(can_be_held), "floating_addresses", "must be addresses that a machine can hold")?;
         Invalid::unless_text("pair", self.pair.as_deref(), MAX_NAME)?;
         let is_origin = |url: &String| {
             let parsed =

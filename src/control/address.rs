@@ -1,4 +1,4 @@
-//! Whether this machine holds the floating addresses of its pair.
+//! Whether this machine holds the node's addresses.
 
 use std::io;
 use std::net::IpAddr;
@@ -11,16 +11,17 @@ use tokio::sync::watch;
 /// Says whether the machine has all these addresses, from now on. The kernel reports each change by netlink.
 ///
 /// Being able to bind one proves nothing, because `ip_nonlocal_bind` is usual where keepalived runs.
-pub fn watch(addresses: [IpAddr; 2]) -> io::Result<watch::Receiver<bool>> {
+pub fn watch(addresses: Vec<IpAddr>) -> io::Result<watch::Receiver<bool>> {
     let changes = socket(AddressFamily::Netlink, SockType::Raw, SockFlag::SOCK_CLOEXEC, SockProtocol::NetlinkRoute)?;
     bind(changes.as_raw_fd(), &NetlinkAddr::new(0, (libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR) as u32))?;
-    let (held, watcher) = watch::channel(holds(addresses)?);
+    let holds_all = move || held_among(addresses.clone()).map(|held| held == addresses);
+    let (held, watcher) = watch::channel(holds_all()?);
     std::thread::Builder::new().name("address".into()).spawn(move || {
         while !held.is_closed() {
             // What it says does not matter, and an error only means that some reports were lost.
             let _ = recv(changes.as_raw_fd(), &mut [0; 64], MsgFlags::empty());
             let now = loop {
-                match holds(addresses) {
+                match holds_all() {
                     Ok(now) => break now,
                     Err(_) => std::thread::sleep(std::time::Duration::from_millis(100)),
                 }
@@ -31,12 +32,13 @@ pub fn watch(addresses: [IpAddr; 2]) -> io::Result<watch::Receiver<bool>> {
     Ok(watcher)
 }
 
-fn holds(addresses: [IpAddr; 2]) -> io::Result<bool> {
+pub fn held_among(mut addresses: Vec<IpAddr>) -> io::Result<Vec<IpAddr>> {
     let own = getifaddrs()?.filter_map(|interface| {
         let address = interface.address?;
         let v4 = address.as_sockaddr_in().map(|v4| IpAddr::from(v4.ip()));
         v4.or(address.as_sockaddr_in6().map(|v6| v6.ip().into()))
     });
     let own: Vec<IpAddr> = own.collect();
-    Ok(addresses.iter().all(|address| address.is_loopback() || address.is_unspecified() || own.contains(address)))
+    addresses.retain(|address| address.is_loopback() || own.contains(address));
+    Ok(addresses)
 }

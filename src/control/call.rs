@@ -1,17 +1,14 @@
 //! A call as it was set up: what was asked for, and the ports and references that were chosen.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
-use indexmap::IndexMap;
-
-use super::Error;
-use crate::floor::{Leg, Reference, Role, Settings};
+use super::error::Error;
+use super::leg::Legs;
+use crate::floor::{Reference, Role, Settings};
 use crate::metrics::{NO_PARTNER, UNNAMED_PARTNER};
-use crate::session::{CallSpec, LegKind, LegSpec};
+use crate::session::{CallSpec, LegSpec};
 use crate::store::Order;
-use crate::transport::leg::PlacedLeg;
-use crate::transport::placement::{Placement, Supply};
+use crate::transport::placement::Supply;
 use crate::worker::Identity;
 
 #[derive(Debug)]
@@ -22,123 +19,45 @@ pub struct PlacedCall {
     /// The call's own header SSRC and reference.
     pub ssrc: u32,
     pub reference: Reference,
-    /// It stays after a split, for the next merge.
-    pub controller: Option<Arc<PlacedLeg>>,
     /// The controller came with a merge, so a body that lacks it does not contradict the call.
     pub merged_in: bool,
     /// The controller of the last body, if a merge has replaced it. Repeating that body does not bring it back.
-    pub superseded: Option<LegSpec>,
+    pub superseded: Option<Box<LegSpec>>,
     pub order: Order,
-    pub participants: IndexMap<Arc<str>, Arc<PlacedLeg>>,
-    pub bearer: Option<Arc<PlacedLeg>>,
-    references: HashSet<Reference>,
-    pub(super) placement: Placement,
+    pub legs: Legs,
 }
 
 impl PlacedCall {
     /// A call with no legs.
     pub fn new(role: Role) -> Self {
-        Self::empty(CallSpec::default(), rand::random(), Reference(rand::random()), Order { role, number: 0 })
-    }
-
-    pub(super) fn empty(policy: CallSpec, ssrc: u32, reference: Reference, order: Order) -> Self {
+        let reference = Reference(rand::random());
         Self {
-            policy,
+            policy: CallSpec::default(),
             standing: None,
-            ssrc,
+            ssrc: rand::random(),
             reference,
-            controller: None,
             merged_in: false,
             superseded: None,
-            order,
-            participants: IndexMap::new(),
-            bearer: None,
-            references: HashSet::from([reference]),
-            placement: Placement::default(),
+            order: Order { role, number: 0 },
+            legs: Legs::new(reference, 0),
         }
     }
 
-    /// The call as `spec` describes it. Legs that stay keep their ports and references.
+    /// The call as `spec` describes it.
     pub fn revised(&self, spec: &CallSpec, supply: &Supply) -> Result<Self, Error> {
-        let mut next = Self::empty(spec.policy(), self.ssrc, self.reference, self.order);
-        next.placement = self.placement.vacated();
-        // A newcomer must not draw the reference of one who stays, nor of one who leaves just now.
-        next.references.clone_from(&self.references);
-
-        // Those who are unchanged have the first claim to their ports and the say in the codec, what the controller
-        // negotiates bounds the participants, and fixed ports are there for others to share.
-        let mut legs: Vec<_> = spec.legs().map(|(field, kind, leg)| (field, kind, leg, self.link(kind, leg))).collect();
-        legs.sort_by_cached_key(|&(_, kind, leg, earlier)| {
-            let has_moved = earlier.is_none_or(|link| !link.spec.is_same_peer_as(leg));
-            (has_moved, kind != LegKind::Controller, leg.relay.is_none(), earlier.is_none())
-        });
-        for (field, kind, leg, earlier) in legs {
-            next.attach(next.make_link(kind, leg, earlier, supply).map_err(|error| error.within(&field))?);
-        }
-        next.placement.tidy();
-
-        let mut placed = std::mem::take(&mut next.participants);
-        next.participants = spec.participants.iter().filter_map(|leg| placed.swap_remove_entry(&leg.name())).collect();
-        next.references = next.links().filter_map(|link| link.leg.reference()).chain([next.reference]).collect();
-        Ok(next)
+        let legs = self.legs.revised(spec, supply)?;
+        Ok(Self {
+            policy: spec.policy(),
+            standing: self.standing.clone(),
+            merged_in: false,
+            superseded: None,
+            legs,
+            ..*self
+        })
     }
 
-    /// Prepares a new or changed leg. The plan does not have it until [`Self::put`].
-    pub fn prepare(&self, kind: LegKind, spec: &LegSpec, supply: &Supply) -> Result<Arc<PlacedLeg>, Error> {
-        self.make_link(kind, spec, self.link(kind, spec), supply)
-    }
-
-    /// From a generator fit for secrets, so that a reference cannot be guessed.
-    pub(super) fn unused_reference(&self) -> Reference {
-        loop {
-            let reference = Reference(rand::random());
-            if !self.references.contains(&reference) {
-                return reference;
-            }
-        }
-    }
-
-    pub fn put(&mut self, link: Arc<PlacedLeg>) {
-        self.attach(link);
-        self.placement.tidy();
-    }
-
-    fn attach(&mut self, link: Arc<PlacedLeg>) {
-        self.references.extend(link.leg.reference());
-        let earlier = match link.leg {
-            Leg::Controller => self.controller.replace(link.clone()),
-            Leg::Bearer => self.bearer.replace(link.clone()),
-            Leg::Participant(_) => self.participants.insert(link.spec.name(), link.clone()),
-        };
-        if let Some(earlier) = earlier {
-            self.placement.remove(&earlier);
-        }
-        self.placement.add(&link);
-    }
-
-    pub fn remove(&mut self, participant: &str) {
-        if let Some(link) = self.participants.shift_remove(participant) {
-            link.leg.reference().map(|reference| self.references.remove(&reference));
-            self.placement.remove(&link);
-            self.placement.tidy();
-        }
-    }
-
-    /// The leg that this description would replace.
-    pub fn link(&self, kind: LegKind, spec: &LegSpec) -> Option<&Arc<PlacedLeg>> {
-        match kind {
-            LegKind::Controller => self.controller.as_ref(),
-            LegKind::Bearer => self.bearer.as_ref(),
-            LegKind::Participant => self.participants.get(spec.id.as_ref()?),
-        }
-    }
-
-    pub fn links(&self) -> impl Iterator<Item = &Arc<PlacedLeg>> {
-        self.controller.iter().chain(&self.bearer).chain(self.participants.values())
-    }
-
-    pub fn identity(&self) -> Identity {
-        Identity { ssrc: self.ssrc, reference: self.reference }
+    pub fn identity(&self, id: &Arc<str>) -> Identity {
+        Identity { id: id.clone(), ssrc: self.ssrc, reference: self.reference }
     }
 
     /// The order that follows the last one.
@@ -147,17 +66,20 @@ impl PlacedCall {
     }
 
     pub fn settings(&self) -> Settings {
+        let controller = self.legs.controller();
+        let options = controller.map(|controller| controller.kept.options());
         Settings {
-            send_user_id: self.controller.as_ref().is_some_and(|link| link.spec.send_user_id == Some(true)),
-            aggregate: self.controller.as_ref().and_then(|link| link.spec.aggregate),
-            upstream_ssrc: self.controller.as_ref().and_then(|link| link.dialect().floor_ssrc),
-            bearer: self.bearer.is_some(),
+            send_user_id: options.is_some_and(|options| options.send_user_id == Some(true)),
+            aggregate: options.and_then(|options| options.aggregate),
+            upstream_ssrc: controller.and_then(|controller| controller.dialect().floor_ssrc),
+            bearer: self.legs.bearer().is_some(),
             ..self.policy.settings()
         }
     }
 
     /// The `partner` label of the call's metrics.
     pub fn partner(&self) -> &str {
-        self.controller.as_ref().map_or(NO_PARTNER, |link| link.spec.partner.as_deref().unwrap_or(UNNAMED_PARTNER))
+        let name = self.legs.controller().map(|controller| controller.kept.options().partner.as_deref());
+        name.map_or(NO_PARTNER, |name| name.unwrap_or(UNNAMED_PARTNER))
     }
 }

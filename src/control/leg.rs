@@ -1,20 +1,151 @@
-//! From a leg's description to its [`PlacedLeg`]: its reference, its key, its offer or answer, and its ports.
+//! A call's legs, and how one gets from its description to its place: its reference, its key, its offer or answer,
+//! and its ports.
 
+use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::Error;
-use super::call::PlacedCall;
-use crate::floor::Leg;
-use crate::session::{Agreement, Invalid, LegKind, LegSpec, OwnSsrcs, Setting};
-use crate::transport::leg::{PlacedLeg, Remote};
-use crate::transport::placement::Supply;
+use indexmap::IndexMap;
+
+use super::error::Error;
+use crate::floor::{Leg, Reference};
+use crate::session::{Agreement, CallSpec, Invalid, KeptLeg, LegKind, LegSpec, OwnSsrcs, Setting};
+use crate::store::LegRecord;
+use crate::transport::leg::PlacedLeg;
+use crate::transport::placement::{Placement, Supply};
+use crate::transport::remote::Remote;
 use crate::wire::sdp::Unusable;
 
-impl PlacedCall {
-    /// `earlier` is the link that it replaces. If nothing has changed, that is the result.
-    pub(super) fn make_link(
+#[derive(Debug)]
+pub struct Legs {
+    controller: Option<Arc<PlacedLeg>>,
+    bearer: Option<Arc<PlacedLeg>>,
+    participants: IndexMap<Arc<str>, Arc<PlacedLeg>>,
+    /// The call's own reference, and all that are taken.
+    own: Reference,
+    references: HashSet<Reference>,
+    /// The legs that have a speech format. That of the first is the call's.
+    formats: BTreeMap<Seniority, Arc<PlacedLeg>>,
+    placement: Placement,
+}
+
+/// A format that is agreed comes before an offer of ours, the controller before a participant, and then age decides.
+type Seniority = (bool, bool, u64, Leg);
+
+fn seniority(placed: &PlacedLeg) -> Option<Seniority> {
+    let format = placed.session.as_ref()?.format()?;
+    Some((!format.is_agreed, placed.leg != Leg::Controller, placed.joined, placed.leg))
+}
+
+impl Legs {
+    /// None yet, with room for so many participants.
+    pub fn new(own: Reference, participants: usize) -> Self {
+        let (references, participants) = (HashSet::from([own]), IndexMap::with_capacity(participants));
+        let (controller, bearer, formats, placement) = Default::default();
+        Self { controller, bearer, participants, own, references, formats, placement }
+    }
+
+    /// It stays after a split, for the next merge.
+    pub fn controller(&self) -> Option<&Arc<PlacedLeg>> {
+        self.controller.as_ref()
+    }
+
+    pub fn bearer(&self) -> Option<&Arc<PlacedLeg>> {
+        self.bearer.as_ref()
+    }
+
+    pub fn participants(&self) -> &IndexMap<Arc<str>, Arc<PlacedLeg>> {
+        &self.participants
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<PlacedLeg>> {
+        self.controller.iter().chain(&self.bearer).chain(self.participants.values())
+    }
+
+    /// The leg that this description would replace.
+    fn get(&self, kind: LegKind, spec: &LegSpec) -> Option<&Arc<PlacedLeg>> {
+        match kind {
+            LegKind::Controller => self.controller(),
+            LegKind::Bearer => self.bearer(),
+            LegKind::Participant => self.participants.get(spec.id.as_ref()?),
+        }
+    }
+
+    /// The legs as `spec` describes them. Those that stay keep their ports and references.
+    pub fn revised(&self, spec: &CallSpec, supply: &Supply) -> Result<Self, Error> {
+        let mut next = Self::new(self.own, spec.participants.len());
+        next.placement = self.placement.vacated();
+        // A newcomer must not draw the reference of one who stays, nor of one who leaves just now.
+        next.references.clone_from(&self.references);
+
+        // Those who are unchanged have the first right to their ports and the say in the codec, what the controller
+        // negotiates bounds the participants, and fixed ports are there for others to share.
+        let mut legs: Vec<_> = spec.legs().map(|(field, kind, leg)| (field, kind, leg, self.get(kind, leg))).collect();
+        legs.sort_by_cached_key(|&(_, kind, leg, earlier)| {
+            let has_moved = earlier.is_none_or(|earlier| !earlier.kept.spec().is_same_peer_as(leg));
+            (has_moved, kind != LegKind::Controller, leg.relay.is_none(), earlier.is_none())
+        });
+        for (field, kind, leg, earlier) in legs {
+            next.attach(next.place(kind, leg, earlier, supply).map_err(|error| error.within(&field))?);
+        }
+        next.placement.tidy();
+
+        let mut placed = std::mem::replace(&mut next.participants, IndexMap::with_capacity(spec.participants.len()));
+        next.participants.extend(spec.participants.iter().filter_map(|leg| placed.swap_remove_entry(&leg.name())));
+        next.references = next.iter().filter_map(|placed| placed.leg.reference()).chain([next.own]).collect();
+        Ok(next)
+    }
+
+    /// Prepares a new or changed leg. The call does not have it until [`Self::put`].
+    pub fn prepare(&self, kind: LegKind, spec: &LegSpec, supply: &Supply) -> Result<Arc<PlacedLeg>, Error> {
+        self.place(kind, spec, self.get(kind, spec), supply)
+    }
+
+    pub fn put(&mut self, placed: Arc<PlacedLeg>) {
+        self.attach(placed);
+        self.placement.tidy();
+    }
+
+    pub fn remove(&mut self, participant: &str) {
+        if let Some(placed) = self.participants.shift_remove(participant) {
+            placed.leg.reference().map(|reference| self.references.remove(&reference));
+            self.unplace(&placed);
+            self.placement.tidy();
+        }
+    }
+
+    fn attach(&mut self, placed: Arc<PlacedLeg>) {
+        self.references.extend(placed.leg.reference());
+        let earlier = match placed.leg {
+            Leg::Controller => self.controller.replace(placed.clone()),
+            Leg::Bearer => self.bearer.replace(placed.clone()),
+            Leg::Participant(_) => {
+                self.participants.insert(placed.kept.id().cloned().unwrap_or_default(), placed.clone())
+            }
+        };
+        earlier.iter().for_each(|earlier| self.unplace(earlier));
+        self.placement.add(&placed);
+        self.formats.extend(seniority(&placed).zip(Some(placed)));
+    }
+
+    fn unplace(&mut self, placed: &PlacedLeg) {
+        self.placement.remove(placed);
+        seniority(placed).map(|seniority| self.formats.remove(&seniority));
+    }
+
+    /// From a generator fit for secrets, so that a reference cannot be guessed.
+    fn unused_reference(&self) -> Reference {
+        loop {
+            let reference = Reference(rand::random());
+            if !self.references.contains(&reference) {
+                return reference;
+            }
+        }
+    }
+
+    /// `earlier` is the leg that it replaces. If nothing has changed, that is the result.
+    fn place(
         &self,
         kind: LegKind,
         spec: &LegSpec,
@@ -22,37 +153,37 @@ impl PlacedCall {
         supply: &Supply,
     ) -> Result<Arc<PlacedLeg>, Error> {
         let leg = match (earlier, kind) {
-            (Some(link), _) => link.leg,
+            (Some(earlier), _) => earlier.leg,
             (None, LegKind::Controller) => Leg::Controller,
             (None, LegKind::Bearer) => Leg::Bearer,
             (None, LegKind::Participant) => Leg::Participant(self.unused_reference()),
         };
-        let spec = spec.as_kept(earlier.map(|link| &link.spec))?;
-        if let Some(link) = earlier.filter(|link| link.spec == spec && self.placement.has_room_for(link)) {
-            return Ok(link.clone());
+        let spec = spec.as_kept(earlier.and_then(|earlier| earlier.kept.srtcp()))?;
+        let kept = KeptLeg::from(spec.clone());
+        if let Some(same) = earlier.filter(|earlier| earlier.kept == kept && self.placement.has_room_for(earlier)) {
+            return Ok(same.clone());
         }
 
         let fresh = || OwnSsrcs { floor_in: rand::random(), floor_out: rand::random(), media: rand::random() };
-        let own = earlier.map_or_else(fresh, |link| link.own);
+        let own = earlier.map_or_else(fresh, |earlier| earlier.own);
         let objection = |address: SocketAddr| supply.config.side(kind.into()).objection(address, kind);
-        let formats =
-            || self.links().filter(|other| other.leg != leg).filter_map(|other| other.session.as_ref()?.format());
         let setting = spec.is_negotiated(kind).then(|| Setting {
             kind,
             spec: &spec,
             own,
-            earlier: earlier.and_then(|link| Some((link.session.as_deref()?, link.spec.sdp.as_deref()))),
-            call: formats().find(|format| format.is_agreed).or_else(|| formats().next()),
+            earlier: earlier.and_then(|earlier| Some((earlier.session.as_deref()?, earlier.kept.sdp()))),
+            call: self
+                .formats
+                .values()
+                .find(|other| other.leg != leg)
+                .and_then(|other| other.session.as_ref()?.format()),
             objection: &objection,
-            controller: self
-                .controller
-                .as_ref()
-                .and_then(|link| link.negotiated())
+            controller: (self.controller().and_then(|controller| controller.negotiated()))
                 .filter(|terms| kind == LegKind::Participant && terms.floor.is_some()),
         });
         setting.as_ref().map(Setting::check_order).transpose()?;
         let agreement = setting.as_ref().map(Setting::negotiate).transpose().map_err(|why| Invalid::new("sdp", why))?;
-        let remote = Remote::new(leg, &spec, agreement.as_ref().map(|agreement| &agreement.negotiated));
+        let remote = Remote::new(leg, &kept, agreement.as_ref().map(|agreement| &agreement.negotiated));
         let blame = |plane: usize, why| blame(agreement.as_ref(), plane, why);
         if let Some((plane, why)) = remote.declared().find_map(|(plane, address)| Some((plane, objection(address)?))) {
             return Err(blame(plane as usize, why).into());
@@ -60,24 +191,35 @@ impl PlacedCall {
 
         let fixed = spec.relay.as_ref().map(|fixed| (fixed.media.port(), fixed.floor.port()));
         let ports = self.placement.choose(remote, fixed, earlier.map(AsRef::as_ref), supply)?;
-        let wiring =
-            supply.loops.wire(supply.call, remote, &ports).map_err(|(plane, why)| blame(plane as usize, why))?;
+        let wiring = supply.loops.wire(supply.owner.call, remote, |plane| ports.address(plane));
+        let _wiring = wiring.map_err(|(plane, why)| blame(plane as usize, why))?;
         let implicit_request = agreement.as_ref().and_then(|agreement| agreement.implicit_request);
         let session =
             setting.zip(agreement).map(|(setting, agreement)| setting.conclude(agreement, &ports.end()).into());
         let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
-        let joined = earlier.map_or_else(now, |link| link.joined);
-        Ok(Arc::new(PlacedLeg {
+        let (joined, granted) = (earlier.map_or_else(now, |earlier| earlier.joined), false.into());
+        Ok(Arc::new(PlacedLeg { leg, kept, ports, own, joined, session, implicit_request, granted, _wiring }))
+    }
+
+    /// Puts a stored leg back on the ports that it had.
+    pub fn restore(&mut self, leg: Leg, record: &LegRecord, supply: &Supply) -> Result<(), Error> {
+        let LegRecord { spec: kept, ports, own, session, joined } = record.clone();
+        let remote = Remote::new(leg, &kept, session.as_ref().map(|session| &session.negotiated));
+        let ports = self.placement.choose(remote, Some(ports), None, supply)?;
+        let wiring = supply.loops.wire(supply.owner.call, remote, |plane| ports.address(plane));
+        let (_wiring, granted) = (wiring.map_err(|(_, why)| Invalid::new("", why))?, false.into());
+        self.attach(Arc::new(PlacedLeg {
             leg,
-            spec,
+            kept,
             ports,
             own,
             joined,
             session,
-            implicit_request,
-            granted: false.into(),
-            _wiring: wiring,
-        }))
+            implicit_request: None,
+            granted,
+            _wiring,
+        }));
+        Ok(())
     }
 }
 

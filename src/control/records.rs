@@ -1,100 +1,56 @@
-//! A call's plan as it is stored, and back.
+//! A call's set-up as it is stored, and back.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::Error;
 use super::call::PlacedCall;
+use super::error::Error;
+use super::leg::Legs;
 use crate::config::Config;
 use crate::floor::{Leg, Reference};
-use crate::session::Invalid;
 use crate::store::{CallRecord, Changes, LegRecord, StoredCall};
-use crate::transport::leg::{PlacedLeg, Remote};
+use crate::transport::leg::PlacedLeg;
 use crate::transport::placement::Supply;
+use crate::transport::remote::Remote;
 
-impl PlacedCall {
-    pub fn record(&self) -> CallRecord {
-        CallRecord {
-            policy: self.policy.clone(),
-            standing: self.standing.clone(),
-            ssrc: self.ssrc,
-            reference: self.reference.0,
-            merged_in: self.merged_in,
-            superseded: self.superseded.clone(),
-            order: self.order,
-            listed: self.participants.values().filter_map(|link| Some(link.leg.reference()?.0)).collect(),
-        }
-    }
-
-    /// What makes the store hold this plan in place of an `earlier` one.
-    pub fn changes(&self, id: &str, earlier: Option<&Self>) -> Changes {
-        let mut changes = Changes::default();
-        let record = Some(self.record()).filter(|record| earlier.is_none_or(|earlier| earlier.record() != *record));
-        if let Some(record) = &record {
-            changes.call(id, Some(record));
-        }
-        let mut stored: HashMap<Leg, &Arc<PlacedLeg>> =
-            earlier.iter().flat_map(|plan| plan.links()).map(|link| (link.leg, link)).collect();
-        for link in self.links() {
-            if stored.remove(&link.leg).is_none_or(|stored| !Arc::ptr_eq(stored, link)) {
-                changes.leg(id, link.leg, Some(&link.record()));
-            }
-        }
-        stored.into_keys().for_each(|leg| changes.leg(id, leg, None));
-        changes
-    }
-
-    /// The plan of a stored call, on the ports that it had.
-    pub fn restored(stored: &StoredCall, supply: &Supply) -> Result<Self, Error> {
-        let CallRecord { policy, standing, ssrc, reference, merged_in, superseded, order, listed } = &stored.record;
-        let mut plan = Self::empty(policy.clone(), *ssrc, Reference(*reference), *order);
-        (plan.standing, plan.merged_in, plan.superseded) = (standing.clone(), *merged_in, superseded.clone());
-        let places: HashMap<u32, usize> = listed.iter().copied().zip(0..).collect();
-        let mut legs: Vec<_> = stored.legs.iter().collect();
-        legs.sort_by_cached_key(|(leg, record)| {
-            (leg.reference().and_then(|reference| places.get(&reference.0)).unwrap_or(&usize::MAX), record.joined)
-        });
-        for (leg, record) in legs {
-            plan.put(plan.restored_link(*leg, record, supply)?);
-        }
-        Ok(plan)
-    }
-
-    fn restored_link(&self, leg: Leg, record: &LegRecord, supply: &Supply) -> Result<Arc<PlacedLeg>, Error> {
-        let LegRecord { spec, ports, own, session, joined } = record;
-        let remote = Remote::new(leg, spec, session.as_ref().map(|session| &session.negotiated));
-        let ports = self.placement.choose(remote, Some(*ports), None, supply)?;
-        let wiring = supply.loops.wire(supply.call, remote, &ports).map_err(|(_, why)| Invalid::new("", why))?;
-        let (spec, session, granted) = (spec.clone(), session.clone(), false.into());
-        let (own, joined) = (*own, *joined);
-        Ok(Arc::new(PlacedLeg {
-            leg,
-            spec,
-            ports,
-            own,
-            joined,
-            session,
-            implicit_request: None,
-            granted,
-            _wiring: wiring,
-        }))
+pub fn of_call(call: &PlacedCall) -> CallRecord {
+    CallRecord {
+        policy: call.policy.clone(),
+        standing: call.standing.clone(),
+        ssrc: call.ssrc,
+        reference: call.reference.0,
+        merged_in: call.merged_in,
+        superseded: call.superseded.clone(),
+        order: call.order,
+        listed: call.legs.participants().values().filter_map(|placed| Some(placed.leg.reference()?.0)).collect(),
     }
 }
 
-impl PlacedLeg {
-    pub fn record(&self) -> LegRecord {
-        let ports = (self.ports.media, self.ports.floor);
-        LegRecord { spec: self.spec.clone(), ports, own: self.own, session: self.session.clone(), joined: self.joined }
+pub fn of_leg(PlacedLeg { kept, ports, own, session, joined, .. }: &PlacedLeg) -> LegRecord {
+    LegRecord {
+        spec: kept.clone(),
+        ports: (ports.media, ports.floor),
+        own: *own,
+        session: session.clone(),
+        joined: *joined,
     }
 }
 
-/// Why a stored leg may not be served now, as after `allow` has been narrowed.
-pub fn objection(leg: Leg, record: &LegRecord, config: &Config) -> Option<String> {
-    if record.spec.srtcp.as_ref().is_some_and(|srtcp| !matches!(srtcp.master(), Ok(Some(_)))) {
-        return Some("its key cannot be read".into());
+/// What makes the store hold this call in place of an `earlier` one.
+pub fn changes(id: &str, call: &PlacedCall, earlier: Option<&PlacedCall>) -> Changes {
+    let (record, mut changes) = (of_call(call), Changes::default());
+    if earlier.is_none_or(|earlier| of_call(earlier) != record) {
+        changes.call(id, Some(&record));
     }
-    let remote = Remote::new(leg, &record.spec, record.session.as_ref().map(|session| &session.negotiated));
-    remote.declared().find_map(|(_, address)| config.side(leg.into()).objection(address, leg.into()))
+    let mut stored: HashMap<Leg, _> =
+        earlier.iter().flat_map(|earlier| earlier.legs.iter()).map(|placed| (placed.leg, placed)).collect();
+    for placed in call.legs.iter() {
+        if stored.remove(&placed.leg).is_none_or(|stored| !Arc::ptr_eq(stored, placed)) {
+            changes.leg(id, placed.leg, Some(&of_leg(placed)));
+        }
+    }
+    stored.into_keys().for_each(|leg| changes.leg(id, leg, None));
+    changes
 }
 
 /// What deletes a call that has these legs. Its floor goes afterwards, behind all that is on its way to the store.
@@ -103,4 +59,26 @@ pub fn deletion(id: &str, legs: impl Iterator<Item = Leg>) -> Changes {
     changes.call(id, None);
     legs.for_each(|leg| changes.leg(id, leg, None));
     changes
+}
+
+/// A stored call, on the ports that it had.
+pub fn restored(stored: &StoredCall, supply: &Supply) -> Result<PlacedCall, Error> {
+    let CallRecord { policy, standing, ssrc, reference, merged_in, superseded, order, listed } = stored.record.clone();
+    let (reference, places) = (Reference(reference), listed.into_iter().zip(0..).collect::<HashMap<u32, usize>>());
+    let mut in_order: Vec<_> = stored.legs.iter().collect();
+    in_order.sort_by_cached_key(|(leg, record)| {
+        (leg.reference().and_then(|reference| places.get(&reference.0)).unwrap_or(&usize::MAX), record.joined)
+    });
+    let mut legs = Legs::new(reference, stored.legs.len());
+    in_order.into_iter().try_for_each(|(leg, record)| legs.restore(*leg, record, supply))?;
+    Ok(PlacedCall { policy, standing, ssrc, reference, merged_in, superseded, order, legs })
+}
+
+/// Why a stored leg may not be served now, as after `allow` has been narrowed.
+pub fn objection(leg: Leg, record: &LegRecord, config: &Config) -> Option<String> {
+    if record.spec.srtcp().is_some_and(|srtcp| !matches!(srtcp.master(), Ok(Some(_)))) {
+        return Some("its key cannot be read".into());
+    }
+    let remote = Remote::new(leg, &record.spec, record.session.as_ref().map(|session| &session.negotiated));
+    remote.declared().find_map(|(_, address)| config.side(leg.into()).objection(address, leg.into()))
 }

@@ -1,149 +1,176 @@
-//! When a node serves: a single one always, and one of a pair while it holds the floating address.
+//! When a node serves: a single one always, and one of a pair while it holds the floating addresses.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::watch;
-use tokio::time::{Instant, sleep};
+use tokio::sync::Mutex;
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{error, info, warn};
 
-use super::{Error, Node};
-use crate::store::{Fault, Owner, Status};
+use super::calls::Calls;
+use super::error::Error;
+use super::facilities::Facilities;
+use super::standby::Standby;
+use super::{restore, standing};
+use crate::session::CallSpec;
+use crate::store::{Changes, Fault, Saved};
 
 /// How long a node that gets the address waits for the other's last write, and how often it looks.
 const HANDOVER: Duration = Duration::from_millis(300);
 const HANDOVER_POLL: Duration = Duration::from_millis(5);
-/// How often a node that holds the address and cannot serve tries again.
+/// How often a standby looks for calls that have changed, and a node that cannot serve with the address tries again.
 const RETRY: Duration = Duration::from_millis(100);
+const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(500);
 
-impl Node {
-    /// Starts to serve, unless it is a standby. Then [`Self::run`] does so when the time comes.
+pub struct Service {
+    calls: Arc<Calls>,
+    /// As the configuration has them. The lock also keeps a reload, a takeover and a stand-down apart.
+    standing_calls: Mutex<Vec<CallSpec>>,
+}
+
+impl Service {
+    pub(super) fn new(calls: Arc<Calls>, standing_calls: Vec<CallSpec>) -> Self {
+        Self { calls, standing_calls: standing_calls.into() }
+    }
+
+    /// Starts to serve, unless it is a standby. Then [`Self::follow_address`] does so when the time comes.
     pub async fn begin(&self) -> Result<(), Error> {
-        if !self.store.is_shared() {
-            self.take_over(true).await?;
-            let has_stored_calls = !self.calls.is_empty() || !self.stranded.is_empty();
+        let Calls { facilities, readiness, registry } = &*self.calls;
+        if !facilities.store.is_shared() {
+            self.take_over(true, &mut Standby::default()).await?;
+            let has_stored_calls = registry.len() + registry.stranded.len() > 0;
             let mut failures = self.start_standing_calls().await;
             // A standing call that fails is no reason to keep those down that were running.
             if !has_stored_calls && !failures.is_empty() {
                 return Err(failures.remove(0));
             }
             report(&failures);
-            return Ok(());
-        }
-        if *self.address.borrow() {
-            self.try_to_serve(Some(Instant::now())).await;
+        } else if readiness.has_address() {
+            self.try_to_serve(Some(Instant::now()), Standby::default()).await;
         }
         Ok(())
     }
 
-    /// Does all that a node does by itself, for as long as it is polled.
-    pub async fn run(&self) -> ! {
-        tokio::select! {
-            never = self.follow_address() => never,
-            never = self.keep_up() => never,
-            never = self.reap() => never,
+    pub(super) async fn follow_address(&self) -> ! {
+        let Calls { facilities, readiness, .. } = &*self.calls;
+        if !facilities.store.is_shared() {
+            loop {
+                self.until_address(false).await;
+                error!("this machine has lost an address of the relay's");
+                self.until_address(true).await;
+                info!("the relay's addresses are back");
+            }
         }
-    }
-
-    async fn follow_address(&self) -> ! {
-        let mut address = self.address.clone();
         // A node that was deposed while it held the address waits for the other to let go, or they would take turns.
         let mut may_depose = true;
         loop {
-            if self.is_serving() {
+            if readiness.is_serving() {
                 may_depose = tokio::select! {
-                    () = until(&mut address, false) => true,
-                    () = self.store.overtaken() => false,
+                    () = self.until_address(false) => true,
+                    () = facilities.store.overtaken() => false,
                 };
                 warn!(cause = if may_depose { "the address has gone" } else { "overtaken" }, "standing by");
                 self.stand_down().await;
             }
-            may_depose |= !*address.borrow();
-            until(&mut address, true).await;
-            if !self.try_to_serve(may_depose.then(Instant::now)).await {
+            may_depose |= !readiness.has_address();
+            let standby = self.stand_by().await;
+            if !self.try_to_serve(may_depose.then(Instant::now), standby).await {
                 sleep(RETRY).await;
             }
         }
     }
 
+    /// Keeps the pair's calls prepared until the addresses come.
+    async fn stand_by(&self) -> Standby {
+        let (mut standby, Calls { facilities, readiness, .. }) = (Standby::default(), &*self.calls);
+        if !readiness.has_address() {
+            info!(addresses = ?facilities.config.floating_addresses(), "waiting for the floating addresses");
+            facilities.store.count_all_as_changed().await;
+        }
+        while !readiness.has_address() {
+            if !standby.catch_up(facilities).await {
+                let _ = timeout(RETRY, self.until_address(true)).await;
+            }
+        }
+        standby
+    }
+
+    async fn until_address(&self, is_held: bool) {
+        if self.calls.readiness.address.clone().wait_for(|now| *now == is_held).await.is_err() {
+            std::future::pending().await
+        }
+    }
+
     /// With the time at which the address came, it takes over from a node that does not hand over.
-    async fn try_to_serve(&self, gained: Option<Instant>) -> bool {
-        loop {
-            match self.take_over(gained.is_some_and(|at| at.elapsed() >= HANDOVER)).await {
-                Ok(()) => break,
-                Err(Fault::Deposed) if gained.is_some() && *self.address.borrow() => sleep(HANDOVER_POLL).await,
-                // The store has logged its trouble.
-                Err(_) => return false,
+    async fn try_to_serve(&self, gained: Option<Instant>, mut standby: Standby) -> bool {
+        while let Err(fault) = self.take_over(gained.is_some_and(|at| at.elapsed() >= HANDOVER), &mut standby).await {
+            sleep(HANDOVER_POLL).await;
+            // The store has logged any other trouble.
+            if fault != Fault::Deposed || gained.is_none() || !self.calls.readiness.has_address() {
+                return false;
             }
         }
         report(&self.start_standing_calls().await);
         true
     }
 
-    async fn take_over(&self, force: bool) -> Result<(), Fault> {
+    async fn take_over(&self, force: bool, standby: &mut Standby) -> Result<(), Fault> {
         let (_changing, began) = (self.standing_calls.lock().await, Instant::now());
-        self.restore(self.store.take_over(force).await?).await;
-        self.set_serving(true);
-        info!(calls = self.calls.len(), milliseconds = began.elapsed().as_millis() as u64, "serving");
+        let contents = self.calls.facilities.store.take_over(force, standby.ids()).await?;
+        restore::restore(&self.calls, contents, std::mem::take(standby)).await;
+        self.calls.readiness.set_serving(true);
+        info!(calls = self.calls.registry.len(), milliseconds = began.elapsed().as_millis() as u64, "serving");
         Ok(())
     }
 
     /// Stops serving, and leaves the calls in the store.
     pub async fn stand_down(&self) {
         let _changing = self.standing_calls.lock().await;
-        if self.is_serving() {
-            self.set_serving(false);
-            self.suspend().await;
+        if self.calls.readiness.is_serving() {
+            self.calls.readiness.set_serving(false);
+            restore::suspend(&self.calls).await;
         }
     }
 
-    fn set_serving(&self, serves: bool) {
-        self.serving.store(serves, Relaxed);
-        self.metrics.serving.set(serves.into());
+    /// See [`standing::bring_in_line`]. A standby only notes them, for when it takes over.
+    pub async fn set_standing_calls(&self, wanted: Vec<CallSpec>) -> Result<Vec<Error>, Error> {
+        let mut standing = self.standing_calls.lock().await;
+        let failures = standing::bring_in_line(&self.calls, &wanted, true).await?;
+        *standing = wanted;
+        Ok(failures)
     }
 
-    pub fn is_serving(&self) -> bool {
-        self.serving.load(Relaxed)
+    /// Starts as many as it can, and says why the others failed.
+    async fn start_standing_calls(&self) -> Vec<Error> {
+        let standing = self.standing_calls.lock().await;
+        standing::bring_in_line(&self.calls, &standing, false).await.unwrap_or_else(|error| vec![error])
     }
 
-    /// Why the node would not serve even with the address, if so.
-    pub fn unfitness(&self) -> Option<&'static str> {
-        (self.store.status() == Status::Cold).then_some("this node has not been able to read its calls from Redis")
-    }
-
-    /// Why the node takes no new calls, if it does not.
-    pub fn unreadiness(&self) -> Option<&'static str> {
-        self.why_not_serving().or(self.drain_deadline.borrow().map(|_| "this relay is draining"))
-    }
-
-    pub(super) fn why_not_serving(&self) -> Option<&'static str> {
-        let idle = if self.store.is_shared() { "this node is a standby" } else { "this relay is stopping" };
-        (!self.is_serving()).then(|| self.unfitness().unwrap_or(idle))
-    }
-
-    /// Refuses a request about a call, or with `None` about all of them, that another node has to answer.
-    pub async fn check_owner(&self, call: Option<&str>) -> Result<(), Error> {
-        if let Some(call) = call.filter(|&call| !self.calls.contains_key(call) && !self.stranded.contains_key(call))
-            && let Some(owner) = self.store.owner(call, false).await
-        {
-            return Err(Error::elsewhere(owner));
+    /// Keeps SRTCP indices reserved ahead and tries stranded calls again, for as long as it is polled.
+    pub(super) async fn maintain(&self) -> ! {
+        loop {
+            sleep(MAINTENANCE_INTERVAL).await;
+            let _changing = self.standing_calls.lock().await;
+            if self.calls.readiness.is_serving() {
+                reserve_indices(&self.calls.facilities).await;
+                restore::retry_stranded(&self.calls).await;
+            }
         }
-        let Some(why) = self.why_not_serving() else { return Ok(()) };
-        // With the address, a redirect to the pair could lead back here.
-        let has_address = *self.address.borrow();
-        match self.store.own_pair().await {
-            Some(pair @ Owner { api_url: Some(_), .. }) if !has_address => Err(Error::elsewhere(pair)),
-            _ => Err(Error::Unavailable(why.into())),
+    }
+}
+
+async fn reserve_indices(Facilities { store, indices, .. }: &Facilities) {
+    // Peers that have heard the other node would take our lower indices for replays.
+    store.indices_used_elsewhere().await.iter().for_each(|used| indices.skip(used));
+    if indices.needs_renewal() {
+        let (reservation, mut changes) = (indices.propose(), Changes::default());
+        changes.indices(&reservation);
+        if store.commit(changes).await == Ok(Saved::Now) {
+            indices.confirm(&reservation);
         }
     }
 }
 
 fn report(failures: &[Error]) {
     failures.iter().for_each(|cause| error!(%cause, "cannot start a standing call; SIGHUP tries again"));
-}
-
-async fn until(address: &mut watch::Receiver<bool>, held: bool) {
-    if address.wait_for(|now| *now == held).await.is_err() {
-        std::future::pending().await
-    }
 }

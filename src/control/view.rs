@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use super::{Entry, Error, Node};
+use super::registry::{Entry, Registry};
 use crate::floor::{Call, Role};
 use crate::session::{CallSpec, QueueEntry, TalkerEntry};
 
@@ -34,56 +34,48 @@ pub struct Page {
     pub next: Option<Arc<str>>,
 }
 
-impl Node {
-    pub async fn show(&self, id: &str) -> Result<CallSpec, Error> {
-        Ok(self.lock(id).await.existing()?.view(id).await)
-    }
-
-    pub async fn list(&self, after: Option<&str>, limit: usize) -> Page {
-        let mut ids = self.ids();
-        ids.retain(|id| after.is_none_or(|after| **id > *after));
-        ids.sort_unstable();
-        let next = (ids.len() > limit).then(|| ids[limit - 1].clone());
-        let mut calls = Vec::new();
-        for id in ids.into_iter().take(limit) {
-            if let Some(entry) = self.lock(&id).await.entry.as_ref() {
-                calls.push(entry.summary(id).await);
-            }
+pub async fn page(registry: &Registry, after: Option<&str>, limit: usize) -> Page {
+    let mut ids = registry.ids();
+    ids.retain(|id| after.is_none_or(|after| **id > *after));
+    ids.sort_unstable();
+    let next = (ids.len() > limit).then(|| ids[limit - 1].clone());
+    let mut calls = Vec::new();
+    for id in ids.into_iter().take(limit) {
+        if let Some(entry) = registry.lock(&id).await.entry.as_ref() {
+            calls.push(summary(id, entry).await);
         }
-        Page { calls, next }
+    }
+    Page { calls, next }
+}
+
+pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallSpec {
+    let ((role, lost, talkers, queue), is_aggregating) =
+        handle.run(|call, _| (state(call.floor()), call.floor().is_aggregating())).await;
+    CallSpec {
+        id: Some(id.into()),
+        role: Some(role),
+        controller: call.legs.controller().map(|placed| placed.view()),
+        participants: call.legs.participants().values().map(|placed| placed.view()).collect(),
+        bearer: call.legs.bearer().map(|placed| placed.view()),
+        talkers: Some(talkers),
+        queue: Some(queue),
+        partner_lost: Some(lost),
+        aggregating: call.legs.controller().map(|_| is_aggregating),
+        ..call.policy.clone()
     }
 }
 
-impl Entry {
-    pub(super) async fn view(&self, id: &str) -> CallSpec {
-        let ((role, lost, talkers, queue), is_aggregating) =
-            self.home.run(|call, _| (state(call.floor()), call.floor().is_aggregating())).await;
-        CallSpec {
-            id: Some(id.into()),
-            role: Some(role),
-            controller: self.plan.controller.as_ref().map(|link| link.view()),
-            participants: self.plan.participants.values().map(|link| link.view()).collect(),
-            bearer: self.plan.bearer.as_ref().map(|link| link.view()),
-            talkers: Some(talkers),
-            queue: Some(queue),
-            partner_lost: Some(lost),
-            aggregating: self.plan.controller.as_ref().map(|_| is_aggregating),
-            ..self.plan.policy.clone()
-        }
-    }
-
-    async fn summary(&self, id: Arc<str>) -> Summary {
-        let (role, partner_lost, talkers, queue) = self.home.run(|call, _| state(call.floor())).await;
-        Summary {
-            id,
-            role,
-            group: self.plan.policy.group.clone(),
-            partner: self.plan.controller.as_ref().map(|_| self.plan.partner().into()),
-            partner_lost,
-            participant_count: self.plan.participants.len(),
-            talkers,
-            queue_length: queue.len(),
-        }
+async fn summary(id: Arc<str>, Entry { call, handle }: &Entry) -> Summary {
+    let (role, partner_lost, talkers, queue) = handle.run(|call, _| state(call.floor())).await;
+    Summary {
+        id,
+        role,
+        group: call.policy.group.clone(),
+        partner: call.legs.controller().map(|_| call.partner().into()),
+        partner_lost,
+        participant_count: call.legs.participants().len(),
+        talkers,
+        queue_length: queue.len(),
     }
 }
 

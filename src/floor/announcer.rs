@@ -171,7 +171,7 @@ impl Announcer {
     }
 
     fn tell_override_only(&mut self, message: Message, except: &[Reference], to: &mut Audience, step: &mut Step) {
-        if to.roster.iter().any(|(_, participant)| participant.profile().hears == Hears::Overriding) {
+        if to.roster.iter().any(|(_, profile)| profile.hears == Hears::Overriding) {
             to.send(&self.number(message), |hears| hears == Hears::Overriding, except, step);
         }
     }

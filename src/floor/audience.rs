@@ -38,8 +38,7 @@ impl Audience<'_> {
                 by_bearer &= !is_on_bearer(profile);
             }
         }
-        for (reference, participant) in self.roster.iter() {
-            let profile = participant.profile();
+        for (reference, profile) in self.roster.iter() {
             if is_chosen(profile) && !(by_bearer && is_on_bearer(profile)) && !spared.contains(&reference) {
                 step.send(Leg::Participant(reference), message.clone());
             }

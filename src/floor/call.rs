@@ -2,6 +2,8 @@
 
 use std::time::Instant;
 
+use foldhash::HashSet;
+
 use super::controlling::{self, Arbitration};
 use super::distributor;
 use super::group::Group;
@@ -217,9 +219,10 @@ impl Call {
         }
     }
 
-    /// Adds one of the participants that the call starts with. It is sent nothing.
-    pub fn enrol(&mut self, reference: Reference, profile: Profile) {
-        self.group.roster.enrol(reference, profile);
+    /// Adds the participants that the call starts with. They are sent nothing.
+    pub fn enrol(&mut self, participants: impl ExactSizeIterator<Item = (Reference, Profile)>) {
+        self.group.roster.reserve(participants.len());
+        participants.for_each(|(reference, profile)| _ = self.group.roster.enrol(reference, profile));
     }
 
     /// Adds a participant and tells it who talks, or gives one that is there a new profile.
@@ -252,15 +255,21 @@ impl Call {
         }
     }
 
-    /// Takes a participant out, with its requests and its permission.
-    pub fn leave(&mut self, leaver: Reference, step: &mut Step) {
+    /// Takes participants out, with their requests and their permission.
+    pub fn leave(&mut self, leavers: &[Reference], step: &mut Step) {
+        let is_leaving: HashSet<Reference> = leavers.iter().copied().collect();
+        let is_leaving = |path: &Path| is_leaving.contains(&path.participant);
         let Self { group, uplink, state, .. } = self;
+        // Only so many are remembered, and the controller may still be serving these.
+        let active = group.requests_mut().map(|request| &request.path).filter(|path| is_leaving(path));
+        let active: Vec<Reference> = active.map(|path| path.participant).collect();
         match state {
-            State::NonControlling(role) => Relay { role, group, uplink, step }.on_leaving(leaver),
-            State::Controlling(arbitration, _) => arbitration.on_leaving(group, leaver, step),
+            State::NonControlling(role) => Relay { role, group, uplink, step }.on_leaving(is_leaving),
+            State::Controlling(arbitration, _) => arbitration.on_leaving(group, is_leaving, step),
         }
-        self.group.roster.remove(leaver);
-        step.messages.retain(|(to, _)| *to != Leg::Participant(leaver));
+        leavers.iter().for_each(|&leaver| group.roster.remove(leaver));
+        group.roster.note_departures(leavers.iter().chain(active.iter().rev()).copied());
+        step.messages.retain(|(to, _)| to.reference().is_none_or(|reference| group.roster.has(reference)));
         self.settle(step);
     }
 
@@ -376,7 +385,7 @@ impl Call {
 
     /// Whether a leg speaks for many users.
     pub fn is_trunk(&self, leg: Leg) -> bool {
-        leg.reference().is_none_or(|reference| self.group.roster.get(reference).is_some_and(|known| known.is_relay()))
+        leg.reference().is_none_or(|reference| self.group.roster.relays().contains(&reference))
     }
 
     /// The local legs that hear a voice.

@@ -41,8 +41,8 @@ pub struct Route {
 pub fn listeners(roster: &Roster, settings: &Settings, voice: Voice) -> impl Iterator<Item = Leg> {
     let has_bearer = settings.bearer;
     (roster.iter())
-        .filter(move |(_, known)| !(known.is_paused() || (has_bearer && known.profile().on_bearer)))
-        .filter(move |(_, known)| voice.reaches(known.profile().hears))
+        .filter(move |(reference, known)| !(roster.paused().contains(reference) || (has_bearer && known.on_bearer)))
+        .filter(move |(_, known)| voice.reaches(known.hears))
         .map(|(reference, _)| Leg::Participant(reference))
         .chain(has_bearer.then_some(Leg::Bearer))
 }

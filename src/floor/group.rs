@@ -62,7 +62,7 @@ impl Group {
         let profile = self.roster.profile(path.participant)?;
         let mut request = Request::new(path, profile, message, now);
         // A user behind a relay is not announced under the name of one of our own participants.
-        let is_ours = |user: &str| self.roster.iter().any(|(_, known)| *known.profile().user == *user);
+        let is_ours = |user: &str| self.roster.iter().any(|(_, known)| *known.user == *user);
         request.user.take_if(|user| !request.path.is_direct() && **user != *profile.user && is_ours(user));
         Ok(request)
     }
@@ -141,7 +141,7 @@ impl Group {
         let Some(talker) = self.talkers.on_media((from, ssrc), is_speech, has_ended, step) else {
             if is_speech && self.roster.on_speech_without_permission(from, now) {
                 // A relay has to know which of its users is meant.
-                let culprit = self.roster.get(from).filter(|sender| sender.is_relay()).map(|_| Field::Ssrc(ssrc));
+                let culprit = self.roster.relays().contains(&from).then_some(Field::Ssrc(ssrc));
                 let cause = revoke::NO_PERMISSION;
                 step.send(Leg::Participant(from), self.with_cause(Kind::FloorRevoke, cause).with_all(culprit));
                 step.report(Event::FloorRevoked { participant: self.roster.name(from), cause });

@@ -3,11 +3,11 @@
 use crate::wire::{Field, Message, TrackInfo};
 
 /// A participant's temporary identifier (6.5.2.2): random, and unique in its call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Reference(pub u32);
 
 /// One peer of a call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Leg {
     Controller,
     Participant(Reference),

@@ -6,9 +6,11 @@
 use std::cmp::Reverse;
 use std::time::Instant;
 
-use super::Settings;
+use foldhash::HashMap;
+
 use super::path::Path;
 use super::request::Request;
+use super::{Reference, Settings};
 
 /// The most open requests in one call, listed or not.
 const MAX_REQUESTS: usize = 4096;
@@ -16,7 +18,11 @@ const MAX_REQUESTS: usize = 4096;
 const MAX_PATHS: usize = 512;
 
 #[derive(Debug, Default)]
-pub struct Queue(Vec<Request>);
+pub struct Queue {
+    requests: Vec<Request>,
+    /// How many come through each participant that has any, so that looking for another's costs nothing.
+    counts: HashMap<Reference, usize>,
+}
 
 /// Whether one more request fits.
 #[derive(Debug, PartialEq)]
@@ -35,11 +41,11 @@ impl Room {
 
 impl Queue {
     pub fn iter(&self) -> impl Iterator<Item = &Request> {
-        self.0.iter()
+        self.requests.iter()
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Request> {
-        self.0.iter_mut()
+        self.requests.iter_mut()
     }
 
     pub fn listed(&self) -> impl Iterator<Item = &Request> {
@@ -47,15 +53,20 @@ impl Queue {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.requests.is_empty()
     }
 
     pub fn get(&self, path: &Path) -> Option<&Request> {
-        self.iter().find(|request| request.path == *path)
+        self.position(path).map(|index| &self.requests[index])
     }
 
     pub fn get_mut(&mut self, path: &Path) -> Option<&mut Request> {
-        self.iter_mut().find(|request| request.path == *path)
+        self.position(path).map(|index| &mut self.requests[index])
+    }
+
+    fn position(&self, path: &Path) -> Option<usize> {
+        self.counts.get(&path.participant)?;
+        self.iter().position(|request| request.path == *path)
     }
 
     /// The request of the highest priority, the earliest first.
@@ -65,31 +76,43 @@ impl Queue {
 
     /// Adds a request at the end. One that is open already keeps its place.
     pub fn store(&mut self, request: Request, now: Instant) -> &mut Request {
-        let Some(index) = self.0.iter().position(|open| open.path == request.path) else {
-            return self.0.push_mut(request);
+        let Some(index) = self.position(&request.path) else {
+            *self.counts.entry(request.path.participant).or_default() += 1;
+            return self.requests.push_mut(request);
         };
-        self.0[index].repeat(request, now);
-        &mut self.0[index]
+        self.requests[index].repeat(request, now);
+        &mut self.requests[index]
     }
 
     /// Puts a request behind all those of its priority or a higher one.
     pub fn insert_by_priority(&mut self, request: Request) {
-        self.0.insert(self.0.partition_point(|other| other.priority >= request.priority), request);
+        *self.counts.entry(request.path.participant).or_default() += 1;
+        self.requests.insert(self.requests.partition_point(|other| other.priority >= request.priority), request);
     }
 
     pub fn remove(&mut self, path: &Path) -> Option<Request> {
-        self.0.iter().position(|request| request.path == *path).map(|index| self.0.remove(index))
+        let request = self.requests.remove(self.position(path)?);
+        self.count_out(&request);
+        Some(request)
     }
 
     pub fn remove_where(&mut self, mut is_closed: impl FnMut(&Request) -> bool) -> Vec<Request> {
-        self.0.extract_if(.., |request| is_closed(request)).collect()
+        let closed: Vec<Request> = self.requests.extract_if(.., |request| is_closed(request)).collect();
+        closed.iter().for_each(|request| self.count_out(request));
+        closed
+    }
+
+    fn count_out(&mut self, Request { path, .. }: &Request) {
+        if let Some(more @ 2..) = self.counts.remove(&path.participant) {
+            self.counts.insert(path.participant, more - 1);
+        }
     }
 
     /// A pre-emptive request is never kept out by less important ones.
     pub fn room_for(&self, new: &Request, has_to_wait: bool, settings: &Settings) -> Room {
         let is_neighbour = |other: &&Request| other.path.participant == new.path.participant;
-        let leg_is_full = self.iter().filter(is_neighbour).count() >= MAX_PATHS;
-        let call_is_full = self.0.len() >= MAX_REQUESTS;
+        let leg_is_full = self.counts.get(&new.path.participant) >= Some(&MAX_PATHS);
+        let call_is_full = self.requests.len() >= MAX_REQUESTS;
         let queue_is_full = new.can_queue && has_to_wait && self.listed().count() >= settings.max_queue.into();
         if !(leg_is_full || call_is_full || queue_is_full) {
             return Room::Enough;
@@ -99,7 +122,7 @@ impl Queue {
         }
         let makes_room =
             |other: &&Request| if leg_is_full { is_neighbour(other) } else { call_is_full || other.is_listed };
-        let least = self.0.iter().rev().filter(makes_room).min_by_key(|other| other.priority);
+        let least = self.requests.iter().rev().filter(makes_room).min_by_key(|other| other.priority);
         match least.filter(|least| !settings.is_pre_emptive(least.priority)) {
             Some(least) => Room::InPlaceOf(least.path.clone()),
             None if leg_is_full || call_is_full => Room::None,

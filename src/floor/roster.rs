@@ -1,10 +1,10 @@
 //! The participants of a call.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use indexmap::IndexMap;
+use indexmap::{IndexMap, IndexSet};
 
 use super::path::Path;
 use super::timer::SECOND;
@@ -18,81 +18,77 @@ const MAX_DEPARTED: usize = 256;
 /// Speech that trails a burst by less than this was on its way already, and earns no Floor Revoke.
 pub const TRAIL: Duration = Duration::from_millis(500);
 
+/// What only a few participants have is kept apart, so that the others cost nothing for it.
 #[derive(Debug, Default)]
 pub struct Roster {
-    participants: IndexMap<Reference, Participant>,
+    participants: IndexMap<Reference, Profile>,
+    /// They have brought references, so they are non-controlling functions.
+    relays: BTreeSet<Reference>,
+    /// They have stopped their media with Unicast Media Flow Control.
+    paused: BTreeSet<Reference>,
+    /// Until then, their speech without permission earns no Floor Revoke.
+    excused: BTreeMap<Reference, Instant>,
+    /// A Floor Release is expected of them, in answer to such a Floor Revoke (6.5.5.3.9).
+    owe_release: BTreeSet<Reference>,
     /// The latest last. The controller may go on serving them for a while.
-    departed: VecDeque<Reference>,
+    departed: Vec<Reference>,
     version: u64,
 }
 
-#[derive(Debug)]
-pub struct Participant {
-    profile: Profile,
-    is_relay: bool,
-    is_paused: bool,
-    /// Until then, its speech without permission earns no Floor Revoke.
-    excused_until: Option<Instant>,
-    /// A Floor Release is expected, in answer to such a Floor Revoke (6.5.5.3.9).
-    owes_release: bool,
-}
-
-impl Participant {
-    pub fn profile(&self) -> &Profile {
-        &self.profile
-    }
-
-    /// It has brought references, so it is a non-controlling function.
-    pub fn is_relay(&self) -> bool {
-        self.is_relay
-    }
-
-    /// It stopped its media with Unicast Media Flow Control.
-    pub fn is_paused(&self) -> bool {
-        self.is_paused
-    }
-}
-
 impl Roster {
+    /// Makes room for so many more.
+    pub fn reserve(&mut self, newcomers: usize) {
+        self.participants.reserve_exact(newcomers);
+    }
+
     /// Adds a participant, or gives one that is there a new profile. Says whether it is new.
     pub fn enrol(&mut self, reference: Reference, profile: Profile) -> bool {
         self.touch();
-        if let Some(known) = self.participants.get_mut(&reference) {
-            known.profile = profile;
-            return false;
-        }
-        let new = Participant { profile, is_relay: false, is_paused: false, excused_until: None, owes_release: false };
-        self.participants.insert(reference, new);
-        true
+        self.participants.insert(reference, profile).is_none()
     }
 
     pub fn remove(&mut self, reference: Reference) {
         self.touch();
-        self.participants.shift_remove(&reference);
-        self.note_departure(reference);
-    }
-
-    pub fn note_departure(&mut self, reference: Reference) {
-        if !self.has_left(reference) {
-            self.departed.drain(..(self.departed.len() + 1).saturating_sub(MAX_DEPARTED));
-            self.departed.push_back(reference);
+        self.participants.swap_remove(&reference);
+        self.excused.remove(&reference);
+        for set in [&mut self.relays, &mut self.paused, &mut self.owe_release] {
+            set.remove(&reference);
         }
     }
 
-    pub fn get(&self, reference: Reference) -> Option<&Participant> {
-        self.participants.get(&reference)
+    /// The latest last.
+    pub fn note_departures(&mut self, leavers: impl DoubleEndedIterator<Item = Reference>) {
+        let mut latest = IndexSet::new();
+        for reference in leavers.rev().chain(self.departed().rev()) {
+            if latest.insert(reference) && latest.len() == MAX_DEPARTED {
+                break;
+            }
+        }
+        self.departed = latest.into_iter().rev().collect();
+    }
+
+    pub fn has(&self, reference: Reference) -> bool {
+        self.participants.contains_key(&reference)
     }
 
     pub fn profile(&self, reference: Reference) -> Result<&Profile, Discard> {
-        self.get(reference).map(Participant::profile).ok_or(Discard::UnknownReference)
+        self.participants.get(&reference).ok_or(Discard::UnknownReference)
     }
 
     pub fn name(&self, reference: Reference) -> Arc<str> {
-        self.get(reference).map(|known| known.profile.id.clone()).unwrap_or_default()
+        self.profile(reference).map(|profile| profile.id.clone()).unwrap_or_default()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Reference, &Participant)> {
-        self.participants.iter().map(|(&reference, participant)| (reference, participant))
+    pub fn iter(&self) -> impl Iterator<Item = (Reference, &Profile)> {
+        self.participants.iter().map(|(&reference, profile)| (reference, profile))
+    }
+
+    pub fn relays(&self) -> &BTreeSet<Reference> {
+        &self.relays
+    }
+
+    pub fn paused(&self) -> &BTreeSet<Reference> {
+        &self.paused
     }
 
     pub fn len(&self) -> usize {
@@ -108,50 +104,51 @@ impl Roster {
         self.departed.contains(&reference)
     }
 
-    pub fn departed(&self) -> impl Iterator<Item = Reference> {
+    pub fn departed(&self) -> impl DoubleEndedIterator<Item = Reference> {
         self.departed.iter().copied()
     }
 
     /// The path of a participant's message, if the participant may speak for it.
     pub fn path_of(&mut self, from: Reference, message: &Message) -> Result<Path, Discard> {
-        let participant = self.participants.get_mut(&from).ok_or(Discard::UnknownSource)?;
+        let profile = self.participants.get(&from).ok_or(Discard::UnknownSource)?;
         let path = Path::of(from, message);
-        let is_own = || message.uri(id::USER_ID).is_none_or(|named| *named == *participant.profile.user);
-        if !(participant.profile.chained || (path.is_direct() && is_own())) {
+        let is_own = || message.uri(id::USER_ID).is_none_or(|named| *named == *profile.user);
+        if !(profile.chained || (path.is_direct() && is_own())) {
             return Err(Discard::NotAuthorised);
         }
-        participant.is_relay |= !path.is_direct();
+        if !path.is_direct() {
+            self.relays.insert(from);
+        }
         Ok(path)
     }
 
     pub fn mark_as_relay(&mut self, reference: Reference) {
-        self.change(reference, |known| known.is_relay = true);
+        self.relays.extend(self.known(reference));
     }
 
     pub fn pause(&mut self, reference: Reference, is_paused: bool) {
         self.touch();
-        self.change(reference, |known| known.is_paused = is_paused);
+        self.paused.remove(&reference);
+        self.paused.extend(self.known(reference).filter(|_| is_paused));
     }
 
     pub fn on_burst_ended(&mut self, reference: Reference, now: Instant) {
-        self.change(reference, |known| known.excused_until = Some(now + TRAIL));
+        self.excused.extend(self.known(reference).zip(Some(now + TRAIL)));
     }
 
     /// Whether this speech without permission earns a Floor Revoke. One a second is enough.
     pub fn on_speech_without_permission(&mut self, reference: Reference, now: Instant) -> bool {
-        let revoke = |known: &mut Participant| {
-            let is_due = known.excused_until.is_none_or(|until| now >= until);
-            if is_due {
-                (known.excused_until, known.owes_release) = (Some(now + SECOND), true);
-            }
-            is_due
-        };
-        self.change(reference, revoke)
+        let is_due = self.known(reference).is_some() && self.excused.get(&reference).is_none_or(|until| now >= *until);
+        if is_due {
+            self.excused.insert(reference, now + SECOND);
+            self.owe_release.insert(reference);
+        }
+        is_due
     }
 
     /// Whether a Floor Release was expected. It no longer is.
     pub fn take_expected_release(&mut self, reference: Reference) -> bool {
-        self.change(reference, |known| std::mem::take(&mut known.owes_release))
+        self.owe_release.remove(&reference)
     }
 
     /// Changes whenever who hears what may have.
@@ -163,8 +160,8 @@ impl Roster {
         self.version += 1;
     }
 
-    fn change<T: Default>(&mut self, reference: Reference, change: impl FnOnce(&mut Participant) -> T) -> T {
-        self.participants.get_mut(&reference).map(change).unwrap_or_default()
+    fn known(&self, reference: Reference) -> Option<Reference> {
+        self.has(reference).then_some(reference)
     }
 }
 
@@ -179,6 +176,7 @@ mod tests {
         for reference in (0..=MAX_DEPARTED as u32).map(Reference) {
             assert!(roster.enrol(reference, profile("alice")) && !roster.enrol(reference, profile("bob")));
             roster.remove(reference);
+            roster.note_departures([reference].into_iter());
         }
         assert_eq!((roster.len(), roster.has_left(Reference(0)), roster.has_left(Reference(1))), (0, false, true));
     }

@@ -10,11 +10,10 @@ use super::group::Group;
 use super::non_controlling::Uplink;
 use super::path::Path;
 use super::request::Request;
-use super::roster::Participant;
 use super::stage::Stage;
 use super::talkers::{Permission, Talker};
 use super::{Reference, Role};
-use crate::wire::Message;
+use crate::wire::{Kind, Message};
 
 /// More Message Sequence Numbers than a call uses between two snapshots, and far less than half of all.
 const SEQUENCE_RESERVE: u16 = 2048;
@@ -88,6 +87,12 @@ impl Snapshot {
         }
     }
 
+    /// Whether nobody talks or waits.
+    pub fn is_quiet(&self) -> bool {
+        let is_taken = self.announced.as_ref().is_some_and(|message| message.kind() == Kind::FloorTaken);
+        !is_taken && self.talkers.is_empty() && self.requests.is_empty()
+    }
+
     /// Moves past the sequence numbers that may have been used since. Store the result before resuming from it.
     pub fn skip_ahead(&mut self) {
         self.sequence = self.sequence.wrapping_add(SEQUENCE_RESERVE);
@@ -108,9 +113,6 @@ impl Snapshot {
             told: request.told(),
             repeats: role == Role::NonControlling && !request.stage.is_queued(),
         });
-        let those = |chosen: fn(&Participant) -> bool| {
-            group.roster.iter().filter(|(_, known)| chosen(known)).map(|(reference, _)| reference.0).collect()
-        };
         Self {
             role,
             sequence: group.announcer.sequence(),
@@ -122,8 +124,8 @@ impl Snapshot {
             partner_lost: uplink.partner.is_lost(),
             rejoins,
             echoes: !uplink.has_detected_one_state(),
-            relays: those(Participant::is_relay),
-            paused: those(Participant::is_paused),
+            relays: group.roster.relays().iter().map(|reference| reference.0).collect(),
+            paused: group.roster.paused().iter().map(|reference| reference.0).collect(),
             departed: group.roster.departed().map(|reference| reference.0).collect(),
         }
     }
@@ -132,7 +134,7 @@ impl Snapshot {
         group.announcer = Announcer::restored(self.announced.as_ref(), self.overriding.as_ref(), self.sequence, now);
         self.relays.iter().for_each(|&relay| group.roster.mark_as_relay(Reference(relay)));
         self.paused.iter().for_each(|&paused| group.roster.pause(Reference(paused), true));
-        self.departed.iter().for_each(|&departed| group.roster.note_departure(Reference(departed)));
+        group.roster.note_departures(self.departed.iter().copied().map(Reference));
 
         for saved in &self.talkers {
             let Some(request) = saved.claim.recall(group, None, now) else { continue };
@@ -170,7 +172,7 @@ impl SavedRequest {
     fn recall(&self, group: &mut Group, told: Option<(u8, u8)>, now: Instant) -> Option<Request> {
         let participant = Reference(self.participant);
         let request = group.request(Path::of(participant, &self.request), self.request.clone(), now);
-        let mut request = request.inspect_err(|_| group.roster.note_departure(participant)).ok()?;
+        let mut request = request.inspect_err(|_| group.roster.note_departures([participant].into_iter())).ok()?;
         (request.ssrc, request.priority) = (self.ssrc, self.priority);
         request.recall(told, now);
         Some(request)

@@ -17,13 +17,15 @@ pub struct Step {
     pub now: Instant,
     pub messages: Vec<(Leg, Message)>,
     pub notes: Vec<Note>,
+    /// More of the same change follows, so nobody is told a place in the queue yet.
+    pub is_partial: bool,
     /// The earliest time that [`Self::is_due`] has had to say no to.
     alarm: Option<Instant>,
 }
 
 impl Step {
     pub fn at(now: Instant) -> Self {
-        Self { now, messages: Vec::new(), notes: Vec::new(), alarm: None }
+        Self { now, messages: Vec::new(), notes: Vec::new(), is_partial: false, alarm: None }
     }
 
     pub fn is_empty(&self) -> bool {

@@ -49,7 +49,7 @@ pub fn run(bytes: &[u8]) -> bool {
 
 fn new_call(settings: &Settings, role: Role, members: &IndexMap<Reference, Profile>, now: Instant) -> Call {
     let mut call = Call::new(settings.clone(), role, 99, Reference(REFERENCES[4]), now);
-    members.iter().for_each(|(&member, profile)| call.enrol(member, profile.clone()));
+    call.enrol(members.iter().map(|(&member, profile)| (member, profile.clone())));
     call
 }
 
@@ -70,7 +70,7 @@ impl Fed {
                 self.members.insert(member, profile.clone());
                 self.step(|call, step| call.join(member, profile, step));
             }
-            11 if self.members.shift_remove(&member).is_some() => self.step(|call, step| call.leave(member, step)),
+            11 if self.members.shift_remove(&member).is_some() => self.step(|call, step| call.leave(&[member], step)),
             11 => {}
             12 => self.step(Call::split),
             13 => self.step(Call::merge),

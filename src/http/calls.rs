@@ -74,7 +74,7 @@ fn created_or_updated<T>((is_new, view): (bool, T)) -> (StatusCode, Json<T>) {
 pub async fn list_calls(State(node): State<Arc<Node>>, Query(paging): Query<Paging>) -> Result<Json<Page>, Problem> {
     Invalid::unless_within("limit", paging.limit, 1..=MAX_PAGE)
         .map_err(|fault| Problem::invalid(StatusCode::BAD_REQUEST, fault))?;
-    Ok(Json(node.list(paging.after.as_deref(), paging.limit.unwrap_or(DEFAULT_PAGE)).await))
+    Ok(Json(node.calls.list(paging.after.as_deref(), paging.limit.unwrap_or(DEFAULT_PAGE)).await))
 }
 
 /// Create or update a call
@@ -90,7 +90,7 @@ pub async fn put_call(
     Path(CallPath { call }): Path<CallPath>,
     JsonBody(spec): JsonBody<CallSpec>,
 ) -> Result<(StatusCode, Json<CallSpec>), Problem> {
-    finish(async move { node.put_call(&call, spec).await }).await.map(created_or_updated)
+    finish(async move { node.calls.put(&call, spec).await }).await.map(created_or_updated)
 }
 
 /// Show a call
@@ -102,7 +102,7 @@ pub async fn show_call(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
 ) -> Result<Json<CallSpec>, Problem> {
-    finish(async move { node.show(&call).await }).await.map(Json)
+    finish(async move { node.calls.show(&call).await }).await.map(Json)
 }
 
 /// End a call
@@ -114,7 +114,7 @@ pub async fn end_call(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
 ) -> Result<StatusCode, Problem> {
-    finish(async move { node.end_call(&call, "deleted").await }).await.map(|()| StatusCode::NO_CONTENT)
+    finish(async move { node.calls.end(&call, "deleted").await }).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 /// Add or update a participant
@@ -131,7 +131,7 @@ pub async fn put_participant(
     Path(ParticipantPath { call, participant }): Path<ParticipantPath>,
     JsonBody(spec): JsonBody<LegSpec>,
 ) -> Result<(StatusCode, Json<LegSpec>), Problem> {
-    finish(async move { node.put_participant(&call, &participant, spec).await }).await.map(created_or_updated)
+    finish(async move { node.calls.put_participant(&call, &participant, spec).await }).await.map(created_or_updated)
 }
 
 /// Remove a participant
@@ -146,7 +146,9 @@ pub async fn remove_participant(
     State(node): State<Arc<Node>>,
     Path(ParticipantPath { call, participant }): Path<ParticipantPath>,
 ) -> Result<StatusCode, Problem> {
-    finish(async move { node.remove_participant(&call, &participant).await }).await.map(|()| StatusCode::NO_CONTENT)
+    finish(async move { node.calls.remove_participant(&call, &participant).await })
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
 }
 
 /// Turn a call controlling
@@ -158,7 +160,7 @@ pub async fn split(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
 ) -> Result<Json<CallSpec>, Problem> {
-    finish(async move { node.split(&call).await }).await.map(Json)
+    finish(async move { node.calls.split(&call).await }).await.map(Json)
 }
 
 /// Turn a call non-controlling
@@ -171,5 +173,5 @@ pub async fn merge(
     Path(CallPath { call }): Path<CallPath>,
     JsonBody(body): JsonBody<Merge>,
 ) -> Result<Json<CallSpec>, Problem> {
-    finish(async move { node.merge(&call, body.controller).await }).await.map(Json)
+    finish(async move { node.calls.merge(&call, body.controller).await }).await.map(Json)
 }

@@ -29,7 +29,7 @@ pub struct Drain {
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn start_drain(State(node): State<Arc<Node>>, JsonBody(body): JsonBody<Drain>) -> Json<DrainStatus> {
-    Json(node.drain(Some(Duration::from_secs(body.deadline_seconds.unwrap_or(DEFAULT_DEADLINE).into()))))
+    Json(node.drain().set(Some(Duration::from_secs(body.deadline_seconds.unwrap_or(DEFAULT_DEADLINE).into()))))
 }
 
 /// Show the drain
@@ -38,7 +38,7 @@ pub async fn start_drain(State(node): State<Arc<Node>>, JsonBody(body): JsonBody
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn show_drain(State(node): State<Arc<Node>>) -> Json<DrainStatus> {
-    Json(node.drain_status())
+    Json(node.drain().status())
 }
 
 /// Call the drain off
@@ -47,5 +47,5 @@ pub async fn show_drain(State(node): State<Arc<Node>>) -> Json<DrainStatus> {
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn cancel_drain(State(node): State<Arc<Node>>) -> Json<DrainStatus> {
-    Json(node.drain(None))
+    Json(node.drain().set(None))
 }

@@ -28,7 +28,7 @@ impl Embedded {
         let url = server.url()?.parse()?;
         let (stop, stopped) = oneshot::channel();
         let node = Node::start(config, Metrics::new().into(), Store::default())?;
-        node.begin().await?;
+        node.service.begin().await?;
         tokio::spawn(server.run(node, async move { _ = stopped.await }));
         Ok(Self { url, _stop: stop })
     }

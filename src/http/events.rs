@@ -36,7 +36,7 @@ pub async fn events(
     State(node): State<Arc<Node>>,
     Query(filter): Query<Filter>,
 ) -> Sse<impl Stream<Item = Result<Event, Infallible>>> {
-    follow(node.subscribe(), move |notice| {
+    follow(node.facilities.events.subscribe(), move |notice| {
         filter.call.as_ref().is_none_or(|call| **call == *notice.call).then(|| (&notice.event).into())
     })
 }
@@ -52,7 +52,7 @@ pub async fn trace(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
 ) -> Result<Sse<impl Stream<Item = Result<Event, Infallible>>>, Problem> {
-    Ok(follow(finish(async move { node.trace(&call).await }).await?, |_| Some("packet")))
+    Ok(follow(finish(async move { node.calls.trace(&call).await }).await?, |_| Some("packet")))
 }
 
 /// Streams the items that `name` gives a name. The sender never waits for the reader.

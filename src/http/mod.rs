@@ -78,6 +78,6 @@ async fn no_method(method: Method) -> Problem {
 
 async fn count(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
     let response = next.run(request).await;
-    node.metrics.api_response(response.status().as_str());
+    node.facilities.metrics.api_response(response.status().as_str());
     response
 }

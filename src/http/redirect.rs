@@ -20,7 +20,7 @@ pub async fn to_owner(
 ) -> Response {
     let path = request.uri().path_and_query().map(ToString::to_string).unwrap_or_default();
     let call = parameters.iter().flatten().find_map(|(name, value)| (name == "call").then_some(value));
-    let mut response = match node.check_owner(call).await {
+    let mut response = match node.calls.check_owner(call).await {
         Ok(()) => next.run(request).await,
         Err(refusal) => Problem::from(refusal).into_response(),
     };

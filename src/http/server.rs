@@ -67,7 +67,10 @@ impl Server {
 
     pub async fn run(self, node: Arc<Node>, stop: impl Future<Output = ()>) {
         let connections = GracefulShutdown::new();
-        let guard = Guard { credentials: self.credentials.subscribe(), hosts: node.config.http.hosts.clone().into() };
+        let guard = Guard {
+            credentials: self.credentials.subscribe(),
+            hosts: node.facilities.config.http.hosts.clone().into(),
+        };
         let (api, status) = super::routers(node, guard);
         let status = async {
             match &self.status {

@@ -12,7 +12,7 @@ use crate::control::Node;
 /// Prometheus metrics
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "The text format", body = String)))]
 pub async fn metrics(State(node): State<Arc<Node>>) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], node.metrics.render())
+    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], node.facilities.metrics.render())
 }
 
 /// Whether the relay is alive
@@ -20,17 +20,17 @@ pub async fn metrics(State(node): State<Arc<Node>>) -> impl IntoResponse {
 /// It answers once every worker has.
 #[utoipa::path(get, path = "/healthz", responses((status = 200, description = "Alive", body = String)))]
 pub async fn healthz(State(node): State<Arc<Node>>) -> &'static str {
-    node.ping_workers().await;
+    node.facilities.ping_workers().await;
     "ok\n"
 }
 
 /// Whether the relay takes new calls
 #[utoipa::path(get, path = "/readyz", responses(
     (status = 200, description = "Ready", body = String),
-    (status = 503, description = "Draining, or a standby", body = Problem, content_type = "application/problem+json"),
+    (status = 503, description = "Draining, a standby, or without its address", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn readyz(State(node): State<Arc<Node>>) -> Result<&'static str, Problem> {
-    node.unreadiness().map_or(Ok("ready\n"), |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)))
+    node.readiness.unreadiness().map_or(Ok("ready\n"), |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)))
 }
 
 /// Whether the node serves, or would if it had the floating address
@@ -41,6 +41,6 @@ pub async fn readyz(State(node): State<Arc<Node>>) -> Result<&'static str, Probl
     (status = 503, description = "It does not know its calls", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn standbyz(State(node): State<Arc<Node>>) -> Result<&'static str, Problem> {
-    node.ping_workers().await;
-    node.unfitness().map_or(Ok("ok\n"), |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)))
+    node.facilities.ping_workers().await;
+    node.readiness.unfitness().map_or(Ok("ok\n"), |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)))
 }

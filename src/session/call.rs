@@ -64,6 +64,10 @@ pub struct CallSpec {
     /// How long the controller may leave a request unanswered. Default 1500.
     #[schema(minimum = 10, maximum = 86_400_000)]
     pub partner_timeout_ms: Option<u32>,
+    /// The call is ended after this long with no packet and no change, in place of `limits.idle_call_seconds`. 0 is
+    /// never.
+    #[schema(maximum = 4_294_967_295u32)]
+    pub idle_seconds: Option<u32>,
 
     /// The local participants that have permission to talk.
     #[schema(read_only)]
@@ -176,6 +180,7 @@ impl CallSpec {
             timers: self.timers,
             on_partner_loss: self.on_partner_loss,
             partner_timeout_ms: self.partner_timeout_ms,
+            idle_seconds: self.idle_seconds,
             ..Self::default()
         }
     }

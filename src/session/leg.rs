@@ -231,9 +231,8 @@ impl LegSpec {
     }
 
     /// The form that a node keeps: nothing read-only, no key in the SDP, and the SRTCP key in full.
-    pub fn as_kept(&self, earlier: Option<&Self>) -> Result<Self, Invalid> {
-        let srtcp =
-            self.srtcp.as_ref().map(|srtcp| srtcp.resolved(earlier.and_then(|earlier| earlier.srtcp.as_deref())));
+    pub fn as_kept(&self, earlier: Option<&SrtcpSpec>) -> Result<Self, Invalid> {
+        let srtcp = self.srtcp.as_ref().map(|srtcp| srtcp.resolved(earlier));
         Ok(Self {
             sdp: self.sdp.as_deref().map(sdp::without_keys),
             srtcp: srtcp.transpose().map_err(|invalid| invalid.within("srtcp"))?.map(Box::new),
@@ -292,7 +291,7 @@ impl Negotiated {
     }
 }
 
-fn addresses(
+pub(super) fn addresses(
     floor: Option<SocketAddr>,
     media: Option<SocketAddr>,
     rtcp: Option<SocketAddr>,

@@ -4,11 +4,13 @@ mod by_name;
 mod call;
 mod format;
 mod invalid;
+mod kept;
 mod leg;
 mod negotiation;
 mod srtcp;
 pub mod text;
 
+pub use self::kept::KeptLeg;
 pub use by_name::{ByName, by_name};
 pub use call::{CallSpec, MAX_PARTICIPANTS, QueueEntry, TalkerEntry, check_id};
 #[cfg(any(test, fuzzing))]

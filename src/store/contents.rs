@@ -1,15 +1,19 @@
 //! From a store's records to its calls.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::format::decode;
-use super::{CallRecord, Changes, Fault, FloorRecord, LegRecord, Reservation};
-use crate::floor::{Leg, Reference, Snapshot};
+use super::Fault;
+use super::format::{CallRecord, Changes, FloorRecord, Latch, LegRecord, call_of, decode, leg_named};
+use crate::floor::Leg;
+use crate::transport::indices::Reservation;
 
 /// All that a store holds.
 #[derive(Default)]
 pub struct Contents {
     pub calls: Vec<StoredCall>,
+    /// The calls that a standby has prepared, and whose set-up is still the same. Their legs have not been read.
+    pub unchanged: HashSet<Arc<str>>,
     pub indices: Option<Reservation>,
     /// Deletes what is left of calls that are gone.
     pub leftovers: Changes,
@@ -22,6 +26,17 @@ pub struct StoredCall {
     pub record: CallRecord,
     pub legs: Vec<(Leg, LegRecord)>,
     pub floor: FloorRecord,
+    pub latches: Vec<Latch>,
+}
+
+impl StoredCall {
+    /// Moves the learnt ports that an earlier release has left in the floor to their legs' keys.
+    pub fn upgrade(&mut self, changes: &mut Changes) {
+        for latches in self.floor.latched.chunk_by(|one, other| one.leg == other.leg) {
+            changes.latches(&self.id, self.record.reference, latches[0].owner(), latches.into());
+        }
+        self.latches.append(&mut self.floor.latched);
+    }
 }
 
 impl Contents {
@@ -48,12 +63,14 @@ struct Parts {
     record: Option<CallRecord>,
     legs: Vec<(Leg, LegRecord)>,
     floor: Option<FloorRecord>,
+    /// Each with the reference of the call that it was learnt in.
+    latches: Vec<(Leg, u32, Vec<Latch>)>,
     is_damaged: bool,
 }
 
 impl Reader {
     pub fn add(&mut self, key: &str, value: &[u8]) {
-        let (id, part) = key.split_once('\t').unwrap_or((key, ""));
+        let (id, part) = key.split_at(call_of(key).len());
         if id != self.call.id {
             self.close_call();
             id.clone_into(&mut self.call.id);
@@ -67,13 +84,16 @@ impl Reader {
     fn read(&mut self, part: &str, value: &[u8]) -> Option<()> {
         let call = &mut self.call;
         match (call.id.as_str(), part) {
-            ("", "version") => {}
-            ("", "indices") => self.contents.indices = Some(decode(value)?),
-            (_, "call") => call.record = Some(decode(value)?),
-            (_, "floor") => call.floor = Some(decode(value)?),
-            (_, "controller") => call.legs.push((Leg::Controller, decode(value)?)),
-            (_, "bearer") => call.legs.push((Leg::Bearer, decode(value)?)),
-            _ => call.legs.push((Leg::Participant(Reference(part.parse().ok()?)), decode(value)?)),
+            ("", "\tversion") => {}
+            ("", "\tindices") => self.contents.indices = Some(decode(value)?),
+            (_, "\tcall") => call.record = Some(decode(value)?),
+            (_, "\tfloor") => call.floor = Some(decode(value)?),
+            _ if let Some(leg) = part.strip_prefix('\t') => call.legs.push((leg_named(leg)?, decode(value)?)),
+            _ => {
+                let leg = leg_named(part.strip_prefix('\n')?.strip_suffix("\tfloor")?)?;
+                let FloorRecord { reference, latched, .. } = decode(value)?;
+                call.latches.push((leg, reference, latched));
+            }
         }
         Some(())
     }
@@ -84,23 +104,23 @@ impl Reader {
     }
 
     fn close_call(&mut self) {
-        let Parts { id, record, legs, floor, is_damaged } = std::mem::take(&mut self.call);
+        let Parts { id, record, mut legs, floor, mut latches, is_damaged } = std::mem::take(&mut self.call);
+        let (Contents { calls, leftovers, .. }, own) = (&mut self.contents, record.as_ref().map(|call| call.reference));
+        for (leg, reference, _) in latches.extract_if(.., |(_, reference, _)| Some(*reference) != own) {
+            leftovers.latches(&id, reference, leg, Vec::new());
+        }
         match record {
             _ if is_damaged => {}
             Some(record) => {
-                let blank = || FloorRecord {
-                    reference: record.reference,
-                    order: record.order.number,
-                    snapshot: Snapshot::blank(record.order.role),
-                    latched: Vec::new(),
-                    granted: Vec::new(),
-                };
-                let floor = floor.filter(|floor| floor.reference == record.reference).unwrap_or_else(blank);
-                self.contents.calls.push(StoredCall { id: id.into(), record, legs, floor });
+                let floor = floor.filter(|floor| floor.reference == record.reference);
+                let floor = floor.unwrap_or_else(|| FloorRecord::blank(record.reference, record.order));
+                let latches = latches.into_iter().flat_map(|(.., latched)| latched).collect();
+                legs.shrink_to_fit();
+                calls.push(StoredCall { id: id.into(), record, legs, floor, latches });
             }
             None => {
-                legs.iter().for_each(|(leg, _)| self.contents.leftovers.leg(&id, *leg, None));
-                floor.iter().for_each(|_| self.contents.leftovers.floor(&id, None));
+                legs.iter().for_each(|(leg, _)| leftovers.leg(&id, *leg, None));
+                floor.iter().for_each(|_| leftovers.floor(&id, None));
             }
         }
     }

@@ -7,8 +7,12 @@
 //! | `CALL⇥call` | [`CallRecord`] |
 //! | `CALL⇥controller`, `CALL⇥bearer`, `CALL⇥REFERENCE` | [`LegRecord`] |
 //! | `CALL⇥floor` | [`FloorRecord`] |
+//! | `CALL↵controller⇥floor`, `CALL↵REFERENCE⇥floor` | A [`FloorRecord`] that is blank but for one leg's learnt ports |
 //!
-//! `⇥` is a tab, which no call's name has. Each leg has a key of its own, so a join costs the same in any call.
+//! `⇥` is a tab and `↵` a line feed, which no call's name has. Each leg has keys of its own, so a join costs the same in
+//! any call. The first release kept all learnt ports in the call's floor. It takes a leg's for the floor of a call that
+//! is gone, and deletes them, so it can still take over from this one.
+//!
 //! Whatever a release has stored must open in every later one: `tests/fixtures` holds samples of each version.
 //!
 //! The records here hold live types, which are free to change. Only their forms, in the modules below, decide the JSON.
@@ -29,8 +33,9 @@ use zeroize::Zeroizing;
 
 use self::form::Stored;
 use super::Fault;
-use crate::floor::{Leg, Role, Snapshot};
-use crate::session::{CallSpec, LegSpec, OwnSsrcs, Session};
+use crate::floor::{Leg, Reference, Role, Snapshot};
+use crate::session::{CallSpec, KeptLeg, LegSpec, OwnSsrcs, Session};
+use crate::transport::indices::Reservation;
 
 const VERSION: u32 = 1;
 pub(super) const INDICES_KEY: &str = "\tindices";
@@ -47,7 +52,7 @@ pub struct CallRecord {
     pub ssrc: u32,
     pub reference: u32,
     pub merged_in: bool,
-    pub superseded: Option<LegSpec>,
+    pub superseded: Option<Box<LegSpec>>,
     pub order: Order,
     /// The participants' references, as the last body listed them. Those who have joined since come after them.
     pub listed: Vec<u32>,
@@ -60,9 +65,9 @@ pub struct Order {
     pub number: u64,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct LegRecord {
-    pub spec: LegSpec,
+    pub spec: KeptLeg,
     /// Our media port and floor control port.
     pub ports: (u16, u16),
     pub own: OwnSsrcs,
@@ -96,12 +101,17 @@ pub struct Latch {
     pub port: u16,
 }
 
-/// No SRTCP index at or above these limits has been used, apart from a set number more for each second since.
-#[derive(Clone, Debug)]
-pub struct Reservation {
-    pub limits: Vec<u32>,
-    /// Milliseconds since 1970.
-    pub since: u64,
+impl FloorRecord {
+    /// That of a new call.
+    pub(super) fn blank(reference: u32, Order { role, number }: Order) -> Self {
+        Self { reference, order: number, snapshot: Snapshot::blank(role), latched: Vec::new(), granted: Vec::new() }
+    }
+}
+
+impl Latch {
+    pub fn owner(&self) -> Leg {
+        self.leg.map_or(Leg::Controller, |reference| Leg::Participant(Reference(reference)))
+    }
 }
 
 /// Values to put, and with `None` keys to delete. They take effect together.
@@ -130,11 +140,14 @@ impl Changes {
     }
 
     pub fn leg(&mut self, call: &str, leg: Leg, record: Option<&LegRecord>) {
-        match leg {
-            Leg::Controller => self.set(call, "controller", record),
-            Leg::Bearer => self.set(call, "bearer", record),
-            Leg::Participant(reference) => self.set(call, &reference.0.to_string(), record),
-        }
+        self.set(call, &leg_name(leg), record);
+    }
+
+    /// The ports that have been learnt of one leg, in the call that has this `reference`. With none, its key goes.
+    pub fn latches(&mut self, call: &str, reference: u32, leg: Leg, latched: Vec<Latch>) {
+        let record =
+            FloorRecord { latched, ..FloorRecord::blank(reference, Order { role: Role::Controlling, number: 0 }) };
+        self.floor(&format!("{call}\n{}", leg_name(leg)), Some(&record).filter(|record| !record.latched.is_empty()));
     }
 
     /// Where both have a key, the `later` one counts.
@@ -144,6 +157,22 @@ impl Changes {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+}
+
+fn leg_name(leg: Leg) -> String {
+    match leg {
+        Leg::Controller => "controller".into(),
+        Leg::Bearer => "bearer".into(),
+        Leg::Participant(reference) => reference.0.to_string(),
+    }
+}
+
+pub(super) fn leg_named(name: &str) -> Option<Leg> {
+    match name {
+        "controller" => Some(Leg::Controller),
+        "bearer" => Some(Leg::Bearer),
+        _ => Some(Leg::Participant(Reference(name.parse().ok()?))),
     }
 }
 
@@ -158,9 +187,10 @@ pub(super) fn decode<T: Stored>(value: &[u8]) -> Option<T> {
 
 /// The call that a key belongs to. The node's own keys have an empty name.
 pub(super) fn call_of(key: &str) -> &str {
-    key.split_once('\t').map_or(key, |(call, _)| call)
+    key.split_once(['\t', '\n']).map_or(key, |(call, _)| call)
 }
 
+/// Whether a key holds what packets have brought about, and not the signalling plane.
 pub(super) fn is_floor(key: &str) -> bool {
     key.ends_with("\tfloor")
 }

@@ -4,22 +4,26 @@
 //! and answered. The floor is written behind, and a worker never waits for it.
 
 mod contents;
+mod disk;
 mod file;
 mod format;
 mod overlay;
 mod redis;
 mod writer;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub use self::contents::{Contents, StoredCall};
-pub use self::format::{CallRecord, Changes, FloorRecord, Latch, LegRecord, Order, Reservation};
+pub use self::format::{CallRecord, Changes, FloorRecord, Latch, LegRecord, Order};
 use self::writer::{Request, Writer};
 use crate::config::Config;
+use crate::floor::Leg;
 use crate::metrics::StateMetrics;
+use crate::transport::indices::Reservation;
 
 /// Requests that may wait for the store's thread. Beyond this, the API waits and workers try again later.
 const BACKLOG: usize = 4096;
@@ -32,8 +36,11 @@ pub enum Fault {
     /// It cannot be reached or written for now.
     #[error("{0}")]
     Down(String),
-    #[error("Redis wants another password (state.password_file)")]
-    WrongPassword,
+    /// Redis, or its Sentinels, will not let this node in as it is configured.
+    #[error("{0}")]
+    Denied(String),
+    #[error("Redis is out of memory (maxmemory), and takes only deletions")]
+    OutOfMemory,
     #[error("the other node of the pair is serving")]
     Deposed,
 }
@@ -68,7 +75,7 @@ pub struct Owner {
 /// A place to keep calls. Its methods block.
 trait Backend: Send {
     /// Becomes the one that writes. Without `force`, only if no other node still does.
-    fn take_over(&mut self, force: bool) -> Result<Contents, Fault>;
+    fn take_over(&mut self, force: bool, prepared: HashSet<Arc<str>>) -> Result<Contents, Fault>;
 
     /// Of changes that it refuses, it keeps those to the floor for the next attempt.
     fn write(&mut self, changes: Changes) -> Result<Saved, Fault>;
@@ -87,6 +94,13 @@ trait Backend: Send {
     fn owner(&mut self, _call: Option<&str>, _claim: bool) -> Option<Owner> {
         None
     }
+
+    /// See [`Store::changed_calls`].
+    fn changed_calls(&mut self) -> (Vec<String>, Vec<StoredCall>) {
+        Default::default()
+    }
+
+    fn count_all_as_changed(&mut self) {}
 
     /// See [`Store::indices_used_elsewhere`].
     fn indices_used_elsewhere(&mut self) -> Option<Reservation> {
@@ -129,7 +143,7 @@ impl Store {
 
     /// Finds what is wrong with the settings, without touching the store.
     pub fn check(config: &Config) -> Result<(), crate::session::Invalid> {
-        config.state.url.as_ref().map_or(Ok(()), |_| redis::client(&config.state).map(drop))
+        config.state.url.as_ref().map_or(Ok(()), |_| redis::Server::new(&config.state).map(drop))
     }
 
     /// Whether other nodes use it too.
@@ -148,8 +162,20 @@ impl Store {
         }
     }
 
-    pub async fn take_over(&self, force: bool) -> Result<Contents, Fault> {
-        self.ask(move |backend| backend.take_over(force)).await.unwrap_or_else(|| Ok(Contents::default()))
+    /// For a standby: some of the calls whose set-up has changed since they were last named here, and what has become
+    /// of those that are still there.
+    pub async fn changed_calls(&self) -> (Vec<String>, Vec<StoredCall>) {
+        self.ask(|backend| backend.changed_calls()).await.unwrap_or_default()
+    }
+
+    /// For a standby that has prepared nothing yet.
+    pub async fn count_all_as_changed(&self) {
+        self.ask(|backend| backend.count_all_as_changed()).await;
+    }
+
+    /// `prepared` are the calls that the node has from [`Self::changed_calls`].
+    pub async fn take_over(&self, force: bool, prepared: HashSet<Arc<str>>) -> Result<Contents, Fault> {
+        self.ask(move |backend| backend.take_over(force, prepared)).await.unwrap_or_else(|| Ok(Contents::default()))
     }
 
     pub async fn stand_down(&self) {
@@ -163,16 +189,18 @@ impl Store {
     }
 
     /// Never waits. Says whether the store took it.
-    pub fn write_behind(&self, call: &Arc<str>, floor: &Arc<FloorRecord>) -> bool {
-        let request = || Request::Floor(call.clone(), Some(floor.clone()));
-        self.0.as_ref().is_none_or(|thread| thread.requests.try_send(request()).is_ok())
+    pub fn write_behind(&self, update: impl FnOnce(&mut Changes) + Send + 'static) -> bool {
+        self.0.as_ref().is_none_or(|thread| thread.requests.try_send(Request::Floor(Box::new(update))).is_ok())
     }
 
-    /// Deletes the floor of a call that has ended, behind all that was written for it.
-    pub async fn forget_floor(&self, call: &Arc<str>) {
-        if let Some(thread) = &self.0 {
-            thread.send(Request::Floor(call.clone(), None)).await;
-        }
+    /// Deletes the floor of a call that has ended and what was learnt of these legs, behind all that was written for it.
+    pub async fn forget_floor(&self, call: &Arc<str>, latched: Vec<Leg>) {
+        let (Some(thread), call) = (&self.0, call.clone()) else { return };
+        let forget = move |changes: &mut Changes| {
+            changes.floor(&call, None);
+            latched.into_iter().for_each(|leg| changes.latches(&call, 0, leg, Vec::new()));
+        };
+        thread.send(Request::Floor(Box::new(forget))).await;
     }
 
     /// The other pair that has a call. With `claim`, one that has no owner is kept for this pair to create.

@@ -1,18 +1,19 @@
 //! The store's thread: it gathers changes into batches, and reports how the backend fares.
 
 use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, timeout_at};
 use tracing::{error, info};
 
-use super::{BACKLOG, Backend, Changes, Fault, FloorRecord, Saved, Status};
+use super::{BACKLOG, Backend, Changes, Fault, Saved, Status};
 use crate::metrics::StateMetrics;
 
 /// How long a change to the floor waits for others to share its sync.
 const LINGER: Duration = Duration::from_millis(20);
+/// So many different causes of one outage are logged.
+const MAX_LOGGED: usize = 16;
 
 type Reply = oneshot::Sender<Result<Saved, Fault>>;
 /// Does something with the backend, and returns the means to answer.
@@ -20,7 +21,7 @@ type Question = Box<dyn FnOnce(&mut dyn Backend) -> Box<dyn FnOnce()> + Send>;
 
 pub enum Request {
     Commit(Changes, Reply),
-    Floor(Arc<str>, Option<Arc<FloorRecord>>),
+    Floor(Box<dyn FnOnce(&mut Changes) + Send>),
     Ask(Question),
 }
 
@@ -33,7 +34,8 @@ pub struct Writer {
     ticked: Instant,
     status: watch::Sender<Status>,
     metrics: StateMetrics,
-    is_troubled: bool,
+    /// The causes that have been logged since the store was last up.
+    logged: Vec<Fault>,
 }
 
 impl Writer {
@@ -44,7 +46,7 @@ impl Writer {
     ) -> io::Result<watch::Receiver<Status>> {
         let (status, watcher) = watch::channel(Status::Cold);
         let (batch, waiting, ticked) = (Changes::default(), Vec::new(), Instant::now());
-        let mut writer = Self { backend, batch, due: None, waiting, ticked, status, metrics, is_troubled: false };
+        let mut writer = Self { backend, batch, due: None, waiting, ticked, status, metrics, logged: Vec::new() };
         writer.report();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
         std::thread::Builder::new().name("store".into()).spawn(move || runtime.block_on(writer.run(inbox)))?;
@@ -85,8 +87,8 @@ impl Writer {
                 self.waiting.push(reply);
                 self.due = Some(Instant::now());
             }
-            Request::Floor(call, floor) => {
-                self.batch.floor(&call, floor.as_deref());
+            Request::Floor(update) => {
+                update(&mut self.batch);
                 self.due.get_or_insert_with(|| Instant::now() + LINGER);
             }
             Request::Ask(question) => {
@@ -112,9 +114,12 @@ impl Writer {
         self.metrics.up.set(health.trouble.is_none().into());
         self.metrics.unsaved_calls.set(health.unsaved_calls as i64);
         self.metrics.errors.inc_by(health.failures - self.metrics.errors.get());
-        match (std::mem::replace(&mut self.is_troubled, health.trouble.is_some()), health.trouble) {
-            (false, Some(cause)) => error!(cause = cause.to_string(), "the store is down"),
-            (true, None) => info!("the store is up again"),
+        match health.trouble {
+            Some(cause) if !self.logged.contains(&cause) && self.logged.len() < MAX_LOGGED => {
+                error!(cause = cause.to_string(), "the store is down");
+                self.logged.push(cause);
+            }
+            None if !std::mem::take(&mut self.logged).is_empty() => info!("the store is up again"),
             _ => {}
         }
     }

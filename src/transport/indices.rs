@@ -13,7 +13,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::SystemTime;
 
-use crate::store::Reservation;
 use crate::wire::srtcp::INDEX_END;
 
 const COUNTERS: usize = 4096;
@@ -24,6 +23,14 @@ const GROWTH: u64 = 64;
 const GROWTH_MS: u64 = 7 * 86_400_000;
 /// It is renewed this often in any case, to bound what a restart skips.
 const RENEWAL_MS: u64 = 3_600_000;
+
+/// No SRTCP index at or above these limits has been used, apart from a set number more for each second since.
+#[derive(Clone, Debug)]
+pub struct Reservation {
+    pub limits: Vec<u32>,
+    /// Milliseconds since 1970.
+    pub since: u64,
+}
 
 pub struct Indices {
     next: Box<[AtomicU32]>,
@@ -104,9 +111,11 @@ impl Indices {
     }
 
     /// Lets counters that are nearly used up begin anew. Only a node with no protected leg may do that.
-    pub fn recycle(&self) {
-        let worn = self.next.iter().filter(|next| next.load(Relaxed) > INDEX_END / 8 * 7);
-        worn.for_each(|next| next.store(first_index(), Relaxed));
+    pub fn recycle_unless(&self, has_keys: impl FnOnce() -> bool) {
+        let worn: Vec<_> = self.next.iter().filter(|next| next.load(Relaxed) > INDEX_END / 8 * 7).collect();
+        if !worn.is_empty() && !has_keys() {
+            worn.into_iter().for_each(|next| next.store(first_index(), Relaxed));
+        }
     }
 }
 

@@ -1,15 +1,13 @@
 //! A leg, as it was set up.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use strum::VariantArray;
-
 use super::loops::Wiring;
-use super::ports::{Plane, Ports};
+use super::ports::Ports;
+use super::remote::Remote;
 use crate::floor::{Leg, Profile};
-use crate::session::{ImplicitRequest, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session};
+use crate::session::{ImplicitRequest, KeptLeg, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session};
 use crate::wire::srtcp::MasterKey;
 use crate::wire::{Dialect, sdp};
 
@@ -17,7 +15,7 @@ use crate::wire::{Dialect, sdp};
 #[derive(Debug)]
 pub struct PlacedLeg {
     pub leg: Leg,
-    pub spec: LegSpec,
+    pub kept: KeptLeg,
     pub ports: Arc<Ports>,
     pub own: OwnSsrcs,
     /// Microseconds since 1970. It keeps the participants in order across a restart.
@@ -27,39 +25,7 @@ pub struct PlacedLeg {
     pub implicit_request: Option<ImplicitRequest>,
     /// Our answer may say that the request was granted.
     pub granted: AtomicBool,
-    pub _wiring: Option<Wiring>,
-}
-
-/// How a leg's packets are recognised.
-#[derive(Clone, Copy, Debug)]
-pub struct Remote {
-    pub leg: Leg,
-    /// For floor control, speech and RTCP.
-    pub addresses: [Option<SocketAddr>; 3],
-    pub latch: bool,
-}
-
-impl Remote {
-    pub fn new(leg: Leg, spec: &LegSpec, negotiated: Option<&Negotiated>) -> Self {
-        let addresses = negotiated.map_or_else(|| spec.addresses(), Negotiated::addresses);
-        Self { leg, addresses, latch: spec.latch == Some(true) }
-    }
-
-    pub fn declared(self) -> impl Iterator<Item = (Plane, SocketAddr)> {
-        Plane::VARIANTS.iter().zip(self.addresses).filter_map(|(&plane, address)| Some((plane, address?)))
-    }
-
-    /// The sources that the leg lays claim to. One that latches claims [`any_port`] too, and the bearer sends nothing.
-    pub fn sources(self) -> impl Iterator<Item = (Plane, SocketAddr)> {
-        let open = self.declared().filter(move |_| self.latch).map(|(plane, address)| (plane, any_port(address)));
-        self.declared().chain(open).filter(move |_| self.leg != Leg::Bearer)
-    }
-}
-
-/// Stands for whichever port of that IP address.
-pub fn any_port(mut address: SocketAddr) -> SocketAddr {
-    address.set_port(0);
-    address
+    pub _wiring: Option<Box<Wiring>>,
 }
 
 impl PlacedLeg {
@@ -68,30 +34,30 @@ impl PlacedLeg {
     }
 
     pub fn remote(&self) -> Remote {
-        Remote::new(self.leg, &self.spec, self.negotiated())
+        Remote::new(self.leg, &self.kept, self.negotiated())
     }
 
     /// Whether the peer has begun another SDP session, as after a reboot.
     pub fn is_another_session_than(&self, earlier: &Self) -> bool {
-        let origin = |link: &Self| Some(sdp::Description::read(link.spec.sdp.as_deref()?).ok()?.origin);
+        let origin = |leg: &Self| Some(sdp::Description::read(leg.kept.sdp()?).ok()?.origin);
         origin(self).zip(origin(earlier)).is_some_and(|(new, old)| new != old)
     }
 
     pub fn profile(&self) -> Profile {
-        let profile = self.spec.profile();
+        let profile = self.kept.profile();
         let Some(negotiated) = self.negotiated() else { return profile };
         let max_priority = negotiated.max_priority.unwrap_or(profile.max_priority);
         Profile { queueing: negotiated.queueing, max_priority, media_ssrc: negotiated.media_ssrc, ..profile }
     }
 
     pub fn dialect(&self) -> Dialect {
-        let asked = self.negotiated().and_then(|negotiated| negotiated.floor_ssrc).or(self.spec.floor_ssrc);
+        let asked = self.negotiated().and_then(|negotiated| negotiated.floor_ssrc).or(self.kept.options().floor_ssrc);
         // An SSRC that a peer chose may be sending under the same key.
-        Dialect { floor_ssrc: asked.or(self.spec.srtcp.as_ref().map(|_| self.own.floor_out)), ..self.spec.dialect() }
+        Dialect { floor_ssrc: asked.or(self.kept.srtcp().map(|_| self.own.floor_out)), ..self.kept.options().dialect() }
     }
 
     pub fn master_key(&self) -> Option<MasterKey> {
-        self.spec.srtcp.as_ref().map(|srtcp| srtcp.master().ok().flatten().expect("a link's key has been resolved"))
+        self.kept.srtcp().map(|srtcp| srtcp.master().ok().flatten().expect("a kept leg's key has been resolved"))
     }
 
     /// The leg as the API shows it.
@@ -105,8 +71,8 @@ impl PlacedLeg {
             relay: Some(RelayEnd { sdp, ..self.ports.end() }.into()),
             reference: self.leg.reference().map(|reference| reference.0),
             negotiated: self.negotiated().cloned().map(Box::new),
-            srtcp: self.spec.srtcp.as_ref().map(|srtcp| srtcp.public().into()),
-            ..self.spec.clone()
+            srtcp: self.kept.srtcp().map(|srtcp| srtcp.public().into()),
+            ..self.kept.spec()
         }
     }
 }

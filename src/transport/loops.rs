@@ -10,8 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use dashmap::DashMap;
 use slab::Slab;
 
-use super::leg::Remote;
-use super::ports::{Plane, Ports};
+use super::remote::{Plane, Remote};
 use crate::floor::Leg;
 
 /// The node's ports, and the legs between them.
@@ -45,11 +44,11 @@ impl Loops {
         self: &Arc<Self>,
         call: &Arc<str>,
         remote: Remote,
-        ports: &Ports,
-    ) -> Result<Option<Wiring>, (Plane, String)> {
+        own_address: impl Fn(Plane) -> SocketAddr,
+    ) -> Result<Option<Box<Wiring>>, (Plane, String)> {
         let inward = remote.declared().filter_map(|(plane, address)| {
             let (other, far) = self.owners.get(&address)?.clone();
-            let near = ports.address(plane);
+            let near = own_address(plane);
             Some(Join { call: call.clone(), leg: remote.leg, plane, other, ends: [near.min(far), near.max(far)] })
         });
         let new: Vec<Join> = inward.collect();
@@ -63,7 +62,7 @@ impl Loops {
                 format!("it is a port of call {:?} on this relay, and packets would go round in a loop", ring.other),
             ));
         }
-        Ok(Some(Wiring { loops: self.clone(), keys: new.into_iter().map(|join| joins.insert(join)).collect() }))
+        Ok(Some(Wiring { loops: self.clone(), keys: new.into_iter().map(|join| joins.insert(join)).collect() }.into()))
     }
 
     /// Whether its two calls are connected already, other than by this very join or by the leg that it replaces.

@@ -15,6 +15,7 @@ mod protection;
 mod rate;
 mod reader;
 pub mod ready;
+pub mod remote;
 pub mod udp;
 
 use crate::session::Invalid;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use strum::EnumCount;
 
-use super::ports::Plane;
+use super::remote::Plane;
 
 /// Packets from a port that the leg has left can be on their way for this long.
 const LATE: Duration = Duration::from_secs(2);

@@ -1,5 +1,6 @@
 //! A call's legs: whom a datagram is from, and where one for a leg goes.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,55 +9,72 @@ use foldhash::HashMap;
 use slab::Slab;
 use strum::VariantArray;
 
-use super::leg::{PlacedLeg, any_port};
+use super::leg::PlacedLeg;
 use super::nat::{Evidence, Nat, Verdict};
-use super::ports::Plane;
 use super::protection::Protection;
 use super::rate::Allowance;
 use super::reader::PortReader;
 use super::ready::Wakers;
+use super::remote::{Plane, Source, any_port};
 use crate::floor::Leg;
 use crate::session::PayloadTypes;
-use crate::wire::Dialect;
 
 pub struct Peers {
-    legs: HashMap<Leg, Box<Peer>>,
+    legs: HashMap<Leg, Peer>,
     pub readers: Slab<PortReader>,
     /// A leg has latched since this was last cleared.
     pub has_latched: bool,
+    /// The legs whose learnt ports have changed or gone, until that is stored.
+    pub moved: BTreeSet<Leg>,
     /// The number of the call's speech on the legs that have negotiated none.
     pub common_payload_type: Option<u8>,
     wakers: Wakers,
+    began: Instant,
 }
 
 /// One leg.
 pub struct Peer {
-    pub link: Arc<PlacedLeg>,
-    pub dialect: Dialect,
-    pub reader: usize,
+    pub placed: Arc<PlacedLeg>,
+    reader: u32,
     pub protection: Option<Box<Protection>>,
-    pub floor_allowance: Allowance,
-    pub media_allowance: Allowance,
+    /// For floor control, and for media.
+    allowances: [Allowance; 2],
     pub payload_types: Option<PayloadTypes>,
     /// If it latches.
     nat: Option<Box<Nat>>,
 }
 
 impl Peers {
-    pub fn new(wakers: Wakers) -> Self {
-        Self { legs: HashMap::default(), readers: Slab::new(), has_latched: false, common_payload_type: None, wakers }
+    /// With room for so many legs.
+    pub fn new(wakers: Wakers, legs: usize, now: Instant) -> Self {
+        Self {
+            legs: HashMap::with_capacity_and_hasher(legs, Default::default()),
+            readers: Slab::with_capacity(2),
+            has_latched: false,
+            moved: BTreeSet::new(),
+            common_payload_type: None,
+            wakers,
+            began: now,
+        }
     }
 
     pub fn get(&self, leg: Leg) -> Option<&Peer> {
-        self.legs.get(&leg).map(AsRef::as_ref)
+        self.legs.get(&leg)
     }
 
     pub fn get_mut(&mut self, leg: Leg) -> Option<&mut Peer> {
-        self.legs.get_mut(&leg).map(AsMut::as_mut)
+        self.legs.get_mut(&leg)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Peer> {
-        self.legs.values().map(AsRef::as_ref)
+        self.legs.values()
+    }
+
+    /// Counts a packet against its leg's rate. Returns the leg, and whether the packet is within that.
+    pub fn charge(&mut self, leg: Leg, plane: Plane, per_second: u32, now: Instant) -> Option<(&Peer, bool)> {
+        let peer = self.legs.get_mut(&leg)?;
+        let is_within = peer.allowances[usize::from(plane != Plane::Floor)].spend(per_second, now - self.began);
+        Some((peer, is_within))
     }
 
     /// What a trace calls a leg.
@@ -64,19 +82,19 @@ impl Peers {
         match leg {
             Leg::Controller => Some("(controller)".into()),
             Leg::Bearer => Some("(bearer)".into()),
-            Leg::Participant(_) => self.get(leg)?.link.spec.id.clone(),
+            Leg::Participant(_) => self.get(leg)?.placed.kept.id().cloned(),
         }
     }
 
     /// The leg that a datagram is from, or that may latch on to its source.
     pub fn identify(&self, reader: usize, plane: Plane, source: SocketAddr) -> Option<Leg> {
         let here = self.readers.get(reader).filter(|_| source.port() != 0)?;
-        here.sources.get(&(plane, source)).copied().or_else(|| {
-            let leg = *here.sources.get(&(plane, any_port(source)))?;
-            let owners = self.readers.iter().flat_map(|(_, reader)| {
-                Plane::VARIANTS.iter().filter_map(|&plane| reader.sources.get(&(plane, source)))
+        here.sources.get((plane, source)).or_else(|| {
+            let leg = here.sources.get((plane, any_port(source)))?;
+            let mut owners = (self.readers.iter()).flat_map(|(_, reader)| {
+                Plane::VARIANTS.iter().filter_map(|&plane| reader.sources.get((plane, source)))
             });
-            let is_taken = owners.into_iter().any(|&owner| owner != leg) || here.ports.is_of_this_node(source);
+            let is_taken = owners.any(|owner| owner != leg) || here.ports.is_of_this_node(source);
             (!is_taken).then_some(leg)
         })
     }
@@ -96,12 +114,13 @@ impl Peers {
         let earlier = nat.port(plane);
         let verdict = nat.judge(plane, port, evidence, is_expected, now);
         if verdict == Verdict::Moves
-            && let Some(declared) = peer.link.remote().addresses[plane as usize]
+            && let Some(declared) = peer.placed.remote().addresses[plane as usize]
         {
-            let reader = &mut self.readers[peer.reader];
-            reader.unlist(leg, [(plane, with_port(declared, earlier))].into_iter());
-            reader.sources.insert((plane, with_port(declared, Some(port))), leg);
+            let sources = &mut self.readers[peer.reader()].sources;
+            sources.remove((plane, with_port(declared, earlier)), leg);
+            sources.insert((plane, with_port(declared, Some(port))), leg);
             self.has_latched = true;
+            self.moved.insert(leg);
         }
         verdict
     }
@@ -112,39 +131,35 @@ impl Peers {
     }
 
     /// Adds a leg, or replaces it. What has been learnt about it stays, as far as it still applies.
-    pub fn attach(&mut self, link: Arc<PlacedLeg>, now: Instant) {
-        let known = self.readers.iter().find(|(_, reader)| Arc::ptr_eq(&reader.ports, &link.ports)).map(|(key, _)| key);
+    pub fn attach(&mut self, placed: Arc<PlacedLeg>, now: Instant) {
+        let known =
+            self.readers.iter().find(|(_, reader)| Arc::ptr_eq(&reader.ports, &placed.ports)).map(|(key, _)| key);
         let reader = known.unwrap_or_else(|| {
-            self.readers.insert(PortReader::new(link.ports.clone(), self.readers.vacant_key(), &self.wakers))
+            self.readers.insert(PortReader::new(placed.ports.clone(), self.readers.vacant_key(), &self.wakers))
         });
         self.readers[reader].legs += 1;
-        let (leg, dialect, allowance) = (link.leg, link.dialect(), Allowance::new(now));
+        let leg = placed.leg;
         let mut earlier = self.detach(leg);
         let keys = earlier.as_mut().and_then(|earlier| earlier.protection.take());
-        let protection =
-            link.master_key().zip(dialect.floor_ssrc).map(|(master, ssrc)| Protection::new(master, ssrc, keys, now));
-        let earlier = earlier.filter(|earlier| earlier.reader == reader);
-        let nat =
-            link.remote().latch.then(|| earlier.and_then(|earlier| earlier.nat_for(&link, now)).unwrap_or_default());
-        let payload_types = link.session.as_ref().and_then(|session| session.payload_types());
-        let format = link.session.as_ref().and_then(|session| session.format());
+        let protection = placed
+            .master_key()
+            .and_then(|master| Some(Protection::new(master, placed.dialect().floor_ssrc?, keys, now)));
+        let earlier = earlier.filter(|earlier| earlier.reader() == reader);
+        let nat = placed
+            .remote()
+            .latch
+            .then(|| earlier.and_then(|earlier| earlier.nat_for(&placed, now)).unwrap_or_default());
+        let payload_types = placed.session.as_ref().and_then(|session| session.payload_types());
+        let format = placed.session.as_ref().and_then(|session| session.format());
         self.common_payload_type = format.map(|format| format.payload_type).or(self.common_payload_type);
-        let peer = Peer {
-            link,
-            dialect,
-            reader,
-            protection,
-            floor_allowance: allowance,
-            media_allowance: allowance,
-            payload_types,
-            nat,
-        };
+        let peer =
+            Peer { placed, reader: reader as u32, protection, allowances: Default::default(), payload_types, nat };
         for source in peer.sources() {
             if let Some(squatter) = self.readers[reader].sources.insert(source, leg).filter(|&other| other != leg) {
                 self.unlatch(squatter, source.0, now);
             }
         }
-        self.legs.insert(leg, peer.into());
+        self.legs.insert(leg, peer);
     }
 
     /// A declared address wins over a learnt one, and the leg that had learnt it may latch again.
@@ -152,27 +167,39 @@ impl Peers {
         let Some(peer) = self.legs.get_mut(&leg) else { return };
         if let Some(nat) = peer.nat.as_mut().filter(|nat| nat.port(plane).is_some()) {
             nat.forget(plane, now);
-            peer.sources().for_each(|source| _ = self.readers[peer.reader].sources.entry(source).or_insert(leg));
+            self.moved.insert(leg);
+            let sources = &mut self.readers[peer.reader()].sources;
+            peer.sources().for_each(|source| _ = sources.insert(source, sources.get(source).unwrap_or(leg)));
         }
     }
 
-    pub fn detach(&mut self, leg: Leg) -> Option<Box<Peer>> {
+    pub fn detach(&mut self, leg: Leg) -> Option<Peer> {
         let peer = self.legs.remove(&leg)?;
-        let reader = &mut self.readers[peer.reader];
-        reader.unlist(leg, peer.sources());
+        let reader = &mut self.readers[peer.reader()];
+        peer.sources().for_each(|source| reader.sources.remove(source, leg));
         reader.legs -= 1;
         if reader.legs == 0 {
-            self.readers.remove(peer.reader);
+            self.readers.remove(peer.reader());
         }
+        self.moved.extend(peer.has_learnt().then_some(leg));
         Some(peer)
     }
 }
 
 impl Peer {
+    /// Its key among [`Peers::readers`].
+    pub fn reader(&self) -> usize {
+        self.reader as usize
+    }
+
+    pub fn has_learnt(&self) -> bool {
+        Plane::VARIANTS.iter().any(|&plane| self.learnt(plane).is_some())
+    }
+
     /// The socket and the address that reach this leg on a plane.
     pub fn destination(&self, plane: Plane) -> Option<(Plane, SocketAddr)> {
-        let is_held = plane != Plane::Floor && self.link.negotiated().is_some_and(|negotiated| negotiated.on_hold);
-        let declared = self.link.remote().addresses;
+        let is_held = plane != Plane::Floor && self.placed.negotiated().is_some_and(|negotiated| negotiated.on_hold);
+        let declared = self.placed.remote().addresses;
         let is_multiplexed = plane == Plane::Rtcp && declared[Plane::Media as usize] == declared[Plane::Rtcp as usize];
         let socket = if is_multiplexed { Plane::Media } else { plane };
         declared[socket as usize].filter(|_| !is_held).map(|address| (socket, with_port(address, self.learnt(socket))))
@@ -182,15 +209,15 @@ impl Peer {
         self.nat.as_ref()?.port(plane)
     }
 
-    fn sources(&self) -> impl Iterator<Item = (Plane, SocketAddr)> {
+    fn sources(&self) -> impl Iterator<Item = Source> {
         let learnt = |plane, address: SocketAddr| self.learnt(plane).filter(|_| address != any_port(address));
-        self.link.remote().sources().map(move |(plane, address)| (plane, with_port(address, learnt(plane, address))))
+        self.placed.remote().sources().map(move |(plane, address)| (plane, with_port(address, learnt(plane, address))))
     }
 
     /// What has been learnt, as far as it holds for the leg's next description.
     fn nat_for(self, next: &PlacedLeg, now: Instant) -> Option<Box<Nat>> {
-        let (mut nat, before, after) = (self.nat?, self.link.remote().addresses, next.remote().addresses);
-        if next.spec.sdp.is_some() && next.spec.sdp != self.link.spec.sdp {
+        let (mut nat, before, after) = (self.nat?, self.placed.remote().addresses, next.remote().addresses);
+        if next.kept.sdp().is_some() && next.kept.sdp() != self.placed.kept.sdp() {
             nat.reopen(now);
         }
         for (&plane, (before, after)) in Plane::VARIANTS.iter().zip(before.into_iter().zip(after)) {

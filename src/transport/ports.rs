@@ -12,11 +12,12 @@ use prometheus::IntGauge;
 use socket2::{Domain, SockRef, Socket, Type};
 use strum::{EnumCount, VariantArray};
 use tokio::io::unix::AsyncFd;
+use tokio::runtime::Handle;
 use tracing::warn;
 
 use super::Refusal;
 use super::loops::Loops;
-use super::placement::Supply;
+use super::remote::Plane;
 use super::udp;
 use crate::config::{Config, PortRange, Side, SideConfig};
 use crate::metrics::Metrics;
@@ -26,16 +27,8 @@ use crate::session::RelayEnd;
 /// share: 3 s of speech, or about 125 kB. The kernel doubles this, so it has room for 2,000 such listeners. It is only
 /// a limit, and takes no memory. `deploy/sysctl.conf` has the same number.
 const SEND_BUFFER: usize = 128 << 20;
-/// Room for a burst from one leg, or from a controller with news for a whole queue, that crowds out no other leg.
+/// Room for a burst from one leg, or from a controller with positions for a whole queue, that crowds out no other leg.
 const RECEIVE_BUFFER: usize = 1 << 20;
-
-/// What a port carries.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, EnumCount, VariantArray)]
-pub enum Plane {
-    Floor,
-    Media,
-    Rtcp,
-}
 
 /// Three bound sockets on one side, which the legs of a call share.
 #[derive(Debug)]
@@ -47,7 +40,6 @@ pub struct Ports {
     pub media: u16,
     pub floor: u16,
     pool: Arc<Pool>,
-    loops: Arc<Loops>,
     /// Whether the set came from the pool's range.
     pooled: bool,
 }
@@ -94,7 +86,7 @@ impl Ports {
 
     /// Whether an address is that of any call's port on this node.
     pub fn is_of_this_node(&self, address: SocketAddr) -> bool {
-        self.loops.owners.contains_key(&address)
+        self.pool.loops.owners.contains_key(&address)
     }
 
     /// The addresses that reach these ports from this machine, each with the one that peers are given.
@@ -140,12 +132,20 @@ fn size_buffers(socket: &Socket) -> io::Result<()> {
 
 impl Drop for Ports {
     fn drop(&mut self) {
-        self.aliases().for_each(|(alias, _)| drop(self.loops.owners.remove(&alias)));
+        self.aliases().for_each(|(alias, _)| drop(self.pool.loops.owners.remove(&alias)));
         if self.pooled {
             self.pool.free().push_back((self.media, self.floor));
             self.pool.in_use.dec();
         }
     }
+}
+
+/// Whom ports are opened for.
+#[derive(Clone, Copy)]
+pub struct Owner<'a> {
+    pub call: &'a Arc<str>,
+    /// That of the call's worker.
+    pub runtime: &'a Handle,
 }
 
 /// One side's range of ports.
@@ -157,10 +157,13 @@ pub struct Pool {
     /// Media and floor ports. A set that is given back goes to the end, so it rests for as long as the range allows.
     free: Mutex<VecDeque<(u16, u16)>>,
     in_use: IntGauge,
+    loops: Arc<Loops>,
+    /// The side's address moves between the nodes of a pair, so a standby binds it without having it.
+    floats: bool,
 }
 
 impl Pool {
-    pub fn new(side: Side, config: &Config, metrics: &Metrics) -> Arc<Self> {
+    pub fn new(side: Side, config: &Config, metrics: &Metrics, loops: Arc<Loops>) -> Arc<Self> {
         let range = config.ports(side);
         let pool = Self {
             side,
@@ -168,6 +171,8 @@ impl Pool {
             range,
             free: Mutex::new(range.sets().collect()),
             in_use: metrics.side(side).port_sets.clone(),
+            loops,
+            floats: config.state.url.is_some() && config.floating_addresses().contains(&config.side(side).reached_at()),
         };
         metrics.side(side).port_sets_limit.set(pool.free().len() as i64);
         Arc::new(pool)
@@ -192,11 +197,11 @@ impl Pool {
     }
 
     /// The set that has rested longest.
-    pub fn take(self: &Arc<Self>, supply: &Supply) -> Result<Arc<Ports>, Refusal> {
+    pub fn take(self: &Arc<Self>, owner: Owner) -> Result<Arc<Ports>, Refusal> {
         let candidates = self.free().len();
         for _ in 0..candidates {
             let Some((media, floor)) = self.free().pop_front() else { break };
-            match self.open(media, floor, true, supply) {
+            match self.open(media, floor, true, owner) {
                 Err(cause) if cause.kind() == ErrorKind::AddrInUse => {}
                 opened => return opened.map_err(|cause| self.explain(&cause)),
             }
@@ -210,12 +215,12 @@ impl Pool {
     }
 
     /// These very ports, which need not be in the range.
-    pub fn take_fixed(self: &Arc<Self>, media: u16, floor: u16, supply: &Supply) -> Result<Arc<Ports>, Refusal> {
+    pub fn take_fixed(self: &Arc<Self>, media: u16, floor: u16, owner: Owner) -> Result<Arc<Ports>, Refusal> {
         let pooled = {
             let mut free = self.free();
             free.iter().position(|&set| set == (media, floor)).and_then(|index| free.remove(index)).is_some()
         };
-        self.open(media, floor, pooled, supply).map_err(|cause| self.explain_fixed(media, floor, &cause))
+        self.open(media, floor, pooled, owner).map_err(|cause| self.explain_fixed(media, floor, &cause))
     }
 
     /// Whether [`Self::take_fixed`] would succeed now.
@@ -236,8 +241,8 @@ impl Pool {
     }
 
     /// A pooled set that cannot be opened goes back to the end of the line.
-    fn open(self: &Arc<Self>, media: u16, floor: u16, pooled: bool, supply: &Supply) -> io::Result<Arc<Ports>> {
-        let _context = supply.runtime.enter();
+    fn open(self: &Arc<Self>, media: u16, floor: u16, pooled: bool, owner: Owner) -> io::Result<Arc<Ports>> {
+        let _context = owner.runtime.enter();
         let open = |port| udp::watch(self.bind(port)?);
         let sockets = open(floor).and_then(|floor| {
             let speech = open(media)?;
@@ -256,19 +261,18 @@ impl Pool {
             media,
             floor,
             pool: self.clone(),
-            loops: supply.loops.clone(),
             pooled,
         };
         ports
             .aliases()
-            .for_each(|(alias, address)| drop(supply.loops.owners.insert(alias, (supply.call.clone(), address))));
+            .for_each(|(alias, address)| drop(self.loops.owners.insert(alias, (owner.call.clone(), address))));
         Ok(Arc::new(ports))
     }
 
     /// Behind a one-to-one NAT, the address that peers are given is not this machine's.
     fn source(&self) -> Option<IpAddr> {
         let advertised = self.config.advertise.filter(|_| self.config.address.is_unspecified());
-        advertised.filter(|&address| UdpSocket::bind((address, 0)).is_ok())
+        advertised.filter(|&address| self.floats || UdpSocket::bind((address, 0)).is_ok())
     }
 
     fn bind(&self, port: u16) -> io::Result<UdpSocket> {
@@ -277,9 +281,11 @@ impl Pool {
         let class = u32::from(self.config.dscp) << 2;
         if address.is_ipv4() {
             socket.set_tos_v4(class)?;
+            self.floats.then(|| socket.set_freebind_v4(true)).transpose()?;
         } else {
             socket.set_only_v6(true)?;
             socket.set_tclass_v6(class)?;
+            self.floats.then(|| socket.set_freebind_v6(true)).transpose()?;
         }
         size_buffers(&socket)?;
         socket.bind(&address.into())?;

@@ -1,23 +1,20 @@
 //! How much one leg may send.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-/// A leg may be this far ahead of its rate, so it can send a second's worth at once.
-const BURST: Duration = Duration::from_secs(1);
+/// In nanoseconds. A leg may be this far ahead of its rate, so it can send a second's worth at once.
+const SECOND: u64 = 1_000_000_000;
 
-/// The time up to which a leg has spent its allowance.
-#[derive(Clone, Copy)]
-pub struct Allowance(Instant);
+/// The call's age up to which a leg has spent its allowance.
+#[derive(Clone, Copy, Default)]
+pub struct Allowance(u64);
 
 impl Allowance {
-    pub fn new(now: Instant) -> Self {
-        Self(now)
-    }
-
     /// Spends one packet's worth, if there is that much.
-    pub fn spend(&mut self, per_second: u32, now: Instant) -> bool {
-        let spent = self.0.max(now) + Duration::from_secs(1) / per_second;
-        let is_within = spent <= now + BURST;
+    pub fn spend(&mut self, per_second: u32, age: Duration) -> bool {
+        let now = age.as_nanos() as u64;
+        let spent = self.0.max(now) + SECOND / u64::from(per_second);
+        let is_within = spent <= now + SECOND;
         if is_within {
             self.0 = spent;
         }
@@ -31,9 +28,8 @@ mod tests {
 
     #[test]
     fn a_flood_gets_one_burst_and_then_its_rate() {
-        let start = Instant::now();
-        let mut allowance = Allowance::new(start);
-        let passed = (0..=30_000).filter(|&n| allowance.spend(200, start + Duration::from_micros(100) * n));
+        let mut allowance = Allowance::default();
+        let passed = (0..=30_000).filter(|&n| allowance.spend(200, Duration::from_micros(100) * n));
         assert_eq!(passed.count(), 200 + 3 * 200);
     }
 }

@@ -2,23 +2,21 @@
 
 use std::array;
 use std::io::ErrorKind;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use foldhash::HashMap;
 use strum::{EnumCount, VariantArray};
 
-use super::ports::{Plane, Ports};
+use super::ports::Ports;
 use super::ready::Wakers;
+use super::remote::{Plane, Sources};
 use super::udp::{Inbox, RECEIVE_BATCH};
-use crate::floor::Leg;
 use crate::metrics::Metrics;
 
 pub struct PortReader {
     pub ports: Arc<Ports>,
     /// Who is known here, by which source.
-    pub sources: HashMap<(Plane, SocketAddr), Leg>,
+    pub sources: Sources,
     pub legs: usize,
     wakers: [Waker; Plane::COUNT],
     kernel_drops: [u32; Plane::COUNT],
@@ -27,16 +25,7 @@ pub struct PortReader {
 impl PortReader {
     pub fn new(ports: Arc<Ports>, key: usize, wakers: &Wakers) -> Self {
         let wakers = array::from_fn(|plane| wakers.make(key, Plane::VARIANTS[plane]));
-        Self { ports, sources: HashMap::default(), legs: 0, wakers, kernel_drops: [0; Plane::COUNT] }
-    }
-
-    pub fn unlist(&mut self, leg: Leg, sources: impl Iterator<Item = (Plane, SocketAddr)>) {
-        for source in sources {
-            // In one update, another leg may have moved to this address already.
-            if self.sources.get(&source) == Some(&leg) {
-                self.sources.remove(&source);
-            }
-        }
+        Self { ports, sources: Sources::default(), legs: 0, wakers, kernel_drops: [0; Plane::COUNT] }
     }
 
     /// Takes up to `most` datagrams into the inbox, and says whether there were any. Either way the socket is in line

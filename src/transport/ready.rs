@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Wake, Waker};
 
-use super::ports::Plane;
+use super::remote::Plane;
 
 /// Names one socket of a worker. A token that has outlived its socket does no harm.
 #[derive(Clone, Copy, Debug)]

@@ -1,17 +1,17 @@
 //! Reaching a worker, and a call on it, from another thread.
 
 use std::io;
-use std::sync::Arc;
 
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{mpsc, oneshot};
 
 use super::alarm::Alarm;
-use super::resources::{Resources, Shared};
+use super::event_loop::{Command, Worker};
+use super::resources::Shared;
 use super::running::{Identity, RunningCall, Setup};
-use super::{Command, Worker};
-use crate::floor::Step;
-use crate::store::FloorRecord;
+use super::saving;
+use crate::floor::{Leg, Step};
+use crate::store::{Changes, FloorRecord, Latch};
 
 const COMMAND_BACKLOG: usize = 256;
 
@@ -33,7 +33,7 @@ impl WorkerHandle {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let (commands, inbox) = mpsc::channel(COMMAND_BACKLOG);
         let handle = Self { commands, runtime: runtime.handle().clone() };
-        let worker = Worker::new(Resources::new(shared));
+        let worker = Worker::new(shared);
         let alarm = {
             let _context = runtime.enter();
             Alarm::new()?
@@ -53,26 +53,14 @@ impl WorkerHandle {
         self.commands.strong_count()
     }
 
-    /// Starts a call, from its stored `floor` if it has one.
+    /// Starts a call, from its `stored` floor if it has one.
     pub async fn start(
         &self,
-        id: Arc<str>,
         identity: Identity,
         setup: Setup,
-        floor: Option<FloorRecord>,
+        stored: Option<(FloorRecord, Vec<Latch>)>,
     ) -> CallHandle {
-        let worker = self.clone();
-        let start = move |worker: &mut Worker| {
-            let (key, ready) = (worker.calls.vacant_key(), worker.resources.ready.clone());
-            let links = setup.links.clone();
-            worker.calls.insert(RunningCall::new(id, identity, setup, ready.for_call(key)));
-            worker.with_call(key, |call, step| match floor {
-                Some(floor) => call.resume(floor, step),
-                None => links.iter().for_each(|link| call.make_implicit_request(link, step)),
-            });
-            key
-        };
-        CallHandle { key: self.ask(start).await, worker }
+        CallHandle { worker: self.clone(), key: self.ask(move |worker| worker.start(identity, setup, stored)).await }
     }
 
     pub async fn ask<T: Send + 'static>(&self, act: impl FnOnce(&mut Worker) -> T + Send + 'static) -> T {
@@ -97,17 +85,18 @@ impl CallHandle {
         self.worker.ask(move |worker| worker.with_call(key, act)).await
     }
 
-    /// Stops the call without ending it, and says how its floor stands.
-    pub async fn suspend(self) -> FloorRecord {
-        self.worker.ask(move |worker| worker.remove(self.key).floor_record()).await
+    /// Stops the call without ending it. Returns what stores its floor as it stands.
+    pub async fn suspend(self) -> impl FnOnce(&mut Changes) {
+        self.worker.ask(move |worker| saving::last_state(&worker.remove(self.key))).await
     }
 
-    pub async fn end(self) {
+    /// Returns the legs whose learnt ports the store may hold.
+    pub async fn end(self) -> Vec<Leg> {
         let key = self.key;
         let end = move |worker: &mut Worker| {
-            worker.with_call(key, RunningCall::end);
-            worker.remove(key);
+            worker.with_call(key, |call, step| call.floor.end(step));
+            saving::latched_legs(&worker.remove(key))
         };
-        self.worker.ask(end).await;
+        self.worker.ask(end).await
     }
 }

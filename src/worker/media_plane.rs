@@ -3,20 +3,17 @@
 use std::net::SocketAddr;
 
 use bytes::BytesMut;
-use strum::EnumCount;
 
-use super::resources::{Drops, Resources, Shared, observe_since};
+use super::resources::{Resources, observe_since};
 use super::running::RunningCall;
+use super::trace::Sighting;
 use crate::discard::Discard;
-use crate::floor::{Call, Leg, Route, Step, Voice};
-use crate::metrics::Metrics;
+use crate::floor::{Leg, Route, Step};
 use crate::transport::keep_alive;
 use crate::transport::nat::{Evidence, Verdict};
-use crate::transport::peers::Peers;
-use crate::transport::ports::Plane;
-use crate::transport::udp::RECEIVE_BATCH;
+use crate::transport::remote::Plane;
+use crate::transport::udp::{Inbox, RECEIVE_BATCH};
 use crate::wire::rtp::{self, Header, Packet};
-use crate::worker::trace::Sighting;
 
 /// Its bits in the second octet of RTP.
 const PAYLOAD_TYPE: u8 = 0x7F;
@@ -25,89 +22,48 @@ const PACKETS_PER_BATCH: usize = 64;
 /// The most packets that a Floor Release waits for: five seconds of speech.
 const MAX_BACKLOG: usize = 256;
 
-/// Where each voice's speech and RTCP go. A list is made when it is first needed after the members have changed.
-#[derive(Default)]
-pub struct Audiences {
-    version: u64,
-    lists: [[Option<Box<[Target]>>; 2]; Voice::COUNT],
+/// A call's media, for the length of one batch.
+pub struct MediaPlane<'a> {
+    pub call: &'a mut RunningCall,
+    pub step: &'a mut Step,
+    pub resources: &'a mut Resources,
 }
 
-#[derive(Clone, Copy)]
-struct Target {
-    leg: Leg,
-    reader: u32,
-    socket: Plane,
-    address: SocketAddr,
-    /// The number under which it wants the call's speech.
-    payload_type: Option<u8>,
-}
-
-impl Audiences {
-    pub fn forget(&mut self) {
-        self.lists = Default::default();
-    }
-
-    /// The listeners, grouped by socket and payload type, after the controller if there is one.
-    fn get(&mut self, voice: Voice, plane: Plane, call: &Call, peers: &Peers) -> &[Target] {
-        if std::mem::replace(&mut self.version, call.listeners_version()) != call.listeners_version() {
-            self.forget();
+impl MediaPlane<'_> {
+    /// Handles one batch from a media or RTCP socket. Says whether that left something in the self.step.
+    pub fn on_readable(&mut self, reader: usize, socket: Plane, inbox: &mut Inbox) -> bool {
+        let most = (PACKETS_PER_BATCH / self.call.floor.participant_count().max(1)).clamp(2, RECEIVE_BATCH);
+        let Some(known) = self.call.peers.readers.get_mut(reader) else { return false };
+        if known.receive(socket, most, inbox, &self.resources.shared.metrics) {
+            self.pass_on(reader, socket, inbox);
         }
-        self.lists[voice as usize][usize::from(plane == Plane::Rtcp)].get_or_insert_with(|| {
-            let target = |leg| {
-                let peer = peers.get(leg)?;
-                let (socket, address) = peer.destination(plane)?;
-                let payload_type = peer.payload_types.map(|types| types.outbound).or(peers.common_payload_type);
-                Some(Target { leg, reader: peer.reader as u32, socket, address, payload_type })
-            };
-            let mut targets: Box<[Target]> =
-                call.listeners(voice).chain([Leg::Controller]).filter_map(target).collect();
-            targets.sort_by_key(|target| {
-                (target.leg != Leg::Controller, target.reader, target.socket as u8, target.payload_type)
-            });
-            targets
-        })
-    }
-}
-
-impl RunningCall {
-    /// Handles one batch from a media or RTCP socket. Says whether that left something in the step.
-    pub(super) fn on_media_readable(
-        &mut self,
-        reader: usize,
-        socket: Plane,
-        step: &mut Step,
-        resources: &mut Resources,
-    ) -> bool {
-        let most = (PACKETS_PER_BATCH / self.call.participant_count().max(1)).clamp(2, RECEIVE_BATCH);
-        let Some(known) = self.peers.readers.get_mut(reader) else { return false };
-        if known.receive(socket, most, &mut resources.inbox, &resources.shared.metrics) {
-            self.pass_inbox_on(reader, socket, step, resources);
-        }
-        !step.is_empty()
+        !self.step.is_empty()
     }
 
     /// Handles the speech that waits in a reader's socket, so that a Floor Release does not overtake it.
-    pub(super) fn catch_up_with_speech(&mut self, reader: usize, step: &mut Step, resources: &mut Resources) {
+    pub fn catch_up(&mut self, reader: usize, inbox: &mut Inbox) {
         for _ in 0..MAX_BACKLOG.div_ceil(RECEIVE_BATCH) {
-            let Some(known) = self.peers.readers.get_mut(reader) else { return };
-            if !known.receive_early(Plane::Media, &mut resources.inbox, &resources.shared.metrics) {
+            let Some(known) = self.call.peers.readers.get_mut(reader) else { return };
+            if !known.receive_early(Plane::Media, inbox, &self.resources.shared.metrics) {
                 return;
             }
-            self.pass_inbox_on(reader, Plane::Media, step, resources);
+            self.pass_on(reader, Plane::Media, inbox);
         }
     }
 
-    fn pass_inbox_on(&mut self, reader: usize, socket: Plane, step: &mut Step, resources: &mut Resources) {
-        for (arrival, datagram) in resources.inbox.iter() {
-            match self.route(reader, socket, arrival.from, datagram, step, &resources.shared) {
-                Ok(None) => resources.shared.metrics.side(self.peers.readers[reader].ports.side).keep_alives.inc(),
+    fn pass_on(&mut self, reader: usize, socket: Plane, inbox: &Inbox) {
+        for (arrival, datagram) in inbox.iter() {
+            match self.route(reader, socket, arrival.from, datagram) {
+                Ok(None) => {
+                    self.resources.shared.metrics.side(self.call.peers.readers[reader].ports.side).keep_alives.inc()
+                }
                 Ok(Some(packet)) => {
-                    self.forward(&packet, &resources.shared.metrics, &mut resources.drops, &mut resources.outgoing);
-                    observe_since(&resources.shared.metrics.media_forwarding, arrival.at);
+                    self.forward(&packet);
+                    observe_since(&self.resources.shared.metrics.media_forwarding, arrival.at);
                 }
                 Err(discard) => {
-                    let leg = self.peers.identify(reader, socket, arrival.from);
-                    let reader = &self.peers.readers[reader];
+                    let leg = self.call.peers.identify(reader, socket, arrival.from);
+                    let reader = &self.call.peers.readers[reader];
                     let packet = Sighting {
                         ports: &reader.ports,
                         plane: socket,
@@ -115,8 +71,8 @@ impl RunningCall {
                         inbound: true,
                         floor_control: None,
                     };
-                    resources.drops.count(&self.id, packet, discard, None);
-                    self.tap.record(packet, Some(discard), || self.peers.name(leg?));
+                    self.resources.drops.count(&self.call.id, packet, discard, None);
+                    self.call.tap.record(packet, Some(discard), || self.call.peers.name(leg?));
                 }
             }
         }
@@ -129,14 +85,12 @@ impl RunningCall {
         socket: Plane,
         from: SocketAddr,
         datagram: Option<&'a [u8]>,
-        step: &mut Step,
-        shared: &Shared,
     ) -> Result<Option<Routed<'a>>, Discard> {
-        let sender = self.peers.identify(reader, socket, from).ok_or(Discard::UnknownSource)?;
+        let sender = self.call.peers.identify(reader, socket, from).ok_or(Discard::UnknownSource)?;
         let datagram = datagram.ok_or(Discard::TooLong)?;
         let source = (socket, from.port());
         if let Some(evidence) = keep_alive::recognise(datagram) {
-            return self.admit_media(sender, source, evidence, step).map(|()| None);
+            return self.admit_media(sender, source, evidence).map(|()| None);
         }
         let packet = Packet::parse(datagram).ok_or(Discard::Malformed)?;
         let (plane, evidence) = match packet {
@@ -149,21 +103,21 @@ impl RunningCall {
                 rtp::reporter(datagram).map_or(Evidence::None, |ssrc| Evidence::Stream { ssrc, sequence: None }),
             ),
         };
-        self.admit_media(sender, source, evidence, step)?;
-        let common = self.peers.common_payload_type;
-        let peer = self.peers.get_mut(sender).ok_or(Discard::UnknownSource)?;
+        self.admit_media(sender, source, evidence)?;
+        let common = self.call.peers.common_payload_type;
+        let charged = self.call.peers.charge(sender, socket, self.resources.shared.limits.media_rate, self.step.now);
         let (types, is_within_rate) =
-            (peer.payload_types, peer.media_allowance.spend(shared.limits.media_rate, step.now));
+            charged.map(|(peer, fits)| (peer.payload_types, fits)).ok_or(Discard::UnknownSource)?;
         let number = datagram[1] & PAYLOAD_TYPE;
         // Some phones send under their own number, where RFC 3264 has them use ours.
         let is_calls_speech = plane == Plane::Media
             && types.map_or(common == Some(number), |types| types.inbound == number || types.outbound == number);
         let is_other_format = plane == Plane::Media && types.is_some() && !is_calls_speech;
         // A payload type that was not negotiated is one more form of keep-alive (RFC 6263 4.6).
-        if is_other_format && !self.call.may_talk(sender) {
+        if is_other_format && !self.call.floor.may_talk(sender) {
             return Ok(None);
         }
-        shared.metrics.side(self.peers.readers[reader].ports.side).media_in.inc();
+        self.resources.shared.metrics.side(self.call.peers.readers[reader].ports.side).media_in.inc();
         if !is_within_rate {
             return Err(Discard::RateLimited);
         }
@@ -174,28 +128,23 @@ impl RunningCall {
             plane,
             may_be_renumbered,
             is_other_format,
-            route: self.call.on_media(sender, packet, step)?,
+            route: self.call.floor.on_media(sender, packet, self.step)?,
         }))
     }
 
-    fn admit_media(
-        &mut self,
-        sender: Leg,
-        source: (Plane, u16),
-        evidence: Evidence,
-        step: &Step,
-    ) -> Result<(), Discard> {
-        match self.peers.admit(sender, source, evidence, || self.call.may_talk(sender), step.now) {
+    fn admit_media(&mut self, sender: Leg, source: (Plane, u16), evidence: Evidence) -> Result<(), Discard> {
+        match self.call.peers.admit(sender, source, evidence, || self.call.floor.may_talk(sender), self.step.now) {
             Verdict::Stranger => return Err(Discard::UnknownSource),
-            Verdict::Moves => self.audiences.forget(),
+            Verdict::Moves => self.call.audiences.forget(),
             Verdict::Stays => {}
         }
-        self.active = step.now;
+        self.call.active = self.step.now;
         Ok(())
     }
 
-    fn forward(&mut self, packet: &Routed, metrics: &Metrics, drops: &mut Drops, spare: &mut BytesMut) {
-        let mut targets = self.audiences.get(packet.route.voice, packet.plane, &self.call, &self.peers);
+    fn forward(&mut self, packet: &Routed) {
+        let Resources { drops, outgoing: spare, shared, .. } = self.resources;
+        let mut targets = self.call.audiences.get(packet.route.voice, packet.plane, &self.call.floor, &self.call.peers);
         if !packet.route.up && targets.first().is_some_and(|first| first.leg == Leg::Controller) {
             targets = &targets[1..];
         }
@@ -205,16 +154,16 @@ impl RunningCall {
             if packet.is_other_format && run[0].payload_type == Some(packet.datagram[1] & PAYLOAD_TYPE) {
                 continue;
             }
-            let ports = &self.peers.readers[run[0].reader as usize].ports;
+            let ports = &self.call.peers.readers[run[0].reader as usize].ports;
             let datagram = packet.numbered(run[0].payload_type, spare);
             let copies =
                 run.iter().filter(|target| target.leg != packet.sender).map(|target| (datagram, target.address));
             let sent = ports.send(run[0].socket, copies, |_, to, error| {
                 let failed = Sighting { ports, plane: run[0].socket, peer: to, inbound: false, floor_control: None };
-                drops.count(&self.id, failed, Discard::SendFailed, Some(&error));
-                self.tap.record(failed, Some(Discard::SendFailed), || None);
+                drops.count(&self.call.id, failed, Discard::SendFailed, Some(&error));
+                self.call.tap.record(failed, Some(Discard::SendFailed), || None);
             });
-            metrics.side(ports.side).media_out.inc_by(sent as u64);
+            shared.metrics.side(ports.side).media_out.inc_by(sent as u64);
         }
     }
 }

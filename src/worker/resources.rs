@@ -10,23 +10,21 @@ use strum::EnumCount;
 use tokio::sync::broadcast;
 use tracing::{debug, warn};
 
+use super::events::CallEvent;
+use super::trace::Sighting;
 use crate::config::Limits;
 use crate::discard::Discard;
 use crate::metrics::Metrics;
 use crate::store::Store;
 use crate::transport::indices::Indices;
 use crate::transport::ready::Ready;
-use crate::transport::udp::Inbox;
 use crate::wire::MAX_DATAGRAM;
-use crate::worker::CallEvent;
-use crate::worker::trace::Sighting;
 
 /// A worker logs each reason for a drop at most this often.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Resources {
     pub ready: Ready,
-    pub inbox: Inbox,
     /// Floor control messages on their way out, or speech under another payload type.
     pub outgoing: BytesMut,
     pub drops: Drops,
@@ -46,13 +44,7 @@ pub struct Shared {
 impl Resources {
     pub fn new(shared: Shared) -> Self {
         let drops = Drops { metrics: shared.metrics.clone(), logged: [(None, 0); Discard::COUNT] };
-        Self {
-            ready: Ready::default(),
-            inbox: Inbox::new(),
-            outgoing: BytesMut::with_capacity(MAX_DATAGRAM),
-            drops,
-            shared,
-        }
+        Self { ready: Ready::default(), outgoing: BytesMut::with_capacity(MAX_DATAGRAM), drops, shared }
     }
 }
 

@@ -1,31 +1,36 @@
 //! One call on its worker: the procedures, joined to sockets.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::media_plane::Audiences;
+use foldhash::HashSet;
+
+use super::audiences::Audiences;
+use super::gauges::Gauges;
+use super::trace::Tap;
 use crate::floor::{Call, Leg, Reference, Role, Settings, Step};
-use crate::metrics::{Metrics, PartnerMetrics};
-use crate::store::{FloorRecord, Order};
+use crate::metrics::PartnerMetrics;
+use crate::store::Order;
 use crate::transport::leg::PlacedLeg;
 use crate::transport::peers::Peers;
-use crate::transport::ports::Plane;
 use crate::transport::ready::Wakers;
+use crate::transport::remote::Plane;
 use crate::wire::{Field, Kind, Message};
-use crate::worker::trace::Tap;
 
-/// All that a worker needs to know about a call's plan.
+/// All that a worker needs to know about how a call is set up.
 pub struct Setup {
     pub settings: Settings,
-    pub links: Vec<Arc<PlacedLeg>>,
+    pub legs: Vec<Arc<PlacedLeg>>,
     pub order: Order,
     pub partner: Arc<PartnerMetrics>,
+    pub idle_limit: Option<Duration>,
 }
 
-/// The random numbers that a call keeps for life.
+/// What a call keeps for life.
 pub struct Identity {
+    pub id: Arc<str>,
     pub ssrc: u32,
     pub reference: Reference,
 }
@@ -35,190 +40,149 @@ pub struct RunningCall {
     pub(super) reference: Reference,
     /// The last split or merge that it has followed.
     pub(super) order: Order,
-    /// What the store was last given, and whether the call is in line to give it more.
-    pub(super) saved: Option<Arc<FloorRecord>>,
-    pub(super) is_unsaved: bool,
-    pub(super) call: Call,
+    pub(super) floor: Call,
     pub(super) peers: Peers,
+    /// The participants whose SDP answer says that they have the floor.
+    pub(super) granted: BTreeSet<Reference>,
     pub(super) audiences: Audiences,
     pub(super) partner: Arc<PartnerMetrics>,
-    /// Its entry among the worker's timers.
-    pub(super) alarm: Option<Instant>,
+    pub(super) gauges: Gauges,
     /// When a leg last sent something, or was set up.
     pub(super) active: Instant,
+    idle_limit: Option<Duration>,
     pub tap: Tap,
-    counted: Option<Share>,
-}
-
-/// What a call has added to the gauges.
-struct Share {
-    role: Role,
-    participants: usize,
-    queued: usize,
-    is_lost: bool,
-    partner: Arc<PartnerMetrics>,
 }
 
 impl RunningCall {
-    pub(super) fn new(id: Arc<str>, Identity { ssrc, reference }: Identity, setup: Setup, wakers: Wakers) -> Self {
-        let has_controller = setup.links.iter().any(|link| link.leg == Leg::Controller);
+    pub(super) fn new(Identity { id, ssrc, reference }: Identity, setup: &Setup, wakers: Wakers) -> Self {
+        let (has_controller, now) = (setup.legs.iter().any(|placed| placed.leg == Leg::Controller), Instant::now());
         let role = if has_controller { setup.order.role } else { Role::Controlling };
-        let mut call = Call::new(setup.settings, role, ssrc, reference, Instant::now());
-        let mut peers = Peers::new(wakers);
-        for link in setup.links {
-            if let Leg::Participant(reference) = link.leg {
-                call.enrol(reference, link.profile());
-            }
-            peers.attach(link, Instant::now());
-        }
+        let mut floor = Call::new(setup.settings.clone(), role, ssrc, reference, now);
+        let participants = setup.legs.iter().filter_map(|placed| Some((placed.leg.reference()?, placed.profile())));
+        floor.enrol(participants.collect::<Vec<_>>().into_iter());
+        let mut peers = Peers::new(wakers, setup.legs.len(), now);
+        setup.legs.iter().for_each(|placed| peers.attach(placed.clone(), now));
         Self {
             id,
             reference,
             order: setup.order,
-            saved: None,
-            is_unsaved: false,
-            call,
+            floor,
             peers,
+            granted: BTreeSet::new(),
             audiences: Audiences::default(),
-            partner: setup.partner,
-            alarm: None,
-            active: Instant::now(),
+            partner: setup.partner.clone(),
+            gauges: Gauges::default(),
+            active: now,
+            idle_limit: setup.idle_limit,
             tap: Tap::default(),
-            counted: None,
         }
     }
 
     pub fn floor(&self) -> &Call {
-        &self.call
+        &self.floor
     }
 
-    pub fn is_silent_for(&self, time: Duration) -> bool {
-        self.active.elapsed() >= time
+    /// Whether it has been silent for longer than it may be.
+    pub fn is_idle(&self, now: Instant) -> bool {
+        self.idle_limit.is_some_and(|limit| now - self.active >= limit)
     }
 
-    /// Brings the call in line with a revised plan.
+    /// Brings the call in line with a new set-up, as one change.
     pub fn set_up(&mut self, setup: Setup, step: &mut Step) {
-        let staying: HashSet<Leg> = setup.links.iter().map(|link| link.leg).collect();
-        let mut leaving: Vec<Leg> =
-            self.peers.iter().map(|peer| peer.link.leg).filter(|leg| !staying.contains(leg)).collect();
-        // A talker goes last, so that its floor is not granted to one who is leaving too.
-        leaving
-            .sort_by_key(|&leg| self.call.talkers().any(|talker| leg == Leg::Participant(talker.path().participant)));
-        (self.partner, self.order, self.active) = (setup.partner, setup.order, step.now);
-        self.call.configure(setup.settings, step);
-        let changed: Vec<Arc<PlacedLeg>> = setup.links.into_iter().filter(|link| self.attach(link, step)).collect();
-        leaving.into_iter().for_each(|leg| self.detach(leg, step));
-        changed.iter().for_each(|link| self.make_implicit_request(link, step));
+        let staying: HashSet<Leg> = setup.legs.iter().map(|placed| placed.leg).collect();
+        let mut leaving: Vec<Leg> = self.peers.iter().map(|peer| peer.placed.leg).collect();
+        leaving.retain(|leg| !staying.contains(leg));
+        (self.partner, self.order, self.idle_limit) = (setup.partner, setup.order, setup.idle_limit);
+        self.active = step.now;
+
+        step.is_partial = true;
+        // They go first, so that the floor is not granted to one of them, and newcomers are briefed on the outcome.
+        self.floor.leave(&leaving.iter().filter_map(|leg| leg.reference()).collect::<Vec<_>>(), step);
+        self.floor.configure(setup.settings, step);
+        let changed: Vec<_> = setup.legs.into_iter().filter(|placed| self.attach(placed, step)).collect();
+        if leaving.contains(&Leg::Controller) {
+            self.floor.split(step);
+            self.floor.forget_controller();
+        }
+        // Only now, or ports that pass from those who leave to those who come would be closed in between.
+        leaving.into_iter().for_each(|leg| self.detach(leg));
+        self.conclude(&changed, step);
     }
 
-    pub fn join(&mut self, link: Arc<PlacedLeg>, step: &mut Step) {
+    /// Makes the requests that came with the offers of these legs, and then tells each who waits its place, once.
+    pub(super) fn conclude(&mut self, changed: &[Arc<PlacedLeg>], step: &mut Step) {
+        step.is_partial = true;
+        changed.iter().for_each(|placed| self.make_implicit_request(placed, step));
+        step.is_partial = false;
+        self.floor.on_timeout(step);
+    }
+
+    pub fn join(&mut self, placed: Arc<PlacedLeg>, step: &mut Step) {
         self.active = step.now;
-        self.peers.reopen(link.leg, step.now);
-        if self.attach(&link, step) {
-            self.make_implicit_request(&link, step);
+        self.peers.reopen(placed.leg, step.now);
+        if self.attach(&placed, step) {
+            self.make_implicit_request(&placed, step);
         }
     }
 
-    /// Says whether the link is new to the call.
-    fn attach(&mut self, link: &Arc<PlacedLeg>, step: &mut Step) -> bool {
-        let earlier = self.peers.get(link.leg).map(|peer| &peer.link);
-        if earlier.is_some_and(|earlier| Arc::ptr_eq(earlier, link)) {
+    pub fn leave(&mut self, participant: Leg, step: &mut Step) {
+        self.active = step.now;
+        self.floor.leave(participant.reference().as_slice(), step);
+        self.detach(participant);
+    }
+
+    /// Says whether the leg is new to the call, or has changed.
+    fn attach(&mut self, placed: &Arc<PlacedLeg>, step: &mut Step) -> bool {
+        let earlier = self.peers.get(placed.leg).map(|peer| &peer.placed);
+        if earlier.is_some_and(|earlier| Arc::ptr_eq(earlier, placed)) {
             return false;
         }
-        let floor_address = |link: &PlacedLeg| link.remote().addresses[Plane::Floor as usize];
-        match link.leg {
+        let floor_address = |placed: &PlacedLeg| placed.remote().addresses[Plane::Floor as usize];
+        let has_moved = earlier.is_some_and(|earlier| floor_address(earlier) != floor_address(placed));
+        match placed.leg {
             Leg::Participant(reference) => {
-                self.call.join(reference, link.profile(), step);
-                let has_moved = |earlier: &PlacedLeg| floor_address(earlier) != floor_address(link);
-                if earlier.is_some_and(|earlier| has_moved(earlier) || link.is_another_session_than(earlier)) {
-                    self.call.participant_moved(reference, step);
+                self.granted.remove(&reference);
+                self.floor.join(reference, placed.profile(), step);
+                if has_moved || earlier.is_some_and(|earlier| placed.is_another_session_than(earlier)) {
+                    self.floor.participant_moved(reference, step);
                 }
             }
-            Leg::Controller if earlier.is_some_and(|earlier| floor_address(earlier) != floor_address(link)) => {
-                self.call.controller_moved(step)
-            }
+            Leg::Controller if has_moved => self.floor.controller_moved(step),
             Leg::Controller | Leg::Bearer => {}
         }
-        self.peers.attach(link.clone(), step.now);
+        self.peers.attach(placed.clone(), step.now);
         self.audiences.forget();
         true
     }
 
-    /// An `mc_implicit_request` is a Floor Request, at the priority that was negotiated.
-    pub(super) fn make_implicit_request(&mut self, link: &PlacedLeg, step: &mut Step) {
-        let Some((implicit, terms)) = link.implicit_request.zip(link.negotiated()) else { return };
-        let request = Message::new(Kind::FloorRequest, terms.media_ssrc.unwrap_or(link.own.media));
-        let priority = implicit.priority.and_then(|negotiated| self.call.joiners_priority(negotiated));
-        let is_made =
-            self.call.on_message(link.leg, request.with_all(priority.map(Field::FloorPriority)), step).is_ok();
-        let talks = self.call.talkers().any(|talker| link.leg == Leg::Participant(talker.path().participant));
-        link.granted.store(is_made && talks && implicit.takes_grant, Ordering::Relaxed);
-    }
-
-    pub fn detach(&mut self, leg: Leg, step: &mut Step) {
-        match leg {
-            Leg::Participant(reference) => self.call.leave(reference, step),
-            Leg::Controller => {
-                self.call.split(step);
-                self.call.forget_controller();
-            }
-            Leg::Bearer => {}
-        }
+    fn detach(&mut self, leg: Leg) {
+        leg.reference().map(|reference| self.granted.remove(&reference));
         self.peers.detach(leg);
         self.audiences.forget();
     }
 
+    /// An `mc_implicit_request` is a Floor Request, at the priority that was negotiated.
+    fn make_implicit_request(&mut self, placed: &PlacedLeg, step: &mut Step) {
+        let Some((implicit, terms)) = placed.implicit_request.zip(placed.negotiated()) else { return };
+        let request = Message::new(Kind::FloorRequest, terms.media_ssrc.unwrap_or(placed.own.media));
+        let priority = implicit.priority.and_then(|negotiated| self.floor.joiners_priority(negotiated));
+        let outcome = self.floor.on_message(placed.leg, request.with_all(priority.map(Field::FloorPriority)), step);
+        if outcome.is_ok() && implicit.takes_grant && self.floor.may_talk(placed.leg) {
+            placed.granted.store(true, Relaxed);
+            self.granted.extend(placed.leg.reference());
+        }
+    }
+
     pub fn split(&mut self, order: Order, step: &mut Step) {
-        self.order = order;
-        self.call.split(step);
+        (self.order, self.active) = (order, step.now);
+        self.floor.split(step);
     }
 
     pub fn merge(&mut self, setup: Setup, is_another_controller: bool, step: &mut Step) {
         self.set_up(setup, step);
         if is_another_controller {
-            self.call.forget_controller();
+            self.floor.forget_controller();
         }
-        self.call.merge(step);
-    }
-
-    pub(super) fn on_timeout(&mut self, step: &mut Step) {
-        self.call.on_timeout(step);
-    }
-
-    pub(super) fn end(&mut self, step: &mut Step) {
-        self.call.end(step);
-    }
-
-    pub(super) fn update_gauges(&mut self, metrics: &Metrics) {
-        let share = Share {
-            role: self.call.role(),
-            participants: self.call.participant_count(),
-            queued: self.call.queue().count(),
-            is_lost: self.call.is_partner_lost(),
-            partner: self.partner.clone(),
-        };
-        let numbers =
-            |share: &Share| (share.role, share.participants, share.queued, share.is_lost, Arc::as_ptr(&share.partner));
-        if self.counted.as_ref().map(numbers) != Some(numbers(&share)) {
-            self.clear_gauges(metrics);
-            self.counted.insert(share).add_to(metrics, 1);
-        }
-    }
-
-    pub(super) fn clear_gauges(&mut self, metrics: &Metrics) {
-        if let Some(share) = self.counted.take() {
-            share.add_to(metrics, -1);
-        }
-    }
-}
-
-impl Share {
-    fn add_to(&self, metrics: &Metrics, sign: i64) {
-        let role = metrics.role(self.role);
-        role.calls.add(sign);
-        role.participants.add(sign * self.participants as i64);
-        role.queued_requests.add(sign * self.queued as i64);
-        self.partner.calls.add(sign);
-        self.partner.lost_calls.add(sign * i64::from(self.is_lost));
+        self.floor.merge(step);
     }
 }

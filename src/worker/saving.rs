@@ -7,64 +7,101 @@ use strum::VariantArray;
 
 use super::running::RunningCall;
 use crate::floor::{Leg, Reference, Role, Step};
-use crate::store::{FloorRecord, Latch, Store};
+use crate::store::{Changes, FloorRecord, Latch, Store};
 use crate::transport::nat::Evidence;
-use crate::transport::ports::Plane;
+use crate::transport::peers::Peer;
+use crate::transport::remote::Plane;
 
-impl RunningCall {
-    pub(super) fn floor_record(&self) -> FloorRecord {
-        let (mut latched, mut granted) = (Vec::new(), Vec::new());
-        for peer in self.peers.iter() {
-            let leg = peer.link.leg.reference().map(|reference| reference.0);
-            if peer.link.spec.latch == Some(true) {
-                let learnt =
-                    |(plane, declared)| Some(Latch { leg, plane: plane as u8, declared, port: peer.learnt(plane)? });
-                latched.extend(peer.link.remote().declared().filter_map(learnt));
-            }
-            granted.extend(leg.filter(|_| peer.link.granted.load(Relaxed)));
+/// What the store was last given of a call.
+#[derive(Default)]
+pub struct Saved(Option<Arc<FloorRecord>>);
+
+impl Saved {
+    /// Hands the store what has changed. Says whether it is up to date then.
+    pub fn write_behind(&mut self, call: &mut RunningCall, store: &Store) -> bool {
+        let floor = Some(record(call)).filter(|floor| self.0.as_deref() != Some(floor)).map(Arc::new);
+        if floor.is_none() && call.peers.moved.is_empty() {
+            return true;
         }
-        let (reference, snapshot) = (self.reference.0, self.call.snapshot());
-        FloorRecord { reference, order: self.order.number, snapshot, latched, granted }
-    }
-
-    /// Hands the floor to the store, if it has changed. Says whether the store is up to date then.
-    pub(super) fn write_behind(&mut self, store: &Store) -> bool {
-        let floor = Arc::new(self.floor_record());
-        let is_taken = self.saved.as_ref() == Some(&floor) || store.write_behind(&self.id, &floor);
+        let is_taken = store.write_behind(update(call, floor.clone()));
         if is_taken {
-            self.saved = Some(floor);
+            self.0 = floor.or(self.0.take());
+            call.peers.moved.clear();
         }
         is_taken
     }
 
-    /// Carries on from a stored floor, which may be older than the plan.
-    pub(super) fn resume(&mut self, floor: FloorRecord, step: &mut Step) {
-        let participant = |reference| Leg::Participant(Reference(reference));
-        for latch in &floor.latched {
-            let leg = latch.leg.map_or(Leg::Controller, participant);
-            let Some(&plane) = Plane::VARIANTS.get(usize::from(latch.plane)) else { continue };
-            let declared =
-                self.peers.get(leg).and_then(|peer| Some((peer.reader, peer.link.remote().addresses[plane as usize]?)));
-            if let Some((reader, _)) = declared.filter(|(_, address)| *address == latch.declared)
-                && self.peers.identify(reader, plane, (latch.declared.ip(), latch.port).into()) == Some(leg)
-            {
-                self.peers.admit(leg, (plane, latch.port), Evidence::None, || false, step.now);
+    /// Carries on from a stored floor, which may be older than the call's set-up.
+    pub fn resume(call: &mut RunningCall, floor: FloorRecord, latches: &[Latch], step: &mut Step) -> Self {
+        let outdated = latches.iter().filter(|latch| learn_again(call, latch, step).is_none()).map(Latch::owner);
+        call.peers.moved = outdated.collect();
+        for reference in floor.granted.iter().copied().map(Reference) {
+            if let Some(peer) = call.peers.get(Leg::Participant(reference)) {
+                peer.placed.granted.store(true, Relaxed);
+                call.granted.insert(reference);
             }
         }
-        for peer in floor.granted.iter().filter_map(|&reference| self.peers.get(participant(reference))) {
-            peer.link.granted.store(true, Relaxed);
-        }
-        let ordered = self.call.role();
-        self.call.resume(&floor.snapshot, step);
-        if floor.order != self.order.number || self.peers.get(Leg::Controller).is_none() {
+        let ordered = call.floor.role();
+        call.floor.resume(&floor.snapshot, step);
+        if floor.order != call.order.number || call.peers.get(Leg::Controller).is_none() {
             match ordered {
-                Role::Controlling => self.call.split(step),
+                Role::Controlling => call.floor.split(step),
                 Role::NonControlling => {
-                    self.call.forget_controller();
-                    self.call.merge(step);
+                    call.floor.forget_controller();
+                    call.floor.merge(step);
                 }
             }
         }
-        self.saved = Some(floor.into());
+        Self(Some(floor.into()))
     }
+}
+
+/// What stores the call exactly as it stands.
+pub fn last_state(call: &RunningCall) -> impl FnOnce(&mut Changes) + Send + use<> {
+    update(call, Some(record(call).into()))
+}
+
+/// The legs whose learnt ports the store may hold.
+pub fn latched_legs(call: &RunningCall) -> Vec<Leg> {
+    let latched = call.peers.iter().filter(|peer| peer.has_learnt()).map(|peer| peer.placed.leg);
+    latched.chain(call.peers.moved.iter().copied()).collect()
+}
+
+fn record(call: &RunningCall) -> FloorRecord {
+    FloorRecord {
+        reference: call.reference.0,
+        order: call.order.number,
+        snapshot: call.floor.snapshot(),
+        latched: Vec::new(),
+        granted: call.granted.iter().map(|reference| reference.0).collect(),
+    }
+}
+
+/// It is encoded where it is called, which is not on the worker.
+fn update(call: &RunningCall, floor: Option<Arc<FloorRecord>>) -> impl FnOnce(&mut Changes) + Send + use<> {
+    let (id, reference) = (call.id.clone(), call.reference.0);
+    let learnt = |&leg: &Leg| (leg, call.peers.get(leg).map(latches).unwrap_or_default());
+    let moved: Vec<_> = call.peers.moved.iter().map(learnt).collect();
+    move |changes| {
+        floor.iter().for_each(|floor| changes.floor(&id, Some(floor)));
+        moved.into_iter().for_each(|(leg, latches)| changes.latches(&id, reference, leg, latches));
+    }
+}
+
+fn latches(peer: &Peer) -> Vec<Latch> {
+    let leg = peer.placed.leg.reference().map(|reference| reference.0);
+    let learnt = |(plane, declared)| Some(Latch { leg, plane: plane as u8, declared, port: peer.learnt(plane)? });
+    peer.placed.remote().declared().filter_map(learnt).collect()
+}
+
+/// `None` if the leg has gone or moved since, or if the port is another's now.
+fn learn_again(call: &mut RunningCall, latch: &Latch, step: &Step) -> Option<()> {
+    let (leg, plane) = (latch.owner(), *Plane::VARIANTS.get(usize::from(latch.plane))?);
+    let peer =
+        call.peers.get(leg).filter(|peer| peer.placed.remote().addresses[plane as usize] == Some(latch.declared))?;
+    call.peers
+        .identify(peer.reader(), plane, (latch.declared.ip(), latch.port).into())
+        .filter(|&owner| owner == leg)?;
+    call.peers.admit(leg, (plane, latch.port), Evidence::None, || false, step.now);
+    Some(())
 }

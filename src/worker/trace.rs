@@ -10,7 +10,8 @@ use tokio::sync::broadcast;
 use utoipa::ToSchema;
 
 use crate::discard::Discard;
-use crate::transport::ports::{Plane, Ports};
+use crate::transport::ports::Ports;
+use crate::transport::remote::Plane;
 
 /// How far a reader may fall behind before it misses packets.
 const BACKLOG: usize = 4096;

@@ -13,7 +13,7 @@ use crate::floor::path::Path;
 use crate::floor::request::Request;
 use crate::floor::talkers::{Permission, Talker};
 use crate::floor::timer::{Repeat, millis};
-use crate::floor::{Event, Hears, Reference, Step};
+use crate::floor::{Event, Hears, Step};
 use crate::wire::Message;
 use crate::wire::codes::{deny, revoke};
 
@@ -215,10 +215,10 @@ impl Arbitration {
         }
     }
 
-    /// Withdraws all that a leaving participant holds.
-    pub fn on_leaving(&mut self, group: &mut Group, leaver: Reference, step: &mut Step) {
-        group.queue.remove_where(|request| request.path.participant == leaver);
-        while let Some(path) = group.talkers.find(|talker| talker.path().participant == leaver) {
+    /// Withdraws all that leaving participants hold.
+    pub fn on_leaving(&mut self, group: &mut Group, is_leaving: impl Fn(&Path) -> bool, step: &mut Step) {
+        group.queue.remove_where(|request| is_leaving(&request.path));
+        while let Some(path) = group.talkers.find(|talker| is_leaving(talker.path())) {
             self.end_burst(group, &path, step);
         }
     }
@@ -274,7 +274,8 @@ fn answer_those_who_wait(group: &mut Group, step: &mut Step) {
         request.is_listed = true;
         let place = messages::place(index, request);
         let reminder = request.told_at().filter(|_| !request.path.is_direct()).map(|at| at + REMINDER_INTERVAL);
-        if request.can_queue && (request.is_untold(place) || reminder.is_some_and(|at| step.is_due(at))) {
+        let is_due = request.is_untold(place) || reminder.is_some_and(|at| step.is_due(at));
+        if request.can_queue && is_due && !step.is_partial {
             request.tell(place, group.ssrc, step);
         }
     }

@@ -42,7 +42,7 @@ pub fn find(relay: &mut Relay, message: &Message) -> Result<(Addressee, Message)
     }
     // Who has left may not have been stored before a restart.
     let may_have_left = roster.has_left(participant) || relay.role.watch.is_recovering(relay.step.now);
-    (roster.get(participant).is_some() || may_have_left)
+    (roster.has(participant) || may_have_left)
         .then_some((Addressee::Path(path), inner))
         .ok_or(Discard::UnknownReference)
 }

@@ -59,7 +59,7 @@ pub fn on_poll_answered(relay: &mut Relay, answer: Message) -> bool {
 /// A Floor Taken or Floor Idle for one path. Says whether that got it.
 pub fn on_message_for_one(relay: &mut Relay, path: &Path, message: Message) -> bool {
     let for_all = message.clone().without(id::TRACK_INFO);
-    if relay.is_aggregating() || relay.group.roster.get(path.participant).is_none() {
+    if relay.is_aggregating() || !relay.group.roster.has(path.participant) {
         take_note(relay, &for_all);
         announce_if_news(relay, for_all);
         return false;

@@ -322,7 +322,7 @@ fn is_head(relay: &Relay, path: &Path) -> bool {
 }
 
 fn has_left(relay: &Relay, path: &Path) -> bool {
-    relay.group.roster.get(path.participant).is_none()
+    !relay.group.roster.has(path.participant)
 }
 
 /// Whether the path is known to have had a request, which is over. One that we know nothing of gets what comes for it.

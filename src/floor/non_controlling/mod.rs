@@ -154,16 +154,16 @@ impl Relay<'_> {
         Ok(route)
     }
 
-    /// Gives up all that a leaving participant holds at the controller.
-    pub fn on_leaving(&mut self, leaver: Reference) {
+    /// Gives up all that leaving participants hold at the controller.
+    pub fn on_leaving(&mut self, is_leaving: impl Fn(&Path) -> bool) {
         // The queue goes first, or the controller would grant the talker's floor to one who is leaving too.
-        for request in self.group.queue.remove_where(|request| request.path.participant == leaver) {
+        for request in self.group.queue.remove_where(|request| is_leaving(&request.path)) {
             self.uplink.withdraw(self.group, &request, self.step.now);
         }
-        while let Some(path) = self.group.talkers.find(|talker| talker.path().participant == leaver) {
+        while let Some(path) = self.group.talkers.find(|talker| is_leaving(talker.path())) {
             self.end_burst(&path);
         }
-        self.role.backlog.forget(|path| path.participant == leaver);
+        self.role.backlog.forget(is_leaving);
     }
 
     /// Ends a permission on our own account, and owes the controller its Floor Release.

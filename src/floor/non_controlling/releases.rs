@@ -57,8 +57,8 @@ impl Releases {
         let debt = earlier.filter(|_| debt == Debt::None).map_or(debt, |earlier| earlier.debt);
         self.closed.push(Closed { sender, debt, due });
         for (is_settled, limit) in [(true, MAX_SETTLED), (false, MAX_OWED)] {
-            let alike = self.closed.iter().zip(0..).filter(|(closed, _)| (closed.debt == Debt::None) == is_settled);
-            if let Some((_, oldest)) = alike.collect::<Vec<_>>().into_iter().rev().nth(limit) {
+            let alike = self.closed.iter().enumerate().filter(|(_, closed)| (closed.debt == Debt::None) == is_settled);
+            if let Some((oldest, _)) = alike.rev().nth(limit) {
                 self.closed.remove(oldest);
             }
         }

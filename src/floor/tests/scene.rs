@@ -117,7 +117,7 @@ impl Scene {
         let now = Instant::now();
         let mut call = Call::new(settings.clone(), role, 9, Reference(POLL), now);
         let profiles = Vec::from_iter(NAMES[..3].iter().map(|name| (Reference(reference(name)), profile(name))));
-        profiles.iter().for_each(|(reference, profile)| call.enrol(*reference, profile.clone()));
+        call.enrol(profiles.iter().cloned());
         Self { call, now, notes: Vec::new(), settings, profiles, inboxes: HashMap::new(), sequence: 0 }
     }
 
@@ -214,7 +214,7 @@ impl Scene {
 
     pub fn leaves(&mut self, name: &str) {
         self.profiles.retain(|(_, profile)| *profile.id != *name);
-        self.act(|call, step| call.leave(Reference(reference(name)), step));
+        self.act(|call, step| call.leave(&[Reference(reference(name))], step));
     }
 
     /// Starts the call again from a snapshot.
@@ -222,7 +222,7 @@ impl Scene {
         let mut stored = stored.clone();
         stored.skip_ahead();
         self.call = Call::new(self.settings.clone(), self.call.role(), 9, Reference(POLL), self.now);
-        self.profiles.iter().for_each(|(reference, profile)| self.call.enrol(*reference, profile.clone()));
+        self.call.enrol(self.profiles.iter().cloned());
         self.forget();
         self.act(|call, step| call.resume(&stored, step));
     }

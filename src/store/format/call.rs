@@ -20,7 +20,7 @@ struct_form! {
         ssrc: u32,
         reference: u32,
         merged_in: bool,
-        superseded: Option<LegV1>,
+        superseded: Option<Box<LegV1>>,
         order: OrderV1,
         listed: Vec<u32>,
     }
@@ -55,6 +55,7 @@ struct_form! {
         timers: Option<TimersV1>,
         on_partner_loss: Option<OnPartnerLossV1>,
         partner_timeout_ms: Option<u32>,
+        idle_seconds: Option<u32>,
         talkers: Option<Vec<TalkerEntryV1>>,
         queue: Option<Vec<QueueEntryV1>>,
         partner_lost: Option<bool>,

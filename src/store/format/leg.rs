@@ -10,7 +10,7 @@ use zeroize::ZeroizeOnDrop;
 use super::LegRecord;
 use super::form::{Stored, enum_form, struct_form};
 use crate::floor::Hears;
-use crate::session::{LegSpec, Negotiated, OwnSsrcs, RelayEnd, SdpType, Secret, Session, SrtcpSpec, Stage};
+use crate::session::{KeptLeg, LegSpec, Negotiated, OwnSsrcs, RelayEnd, SdpType, Secret, Session, SrtcpSpec, Stage};
 use crate::wire::sdp::Codec;
 use crate::wire::{FieldIds, TrackInfoLength};
 
@@ -86,6 +86,18 @@ struct_form! {
         key_id: Option<String>,
         rand: Option<SecretV1>,
         cs_id: Option<u8>,
+    }
+}
+
+impl Stored for KeptLeg {
+    type Form = LegV1;
+
+    fn to_form(&self) -> LegV1 {
+        self.spec().to_form()
+    }
+
+    fn from_form(form: LegV1) -> Self {
+        LegSpec::from_form(form).into()
     }
 }
 

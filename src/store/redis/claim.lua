@@ -9,6 +9,8 @@ end
 -- Epochs follow the clock, so that they still grow after Redis has lost its data.
 local fence = tonumber(redis.call('HGET', head, 'fence')) or 0
 local epoch = math.max(fence + 1, known_epoch + 1, tonumber(redis.call('TIME')[1]))
+-- A Redis that is out of memory lets a script run to its end if its first write is a deletion.
+redis.call('DEL', lease)
 redis.call('HSET', head, 'fence', epoch)
 redis.call('SET', lease, node, 'PX', lease_ms)
 return epoch

@@ -1,33 +1,121 @@
-//! Reaching Redis, without ever waiting long for it.
+//! Reaching one server, without ever waiting long for it.
 
+use std::path::Path;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
-use redis::{Client, ConnectionAddr, ErrorKind, IntoConnectionInfo, RedisError, RedisResult, TlsCertificates};
+use redis::{Client, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates};
+use zeroize::Zeroizing;
 
-use crate::config::{StateConfig, read_secret};
+use super::refusal::{SILENT, explain};
+use crate::config::read_secret;
 use crate::session::Invalid;
 use crate::store::Fault;
 
-const SILENT: &str = "Redis does not answer";
 const CONNECT_TIME: Duration = Duration::from_secs(1);
 /// How long the store's thread itself waits for a connection: for the first, and for any later one.
 const FIRST_WAIT: Duration = Duration::from_secs(3);
 const LATER_WAIT: Duration = Duration::from_millis(10);
 
-/// A connection that is made anew after any failure, so that no late answer is taken for the next one.
+/// A server, and how to log in there.
+///
+/// The crate would report any refusal of a login as a wrong password, so it is only given the address.
+#[derive(Clone)]
+pub struct Target {
+    /// What messages call it, and the key that names its password file.
+    name: String,
+    password_key: &'static str,
+    client: Client,
+    user: Option<String>,
+    password: Option<Zeroizing<String>>,
+    database: i64,
+}
+
+impl Target {
+    /// Each of `url` and `password` comes with its key in `[state]`. Errors never quote the URL, which may hold a password.
+    pub fn new(
+        (url_key, url): (&str, &str),
+        (password_key, password): (&'static str, Option<&Path>),
+        authority: Option<&Path>,
+    ) -> Result<Self, Invalid> {
+        let blame = |key: &str, why: &dyn std::fmt::Display| Invalid::new(key, format_args!("{why:#}")).within("state");
+        let info = url.trim().into_connection_info();
+        let info = info.map_err(|_| blame(url_key, &"must be like redis://HOST:PORT or rediss://HOST:PORT"))?;
+        let given = info.redis_settings().clone();
+        let from_file = password.map(read_secret).transpose().map_err(|cause| blame(password_key, &cause))?;
+        let password = from_file.as_ref().map(|secret| secret.as_str()).or(given.password());
+        let info = info.set_redis_settings(RedisConnectionInfo::default().set_skip_set_lib_name());
+        let client = match authority.filter(|_| matches!(info.addr(), ConnectionAddr::TcpTls { .. })) {
+            Some(path) => certificates(path)
+                .and_then(|certificates| Ok(Client::build_with_tls(info, certificates)?))
+                .map_err(|cause| blame("ca_file", &cause))?,
+            None => Client::open(info).map_err(|cause| blame(url_key, &cause))?,
+        };
+        let (user, password) = (given.username().map(String::from), password.map(|text| text.to_owned().into()));
+        Ok(Self { name: "Redis".into(), password_key, client, user, password, database: given.db() })
+    }
+
+    pub fn named(self, name: String) -> Self {
+        Self { name, ..self }
+    }
+
+    pub fn address(&self) -> &ConnectionAddr {
+        self.client.get_connection_info().addr()
+    }
+
+    /// Another server that is reached in the same way.
+    pub fn at(&self, (new_host, new_port): &(String, u16)) -> Self {
+        let mut address = self.address().clone();
+        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } = &mut address {
+            (*host, *port) = (new_host.clone(), *new_port);
+        }
+        let client = Client::open(self.client.get_connection_info().clone().set_addr(address));
+        Self { client: client.expect("an address that has been parsed needs no parsing"), ..self.clone() }
+    }
+
+    fn connect(&self) -> RedisResult<redis::Connection> {
+        let mut open = self.client.get_connection_with_timeout(CONNECT_TIME)?;
+        set_patience(&open, CONNECT_TIME)?;
+        if let Some(password) = &self.password {
+            redis::cmd("AUTH").arg(&self.user).arg(password.as_str()).exec(&mut open)?;
+        }
+        if self.database != 0 {
+            redis::cmd("SELECT").arg(self.database).exec(&mut open)?;
+        }
+        redis::cmd("PING").exec(&mut open).map(|()| open)
+    }
+
+    fn explain<T>(&self, outcome: RedisResult<T>) -> Result<T, Fault> {
+        outcome.map_err(|cause| explain(&cause, &self.name, self.password_key))
+    }
+}
+
+fn certificates(authority: &Path) -> anyhow::Result<TlsCertificates> {
+    let pem = read_secret(authority)?;
+    anyhow::ensure!(pem.contains("BEGIN CERTIFICATE"), "{} holds no certificate in PEM", authority.display());
+    Ok(TlsCertificates { client_tls: None, root_cert: Some(pem.as_bytes().into()) })
+}
+
+/// A connection that is made anew after a failure, so that no late answer is taken for the next one.
 ///
 /// It is made on a thread of its own, because looking a name up has no time limit.
 pub struct Connection {
-    client: Client,
+    target: Target,
     open: Option<redis::Connection>,
     opening: Option<Receiver<RedisResult<redis::Connection>>>,
     wait: Duration,
+    /// Why it is not open.
+    fault: Fault,
 }
 
 impl Connection {
-    pub fn new(client: Client) -> Self {
-        Self { client, open: None, opening: None, wait: FIRST_WAIT }
+    pub fn new(target: Target) -> Self {
+        let fault = Fault::Down(format!("{} {SILENT}", target.name));
+        Self { target, open: None, opening: None, wait: FIRST_WAIT, fault }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.open.is_some()
     }
 
     pub fn with<T>(
@@ -35,72 +123,31 @@ impl Connection {
         patience: Duration,
         act: impl FnOnce(&mut redis::Connection) -> RedisResult<T>,
     ) -> Result<T, Fault> {
-        let mut open = self.open.take().map_or_else(|| self.reconnect(), Ok)?;
-        set_patience(&open, patience)?;
-        let answer = act(&mut open)?;
-        self.open = Some(open);
-        Ok(answer)
+        let outcome = self.open.take().map_or_else(|| self.reconnect(), Ok).and_then(|mut open| {
+            let answer = self.target.explain(set_patience(&open, patience).and_then(|()| act(&mut open)));
+            self.open = matches!(answer, Ok(_) | Err(Fault::OutOfMemory)).then_some(open);
+            answer
+        });
+        outcome.inspect_err(|fault| self.fault = fault.clone())
     }
 
     fn reconnect(&mut self) -> Result<redis::Connection, Fault> {
         let opening = self.opening.take().unwrap_or_else(|| {
-            let ((done, opening), client) = (mpsc::channel(), self.client.clone());
+            let ((done, opening), target) = (mpsc::channel(), self.target.clone());
             // A thread that cannot be started shows as one that has gone.
-            let _ = std::thread::Builder::new().name("connect".into()).spawn(move || drop(done.send(connect(&client))));
+            let _ = std::thread::Builder::new().name("connect".into()).spawn(move || drop(done.send(target.connect())));
             opening
         });
         match opening.recv_timeout(std::mem::replace(&mut self.wait, LATER_WAIT)) {
-            Ok(outcome) => Ok(outcome?),
+            Ok(outcome) => self.target.explain(outcome),
             Err(cause) => {
                 self.opening = (cause == RecvTimeoutError::Timeout).then_some(opening);
-                Err(Fault::Down(SILENT.into()))
+                Err(self.fault.clone())
             }
         }
     }
 }
 
-fn connect(client: &Client) -> RedisResult<redis::Connection> {
-    let mut open = client.get_connection_with_timeout(CONNECT_TIME)?;
-    set_patience(&open, CONNECT_TIME)?;
-    redis::cmd("PING").exec(&mut open).map(|()| open)
-}
-
 fn set_patience(open: &redis::Connection, patience: Duration) -> RedisResult<()> {
     open.set_read_timeout(Some(patience)).and_then(|()| open.set_write_timeout(Some(patience)))
-}
-
-/// Its errors never quote the URL, which may hold a password.
-pub fn client(state: &StateConfig) -> Result<Client, Invalid> {
-    let blame = |key: &str, why: &dyn std::fmt::Display| Invalid::new(key, format_args!("{why:#}")).within("state");
-    let url = state.url.as_deref().unwrap_or_default().trim();
-    let target = url
-        .into_connection_info()
-        .map_err(|_| blame("url", &"must be like redis://HOST:PORT or rediss://HOST:PORT"))?;
-    let mut settings = target.redis_settings().clone().set_skip_set_lib_name();
-    if let Some(path) = &state.password_file {
-        settings = settings.set_password(read_secret(path).map_err(|cause| blame("password_file", &cause))?.as_str());
-    }
-    let target = target.set_redis_settings(settings);
-    let Some(path) = &state.ca_file else { return Client::open(target).map_err(|cause| blame("url", &cause)) };
-    let with_authority = || {
-        anyhow::ensure!(matches!(target.addr(), ConnectionAddr::TcpTls { .. }), "needs a rediss:// URL");
-        let pem = read_secret(path)?;
-        anyhow::ensure!(pem.contains("BEGIN CERTIFICATE"), "{} holds no certificate in PEM", path.display());
-        Ok(Client::build_with_tls(
-            target,
-            TlsCertificates { client_tls: None, root_cert: Some(pem.as_bytes().into()) },
-        )?)
-    };
-    with_authority().map_err(|cause| blame("ca_file", &cause))
-}
-
-impl From<RedisError> for Fault {
-    fn from(cause: RedisError) -> Self {
-        let is_refused = cause.kind() == ErrorKind::AuthenticationFailed || cause.code() == Some("NOAUTH");
-        match is_refused {
-            true => Self::WrongPassword,
-            false if cause.is_timeout() => Self::Down(SILENT.into()),
-            false => Self::Down(format!("Redis: {cause}")),
-        }
-    }
 }

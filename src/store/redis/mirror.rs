@@ -2,13 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
+use std::sync::Arc;
+
 use super::remote::Records;
 use crate::store::contents::Reader;
 use crate::store::format::{self, INDICES_KEY, VERSION_KEY, Value, call_of, is_floor};
-use crate::store::{Changes, Contents, Fault};
+use crate::store::{Changes, Contents, Fault, StoredCall};
 
 /// Beyond this many keys that Redis lacks, a refill takes the place of the list.
 const MAX_UNSENT: usize = 200_000;
+/// A standby prepares calls with about this many records at a time, so that it is never busy for long.
+const PORTION: usize = 1000;
 
 #[derive(Default)]
 pub struct Mirror {
@@ -16,11 +20,24 @@ pub struct Mirror {
     /// The keys that this node has changed, and Redis has not taken yet.
     unsent: BTreeSet<String>,
     pub needs_refill: bool,
+    /// On a standby: the calls that differ from what it has prepared, other than in their floors.
+    unprepared: Option<BTreeSet<String>>,
 }
 
 impl Mirror {
     pub fn of(records: Records) -> Self {
         Self { records: records.into_iter().map(|(key, value)| (key, value.into())).collect(), ..Self::default() }
+    }
+
+    /// Takes all that the other node has stored, and drops its own changes.
+    pub fn replace(&mut self, records: Records) {
+        let earlier = std::mem::replace(&mut self.records, Self::of(records).records);
+        if let Some(unprepared) = &mut self.unprepared {
+            let changed = earlier.iter().filter(|(key, value)| self.records.get(*key) != Some(value));
+            let added = self.records.iter().filter(|(key, _)| !earlier.contains_key(*key));
+            unprepared.extend(changed.chain(added).filter_map(|(key, _)| prepared_from(key)).map(String::from));
+        }
+        self.sent();
     }
 
     /// Takes changes that the other node made.
@@ -43,6 +60,9 @@ impl Mirror {
     }
 
     fn set(&mut self, key: String, value: Option<Value>) {
+        if let Some((unprepared, call)) = self.unprepared.as_mut().zip(prepared_from(&key)) {
+            unprepared.insert(call.into());
+        }
         match value {
             Some(value) => self.records.insert(key, value),
             None => self.records.remove(&key),
@@ -81,6 +101,18 @@ impl Mirror {
         }
     }
 
+    /// The keys that Redis is to delete, of the calls that it need take nothing else for. No change is sent by halves.
+    pub fn deletions(&self) -> Vec<String> {
+        let is_put = |key: &&String| self.records.contains_key(*key);
+        let growing: HashSet<&str> =
+            self.unsent.iter().filter(|key| !is_floor(key) && is_put(key)).map(|key| call_of(key)).collect();
+        self.unsent.iter().filter(|key| !is_put(key) && !growing.contains(call_of(key))).cloned().collect()
+    }
+
+    pub fn sent_only(&mut self, keys: &[String]) {
+        keys.iter().for_each(|key| _ = self.unsent.remove(key));
+    }
+
     pub fn sent(&mut self) {
         (self.unsent, self.needs_refill) = (BTreeSet::new(), false);
     }
@@ -106,14 +138,49 @@ impl Mirror {
         }
     }
 
-    /// Its leftovers include the rest of any damaged call.
-    pub fn contents(&self) -> Contents {
+    /// From here on, it keeps track of what a standby has yet to prepare.
+    pub fn count_all_as_unprepared(&mut self) {
+        self.unprepared =
+            Some(self.records.keys().filter_map(|key| key.strip_suffix("\tcall")).map(String::from).collect());
+    }
+
+    /// See [`Store::changed_calls`](crate::store::Store::changed_calls).
+    pub fn next_to_prepare(&mut self) -> (Vec<String>, Vec<StoredCall>) {
+        let (mut reader, mut ids, mut count) = (Reader::default(), Vec::new(), 0);
+        while let Some(id) = self.unprepared.as_mut().filter(|_| count < PORTION).and_then(BTreeSet::pop_first) {
+            count += 1;
+            for (key, value) in self.records.range(format!("{id}\t")..).take_while(|(key, _)| call_of(key) == id) {
+                reader.add(key, value);
+                count += 1;
+            }
+            ids.push(id);
+        }
+        (ids, reader.finish().calls)
+    }
+
+    /// What a node that has `prepared` these calls needs to serve. Its leftovers include the rest of any damaged call.
+    pub fn contents(&mut self, mut prepared: HashSet<Arc<str>>) -> Contents {
+        let unprepared = self.unprepared.take();
+        prepared.retain(|id| unprepared.as_ref().is_some_and(|unprepared| !unprepared.contains(&**id)));
         let mut reader = Reader::default();
-        self.records.iter().for_each(|(key, value)| reader.add(key, value));
+        for (key, value) in &self.records {
+            let (call, part) = key.split_at(call_of(key).len());
+            if matches!(part, "\tcall" | "\tfloor") || !prepared.contains(call) {
+                reader.add(key, value);
+            }
+        }
         let mut contents = reader.finish();
+        let calls = contents.calls.iter().map(|call| call.id.clone());
+        contents.unchanged = calls.filter(|id| prepared.contains(id)).collect();
         let damaged: HashSet<&str> = contents.damaged.iter().map(|key| call_of(key)).collect();
         let remains = self.records.keys().filter(|key| !damaged.is_empty() && damaged.contains(call_of(key)));
         contents.leftovers.0.extend(remains.map(|key| (key.clone(), None)));
         contents
     }
+}
+
+/// The call whose preparation depends on this key, if any does.
+fn prepared_from(key: &str) -> Option<&str> {
+    let (call, part) = key.split_at(call_of(key).len());
+    (!call.is_empty() && part != "\tfloor").then_some(call)
 }

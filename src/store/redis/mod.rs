@@ -6,19 +6,24 @@
 
 mod connection;
 mod mirror;
+mod refusal;
 mod remote;
+mod server;
 
+use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::bail;
 use tracing::error;
 
-pub use self::connection::client;
 use self::mirror::Mirror;
 use self::remote::{Batch, Position, Remote, Verdict};
+pub use self::server::Server;
 use super::format::decode;
-use super::{Backend, Changes, Contents, Fault, Health, Owner, Reservation, Saved, Status};
+use super::{Backend, Changes, Contents, Fault, Health, Owner, Saved, Status, StoredCall};
 use crate::config::Config;
+use crate::transport::indices::Reservation;
 
 /// How often a standby looks for changes.
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(50);
@@ -29,6 +34,17 @@ const HEARTBEAT: Duration = Duration::from_millis(250);
 const PROOF_OF_LIFE: Duration = Duration::from_millis(1500);
 /// A handover is over within this time.
 const HANDOVER_OVERLAP: Duration = Duration::from_secs(2);
+/// A batch is sent this often at most, to a primary that moves or turns out to need a refill.
+const ATTEMPTS: usize = 4;
+
+/// What a batch holds.
+#[derive(Clone, Copy, PartialEq)]
+enum Portion {
+    All,
+    Deletions,
+    /// It finds out whether Redis has memory again.
+    Nothing,
+}
 
 pub struct Redis {
     remote: Remote,
@@ -58,7 +74,7 @@ impl Redis {
     pub fn open(config: &Config, api_url: Option<String>) -> anyhow::Result<Self> {
         let api_url = config.state.api_url.clone().or(api_url);
         let mut store = Self {
-            remote: Remote::new(client(&config.state)?, config.pair(), api_url),
+            remote: Remote::new(Server::new(&config.state)?, config.pair(), api_url),
             mirror: Mirror::default(),
             position: Position::default(),
             own: Position::default(),
@@ -69,7 +85,7 @@ impl Redis {
             trouble: None,
             failures: 0,
         };
-        if let Err(why @ (Fault::Unusable(_) | Fault::WrongPassword)) = store.attempt(Self::follow) {
+        if let Err(why @ (Fault::Unusable(_) | Fault::Denied(_))) = store.attempt(Self::follow) {
             bail!("cannot use the state of pair {:?} on Redis: {why}", config.pair());
         }
         Ok(store)
@@ -102,7 +118,8 @@ impl Redis {
                 if let calls @ 1.. = self.mirror.changed_calls().len() {
                     error!(calls, "changes that never reached Redis are discarded, because the other node has served");
                 }
-                (self.position, self.mirror) = (stored, Mirror::of(records));
+                self.mirror.replace(records);
+                self.position = stored;
             }
         }
         let readable = self.mirror.check_version();
@@ -151,29 +168,50 @@ impl Redis {
 
     /// Sends all that Redis lacks, which may be nothing, and renews the lease or gives it up.
     fn send(&mut self, is_last: bool) -> Result<(), Fault> {
+        let was_full = self.trouble == Some(Fault::OutOfMemory);
         let outcome = self.attempt(|store| {
             if !store.has_claimed {
                 store.claim_late()?;
             }
-            loop {
-                store.own.version += 1;
-                let (is_refill, records) = (store.mirror.needs_refill, store.mirror.outstanding());
-                match store.remote.write(&Batch { from: store.position, to: store.own, is_refill, is_last, records })? {
-                    Verdict::Written => return Ok(()),
-                    Verdict::Behind => store.mirror.needs_refill = true,
-                    Verdict::Deposed => return Err(Fault::Deposed),
-                }
+            let has_memory = if was_full { store.send_batch(Portion::Nothing, false) } else { Ok(()) };
+            match has_memory.and_then(|()| store.send_batch(Portion::All, is_last)) {
+                Err(Fault::OutOfMemory) => store.send_batch(Portion::Deletions, is_last).and(Err(Fault::OutOfMemory)),
+                outcome => outcome,
             }
         });
-        match outcome {
-            Ok(()) => {
-                self.position = self.own;
-                self.mirror.sent();
-            }
-            Err(Fault::Deposed) => (self.status, self.has_claimed) = (Status::Overtaken, false),
-            Err(_) => {}
+        if outcome == Err(Fault::Deposed) {
+            (self.status, self.has_claimed) = (Status::Overtaken, false);
         }
         outcome
+    }
+
+    /// A Redis that needs a refill can take no part of it.
+    fn send_batch(&mut self, portion: Portion, is_last: bool) -> Result<(), Fault> {
+        let deletions = if portion == Portion::Deletions { self.mirror.deletions() } else { Vec::new() };
+        for _ in 0..ATTEMPTS {
+            let (is_refill, frees) = (self.mirror.needs_refill, portion == Portion::Deletions);
+            let records = match portion {
+                Portion::All => self.mirror.outstanding(),
+                _ if is_refill => return Ok(()),
+                _ => deletions.iter().map(|key| (key.as_str(), &[][..])).collect(),
+            };
+            self.own.version += 1;
+            match self.remote.write(&Batch { from: self.position, to: self.own, is_refill, is_last, frees, records })? {
+                Verdict::Written => {
+                    self.position = self.own;
+                    if portion == Portion::All {
+                        self.mirror.sent()
+                    } else {
+                        self.mirror.sent_only(&deletions)
+                    }
+                    return Ok(());
+                }
+                Verdict::Behind => self.mirror.needs_refill = true,
+                Verdict::Misdirected => {}
+                Verdict::Deposed => return Err(Fault::Deposed),
+            }
+        }
+        Err(Fault::Down("the Sentinels keep naming another primary".into()))
     }
 
     /// A node that has merged has to restart its calls, and until then it still writes.
@@ -183,7 +221,7 @@ impl Redis {
 }
 
 impl Backend for Redis {
-    fn take_over(&mut self, force: bool) -> Result<Contents, Fault> {
+    fn take_over(&mut self, force: bool, prepared: HashSet<Arc<str>>) -> Result<Contents, Fault> {
         // What the last node wrote up to the fence is read after it. A store that is newer is never fenced.
         let claim = |store: &mut Self| {
             store.follow()?;
@@ -193,10 +231,10 @@ impl Backend for Redis {
             Ok(())
         };
         match self.trouble.clone().map_or_else(|| self.attempt(claim), Err) {
-            Err(Fault::Down(_) | Fault::WrongPassword) if self.status == Status::Warm => {}
+            Err(Fault::Down(_) | Fault::Denied(_) | Fault::OutOfMemory) if self.status == Status::Warm => {}
             outcome => outcome?,
         }
-        let mut contents = self.mirror.contents();
+        let mut contents = self.mirror.contents(prepared);
         contents.leftovers.version();
         (self.status, self.took_over, self.contested) = (Status::Current, SystemTime::now(), None);
         Ok(contents)
@@ -206,9 +244,11 @@ impl Backend for Redis {
         if !self.is_writer() {
             return Err(Fault::Deposed);
         }
-        self.mirror.change(changes);
         // A Redis that is down is tried by the heartbeat alone, so that no change waits for it.
-        match self.trouble.clone().map_or_else(|| self.send(false), Err) {
+        let frees = changes.0.values().any(Option::is_none);
+        let obstacle = self.trouble.clone().filter(|fault| !(frees && *fault == Fault::OutOfMemory));
+        self.mirror.change(changes);
+        match obstacle.map_or_else(|| self.send(false), Err) {
             Ok(()) => Ok(Saved::Now),
             Err(Fault::Deposed) => Err(Fault::Deposed),
             Err(_) => Ok(Saved::Later),
@@ -250,6 +290,14 @@ impl Backend for Redis {
             None => store.remote.own_pair(),
         };
         self.attempt(ask).ok()?
+    }
+
+    fn changed_calls(&mut self) -> (Vec<String>, Vec<StoredCall>) {
+        if self.status == Status::Warm { self.mirror.next_to_prepare() } else { Default::default() }
+    }
+
+    fn count_all_as_changed(&mut self) {
+        self.mirror.count_all_as_unprepared();
     }
 
     fn indices_used_elsewhere(&mut self) -> Option<Reservation> {

@@ -13,9 +13,9 @@
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
-use redis::{Client, Cmd, FromRedisValue, Script, ScriptInvocation};
+use redis::{Cmd, FromRedisValue, Script, ScriptInvocation};
 
-use super::connection::Connection;
+use super::server::{Server, first_refusal};
 use crate::store::{Fault, Owner};
 
 static CLAIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("claim.lua")));
@@ -50,6 +50,8 @@ pub struct Batch<'a> {
     pub is_refill: bool,
     /// It gives up the lease.
     pub is_last: bool,
+    /// It only deletes, so it is to be taken even by a Redis that is out of memory.
+    pub frees: bool,
     /// An empty value deletes its key.
     pub records: Vec<(&'a str, &'a [u8])>,
 }
@@ -58,11 +60,13 @@ pub enum Verdict {
     Written,
     /// Redis has lost something, and needs a refill.
     Behind,
+    /// It went to a server that is no longer the primary.
+    Misdirected,
     Deposed,
 }
 
 pub struct Remote {
-    connection: Connection,
+    server: Server,
     pub pair: String,
     api_url: String,
     /// This process's name in the lease.
@@ -76,16 +80,16 @@ fn key(kind: &str, name: &str) -> String {
 const PAIRS: &str = "mcptt-relay:pairs";
 
 impl Remote {
-    pub fn new(client: Client, pair: String, api_url: Option<String>) -> Self {
-        Self { connection: Connection::new(client), pair, api_url: api_url.unwrap_or_default(), node: rand::random() }
+    pub fn new(server: Server, pair: String, api_url: Option<String>) -> Self {
+        Self { server, pair, api_url: api_url.unwrap_or_default(), node: rand::random() }
     }
 
     fn run<T: FromRedisValue>(&mut self, script: &ScriptInvocation) -> Result<T, Fault> {
-        self.connection.with(PATIENCE, |connection| script.invoke(connection))
+        self.server.with(PATIENCE, |connection| script.invoke(connection))
     }
 
     fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T, Fault> {
-        self.connection.with(PATIENCE, |connection| command.query(connection))
+        self.server.with(PATIENCE, |connection| command.query(connection))
     }
 
     fn keys(&self, script: &'static Script, kinds: &[&str]) -> ScriptInvocation<'static> {
@@ -100,13 +104,14 @@ impl Remote {
     }
 
     pub fn write(&mut self, batch: &Batch) -> Result<Verdict, Fault> {
-        let Batch { from, to, is_refill, is_last, records } = batch;
+        let Batch { from, to, is_refill, is_last, frees, records } = batch;
         let mut script = self.keys(&WRITE, &["head", "lease", "records", "changes"]);
         script.key(PAIRS).arg((self.node, if *is_last { 0 } else { LEASE_MS }, &self.pair, &self.api_url));
         script.arg((key("claim", ""), to.epoch, to.version, from.epoch, from.version, is_refill, HISTORY));
-        script.arg(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64).arg(records);
+        script.arg(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64).arg(frees).arg(records);
         let patience = if records.len() > BULK { BULK_PATIENCE } else { PATIENCE };
-        Ok(match self.connection.with(patience, |connection| script.invoke::<String>(connection))?.as_str() {
+        Ok(match self.server.with(patience, |connection| script.invoke::<String>(connection))?.as_str() {
+            _ if !records.is_empty() && self.server.has_moved() => Verdict::Misdirected,
             "written" => Verdict::Written,
             "behind" => Verdict::Behind,
             _ => Verdict::Deposed,
@@ -135,10 +140,13 @@ impl Remote {
         self.query(&Cmd::get_del(key("indices", &self.pair)))
     }
 
+    /// The records may be a little ahead of the position, which following from there puts right. A transaction would
+    /// be refused by a Redis that is out of memory.
     pub fn read_all(&mut self) -> Result<(Position, Records), Fault> {
         let mut both = redis::pipe();
-        both.atomic().hmget(key("head", &self.pair), &["epoch", "version"]).hgetall(key("records", &self.pair));
-        let ((epoch, version), records) = self.connection.with(BULK_PATIENCE, |connection| both.query(connection))?;
+        both.hmget(key("head", &self.pair), &["epoch", "version"]).hgetall(key("records", &self.pair));
+        let ((epoch, version), records) =
+            self.server.with(BULK_PATIENCE, |connection| both.query(connection).map_err(first_refusal))?;
         Ok((Position { epoch, version }, records))
     }
 

@@ -2,7 +2,8 @@
 local head, lease, records, changes, pairs_by_name = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5]
 local node, lease_ms, pair, api_url, claim_prefix = ARGV[1], ARGV[2], ARGV[3], ARGV[4], ARGV[5]
 local epoch, version, known_epoch, known_version = tonumber(ARGV[6]), tonumber(ARGV[7]), tonumber(ARGV[8]), tonumber(ARGV[9])
-local is_refill, history, time = ARGV[10] == '1', tonumber(ARGV[11]), ARGV[12]
+local is_refill, history, time, frees = ARGV[10] == '1', tonumber(ARGV[11]), ARGV[12], ARGV[13] == '1'
+local first = 14
 
 local stored = redis.call('HMGET', head, 'fence', 'epoch', 'version')
 local fence, stored_epoch, stored_version = tonumber(stored[1]) or 0, tonumber(stored[2]) or 0, tonumber(stored[3]) or 0
@@ -10,15 +11,20 @@ local fence, stored_epoch, stored_version = tonumber(stored[1]) or 0, tonumber(s
 if fence > epoch or (stored_epoch == epoch and stored_version >= version) then
   return 'deposed'
 end
-if is_refill then
-  redis.call('HSET', head, 'oldest', version)
-  redis.call('UNLINK', records, changes)
-elseif stored_epoch < known_epoch or stored_version < known_version or redis.call('EXISTS', records) == 0 then
+if not is_refill and (stored_epoch < known_epoch or stored_version < known_version or redis.call('EXISTS', records) == 0) then
   return 'behind'
 end
 
+-- A Redis that is out of memory judges a script by its first write, and lets it run to its end if that is a deletion.
+if frees or (is_refill and (#ARGV - first + 1) / 2 < redis.call('HLEN', records)) then
+  redis.call('DEL', lease)
+end
+if is_refill then
+  redis.call('HSET', head, 'oldest', version)
+  redis.call('UNLINK', records, changes)
+end
 redis.call('HSET', head, 'fence', epoch, 'epoch', epoch, 'version', version, 'time', time)
-for n = 13, #ARGV, 2 do
+for n = first, #ARGV, 2 do
   local key, value = ARGV[n], ARGV[n + 1]
   if value == '' then
     redis.call('HDEL', records, key)

@@ -101,7 +101,7 @@ impl Parties {
         let reference = Reference(10 + node as u32);
         if let Some(End::Node(parent)) = above {
             let profile = Profile { dispatcher: true, ..profile(format!("call{node}")) };
-            self.nodes[parent].call.enrol(reference, profile.clone());
+            self.nodes[parent].call.enrol([(reference, profile.clone())].into_iter());
             self.nodes[parent].members.insert(reference, (End::Node(node), profile));
         }
         let role = if above.is_some() { Role::NonControlling } else { Role::Controlling };

@@ -63,7 +63,7 @@ impl World {
         let user = &mut self.parties.users[index];
         let (node, reference) = (user.node, user.reference.take().expect("it is in the call"));
         (user.holds, user.radio.state, user.radio.shown) = (None, State::HasNoPermission, (false, false));
-        self.operate(node, |call, step| call.leave(reference, step))?;
+        self.operate(node, |call, step| call.leave(&[reference], step))?;
         self.parties.nodes[node].members.remove(&reference);
         Ok(())
     }
@@ -81,7 +81,7 @@ impl World {
         old.call = new_call(node, &old.settings, stored.role, now);
         let mut members = Vec::from_iter(&old.members);
         members.sort_by_key(|(reference, _)| reference.0);
-        members.into_iter().for_each(|(reference, (_, profile))| old.call.enrol(*reference, profile.clone()));
+        old.call.enrol(members.into_iter().map(|(reference, (_, profile))| (*reference, profile.clone())));
         self.operate(node, |call, step| call.resume(&stored, step))
     }
 

@@ -1,0 +1,85 @@
+//! What all of a node's calls draw on: ports, workers and the store.
+
+use std::num::NonZero;
+use std::sync::Arc;
+
+use strum::EnumCount;
+use tokio::sync::broadcast;
+
+use super::call::PlacedCall;
+use super::error::Error;
+use crate::config::{Config, Side};
+use crate::metrics::Metrics;
+use crate::store::Store;
+use crate::transport::indices::Indices;
+use crate::transport::loops::Loops;
+use crate::transport::placement::Supply;
+use crate::transport::ports::{Owner, Pool, check_buffers};
+use crate::worker::{CallEvent, Setup, Shared, WorkerHandle};
+
+/// How far a reader of events may fall behind before it misses some.
+const EVENT_BACKLOG: usize = 8192;
+
+pub struct Facilities {
+    pub config: Config,
+    pub metrics: Arc<Metrics>,
+    pub events: broadcast::Sender<CallEvent>,
+    pub(super) store: Store,
+    pub(super) indices: Arc<Indices>,
+    pub(super) pools: [Arc<Pool>; Side::COUNT],
+    pub(super) workers: Vec<WorkerHandle>,
+    loops: Arc<Loops>,
+}
+
+impl Facilities {
+    pub(super) fn start(config: Config, metrics: Arc<Metrics>, store: Store) -> Result<Self, Error> {
+        metrics.calls_limit.set(config.limits.calls.into());
+        let loops = Arc::<Loops>::default();
+        let pools = [Side::Local, Side::Partner].map(|side| Pool::new(side, &config, &metrics, loops.clone()));
+        match store.is_shared() {
+            true => pools.iter().for_each(|pool| pool.shuffle()),
+            false => pools.iter().try_for_each(|pool| pool.check_address())?,
+        }
+        check_buffers();
+        let (events, indices) = (broadcast::Sender::new(EVENT_BACKLOG), Arc::new(Indices::new()));
+        let shared = Shared {
+            metrics: metrics.clone(),
+            events: events.clone(),
+            indices: indices.clone(),
+            store: store.clone(),
+            limits: config.limits,
+        };
+        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+        let workers = (0..config.limits.workers.map_or(cores, usize::from))
+            .map(|index| WorkerHandle::spawn(index, shared.clone()))
+            .collect::<Result<_, _>>()
+            .map_err(|cause| Error::Unavailable(format!("cannot start a worker thread: {cause}")))?;
+        Ok(Self { config, metrics, events, store, indices, pools, workers, loops })
+    }
+
+    /// Returns once every worker has answered.
+    pub async fn ping_workers(&self) {
+        for worker in &self.workers {
+            worker.ask(|_| ()).await;
+        }
+    }
+
+    pub(super) fn least_loaded_worker(&self) -> WorkerHandle {
+        self.workers.iter().min_by_key(|worker| worker.load()).expect("a node has at least one worker").clone()
+    }
+
+    pub(super) fn supply<'a>(&'a self, call: &'a Arc<str>, worker: &'a WorkerHandle) -> Supply<'a> {
+        let owner = Owner { call, runtime: worker.runtime() };
+        Supply { owner, config: &self.config, loops: &self.loops, pools: &self.pools }
+    }
+
+    pub(super) fn setup(&self, call: &PlacedCall) -> Setup {
+        Setup {
+            settings: call.settings(),
+            legs: call.legs.iter().cloned().collect(),
+            order: call.order,
+            partner: self.metrics.partner(call.partner()),
+            idle_limit: self.config.idle_limit(&call.policy).filter(|_| call.standing.is_none()),
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! Whether a node serves and takes new calls, and why not.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use prometheus::IntGauge;
+use tokio::sync::watch;
+use tokio::time::Instant;
+use tracing::warn;
+
+use super::address;
+use super::error::Error;
+use super::facilities::Facilities;
+use crate::store::{Status, Store};
+
+pub struct Readiness {
+    /// Whether the machine holds the node's addresses.
+    pub(super) address: watch::Receiver<bool>,
+    pub(super) drain_deadline: watch::Sender<Option<Instant>>,
+    is_serving: AtomicBool,
+    gauge: IntGauge,
+    store: Store,
+}
+
+impl Readiness {
+    pub(super) fn new(Facilities { config, metrics, store, .. }: &Facilities) -> Result<Self, Error> {
+        let address = match store.is_shared() {
+            true => address::watch(config.floating_addresses())
+                .map_err(|cause| Error::Unavailable(format!("cannot watch the machine's addresses: {cause}")))?,
+            // It can only lose an address that it had. One that it advertises may be that of a NAT.
+            false => {
+                address::held_among(config.floating_addresses()).and_then(address::watch).unwrap_or_else(|cause| {
+                    warn!(%cause, "cannot watch the machine's addresses");
+                    watch::channel(true).1
+                })
+            }
+        };
+        let (drain_deadline, gauge) = (watch::Sender::new(None), metrics.serving.clone());
+        Ok(Self { address, drain_deadline, is_serving: false.into(), gauge, store: store.clone() })
+    }
+
+    pub(super) fn set_serving(&self, serves: bool) {
+        self.is_serving.store(serves, Relaxed);
+        self.gauge.set(serves.into());
+    }
+
+    pub(super) fn is_serving(&self) -> bool {
+        self.is_serving.load(Relaxed)
+    }
+
+    pub(super) fn has_address(&self) -> bool {
+        *self.address.borrow()
+    }
+
+    /// Why the node would not serve even with the address, if so.
+    pub fn unfitness(&self) -> Option<&'static str> {
+        (self.store.status() == Status::Cold).then_some("this node has not been able to read its calls from Redis")
+    }
+
+    /// Why the node takes no new calls, if it does not.
+    pub fn unreadiness(&self) -> Option<&'static str> {
+        let has_lost_address = (!self.has_address()).then_some("this machine has lost an address of the relay's");
+        self.why_not_serving().or(has_lost_address).or(self.drain_deadline.borrow().map(|_| "this relay is draining"))
+    }
+
+    pub(super) fn why_not_serving(&self) -> Option<&'static str> {
+        let idle = if self.store.is_shared() { "this node is a standby" } else { "this relay is stopping" };
+        (!self.is_serving()).then(|| self.unfitness().unwrap_or(idle))
+    }
+}

@@ -1,0 +1,126 @@
+//! A leg's description in the form that a node keeps, which is a fifth of the size for most legs.
+//!
+//! Legs differ in their names and addresses, and mostly agree in all their other keys. So they share those.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::net::{SocketAddr, SocketAddrV4};
+use std::sync::Arc;
+
+use super::leg::addresses;
+use super::{LegSpec, SrtcpSpec};
+use crate::floor::Profile;
+
+/// A new leg's keys are compared with this many sets that were used lately.
+const REMEMBERED: usize = 32;
+
+thread_local! {
+    static RECENT: RefCell<VecDeque<Arc<LegSpec>>> = RefCell::default();
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct KeptLeg {
+    id: Option<Arc<str>>,
+    user: Option<Arc<str>>,
+    own: Own,
+    shared: Arc<LegSpec>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+enum Own {
+    Usual { floor: SocketAddrV4, media: SocketAddrV4 },
+    Other(Box<OwnKeys>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct OwnKeys {
+    /// `floor`, `media` and `rtcp`, as they were given.
+    addresses: [Option<SocketAddr>; 3],
+    sdp: Option<String>,
+    srtcp: Option<Box<SrtcpSpec>>,
+}
+
+impl From<LegSpec> for KeptLeg {
+    fn from(mut spec: LegSpec) -> Self {
+        let own = match ([spec.floor.take(), spec.media.take(), spec.rtcp.take()], spec.sdp.take(), spec.srtcp.take()) {
+            ([Some(SocketAddr::V4(floor)), Some(SocketAddr::V4(media)), None], None, None) => {
+                Own::Usual { floor, media }
+            }
+            (addresses, sdp, srtcp) => Own::Other(OwnKeys { addresses, sdp, srtcp }.into()),
+        };
+        Self { id: spec.id.take(), user: spec.user.take(), own, shared: share(spec) }
+    }
+}
+
+fn share(keys: LegSpec) -> Arc<LegSpec> {
+    RECENT.with_borrow_mut(|recent| {
+        let known = recent.iter().position(|known| **known == keys).and_then(|index| recent.remove(index));
+        recent.truncate(REMEMBERED - 1);
+        recent.push_front_mut(known.unwrap_or_else(|| keys.into())).clone()
+    })
+}
+
+impl KeptLeg {
+    /// The description, whole again.
+    pub fn spec(&self) -> LegSpec {
+        let ([floor, media, rtcp], id, user) = (self.given(), self.id.clone(), self.user.clone());
+        let (sdp, srtcp) = (self.sdp().map(String::from), self.srtcp().cloned().map(Box::new));
+        LegSpec { id, user, floor, media, rtcp, sdp, srtcp, ..LegSpec::clone(&self.shared) }
+    }
+
+    /// All its keys but `id`, `user`, the addresses, `sdp` and `srtcp`.
+    pub fn options(&self) -> &LegSpec {
+        &self.shared
+    }
+
+    pub fn id(&self) -> Option<&Arc<str>> {
+        self.id.as_ref()
+    }
+
+    pub fn sdp(&self) -> Option<&str> {
+        if let Own::Other(own) = &self.own { own.sdp.as_deref() } else { None }
+    }
+
+    pub fn srtcp(&self) -> Option<&SrtcpSpec> {
+        if let Own::Other(own) = &self.own { own.srtcp.as_deref() } else { None }
+    }
+
+    /// See [`LegSpec::addresses`].
+    pub fn addresses(&self) -> [Option<SocketAddr>; 3] {
+        let [floor, media, rtcp] = self.given();
+        addresses(floor, media, rtcp)
+    }
+
+    pub fn profile(&self) -> Profile {
+        let (id, user) = (self.id.clone().unwrap_or_default(), self.user.clone().unwrap_or_default());
+        Profile { id, user, ..self.shared.profile() }
+    }
+
+    fn given(&self) -> [Option<SocketAddr>; 3] {
+        match &self.own {
+            Own::Usual { floor, media } => [Some((*floor).into()), Some((*media).into()), None],
+            Own::Other(own) => own.addresses,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    #[test]
+    fn a_leg_comes_back_whole_and_shares_its_options_with_those_that_are_alike() {
+        let legs = [
+            json!({"id": "a", "user": "sip:a", "floor": "127.0.0.1:1", "media": "127.0.0.1:2", "queueing": true}),
+            json!({"id": "b", "floor": "127.0.0.1:3", "dispatcher": true}),
+            json!({"id": "c", "floor": "[::1]:1", "media": "[::1]:2", "rtcp": "[::1]:2", "queueing": true}),
+            json!({"id": "d", "sdp": "v=0", "srtcp": {"mki": "00000001"}, "queueing": true}),
+        ];
+        let legs = legs.map(|leg| from_value::<LegSpec>(leg).unwrap());
+        let kept = legs.clone().map(KeptLeg::from);
+        assert_eq!(kept.each_ref().map(KeptLeg::spec), legs);
+        assert_eq!(kept.each_ref().map(|leg| Arc::ptr_eq(&leg.shared, &kept[0].shared)), [true, false, true, true]);
+    }
+}

@@ -1,0 +1,197 @@
+//! What a worker does next.
+//!
+//! It is one tokio task rather than one for each call, so that it can choose: floor control first, whichever call it
+//! is for, then timers, then a short slice of speech.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use slab::Slab;
+use tokio::sync::mpsc;
+
+use super::alarm::Alarm;
+use super::floor_plane::FloorPlane;
+use super::media_plane::MediaPlane;
+use super::outbound::flush;
+use super::resources::{Resources, Shared};
+use super::running::{Identity, RunningCall, Setup};
+use super::saving::Saved;
+use crate::floor::Step;
+use crate::store::{FloorRecord, Latch};
+use crate::transport::ready::{Lane, Token};
+use crate::transport::remote::Plane;
+use crate::transport::udp::Inbox;
+
+/// How long speech is carried before floor control is looked for again.
+const SLICE: Duration = Duration::from_micros(150);
+
+/// How long after a change a floor goes to the store, so that a request and its answer are written together.
+const WRITE_DELAY: Duration = Duration::from_millis(20);
+
+pub type Command = Box<dyn FnOnce(&mut Worker) + Send>;
+
+pub struct Worker {
+    calls: Slab<Box<Slot>>,
+    /// When to wake which call. An entry may be early, and is never late.
+    timers: BTreeSet<(Instant, usize)>,
+    /// When to hand which call's floor to the store, the earliest first.
+    unsaved: VecDeque<(Instant, usize)>,
+    step: Step,
+    inbox: Inbox,
+    resources: Resources,
+}
+
+/// A call, and what the worker has yet to do for it.
+struct Slot {
+    call: RunningCall,
+    /// Its entry among the timers.
+    alarm: Option<Instant>,
+    /// Whether it is in line for the store.
+    is_unsaved: bool,
+    saved: Saved,
+}
+
+impl Worker {
+    pub(super) fn new(shared: Shared) -> Self {
+        Self {
+            calls: Slab::new(),
+            timers: BTreeSet::new(),
+            unsaved: VecDeque::new(),
+            step: Step::at(Instant::now()),
+            inbox: Inbox::new(),
+            resources: Resources::new(shared),
+        }
+    }
+
+    /// Serves until the last handle is dropped.
+    pub(super) async fn run(mut self, mut commands: mpsc::Receiver<Command>, mut alarm: Alarm) {
+        loop {
+            let command = poll_fn(|cx| {
+                if let Poll::Ready(command) = commands.poll_recv(cx) {
+                    return Poll::Ready(command.map(Some));
+                }
+                let next = self.timers.first().into_iter().chain(self.unsaved.front()).min();
+                let is_due = next.is_some_and(|&(at, _)| alarm.poll(at, cx));
+                if is_due || self.resources.ready.poll(cx) { Poll::Ready(Some(None)) } else { Poll::Pending }
+            });
+            let Some(command) = command.await else { return };
+
+            self.step.now = Instant::now();
+            let slice_ends = self.step.now + SLICE;
+            self.serve(Lane::Floor, slice_ends + SLICE);
+            // What came before a command is handled before it: a request is in the queue for the split that follows.
+            let had_command = command.map(|command| command(&mut self)).is_some();
+            self.wake_calls(slice_ends);
+            self.save_calls(slice_ends);
+            let is_done = self.serve(Lane::Media, slice_ends);
+            if had_command || !is_done || self.step.now >= slice_ends {
+                // Only now does tokio ask the kernel which sockets have become readable.
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    /// Reads ready sockets, one at least, and then until this time. Says whether it got through them all.
+    fn serve(&mut self, lane: Lane, until: Instant) -> bool {
+        while let Some(token) = self.resources.ready.pop(lane) {
+            self.on_ready(token);
+            if self.step.now >= until {
+                return false;
+            }
+        }
+        true
+    }
+
+    fn on_ready(&mut self, token: Token) {
+        let Self { calls, step, inbox, resources, .. } = self;
+        let Some(call) = calls.get_mut(token.call).map(|slot| &mut slot.call) else { return };
+        let has_changed = match token.plane {
+            Plane::Floor => FloorPlane { call, step, resources }.on_readable(token.reader, inbox),
+            plane => MediaPlane { call, step, resources }.on_readable(token.reader, plane, inbox),
+        };
+        if std::mem::take(&mut call.peers.has_latched) || has_changed {
+            self.settle(token.call);
+        }
+        self.step.now = Instant::now();
+    }
+
+    fn wake_calls(&mut self, until: Instant) {
+        while let Some(&(at, key)) = self.timers.first().filter(|(at, _)| *at <= self.step.now) {
+            self.timers.remove(&(at, key));
+            self.calls[key].alarm = None;
+            self.with_call(key, |call, step| call.floor.on_timeout(step));
+            if self.step.now >= until {
+                break;
+            }
+        }
+    }
+
+    fn save_calls(&mut self, until: Instant) {
+        while let Some((_, key)) = self.unsaved.pop_front_if(|(at, _)| *at <= self.step.now) {
+            let Some(slot) = self.calls.get_mut(key).filter(|slot| slot.is_unsaved) else { continue };
+            slot.is_unsaved = !slot.saved.write_behind(&mut slot.call, &self.resources.shared.store);
+            self.step.now = Instant::now();
+            if slot.is_unsaved {
+                self.unsaved.push_back((self.step.now + WRITE_DELAY, key));
+            }
+            if self.step.now >= until {
+                break;
+            }
+        }
+    }
+
+    /// Starts a call, from its `stored` floor if it has one. Returns its key.
+    pub(super) fn start(
+        &mut self,
+        identity: Identity,
+        setup: Setup,
+        stored: Option<(FloorRecord, Vec<Latch>)>,
+    ) -> usize {
+        let wakers = self.resources.ready.clone().for_call(self.calls.vacant_key());
+        let (mut call, mut saved) = (RunningCall::new(identity, &setup, wakers), Saved::default());
+        self.step.now = Instant::now();
+        match stored {
+            Some((floor, latches)) => saved = Saved::resume(&mut call, floor, &latches, &mut self.step),
+            None => call.conclude(&setup.legs, &mut self.step),
+        }
+        let key = self.calls.insert(Slot { call, alarm: None, is_unsaved: false, saved }.into());
+        self.settle(key);
+        key
+    }
+
+    pub(super) fn with_call<T>(&mut self, key: usize, act: impl FnOnce(&mut RunningCall, &mut Step) -> T) -> T {
+        self.step.now = Instant::now();
+        let result = act(&mut self.calls[key].call, &mut self.step);
+        self.settle(key);
+        result
+    }
+
+    /// Carries out the step, sets the call's alarm, and puts it in line for the store.
+    fn settle(&mut self, key: usize) {
+        let Slot { call, alarm, is_unsaved, .. } = &mut *self.calls[key];
+        flush(call, &mut self.step, &mut self.resources);
+        call.gauges.update(&call.floor, &call.partner, &self.resources.shared.metrics);
+        if !std::mem::replace(is_unsaved, true) {
+            self.unsaved.push_back((self.step.now + WRITE_DELAY, key));
+        }
+        if let Some(deadline) = call.floor.deadline().filter(|&at| alarm.is_none_or(|alarm| at < alarm)) {
+            alarm.replace(deadline).map(|later| self.timers.remove(&(later, key)));
+            self.timers.insert((deadline, key));
+        }
+    }
+
+    pub fn idle_calls(&self) -> Vec<Arc<str>> {
+        let calls = self.calls.iter().map(|(_, slot)| &slot.call);
+        calls.filter(|call| call.is_idle(self.step.now)).map(|call| call.id.clone()).collect()
+    }
+
+    pub(super) fn remove(&mut self, key: usize) -> RunningCall {
+        let Slot { mut call, alarm, .. } = *self.calls.remove(key);
+        alarm.map(|at| self.timers.remove(&(at, key)));
+        call.gauges.clear(&self.resources.shared.metrics);
+        call
+    }
+}
