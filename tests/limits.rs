@@ -217,3 +217,34 @@ fn a_configuration_and_a_token_are_refused_by_name() {
         assert!(output.status.code() == Some(2) && text(&output.stderr).contains(why), "{output:?}");
     }
 }
+
+#[test]
+fn a_calls_own_idle_time_takes_the_place_of_the_nodes_and_is_stored() {
+    let mut relay = Relay::apart("[limits]\nidle_call_seconds = 2");
+    for (call, seconds) in [("never", json!(0)), ("patient", json!(3600)), ("usual", Value::Null)] {
+        relay.api("PUT", call, json!({"idle_seconds": seconds}), 201);
+    }
+    relay.restart(nix::sys::signal::Signal::SIGKILL);
+    eventually("the usual call to end", || (relay.calls() == ["never", "patient"]).then_some(()));
+    relay.api("PUT", "patient", json!({"idle_seconds": 1}), 200);
+    eventually("the other to end", || (relay.calls() == ["never"]).then_some(()));
+}
+
+#[test]
+fn one_change_tells_each_who_waits_its_new_place_once() {
+    let relay = Relay::start();
+    let mut crew = Vec::from_iter((0..8).map(|n| Peer::new(&n.to_string()).with(json!({"queueing": true}))));
+    let timers = json!({"t1_ms": 600_000, "t2_ms": 600_000});
+    relay.create("c", json!({"timers": timers}), None, &mut Vec::from_iter(&mut crew));
+    for (place, peer) in crew.iter().enumerate() {
+        peer.send(FloorRequest, []);
+        peer.expect(if place == 0 { FloorGranted } else { FloorQueuePositionInfo });
+    }
+    let told = || relay.metric("floor_messages_total", &["floor_queue_position_info"]);
+    relay.await_metric("floor_messages_total", &["floor_queue_position_info"], 7.0);
+    let staying = [0, 6, 7].map(|place| crew[place].participant());
+    relay.api("PUT", "c", json!({"timers": timers, "participants": staying}), 200);
+    assert_eq!(told(), 9.0);
+    let place = crew[7].expect(FloorQueuePositionInfo);
+    assert!(place.fields().any(|field| matches!(field, Field::QueueInfo { position: 2, .. })));
+}

@@ -7,12 +7,25 @@ use anyhow::{Context, Result};
 
 /// How long all of a process's threads have run, in user space and in the kernel.
 pub fn cpu_time(pid: u32) -> Result<Duration> {
+    cpu_time_of(pid, "")
+}
+
+/// The same for the threads whose names begin so.
+pub fn cpu_time_of(pid: u32, name: &str) -> Result<Duration> {
     let mut total = Duration::ZERO;
     for thread in fs::read_dir(format!("/proc/{pid}/task"))? {
-        let counts = fs::read_to_string(thread?.path().join("schedstat")).context("cannot read schedstat")?;
-        total += Duration::from_nanos(counts.split(' ').next().unwrap_or_default().parse()?);
+        let thread = thread?.path();
+        if name.is_empty() || fs::read_to_string(thread.join("comm"))?.starts_with(name) {
+            let counts = fs::read_to_string(thread.join("schedstat")).context("cannot read schedstat")?;
+            total += Duration::from_nanos(counts.split(' ').next().unwrap_or_default().parse()?);
+        }
     }
     Ok(total)
+}
+
+/// The octets that a process has passed to `write` and its kin.
+pub fn octets_written(pid: u32) -> Result<f64> {
+    Ok(entry(&format!("/proc/{pid}/io"), "wchar")?.parse()?)
 }
 
 /// Does something, and says how much CPU time the process spent meanwhile.

@@ -1,7 +1,7 @@
 //! All that concerns one leg's packets: ports, sockets, NAT, SRTCP and rates.
 //!
-//! A leg has one description, its [`leg::PlacedLeg`], which the control thread makes and never changes. It has one running
-//! state, its [`peers::Peer`], which belongs to the call's worker.
+//! A leg has one description, its [`leg::PlacedLeg`], which the control thread makes and never changes. It has one
+//! running state, its [`peers::Peer`], which belongs to the call's worker.
 
 pub mod indices;
 pub mod keep_alive;

@@ -213,3 +213,57 @@ fn srtcp_indices_rise_across_a_takeover_and_beyond_those_of_a_node_that_was_cut_
     site.nodes[0].set_connected(true);
     eventually("the leap", || (next_index() > before + (1 << 16)).then_some(()));
 }
+
+#[test]
+#[ignore = "needs root, iproute2 and redis-server"]
+fn of_two_nodes_that_bind_every_address_only_the_holder_of_the_advertised_ones_serves() {
+    let mut site = Site::binding("address = '0.0.0.0'\nadvertise");
+    assert!(!site.nodes.iter().any(|node| node.relay.is_ready()));
+    site.nodes[0].set_addresses(true);
+    assert_eq!(site.serving(), 0);
+    let crew = Crew::stored(&site, 0);
+    site.nodes[0].set_addresses(false);
+    site.nodes[1].set_addresses(true);
+    assert_eq!(site.serving(), 1);
+    assert!(!site.nodes[0].relay.is_ready());
+    crew.carries_on(&site.nodes[1].relay);
+}
+
+#[test]
+#[ignore = "needs root, iproute2 and redis-server"]
+fn a_standby_serves_the_calls_as_they_are_and_not_as_it_first_prepared_them() {
+    let mut site = Site::new();
+    site.nodes[0].set_addresses(true);
+    site.serving();
+    let [first, standby] = site.nodes.each_ref().map(|node| &node.relay);
+    let leg = |id: &str, port: u16| json!({"id": id, "user": "u", "floor": format!("{LOCAL}:{port}")});
+    for call in ["deleted", "joined", "kept", "replaced"] {
+        first.api("PUT", call, json!({"participants": [leg("a", 1), leg("b", 2)]}), 201);
+    }
+    standby.await_metric("port_sets", &[], 4.0);
+    first.api("PUT", "joined/participants/c", leg("c", 3), 201);
+    first.api("DELETE", "joined/participants/a", Value::Null, 204);
+    first.api("DELETE", "replaced", Value::Null, 204);
+    first.api("PUT", "replaced", json!({"participants": [leg("a", 4)]}), 201);
+    first.api("DELETE", "deleted", Value::Null, 204);
+    standby.await_metric("port_sets", &[], 3.0);
+    first.api("PUT", "late", json!({"participants": [leg("a", 5)]}), 201);
+    let shown = |relay: &Relay| Vec::from_iter(relay.calls().iter().map(|call| relay.show(call)));
+    let before = shown(first);
+    site.nodes[0].set_addresses(false);
+    site.nodes[1].set_addresses(true);
+    assert_eq!(site.serving(), 1);
+    assert_eq!(shown(&site.nodes[1].relay), before);
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_single_node_is_not_ready_while_it_lacks_its_address() {
+    isolate();
+    ip("address add 192.0.2.10/32 dev lo");
+    let relay = Relay::with(&sides("192.0.2.10"));
+    for (verb, is_ready) in [("del", false), ("add", true)] {
+        ip(&format!("address {verb} 192.0.2.10/32 dev lo"));
+        eventually("/readyz to follow", || (relay.is_ready() == is_ready).then_some(()));
+    }
+}

@@ -3,7 +3,9 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
+use mcptt_relay::wire::Field;
 use mcptt_relay::wire::Kind::*;
 use nix::sys::signal::Signal;
 use rand::rngs::Xoshiro256PlusPlus;
@@ -106,6 +108,13 @@ fn refuses_changes_while_full(mut relay: Relay, set_full: impl Fn(&Relay, bool))
     assert!(relay.calls() == ["c"] && relay.metric("state_errors_total", &[]) > 0.0);
     server.grant(&alice);
     bob.hears(&alice.speak());
+    // Small writes that fit, and the store's own attempts, do not make it look well.
+    let start = Instant::now();
+    while start.elapsed() < Duration::from_millis(2500) {
+        bob.send(FloorRequest, [Field::FloorPriority(start.elapsed().as_millis() as u8)]);
+        std::thread::sleep(Duration::from_millis(50));
+        assert_eq!(relay.metric("state_up", &[]), 0.0);
+    }
 
     set_full(&relay, false);
     relay.api("PUT", "small", json!({}), 201);

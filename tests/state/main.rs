@@ -2,9 +2,12 @@
 
 mod crash;
 mod failover;
+mod faults;
 mod file;
 mod redis;
+mod refusals;
 mod restart;
+mod sentinel;
 #[path = "../support/mod.rs"]
 mod support;
 mod upgrade;

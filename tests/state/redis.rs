@@ -191,3 +191,27 @@ fn a_damaged_record_costs_its_own_call_and_no_other() {
     assert_eq!([relay.calls(), redis.calls("north")], [["other"]; 2]);
     assert_eq!(relay.logged("a call is lost, because a record cannot be read")[0]["record"], "c\tcontroller");
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn learnt_ports_are_stored_leg_by_leg_and_go_with_their_leg() {
+    let redis = Redis::start();
+    let mut relay = Relay::apart(&redis.table("north"));
+    let mut server = Peer::new("server");
+    let mut inside = ["alice", "bob"].map(|name| Peer::new(name).with(json!({"latch": true})));
+    relay.create("c", unhurried(), Some(&mut server), &mut inside.each_mut());
+    let phones = inside.each_ref().map(Peer::rebound);
+    phones.iter().for_each(|phone| phone.play(b""));
+    let await_learnt = |count| {
+        let keys = || redis.command(&["HKEYS", "mcptt-relay:records:north"]);
+        eventually("the learnt ports", || (keys().matches("\tfloor").count() == count).then_some(()));
+    };
+    await_learnt(3);
+    relay.restart(Signal::SIGKILL);
+    let speech = server.speak();
+    phones.iter().for_each(|phone| phone.hears(&speech));
+    relay.api("DELETE", "c/participants/bob", Value::Null, 204);
+    await_learnt(2);
+    relay.api("DELETE", "c", Value::Null, 204);
+    await_learnt(0);
+}

@@ -11,6 +11,7 @@ use super::{eventually, private_address, text};
 /// A real `redis-server`, which keeps its data across a restart.
 pub struct Redis {
     process: Option<Child>,
+    flags: &'static [&'static str],
     pub folder: TempDir,
     pub host: String,
 }
@@ -22,19 +23,32 @@ impl Redis {
 
     /// `more` is added to its configuration.
     pub fn with(host: &str, more: &str) -> Self {
+        Self::launch(host, &format!("save ''\nappendonly yes\n{more}"), &[])
+    }
+
+    /// One of those that watch this primary. Two of them make a quorum.
+    pub fn sentinel(name: &str, primary: &Self) -> Self {
+        let (host, watched) = (private_address(), &primary.host);
+        let duty = format!(
+            "port 6379\nsentinel announce-ip {host}\nsentinel monitor {name} {watched} 6379 2\n\
+             sentinel down-after-milliseconds {name} 1500\nsentinel failover-timeout {name} 3000"
+        );
+        Self::launch(&host, &duty, &["--sentinel"])
+    }
+
+    fn launch(host: &str, more: &str, flags: &'static [&str]) -> Self {
         let folder = TempDir::new().unwrap();
-        let usual =
-            format!("bind {host}\nprotected-mode no\nsave ''\nappendonly yes\ndir {}\n", folder.path().display());
+        let usual = format!("bind {host}\nprotected-mode no\ndir {}\n", folder.path().display());
         fs::write(folder.path().join("redis.conf"), usual + more).unwrap();
-        let mut redis = Self { process: None, folder, host: host.into() };
+        let mut redis = Self { process: None, flags, folder, host: host.into() };
         redis.start_again();
         redis
     }
 
     pub fn start_again(&mut self) {
-        let server =
-            Command::new("redis-server").arg(self.folder.path().join("redis.conf")).stdout(Stdio::null()).spawn();
-        self.process = Some(server.expect("redis-server"));
+        let mut server = Command::new("redis-server");
+        server.arg(self.folder.path().join("redis.conf")).args(self.flags).stdout(Stdio::null());
+        self.process = Some(server.spawn().expect("redis-server"));
         eventually("Redis to listen", || TcpStream::connect((&*self.host, 6379)).ok());
     }
 

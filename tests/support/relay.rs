@@ -227,7 +227,6 @@ impl Relay {
         [server, alice, bob]
     }
 
-    /// The names of all calls.
     /// Sets a participant of call `c` up by SDP, with these keys. Returns our description, or the reason for a refusal.
     #[track_caller]
     pub fn negotiate(&self, peer: &mut Peer, mut keys: Value, status: u16) -> String {
@@ -242,6 +241,7 @@ impl Relay {
         self.negotiate(peer, serde_json::json!({"sdp": sdp(peer)}), status)
     }
 
+    /// The names of all calls.
     pub fn calls(&self) -> Vec<String> {
         let page = self.request("GET", "/v1/calls?limit=1000", "").json();
         page["calls"].as_array().expect("a list").iter().map(|call| call["id"].as_str().unwrap().into()).collect()

@@ -32,6 +32,11 @@ pub struct Node {
 impl Site {
     /// The relays are standbys until their keepalived is started, or they are given the addresses.
     pub fn new() -> Self {
+        Self::binding("address")
+    }
+
+    /// `key` is what comes before each side's floating address in the configuration.
+    pub fn binding(key: &str) -> Self {
         isolate();
         for (side, network) in NETWORKS.iter().enumerate() {
             ip(&format!("link add bridge{side} up type bridge mcast_snooping 0"));
@@ -39,7 +44,7 @@ impl Site {
             ip(&format!("address add {network}.1/24 dev bridge{side}"));
         }
         let redis = Redis::with(LOCAL, "");
-        Self { nodes: [0, 1].map(|number| Node::new(number, &redis)), redis }
+        Self { nodes: [0, 1].map(|number| Node::new(number, key, &redis)), redis }
     }
 
     /// The first node serves, and the second stands by.
@@ -62,7 +67,7 @@ impl Site {
 }
 
 impl Node {
-    fn new(number: usize, redis: &Redis) -> Self {
+    fn new(number: usize, key: &str, redis: &Redis) -> Self {
         let namespace = Namespace::new();
         let name = &namespace.0;
         for (side, network) in NETWORKS.iter().enumerate() {
@@ -73,7 +78,7 @@ impl Node {
         let configuration = format!(
             "[log]\nformat = 'json'\n\
              [http]\nlisten = '192.0.2.{}:9380'\nstatus_listen = '127.0.0.1:9381'\nallow_unauthenticated = true\n\
-             [local]\naddress = '192.0.2.10'\n[partner]\naddress = '198.51.100.10'\n{}",
+             [local]\n{key} = '192.0.2.10'\n[partner]\n{key} = '198.51.100.10'\n{}",
             2 + number,
             redis.table(PAIR)
         );

@@ -43,7 +43,7 @@ pub fn run(bench: &mut Bench) -> Result<()> {
         let figures = outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         for (Failure { name, .. }, [takeover, gap]) in FAILURES.iter().zip(figures) {
             if has_target {
-                bench.report.judge(format!("{shape}, {name}: address to serving, ms"), &takeover, Limit::Under(1000.0));
+                bench.report.judge(format!("{shape}, {name}: address to serving, ms"), &takeover, Limit::AtMost(500.0));
             }
             rows.push([shape.to_string(), name.to_string(), takeover.to_string(), gap.to_string()]);
         }

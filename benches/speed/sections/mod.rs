@@ -8,6 +8,7 @@ mod joins;
 mod rate;
 mod restart;
 mod scale;
+mod shifts;
 
 use anyhow::Result;
 
@@ -20,7 +21,7 @@ const GROUPS: Shape = Shape { calls: 50, listeners: 20 };
 /// The most that one relay holds with its default ports.
 const FULL_HOUSE: Shape = Shape { calls: 2000, listeners: 50 };
 /// The megabytes that it may take for that.
-const MEMORY: Limit = Limit::AtMost(200.0);
+const MEMORY: Limit = Limit::AtMost(80.0);
 /// The calls in which someone talks across a restart or a failover.
 const TALKING_IN_AN_OUTAGE: usize = 10;
 /// A cost is flat if a tenfold load makes it grow by no more than this factor.
@@ -36,6 +37,8 @@ pub enum Section {
     Scale,
     /// The cost of joining and leaving with ten times the calls, or the participants
     Joins,
+    /// What a change of all members costs the worker, and what a join writes, in a call of ten times the size
+    Shifts,
     /// Descriptors, memory and idle CPU with 2,000 calls of 50 participants
     Footprint,
     /// The highest rate that each relay carries without loss
@@ -53,6 +56,7 @@ impl Section {
             Self::Floor => floor::run(bench),
             Self::Scale => scale::run(bench),
             Self::Joins => joins::run(bench),
+            Self::Shifts => shifts::run(bench),
             Self::Footprint => footprint::run(bench),
             Self::Rate => rate::run(bench),
             Self::Restart => restart::run(bench),

@@ -1,0 +1,111 @@
+//! Changes in one large call of phones behind NAT: all its members replaced at once, and one more joining.
+
+use std::net::{Ipv4Addr, UdpSocket};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use mcptt_relay::wire::{Kind, Message};
+use serde_json::{Value, json};
+
+use super::{FLAT, turns};
+use crate::Bench;
+use crate::cores::Share;
+use crate::figures::{Figure, Limit, millis, print_table};
+use crate::support::{Relay, eventually};
+use crate::usage::{cpu_time_of, octets_written};
+
+const SIZES: [usize; 2] = [500, 5000];
+const JOINS: usize = 10;
+/// One in so many members waits for the floor.
+const WAITING: usize = 10;
+/// Longer than a floor takes to reach the store.
+const WRITE_BEHIND: Duration = Duration::from_millis(80);
+
+/// A controlling call. Each member has a loopback address of its own, and is never heard from the port it declares.
+struct Group {
+    relay: Relay,
+    size: usize,
+    /// So many have been members so far.
+    named: usize,
+    /// The relay's floor control port.
+    port: String,
+}
+
+pub fn run(bench: &mut Bench) -> Result<()> {
+    let start = |size| Group::new(bench, bench.scaled(size));
+    let mut groups = [start(SIZES[0])?, start(SIZES[1])?];
+    let (mut cpu, mut written) = <([Figure; 2], [Figure; 2])>::default();
+    for index in turns(bench, groups.len()) {
+        cpu[index].push(millis(groups[index].replace_all()?));
+        written[index].push(groups[index].join_some()? / 1e3);
+    }
+    let rows = (0..2).map(|index| [groups[index].size.to_string(), cpu[index].to_string(), written[index].to_string()]);
+    let header = ["Members", "Worker's CPU to replace all, ms", "Written for a join, kB"];
+    print_table("Changes in one large call", header, rows);
+    let growth = |what| format!("From {} to {} members: growth of {what}", groups[0].size, groups[1].size);
+    bench.report.judge(growth("the CPU to replace all"), &cpu[1].relative_to(&cpu[0]), Limit::AtMost(12.0));
+    bench.report.judge(growth("what a join writes"), &written[1].relative_to(&written[0]), FLAT);
+    Ok(())
+}
+
+fn host(member: usize) -> Ipv4Addr {
+    Ipv4Addr::from_bits(u32::from(Ipv4Addr::new(127, 1, 0, 0)) + member as u32)
+}
+
+fn leg(member: usize) -> Value {
+    let (user, floor) = (format!("sip:unit-{member}@fire.a.example"), format!("{}:9", host(member)));
+    json!({"id": member.to_string(), "user": user, "floor": floor, "latch": true, "queueing": true})
+}
+
+impl Group {
+    fn new(bench: &Bench, size: usize) -> Result<Self> {
+        let relay = bench.cores.on(Share::One, || Relay::apart("[limits]\nparticipants = 10000"))?;
+        let mut group = Self { relay, size, named: 0, port: String::new() };
+        group.replace_all()?;
+        Ok(group)
+    }
+
+    /// Returns the worker's time for it. Then all the new members are heard from, and some ask for the floor.
+    fn replace_all(&mut self) -> Result<Duration> {
+        let (members, pid) = (self.named..self.named + self.size, self.relay.process.id());
+        let timers = json!({"t1_ms": 600_000, "t2_ms": 600_000});
+        let body = json!({"timers": timers, "participants": members.clone().map(leg).collect::<Value>()});
+        let before = cpu_time_of(pid, "worker")?;
+        let call = self.relay.api("PUT", "c", body, if self.named == 0 { 201 } else { 200 });
+        std::thread::sleep(WRITE_BEHIND);
+        let cpu = cpu_time_of(pid, "worker")? - before;
+        self.port = call["participants"][0]["relay"]["floor"].as_str().context("no floor port")?.into();
+        self.named = members.end;
+        for batch in Vec::from_iter(members).chunks(100) {
+            self.hear_from(batch)?;
+        }
+        std::thread::sleep(WRITE_BEHIND);
+        Ok(cpu)
+    }
+
+    fn hear_from(&self, members: &[usize]) -> Result<()> {
+        let heard = self.relay.metric("keep_alives_total", &[]) + members.len() as f64;
+        for &member in members {
+            let phone = UdpSocket::bind((host(member), 0))?;
+            if member % WAITING == 0 {
+                phone.send_to(Message::new(Kind::FloorRequest, member as u32).as_bytes(), &self.port)?;
+            }
+            phone.send_to(b"\r\n", &self.port)?;
+        }
+        eventually("the keep-alives", || (self.relay.metric("keep_alives_total", &[]) >= heard).then_some(()));
+        Ok(())
+    }
+
+    /// Returns the octets written for each join, with its learnt port.
+    fn join_some(&mut self) -> Result<f64> {
+        let (pid, mut total) = (self.relay.process.id(), 0.0);
+        for member in (self.named..).filter(|member| member % WAITING != 0).take(JOINS) {
+            let before = octets_written(pid)?;
+            self.relay.api("PUT", &format!("c/participants/{member}"), leg(member), 201);
+            UdpSocket::bind((host(member), 0))?.send_to(b"\r\n", &self.port)?;
+            std::thread::sleep(WRITE_BEHIND);
+            (total, self.named) = (total + octets_written(pid)? - before, member + 1);
+        }
+        Ok(total / JOINS as f64)
+    }
+}
