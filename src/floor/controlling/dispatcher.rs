@@ -1,6 +1,6 @@
 //! What a dispatcher may do to others: cancel their queued requests, and take the floor from them.
 
-use super::arbitration::revoke;
+use super::general::revoke;
 use crate::discard::Discard;
 use crate::floor::group::Group;
 use crate::floor::path::Path;
