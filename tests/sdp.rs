@@ -251,3 +251,75 @@ fn a_second_merge_brings_the_answer_to_the_first_ones_offer() {
     server.grant(&alice);
     server.hears(&alice.speak());
 }
+
+/// 12.1.2.2, 14.2.3 and 14.3.3.
+#[test]
+fn mc_priority_is_never_0_and_one_who_only_listens_has_none() {
+    let relay = Relay::start();
+    relay.api("PUT", "c", json!({}), 201);
+    for (name, mut keys, asked) in
+        [("a", json!({"max_priority": 0}), 5), ("b", json!({"receive_only": true}), 5), ("c", json!({}), 0)]
+    {
+        let mut peer = Peer::new(name);
+        let invitation = relay.negotiate(&mut Peer::new(&format!("invited-{name}")), keys.clone(), 201);
+        assert_eq!(invitation.contains("mc_priority"), name == "c");
+        keys["sdp"] = peer.sdp(&format!("mc_queueing;mc_priority={asked}")).into();
+        assert_eq!(parameters(&relay.negotiate(&mut peer, keys, 201)), "mc_queueing");
+    }
+}
+
+/// 14.4.
+#[test]
+fn what_an_answer_adds_to_our_offer_is_dropped() {
+    let (relay, mut alice) = (Relay::start(), Peer::new("alice"));
+    relay.api("PUT", "c", json!({}), 201);
+    relay.negotiate(&mut alice, json!({"queueing": false, "max_priority": 7}), 201);
+    put(&relay, &mut Peer::new("bob"), None, 201);
+    let answer = alice.sdp("mc_queueing;mc_priority=9;mc_ssrc=5;mc_implicit_request;mc_granted");
+    put(&relay, &mut alice, Some(answer), 200);
+    let terms = &alice.answer["negotiated"];
+    assert_eq!(
+        [&terms["queueing"], &terms["max_priority"], &terms["media_ssrc"]],
+        [&json!(false), &json!(7), &Value::Null]
+    );
+    assert!(relay.names("c", "talkers").is_empty());
+}
+
+/// 14.3.6.
+#[test]
+fn a_colliding_ssrc_gets_another_which_it_keeps() {
+    let relay = Relay::start();
+    relay.api("PUT", "c", json!({}), 201);
+    let sdp =
+        |peer: &Peer| peer.sdp("mc_queueing;mc_implicit_request").replace("a=rtcp:", "a=ssrc:77 cname:x\r\na=rtcp:");
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::new);
+    assert!(relay.describe(&mut alice, sdp, 201).contains("mc_ssrc=77\r"));
+    let answer = relay.describe(&mut bob, sdp, 201);
+    let given = bob.answer["negotiated"]["media_ssrc"].clone();
+    assert!(given != 77 && answer.contains(&format!("mc_ssrc={given}\r")));
+    relay.describe(&mut bob, |bob| sdp(bob).replace("o=- 1 1", "o=- 1 2"), 200);
+    assert_eq!(bob.answer["negotiated"]["media_ssrc"], given);
+}
+
+/// 6.3.4.4.12, 14.3.4 and 14.5.
+#[test]
+fn a_later_offer_asks_for_the_floor_only_as_an_upgrade_and_only_once() {
+    let relay = Relay::start();
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::new);
+    let timers = json!({"t1_ms": 600_000, "t3_ms": 600_000});
+    relay.api("PUT", "c", json!({"temporary_group": true, "timers": timers}), 201);
+    offer(&relay, &mut bob, "mc_queueing");
+    assert!(!offer(&relay, &mut alice, "mc_implicit_request;mc_granted").contains("mc_granted"));
+    alice.expect(FloorGranted);
+
+    let sdp = bob.sdp("mc_queueing;mc_implicit_request;mc_granted");
+    assert_eq!(parameters(&put(&relay, &mut bob, Some(sdp.clone()), 200)), "mc_queueing");
+    let answer = relay.negotiate(&mut bob, json!({"sdp": sdp, "upgrade": true}), 200);
+    assert!(parameters(&answer).starts_with("mc_queueing;mc_implicit_request;mc_ssrc="));
+    alice.expect(FloorRevoke);
+    bob.send(FloorRelease, []);
+    eventually("the release", || relay.names("c", "queue").is_empty().then_some(()));
+    relay.api("PUT", "c", relay.show("c"), 200);
+    assert!(relay.names("c", "queue").is_empty());
+    assert!(relay.negotiate(&mut bob, json!({"upgrade": true}), 422).contains("needs an offer"));
+}

@@ -146,3 +146,51 @@ fn no_key_is_ever_shown() {
     let everything = format!("{}{}{}", json!(said), relay.log_text(), relay.request("GET", "/metrics", "").body);
     assert!(!everything.contains("5e5e5e5e"), "{everything}");
 }
+
+/// 13.3.4 and 13.3.5.
+#[test]
+#[ignore = "needs python3 with pylibsrtp"]
+fn a_sender_report_is_protected_hop_by_hop_where_that_was_negotiated() {
+    let relay = Relay::start();
+    let protected = |name, n| Peer::new(name).with(json!({"srtcp": key(n), "protect_rtcp": true}));
+    let (mut server, mut alice, mut bob) = (protected("server", 1), protected("alice", 2), protected("bob", 3));
+    let mut carol = Peer::new("carol").with(json!({"srtcp": key(4)}));
+    relay.create("c", json!({}), Some(&mut server), &mut [&mut alice, &mut bob, &mut carol]);
+    let (report, mut theirs) =
+        ([&b"\x80\xc8\0\x06"[..], &server.ssrc.to_be_bytes(), &[7; 20]].concat(), Libsrtp::new(&key(1)));
+    let sealed = [theirs.ask("protect", &report), theirs.mki.into()].concat();
+    for packet in [&report, &sealed, &sealed] {
+        server.rtcp.send_to(packet, (server.relay("media").ip(), server.relay("media").port() + 1)).unwrap();
+    }
+    for (listener, n) in [(&alice, 2), (&bob, 3)] {
+        let heard = receive(&listener.rtcp).0;
+        assert_eq!(Libsrtp::new(&key(n)).ask("unprotect", heard.strip_suffix(&[0, 0, 0, n]).unwrap()), report);
+    }
+    assert_eq!(receive(&carol.rtcp).0, report);
+    ["unauthenticated", "replayed"].iter().for_each(|reason| relay.await_drops(reason, 1));
+}
+
+/// TS 33.180 E.1.3, and 13.1 for the general purpose subchannel.
+#[test]
+#[ignore = "needs python3 with pylibsrtp"]
+fn a_bearers_keys_are_derived_with_cs_id_7_unless_it_has_the_key_of_6_already() {
+    let (relay, bearer, control) = (Relay::start(), Peer::new("bearer"), socket("127.0.0.1"));
+    let signalling = json!({"key": "11".repeat(16), "key_id": "00000022", "rand": "33".repeat(16)});
+    // By Python's hmac module.
+    let derived = |key, salt| json!({"master_key": key, "master_salt": salt, "mki": "00000022"});
+    let six = derived("ed999d613c43639c4cfded3ff92a5c56", "9a21450f7132c3101993e1ac");
+    let seven = derived("4c6a97e0ba991eda7386063248a7e81b", "823ab160e36e250f0e9f05ca");
+    for (call, earlier, expected) in [("new", &signalling, &seven), ("upgraded", &six, &six)] {
+        let (mut server, mut leg) = (Peer::new("server"), bearer.leg());
+        (leg["tmgi"], leg["control"]) = (json!("000001"), json!(control.local_addr().unwrap()));
+        (leg["srtcp"], leg["control_srtcp"]) = (earlier.clone(), key(9));
+        let mut body = relay.create(call, json!({"group": "g", "bearer": leg}), Some(&mut server), &mut []);
+        assert_eq!(body["bearer"]["control_srtcp"], json!({"mki": "00000009"}));
+        body["bearer"]["srtcp"] = signalling.clone();
+        relay.api("PUT", call, body, 200);
+        server.send(FloorTaken, []);
+        Libsrtp::new(expected).expect(&bearer, FloorTaken);
+        let map = Libsrtp::new(&key(9)).ask("unprotect", receive(&control).0.strip_suffix(&[0, 0, 0, 9]).unwrap());
+        assert_eq!(&map[8..12], b"MCMC");
+    }
+}

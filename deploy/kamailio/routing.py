@@ -1,4 +1,4 @@
-"""Kamailio's routing: each INVITE and BYE becomes a request to the relay's API. See docs/sip.md."""
+"""Kamailio's routing: each INVITE, INFO and BYE becomes a request to the relay's API. See docs/sip.md."""
 
 import hashlib
 import json
@@ -19,6 +19,10 @@ GROUP = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,254}")
 API_SECONDS = 3
 # Our Contact ends with this when our 200 has an offer, so the ACK shows that it owes an answer.
 OFFERED = ";offered"
+# How a group's talkers reach the controller of a temporary group (TS 24.379 6.3.4.1.3).
+FLOOR_REQUEST = "application/vnd.3gpp.mcptt-floor-request+xml"
+INFO_PACKAGE = "g.3gpp.mcptt-floor-request"
+SDP = "application/sdp"
 
 OK = 200, "OK"
 NOT_FOUND = 404, "Not Found"
@@ -49,17 +53,23 @@ class Relay:
         self.opener = build_opener(ProxyHandler({}))
 
     def ask(self, method: str, path: str, body: Json | None = None) -> Json:
+        try:
+            answer: Json = json.loads(self.send(method, path, body) or "{}")
+        except ValueError as failure:
+            raise ApiError(HTTPStatus.SERVICE_UNAVAILABLE, str(failure)) from failure
+        return answer
+
+    def send(self, method: str, path: str, body: Json | None = None) -> str:
         data = None if body is None else json.dumps(body).encode()
         request = Request(f"{self.url}/v1/calls/{path}", data, self.headers, method=method)
         try:
             with self.opener.open(request, timeout=API_SECONDS) as response:
-                answer: Json = json.loads(response.read() or "{}")
+                return str(response.read().decode())
         except HTTPError as refusal:
             with refusal:
                 raise ApiError(refusal.code, refusal.read().decode(errors="replace")) from refusal
         except (OSError, HTTPException, ValueError) as failure:
             raise ApiError(HTTPStatus.SERVICE_UNAVAILABLE, str(failure)) from failure
-        return answer
 
     def set_controller(self, group: str, offer: str) -> Json:
         """Puts the call under this controller, and creates it if need be."""
@@ -90,15 +100,17 @@ class Routing:
             # An ACK stops the repeats of our answer. A CANCEL is always too late, since no call rings.
             if method == "ACK" and KSR.pv.gete("$ru").endswith(OFFERED):
                 self.take_answer()
+            elif method == "ACK" and self.is_from_partner():
+                self.hand_talkers_over()
             found = KSR.tm.t_check_trans()
             if method == "CANCEL" and found != 0:
                 KSR.sl.sl_send_reply(*(OK if found > 0 else UNKNOWN_DIALOG))
-        elif method not in ("INVITE", "BYE"):
-            KSR.hdr.append_to_reply("Allow: INVITE, ACK, CANCEL, BYE\r\n")
+        elif method not in ("INVITE", "INFO", "BYE"):
+            KSR.hdr.append_to_reply("Allow: INVITE, ACK, CANCEL, INFO, BYE\r\n")
             KSR.sl.sl_send_reply(405, "Method Not Allowed")
-        elif KSR.tm.t_newtran() > 0:
+        elif (begun := KSR.tm.t_newtran()) > 0:
             KSR.tm.t_reply(*self.handle(method))
-        else:
+        elif begun < 0:  # 0 is a repeat of a request that is still being served.
             KSR.sl.sl_reply_error()
         return 1
 
@@ -107,15 +119,17 @@ class Routing:
         if not GROUP.fullmatch(group):
             return NOT_FOUND
         try:
-            return self.invite(group) if method == "INVITE" else self.bye(group)
+            return {"INVITE": self.invite, "INFO": self.info, "BYE": self.bye}[method](group)
         except ApiError as error:
             KSR.warn(f"{method} for {group}: the relay's API failed: {str(error)!a}\n")
             return SIP_REFUSALS.get(error.status, (503, "Service Unavailable"))
 
     def invite(self, group: str) -> tuple[int, str]:
-        offer = sdp_of_request()
+        offer = part_of_request(SDP)
         if offer and self.is_from_partner():
             leg = self.relay.set_controller(group, offer)
+            if not KSR.pv.gete("$tt"):
+                KSR.htable.sht_sets("targets", dialog(), KSR.pv.gete("$(ct{nameaddr.uri})"))
         elif offer:
             leg = self.put_participant(group, {"sdp": offer, "sdp_type": "offer"})
         elif KSR.pv.gete("$rb") or self.is_from_partner():
@@ -124,12 +138,12 @@ class Routing:
             leg = self.put_participant(group, {})
         contact = f"sip:{group}@{KSR.pv.get('$RAi')}:{KSR.pv.get('$RAp')}{'' if offer else OFFERED}"
         KSR.hdr.append_to_reply(f"Contact: <{contact}>\r\n")
-        KSR.textops.set_reply_body(leg["relay"]["sdp"], "application/sdp")
+        KSR.textops.set_reply_body(leg["relay"]["sdp"], SDP)
         return OK
 
     def take_answer(self) -> None:
         """An ACK answers the offer in our 200. If it has no answer that will do, the offer is withdrawn."""
-        group, answer = KSR.pv.gete("$tU"), sdp_of_request()
+        group, answer = KSR.pv.gete("$tU"), part_of_request(SDP)
         if not GROUP.fullmatch(group) or self.is_from_partner():
             return
         for keys in ({"sdp": answer, "sdp_type": "answer"}, {"sdp_type": "rollback"}):
@@ -138,6 +152,34 @@ class Routing:
                 break
             except ApiError as error:
                 KSR.warn(f"ACK for {group}: the relay's API failed: {str(error)!a}\n")
+
+    def hand_talkers_over(self) -> None:
+        """After a merge, the partner is told who was talking here (TS 24.379 10.1.1.5.2.3)."""
+        group, target = KSR.pv.gete("$tU"), KSR.htable.sht_gete("targets", dialog())
+        KSR.htable.sht_rm("targets", dialog())
+        # Nothing is sent to an address other than the partner's, whatever its Contact says.
+        is_partners = re.fullmatch(rf"sip:([\w.+-]+@)?\[?{re.escape(str(self.partner))}]?(:\d+)?(;[\w.=-]+)*", target)
+        if not (is_partners and GROUP.fullmatch(group)):
+            return
+        try:
+            document = self.relay.send("GET", f"{group}/floor-request")
+        except ApiError as error:
+            KSR.warn(f"ACK for {group}: the relay's API failed: {str(error)!a}\n")
+            return
+        if document:
+            send_info(target, document)
+
+    def info(self, group: str) -> tuple[int, str]:
+        """A participant that is a relay brings its talkers."""
+        document = part_of_request(FLOOR_REQUEST)
+        if not document:
+            KSR.hdr.append_to_reply(f"Accept: {FLOOR_REQUEST}\r\n")
+            return 415, "Unsupported Media Type"
+        leg = next((leg for leg in self.relay.ask("GET", group)["participants"] if leg["id"] == dialog()), None)
+        if leg is None:
+            return UNKNOWN_DIALOG
+        self.put_participant(group, {**leg, "relay": None, "floor_request": document})
+        return OK
 
     def put_participant(self, group: str, keys: Json) -> Json:
         return self.relay.ask("PUT", f"{group}/participants/{dialog()}", {"user": KSR.pv.get("$fu"), **keys})
@@ -163,14 +205,32 @@ def dialog() -> str:
     return hashlib.sha256(json.dumps([KSR.pv.gete("$ci"), KSR.pv.gete("$ft")]).encode()).hexdigest()[:32]
 
 
-def sdp_of_request() -> str:
-    """The body, or the part of it that is SDP. Empty if there is none."""
+def part_of_request(media_type: str) -> str:
+    """The body, or the part of it that has this type. Empty if there is none."""
     content_type = KSR.pv.gete("$cT").lower()
-    if content_type.startswith("application/sdp"):
+    if content_type.startswith(media_type):
         return str(KSR.pv.gete("$rb"))
-    if content_type.startswith("multipart/") and KSR.textops.get_body_part("application/sdp", "$var(sdp)") > 0:
-        return str(KSR.pv.gete("$var(sdp)"))
+    if content_type.startswith("multipart/") and KSR.textops.get_body_part(media_type, "$var(part)") > 0:
+        return str(KSR.pv.gete("$var(part)"))
     return ""
+
+
+def send_info(target: str, document: str) -> None:
+    """Sends an INFO back within the dialog of this request."""
+    headers = f"Info-Package: {INFO_PACKAGE}\r\nContent-Type: {FLOOR_REQUEST}\r\nContent-Disposition: Info-Package\r\n"
+    request = {
+        "method": "INFO",
+        "ruri": target,
+        "callid": KSR.pv.gete("$ci"),
+        "furi": f"<{KSR.pv.gete('$tu')}>;tag={KSR.pv.gete('$tt')}",
+        "turi": f"<{KSR.pv.gete('$fu')}>;tag={KSR.pv.gete('$ft')}",
+        "hdrs": headers,
+        "body": document,
+    }
+    KSR.pv.unset("$uac_req(all)")
+    for part, value in request.items():
+        KSR.pv.sets(f"$uac_req({part})", value)
+    KSR.uac.uac_req_send()
 
 
 def mod_init() -> Routing:

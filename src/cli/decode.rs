@@ -12,6 +12,7 @@ use serde::Serialize;
 use serde_with::skip_serializing_none;
 
 use crate::tools::capture::{self, Content, Datagram, count};
+use crate::wire::control::ControlMessage;
 use crate::wire::{Field, Malformed, Message, TrackInfoLength, parse_datagram};
 
 #[derive(clap::Args)]
@@ -31,7 +32,7 @@ pub struct Args {
 /// One line of JSON.
 #[skip_serializing_none]
 #[derive(Serialize)]
-struct Line {
+struct Line<F> {
     packet: Option<u64>,
     time: Option<f64>,
     from: Option<SocketAddr>,
@@ -40,7 +41,7 @@ struct Line {
     kind: &'static str,
     ack_required: Option<bool>,
     ssrc: Option<u32>,
-    fields: Option<Vec<Numbered>>,
+    fields: Option<F>,
     reason: Option<String>,
     hex: String,
 }
@@ -67,8 +68,14 @@ fn parse_hex(text: &str) -> Result<Bytes> {
 }
 
 fn decode_payload(payload: &[u8], json: bool) -> Result<()> {
-    if matches!(Content::of(payload), Content::Encrypted) {
-        bail!("the packet is encrypted (SRTCP), so its fields cannot be read");
+    match Content::of(payload) {
+        Content::Encrypted => bail!("the packet is encrypted (SRTCP), so its fields cannot be read"),
+        Content::Control(messages) => {
+            return messages
+                .iter()
+                .try_for_each(|message| print_control(&mut io::stdout(), None, message, payload, json));
+        }
+        Content::Floor(_) | Content::Other => {}
     }
     let messages = parse_datagram(payload, TrackInfoLength::Full);
     for message in &messages {
@@ -82,12 +89,18 @@ fn decode_payload(payload: &[u8], json: bool) -> Result<()> {
 
 fn decode_capture(path: &Path, json: bool) -> Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
-    let (mut good, mut malformed) = (0, 0);
+    let (mut good, mut malformed, mut others) = (0, 0, 0);
     let summary = capture::read(path, |datagram, content| {
-        let Content::Floor(messages) = content else { return Ok(()) };
-        for message in &messages {
-            *(if message.is_ok() { &mut good } else { &mut malformed }) += 1;
-            print(&mut out, Some(datagram), message, datagram.payload, json)?;
+        match content {
+            Content::Floor(messages) => messages.iter().try_for_each(|message| {
+                *(if message.is_ok() { &mut good } else { &mut malformed }) += 1;
+                print(&mut out, Some(datagram), message, datagram.payload, json)
+            })?,
+            Content::Control(messages) => messages.iter().try_for_each(|message| {
+                others += 1;
+                print_control(&mut out, Some(datagram), message, datagram.payload, json)
+            })?,
+            Content::Encrypted | Content::Other => return Ok(()),
         }
         // It may be a capture that is still being made.
         if capture::is_standard_input(path) {
@@ -100,7 +113,8 @@ fn decode_capture(path: &Path, json: bool) -> Result<()> {
         writeln!(io::stderr(), "warning: {warning}")?;
     }
     let (good, packets) = (count(good, "floor message"), count(summary.packets, "packet"));
-    Ok(writeln!(io::stderr(), "{good} and {malformed} malformed, in {packets}")?)
+    let others = if others > 0 { format!(", with {}", count(others, "other control message")) } else { String::new() };
+    Ok(writeln!(io::stderr(), "{good} and {malformed} malformed, in {packets}{others}")?)
 }
 
 fn print(
@@ -114,17 +128,46 @@ fn print(
         return Ok(prose::write(out, datagram, message, payload)?);
     }
     let good = message.as_ref().ok();
+    let numbered = |message: &Message| Vec::from_iter(message.fields().map(|field| Numbered { id: field.id(), field }));
     let line = Line {
-        packet: datagram.map(|datagram| datagram.number),
-        time: datagram.map(|datagram| datagram.time.as_secs_f64()),
-        from: datagram.map(|datagram| datagram.from),
-        to: datagram.map(|datagram| datagram.to),
-        kind: good.map_or("malformed", |message| message.kind().name()),
         ack_required: good.map(Message::asks_for_ack),
         ssrc: good.map(Message::ssrc),
-        fields: good.map(|message| message.fields().map(|field| Numbered { id: field.id(), field }).collect()),
+        fields: good.map(numbered),
         reason: message.as_ref().err().map(Malformed::to_string),
-        hex: hex::encode(good.map_or(payload, Message::as_bytes)),
+        ..Line::new(datagram, good.map_or("malformed", |it| it.kind().name()), good.map_or(payload, Message::as_bytes))
     };
     Ok(writeln!(out, "{}", serde_json::to_string(&line)?)?)
+}
+
+fn print_control(
+    out: &mut impl Write,
+    datagram: Option<&Datagram>,
+    message: &ControlMessage,
+    payload: &[u8],
+    json: bool,
+) -> Result<()> {
+    if !json {
+        return Ok(prose::write_control(out, datagram, message)?);
+    }
+    let &ControlMessage { name, asks_for_ack, ssrc, ref fields } = message;
+    let line =
+        Line { ack_required: Some(asks_for_ack), ssrc, fields: Some(fields), ..Line::new(datagram, name, payload) };
+    Ok(writeln!(out, "{}", serde_json::to_string(&line)?)?)
+}
+
+impl<F> Line<F> {
+    fn new(datagram: Option<&Datagram>, kind: &'static str, octets: &[u8]) -> Self {
+        Self {
+            packet: datagram.map(|datagram| datagram.number),
+            time: datagram.map(|datagram| datagram.time.as_secs_f64()),
+            from: datagram.map(|datagram| datagram.from),
+            to: datagram.map(|datagram| datagram.to),
+            kind,
+            ack_required: None,
+            ssrc: None,
+            fields: None,
+            reason: None,
+            hex: hex::encode(octets),
+        }
+    }
 }

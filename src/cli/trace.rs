@@ -11,8 +11,8 @@ use anyhow::{Context, Result};
 use crate::http::client::{Client, call_path};
 use crate::session::CallSpec;
 use crate::tools::capture::writer::Writer;
-use crate::tools::ladder::{Ladder, caption, in_hex};
-use crate::wire::{TrackInfoLength, parse_datagram};
+use crate::tools::ladder::{Ladder, caption, in_hex, title};
+use crate::wire::{TrackInfoLength, control, parse_datagram};
 use crate::worker::TracedPacket;
 
 const RELAY: usize = 1;
@@ -69,7 +69,10 @@ fn row(
     let name = |reference| names.get(&reference).cloned().unwrap_or_else(|| in_hex(reference));
     let what = match payload.map(|payload| parse_datagram(payload, TrackInfoLength::Full).remove(0)) {
         Some(Ok(message)) => caption(&message, name),
-        Some(Err(malformed)) => format!("a datagram ({malformed})"),
+        Some(Err(malformed)) => match control::read(payload.unwrap_or_default()).first() {
+            Some(message) => title(message.name),
+            None => format!("a datagram ({malformed})"),
+        },
         None => "a packet".into(),
     };
     let who = packet.leg.as_deref().map_or_else(|| packet.peer.to_string(), str::to_owned);

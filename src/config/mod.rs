@@ -217,11 +217,10 @@ impl Config {
         for (field, kind, leg) in call.legs() {
             Invalid::unless(leg.sdp.is_none(), "sdp", "cannot be used in a standing call, which nobody answers")
                 .map_err(|invalid| invalid.within(&field))?;
-            let is_complete =
-                !leg.is_negotiated(kind) && leg.srtcp.as_ref().is_none_or(|srtcp| srtcp.resolved(None).is_ok());
-            let key = if leg.is_negotiated(kind) { "floor" } else { "srtcp.master_key" };
-            Invalid::unless(is_complete, key, "is required in a standing call")
+            Invalid::unless(!leg.is_negotiated(kind), "floor", "is required in a standing call")
                 .map_err(|invalid| invalid.within(&field))?;
+            let lacks_key = |it: Invalid| Invalid::new(&it.field, "is required in a standing call").within(&field);
+            leg.as_kept(kind, None).map_err(lacks_key)?;
             let side = Side::from(kind);
             let Some((floor, media)) = leg.relay.as_ref().map(|relay| (relay.floor.port(), relay.media.port())) else {
                 continue;

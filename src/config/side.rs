@@ -69,7 +69,8 @@ impl SideConfig {
 
     /// Whether a leg with these addresses can be served on this side.
     pub(super) fn admit(&self, leg: &LegSpec, kind: LegKind) -> Result<(), Invalid> {
-        for (field, address) in LegSpec::ADDRESS_KEYS.into_iter().zip(leg.addresses()) {
+        for (field, address) in LegSpec::ADDRESS_KEYS.into_iter().zip(leg.addresses()).chain([("control", leg.control)])
+        {
             if let Some(why) = address.and_then(|address| self.objection(address, kind)) {
                 return Err(Invalid::new(field, why));
             }

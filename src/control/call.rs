@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::error::Error;
 use super::leg::Legs;
-use crate::floor::{Reference, Role, Settings};
+use crate::floor::{Bearer, Reference, Role, Settings};
 use crate::metrics::{NO_PARTNER, UNNAMED_PARTNER};
-use crate::session::{CallSpec, LegSpec};
+use crate::session::{CallSpec, KeptLeg, LegSpec};
 use crate::store::Order;
 use crate::transport::placement::Supply;
 use crate::worker::Identity;
@@ -72,7 +72,7 @@ impl PlacedCall {
             send_user_id: options.is_some_and(|options| options.send_user_id == Some(true)),
             aggregate: options.and_then(|options| options.aggregate),
             upstream_ssrc: controller.and_then(|controller| controller.dialect().floor_ssrc),
-            bearer: self.legs.bearer().is_some(),
+            bearer: self.legs.bearer().map(|bearer| abilities(&bearer.kept)).unwrap_or_default(),
             ..self.policy.settings()
         }
     }
@@ -82,4 +82,9 @@ impl PlacedCall {
         let name = self.legs.controller().map(|controller| controller.kept.options().partner.as_deref());
         name.map_or(NO_PARTNER, |name| name.unwrap_or(UNNAMED_PARTNER))
     }
+}
+
+fn abilities(bearer: &KeptLeg) -> Bearer {
+    let [carries_floor_control, carries_media, _] = bearer.addresses().map(|address| address.is_some());
+    Bearer { carries_floor_control, carries_media, needs_mapping: bearer.options().tmgi.is_some() }
 }

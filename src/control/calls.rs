@@ -15,6 +15,7 @@ use super::view::{self, Page};
 use crate::floor::{Event, Role};
 use crate::session::{CallSpec, Invalid, LegKind, LegSpec, SdpType, check_id};
 use crate::store::{CallRecord, Changes, Latch, Owner};
+use crate::wire::floor_request::CurrentSpeaker;
 use crate::worker::{CallEvent, TracedPacket};
 
 pub struct Calls {
@@ -57,6 +58,10 @@ impl Calls {
 
     pub async fn list(&self, after: Option<&str>, limit: usize) -> Page {
         view::page(&self.registry, after, limit).await
+    }
+
+    pub async fn current_speakers(&self, id: &str) -> Result<Vec<CurrentSpeaker>, Error> {
+        Ok(self.lock(id).await?.existing()?.handle.run(|call, _| call.floor().current_speakers()).await)
     }
 
     /// Follows one call's packets, until it ends.

@@ -15,7 +15,7 @@ use crate::transport::indices::Indices;
 use crate::transport::loops::Loops;
 use crate::transport::placement::Supply;
 use crate::transport::ports::{Owner, Pool, check_buffers};
-use crate::worker::{CallEvent, Setup, Shared, WorkerHandle};
+use crate::worker::{CallEvent, Setup, Shared, Subchannels, WorkerHandle};
 
 /// How far a reader of events may fall behind before it misses some.
 const EVENT_BACKLOG: usize = 8192;
@@ -77,6 +77,7 @@ impl Facilities {
         Setup {
             settings: call.settings(),
             legs: call.legs.iter().cloned().collect(),
+            subchannels: call.legs.bearer().zip(call.policy.group.as_deref()).and_then(Subchannels::of),
             order: call.order,
             partner: self.metrics.partner(call.partner()),
             idle_limit: self.config.idle_limit(&call.policy).filter(|_| call.standing.is_none()),

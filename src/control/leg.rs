@@ -12,8 +12,9 @@ use super::error::Error;
 use crate::floor::{Leg, Reference};
 use crate::session::{Agreement, CallSpec, Invalid, KeptLeg, LegKind, LegSpec, OwnSsrcs, Setting};
 use crate::store::LegRecord;
-use crate::transport::leg::PlacedLeg;
+use crate::transport::leg::{PlacedLeg, Requests};
 use crate::transport::placement::{Placement, Supply};
+use crate::transport::ports::Ports;
 use crate::transport::remote::Remote;
 use crate::wire::sdp::Unusable;
 
@@ -158,7 +159,7 @@ impl Legs {
             (None, LegKind::Bearer) => Leg::Bearer,
             (None, LegKind::Participant) => Leg::Participant(self.unused_reference()),
         };
-        let spec = spec.as_kept(earlier.and_then(|earlier| earlier.kept.srtcp()))?;
+        let spec = spec.as_kept(kind, earlier.map(|earlier| &earlier.kept))?;
         let kept = KeptLeg::from(spec.clone());
         if let Some(same) = earlier.filter(|earlier| earlier.kept == kept && self.placement.has_room_for(earlier)) {
             return Ok(same.clone());
@@ -167,6 +168,11 @@ impl Legs {
         let fresh = || OwnSsrcs { floor_in: rand::random(), floor_out: rand::random(), media: rand::random() };
         let own = earlier.map_or_else(fresh, |earlier| earlier.own);
         let objection = |address: SocketAddr| supply.config.side(kind.into()).objection(address, kind);
+        let is_taken = |ssrc| {
+            let has_it = |other: &PlacedLeg| other.negotiated().is_some_and(|terms| terms.media_ssrc == Some(ssrc));
+            self.iter().any(|other| other.leg != leg && has_it(other))
+        };
+        let before = earlier.map(|earlier| earlier.kept.options());
         let setting = spec.is_negotiated(kind).then(|| Setting {
             kind,
             spec: &spec,
@@ -180,6 +186,8 @@ impl Legs {
             objection: &objection,
             controller: (self.controller().and_then(|controller| controller.negotiated()))
                 .filter(|terms| kind == LegKind::Participant && terms.floor.is_some()),
+            is_taken: &is_taken,
+            was_upgrade: before.is_some_and(|before| before.upgrade == Some(true)),
         });
         setting.as_ref().map(Setting::check_order).transpose()?;
         let agreement = setting.as_ref().map(Setting::negotiate).transpose().map_err(|why| Invalid::new("sdp", why))?;
@@ -191,14 +199,19 @@ impl Legs {
 
         let fixed = spec.relay.as_ref().map(|fixed| (fixed.media.port(), fixed.floor.port()));
         let ports = self.placement.choose(remote, fixed, earlier.map(AsRef::as_ref), supply)?;
+        prepare_for_control(&kept, &ports)?;
         let wiring = supply.loops.wire(supply.owner.call, remote, |plane| ports.address(plane));
         let _wiring = wiring.map_err(|(plane, why)| blame(plane as usize, why))?;
-        let implicit_request = agreement.as_ref().and_then(|agreement| agreement.implicit_request);
+        let implicit = agreement.as_ref().and_then(|agreement| agreement.implicit_request);
+        let is_brought = before.is_none_or(|before| before.floor_request != spec.floor_request);
+        let current_speakers = if is_brought { spec.current_speakers()? } else { Vec::new() };
+        let asks = implicit.is_some() || !current_speakers.is_empty();
+        let requests = asks.then(|| Requests { implicit, current_speakers }.into());
         let session =
             setting.zip(agreement).map(|(setting, agreement)| setting.conclude(agreement, &ports.end()).into());
         let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let (joined, granted) = (earlier.map_or_else(now, |earlier| earlier.joined), false.into());
-        Ok(Arc::new(PlacedLeg { leg, kept, ports, own, joined, session, implicit_request, granted, _wiring }))
+        Ok(Arc::new(PlacedLeg { leg, kept, ports, own, joined, session, requests, granted, _wiring }))
     }
 
     /// Puts a stored leg back on the ports that it had.
@@ -206,21 +219,17 @@ impl Legs {
         let LegRecord { spec: kept, ports, own, session, joined } = record.clone();
         let remote = Remote::new(leg, &kept, session.as_ref().map(|session| &session.negotiated));
         let ports = self.placement.choose(remote, Some(ports), None, supply)?;
+        prepare_for_control(&kept, &ports)?;
         let wiring = supply.loops.wire(supply.owner.call, remote, |plane| ports.address(plane));
         let (_wiring, granted) = (wiring.map_err(|(_, why)| Invalid::new("", why))?, false.into());
-        self.attach(Arc::new(PlacedLeg {
-            leg,
-            kept,
-            ports,
-            own,
-            joined,
-            session,
-            implicit_request: None,
-            granted,
-            _wiring,
-        }));
+        self.attach(Arc::new(PlacedLeg { leg, kept, ports, own, joined, session, requests: None, granted, _wiring }));
         Ok(())
     }
+}
+
+fn prepare_for_control(bearer: &KeptLeg, ports: &Ports) -> Result<(), Error> {
+    let is_multicast = bearer.options().control.is_some_and(|address| address.ip().is_multicast());
+    Ok(if is_multicast { ports.prepare_for_multicast() } else { Ok(()) }?)
 }
 
 /// Points at where an address came from: a key, or a line of SDP.

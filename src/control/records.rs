@@ -76,9 +76,11 @@ pub fn restored(stored: &StoredCall, supply: &Supply) -> Result<PlacedCall, Erro
 
 /// Why a stored leg may not be served now, as after `allow` has been narrowed.
 pub fn objection(leg: Leg, record: &LegRecord, config: &Config) -> Option<String> {
-    if record.spec.srtcp().is_some_and(|srtcp| !matches!(srtcp.master(), Ok(Some(_)))) {
+    let mut keys = record.spec.srtcp().into_iter().chain(record.spec.control_srtcp());
+    if keys.any(|srtcp| !matches!(srtcp.master(), Ok(Some(_)))) {
         return Some("its key cannot be read".into());
     }
     let remote = Remote::new(leg, &record.spec, record.session.as_ref().map(|session| &session.negotiated));
-    remote.declared().find_map(|(_, address)| config.side(leg.into()).objection(address, leg.into()))
+    let mut addresses = remote.declared().map(|(_, address)| address).chain(record.spec.options().control);
+    addresses.find_map(|address| config.side(leg.into()).objection(address, leg.into()))
 }

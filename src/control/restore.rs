@@ -27,7 +27,7 @@ pub async fn restore(calls: &Calls, contents: Contents, Standby(mut ready): Stan
     let has_keys = || {
         let prepared = ready.values().flat_map(|prepared| prepared.call.legs.iter()).map(|placed| &placed.kept);
         let others = stored.iter().flat_map(|call| &call.legs).map(|(_, record)| &record.spec);
-        prepared.chain(others).any(|leg| leg.srtcp().is_some())
+        prepared.chain(others).any(|leg| leg.srtcp().or(leg.control_srtcp()).is_some())
     };
     facilities.indices.recycle_unless(has_keys);
     for call in &mut stored {

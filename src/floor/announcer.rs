@@ -145,8 +145,7 @@ impl Announcer {
         let others: Vec<Reference> = talkers().chain(except.iter().copied()).filter(|_| is_dual).collect();
         if is_overridden && !was_overridden && self.taken().is_some() {
             let bits = message.number(id::FLOOR_INDICATOR).unwrap_or_default() & !indicator::DUAL_FLOOR;
-            let fields = [Field::MessageSequenceNumber(0), Field::FloorIndicator(bits)];
-            self.tell_override_only(Message::new(Kind::FloorIdle, to.ssrc).with_all(fields), &others, to, step);
+            self.tell_override_only(to.author.floor_idle().set(Field::FloorIndicator(bits)), &others, to, step);
         }
         let voice = match (is_dual, is_overridden) {
             (true, _) => Voice::Overriding,

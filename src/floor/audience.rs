@@ -5,12 +5,14 @@
 
 use foldhash::HashSet;
 
+use super::author::Author;
+use super::conversation::Conversation;
 use super::path::Path;
 use super::queue::Queue;
 use super::request::Request;
 use super::roster::Roster;
 use super::talkers::Talkers;
-use super::{Hears, Leg, Profile, Reference, Step};
+use super::{Hears, Leg, Profile, Reference, Settings, Step};
 use crate::wire::{Kind, Message};
 
 /// All who may be told how the floor stands.
@@ -18,22 +20,24 @@ pub struct Audience<'a> {
     pub roster: &'a Roster,
     pub queue: &'a mut Queue,
     pub talkers: &'a Talkers,
-    pub has_bearer: bool,
-    /// Our header SSRC.
-    pub ssrc: u32,
+    pub settings: &'a Settings,
+    pub conversation: &'a mut Conversation,
+    pub author: Author,
 }
 
 impl Audience<'_> {
     /// Sends a message to all who are `chosen` by what they hear, bar those in `except`. Those on the bearer hear both
     /// voices of a dual floor, and share one copy unless one of them has to be spared.
     pub fn send(&mut self, message: &Message, chosen: impl Fn(Hears) -> bool, except: &[Reference], step: &mut Step) {
-        let is_on_bearer = |profile: &Profile| self.has_bearer && profile.on_bearer;
+        let has_bearer = self.settings.bearer.carries_floor_control
+            && self.conversation.on_traffic(message.kind() == Kind::FloorTaken, self.settings, step);
+        let is_on_bearer = |profile: &Profile| has_bearer && profile.on_bearer;
         let is_chosen = |profile: &Profile| chosen(if is_on_bearer(profile) { Hears::Both } else { profile.hears });
-        let mut by_bearer = self.has_bearer && chosen(Hears::Both);
+        let mut by_bearer = has_bearer && chosen(Hears::Both);
         let mut spared: HashSet<Reference> = except.iter().copied().collect();
         for request in self.queue.iter_mut() {
             let Ok(profile) = self.roster.profile(request.path.participant) else { continue };
-            if is_chosen(profile) && !prepare(request, message, self.ssrc, step) {
+            if is_chosen(profile) && !prepare(request, message, self.author, step) {
                 spared.insert(request.path.participant);
                 by_bearer &= !is_on_bearer(profile);
             }
@@ -50,23 +54,23 @@ impl Audience<'_> {
 
     /// Whether a message may go to this path.
     pub fn admits(&mut self, path: &Path, message: &Message, step: &mut Step) -> bool {
-        self.queue.get_mut(path).is_none_or(|request| prepare(request, message, self.ssrc, step))
+        self.queue.get_mut(path).is_none_or(|request| prepare(request, message, self.author, step))
     }
 }
 
 /// Whether one who waits may be sent this, once it has been told to wait if need be.
-fn prepare(request: &mut Request, message: &Message, ssrc: u32, step: &mut Step) -> bool {
+fn prepare(request: &mut Request, message: &Message, author: Author, step: &mut Step) -> bool {
     let may_be_sent = match message.kind() {
         _ if !request.path.is_direct() => true,
         Kind::FloorIdle => false,
         Kind::FloorTaken => match request.told() {
             // It has asked again since, so it may have missed its place.
             Some(place) => {
-                request.is_untold(place).then(|| request.tell(place, ssrc, step));
+                request.is_untold(place).then(|| request.tell(place, author, step));
                 true
             }
             None => {
-                request.tell_to_wait(ssrc, step);
+                request.tell_to_wait(author, step);
                 request.can_queue
             }
         },

@@ -4,17 +4,18 @@ use std::time::Instant;
 
 use foldhash::HashSet;
 
-use super::controlling::{self, Arbitration};
+use super::controlling::{Controlling, Server};
 use super::distributor;
 use super::group::Group;
-use super::non_controlling::{Heard, NonControlling, Rejoin, Relay, Uplink};
+use super::non_controlling::{Heard, NonControlling, Rejoin, Relay, Uplink, tracked};
 use super::path::Path;
-use super::request::Request;
+use super::request::{Implicit, Request};
 use super::talkers::Talker;
 use super::timer::millis;
 use super::{Event, Leg, Profile, Reference, Role, Route, Settings, Snapshot, Step, Voice};
 use crate::discard::Discard;
 use crate::wire::codes::{cancel, id};
+use crate::wire::floor_request::CurrentSpeaker;
 use crate::wire::rtp::Packet;
 use crate::wire::{Field, Kind, Message};
 
@@ -34,7 +35,7 @@ pub struct Call {
 enum State {
     NonControlling(Box<NonControlling>),
     /// It has a [`Rejoin`] if it split by itself, for a lost partner.
-    Controlling(Arbitration, Option<Box<Rejoin>>),
+    Controlling(Controlling, Option<Box<Rejoin>>),
 }
 
 impl Call {
@@ -43,7 +44,7 @@ impl Call {
         let mut group = Group::new(settings, ssrc);
         let state = match role {
             Role::NonControlling => State::NonControlling(Box::default()),
-            Role::Controlling => State::Controlling(Arbitration::idle(&mut group, now), None),
+            Role::Controlling => State::Controlling(Controlling::idle(&mut group, now), None),
         };
         let mut call = Self { group, uplink: Uplink::new(reference), state, deadline: None };
         call.settle(&mut Step::at(now));
@@ -56,6 +57,11 @@ impl Call {
             _ if !Self::may_send(from, &message) => return Err(Discard::WrongDirection),
             Leg::Participant(reference) => {
                 let path = self.group.roster.path_of(reference, &message)?;
+                // A relay's polls go on for ever, and must not keep the bearer.
+                if message.kind() != Kind::FloorQueuePositionRequest {
+                    let is_request = message.kind() == Kind::FloorRequest;
+                    self.group.conversation.on_traffic(is_request, &self.group.settings, step);
+                }
                 self.on_participant_message(path, message, step)
             }
             _ => self.on_controller_message(message, step),
@@ -80,12 +86,12 @@ impl Call {
         // One who is alone would be denied here, and so never become the talker whose request brings the call back.
         let is_alone = message.kind() == Kind::FloorRequest && self.group.roster.is_alone(&path);
         if is_alone && matches!(&self.state, State::Controlling(_, Some(rejoin)) if rejoin.has_waited(step)) {
-            self.hand_over(step);
+            self.hand_over(false, step);
         }
         let Self { group, uplink, state, .. } = self;
         match state {
             State::NonControlling(role) => Relay { role, group, uplink, step }.on_participant_message(path, message),
-            State::Controlling(arbitration, _) => controlling::on_message(arbitration, group, path, message, step),
+            State::Controlling(role, _) => Server { role, group, step }.on_message(path, message),
         }
     }
 
@@ -104,18 +110,18 @@ impl Call {
 
     fn on_controller_message(&mut self, message: Message, step: &mut Step) -> Result<(), Discard> {
         let Self { group, uplink, state, .. } = self;
-        let (arbitration, rejoin) = match state {
+        let (role, rejoin) = match state {
             State::NonControlling(role) => return Relay { role, group, uplink, step }.on_controller_message(message),
-            State::Controlling(arbitration, rejoin) => (arbitration, rejoin.as_mut().ok_or(Discard::Split)?),
+            State::Controlling(role, rejoin) => (role, rejoin.as_mut().ok_or(Discard::Split)?),
         };
         match rejoin.on_message(group, uplink, &message, step) {
             Heard::Announcement(announcement) => {
-                arbitration.on_remote_announcement(group, announcement, step);
+                Server { role, group, step }.on_remote_announcement(announcement);
                 Ok(())
             }
             Heard::SteadyLink | Heard::Verdict => {
                 rejoin.finish(uplink, step);
-                self.hand_over(step);
+                self.hand_over(false, step);
                 self.on_controller_message(message, step)
             }
             Heard::Poll => Ok(()),
@@ -138,11 +144,13 @@ impl Call {
             (Leg::Participant(from), State::NonControlling(role)) => {
                 Relay { role, group, uplink, step }.on_local_media(from, ssrc, speech)
             }
-            (Leg::Participant(from), State::Controlling(..)) => {
-                let permitted = group.on_media(from, ssrc, speech.is_some(), step).ok_or(Discard::NoPermission);
-                permitted.map(|(voice, _)| Route { voice, up: false })
+            (Leg::Participant(from), State::Controlling(role, _)) => {
+                Server { role, group, step }.on_media(from, ssrc, speech.is_some())
             }
         };
+        if route.is_ok() && speech.is_some() {
+            self.group.conversation.on_traffic(true, &self.group.settings, step);
+        }
         if step.len() > before {
             self.settle(step);
         }
@@ -197,11 +205,12 @@ impl Call {
                         self.take_over(Some(Rejoin::start(&self.uplink, step.now)), step);
                     }
                 }
-                State::Controlling(arbitration, rejoin) => {
-                    arbitration.settle(group, step);
+                State::Controlling(role, rejoin) => {
+                    Server { role, group, step }.settle();
                     rejoin.iter_mut().for_each(|rejoin| rejoin.settle(group, uplink, step));
                 }
             }
+            self.group.conversation.settle(&self.group.settings, step);
             if step.len() == before {
                 self.deadline = step.take_alarm();
                 return;
@@ -213,8 +222,13 @@ impl Call {
     /// Takes a new policy. Those who talk or wait keep their places, as far as it allows.
     pub fn configure(&mut self, settings: Settings, step: &mut Step) {
         if settings != self.group.settings {
-            self.group.settings = settings;
-            self.group.roster.touch();
+            let is_retyped = settings.indicator() != self.group.settings.indicator();
+            self.group.configure(settings);
+            if let State::Controlling(role, _) = &mut self.state
+                && is_retyped
+            {
+                Server { role, group: &mut self.group, step }.on_call_type_changed();
+            }
             self.settle(step);
         }
     }
@@ -246,13 +260,62 @@ impl Call {
         }
     }
 
-    /// The priority at which a joiner's implicit request is made. It never pre-empts (6.3.5.2.2), so it has none where
-    /// only the controller knows what would.
-    pub fn joiners_priority(&self, negotiated: u8) -> Option<u8> {
-        match self.group.settings.preempt_priority {
-            Some(threshold) => Some(negotiated.min(threshold.saturating_sub(1))),
-            None => (self.role() == Role::Controlling).then_some(negotiated),
+    /// Makes the request that came with a participant's offer. It takes the place of a joiner's briefing.
+    pub fn on_implicit_request(&mut self, from: Reference, implicit: Implicit, step: &mut Step) {
+        let Implicit { ssrc, priority, is_upgrade } = implicit;
+        let settings = &self.group.settings;
+        // A joiner never pre-empts (6.3.5.2.2), so it has no priority where only the controller knows what would.
+        let priority = match settings.preempt_priority {
+            _ if is_upgrade => priority,
+            Some(threshold) => priority.map(|negotiated| negotiated.min(threshold.saturating_sub(1))),
+            None => priority.filter(|_| self.role() == Role::Controlling),
+        };
+        let claim = is_upgrade.then(|| Field::FloorIndicator(settings.upgrade_bit()));
+        let message = Message::new(Kind::FloorRequest, ssrc).with_all(priority.map(Field::FloorPriority));
+        let Ok(mut request) = self.group.request(Path::direct(from), message.with_all(claim), step.now) else { return };
+        (request.is_upgrade, request.was_spared) = (is_upgrade, !is_upgrade);
+        let Self { group, uplink, state, .. } = self;
+        group.roster.pause(from, false);
+        group.conversation.on_traffic(true, &group.settings, step);
+        match state {
+            State::NonControlling(role) => _ = Relay { role, group, uplink, step }.on_request(request),
+            State::Controlling(role, _) => Server { role, group, step }.on_implicit_request(request),
         }
+        self.settle(step);
+    }
+
+    /// Our talkers, as a controller is to be told of them at a merge (6.5.2.3.2).
+    pub fn current_speakers(&self) -> Vec<CurrentSpeaker> {
+        let Group { roster, settings, .. } = &self.group;
+        let describe = |talker: &Talker| {
+            let track_info = tracked(roster, settings, talker.path(), &talker.request.message).ok()?.track_info()?;
+            Some(talker.as_current_speaker(track_info, settings))
+        };
+        self.talkers().filter(|talker| !talker.is_revoked() && !talker.has_released()).filter_map(describe).collect()
+    }
+
+    /// Takes the talkers that joining relays bring. Under a controller they are requests like any other.
+    pub fn on_current_speakers<'a>(
+        &mut self,
+        speakers: impl Iterator<Item = (Reference, &'a CurrentSpeaker)>,
+        step: &mut Step,
+    ) {
+        let Self { group, uplink, state, .. } = self;
+        let as_request = |(relay, speaker): (Reference, &CurrentSpeaker)| {
+            let message = speaker.floor_request();
+            let path = group.roster.path_of(relay, &message).ok()?;
+            Some((group.request(path, message, step.now).ok()?, speaker.is_dual))
+        };
+        let requests: Vec<(Request, bool)> = speakers.filter_map(as_request).collect();
+        match state {
+            _ if requests.is_empty() => return,
+            State::NonControlling(role) => {
+                let mut relay = Relay { role, group, uplink, step };
+                requests.into_iter().for_each(|(request, _)| _ = relay.on_request(request));
+            }
+            State::Controlling(role, _) => Server { role, group, step }.on_current_speakers(requests),
+        }
+        self.settle(step);
     }
 
     /// Takes participants out, with their requests and their permission.
@@ -265,7 +328,7 @@ impl Call {
         let active: Vec<Reference> = active.map(|path| path.participant).collect();
         match state {
             State::NonControlling(role) => Relay { role, group, uplink, step }.on_leaving(is_leaving),
-            State::Controlling(arbitration, _) => arbitration.on_leaving(group, is_leaving, step),
+            State::Controlling(role, _) => Server { role, group, step }.on_leaving(is_leaving),
         }
         leavers.iter().for_each(|&leaver| group.roster.remove(leaver));
         group.roster.note_departures(leavers.iter().chain(active.iter().rev()).copied());
@@ -273,8 +336,9 @@ impl Call {
         self.settle(step);
     }
 
-    /// Frees whatever the call holds at its controller.
+    /// Frees whatever the call holds at its controller, and its bearer.
     pub fn end(&mut self, step: &mut Step) {
+        self.group.conversation.end(step);
         self.uplink.on_end(&self.group, step);
     }
 
@@ -294,7 +358,7 @@ impl Call {
     fn take_over(&mut self, rejoin: Option<Rejoin>, step: &mut Step) {
         step.report(Event::RoleChanged { role: Role::Controlling });
         self.uplink.on_split(&mut self.group, step.now);
-        self.state = State::Controlling(Arbitration::after_split(&mut self.group, step), rejoin.map(Box::new));
+        self.state = State::Controlling(Controlling::after_split(&mut self.group, step), rejoin.map(Box::new));
     }
 
     /// Hands the floor to the controller (6.5.2.3).
@@ -302,14 +366,16 @@ impl Call {
         if self.role() == Role::Controlling {
             self.uplink.partner.forget_loss();
             self.uplink.on_split(&mut self.group, step.now);
-            self.hand_over(step);
+            self.hand_over(self.group.settings.temporary_group, step);
             self.settle(step);
         }
     }
 
-    fn hand_over(&mut self, step: &mut Step) {
+    fn hand_over(&mut self, is_signalled: bool, step: &mut Step) {
         step.report(Event::RoleChanged { role: Role::NonControlling });
-        self.state = State::NonControlling(NonControlling::after_merge(&mut self.group, &mut self.uplink, step).into());
+        self.state = State::NonControlling(
+            NonControlling::after_merge(&mut self.group, &mut self.uplink, is_signalled, step).into(),
+        );
     }
 
     /// The controller has a new address, or its first.
@@ -337,7 +403,7 @@ impl Call {
             }
             Role::Controlling => {
                 let rejoin = saved.rejoins.then(|| Rejoin::start(uplink, step.now).into());
-                State::Controlling(Arbitration::after_restart(group, step), rejoin)
+                State::Controlling(Controlling::after_restart(group, step), rejoin)
             }
         };
         self.settle(step);
@@ -345,6 +411,10 @@ impl Call {
 
     pub fn role(&self) -> Role {
         if let State::NonControlling(_) = self.state { Role::NonControlling } else { Role::Controlling }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.group.settings
     }
 
     pub fn is_partner_lost(&self) -> bool {

@@ -39,7 +39,7 @@ pub struct Route {
 
 /// The local legs that hear a voice.
 pub fn listeners(roster: &Roster, settings: &Settings, voice: Voice) -> impl Iterator<Item = Leg> {
-    let has_bearer = settings.bearer;
+    let has_bearer = settings.bearer.carries_media;
     (roster.iter())
         .filter(move |(reference, known)| !(roster.paused().contains(reference) || (has_bearer && known.on_bearer)))
         .filter(move |(_, known)| voice.reaches(known.hears))

@@ -4,6 +4,9 @@ use std::time::Instant;
 
 use super::announcer::Announcer;
 use super::audience::Audience;
+use super::author::Author;
+use super::broadcast::Initiator;
+use super::conversation::Conversation;
 use super::distributor::Streams;
 use super::path::Path;
 use super::queue::{Queue, Room};
@@ -19,31 +22,38 @@ use crate::wire::{Field, Kind, Message};
 #[derive(Debug)]
 pub struct Group {
     pub settings: Settings,
-    /// The header SSRC of the messages that we build.
-    pub ssrc: u32,
+    pub author: Author,
     pub roster: Roster,
     pub queue: Queue,
     pub talkers: Talkers,
     pub announcer: Announcer,
     pub streams: Streams,
+    pub conversation: Conversation,
+    pub initiator: Initiator,
 }
 
 impl Group {
     pub fn new(settings: Settings, ssrc: u32) -> Self {
-        let (roster, queue, talkers, announcer, streams) = Default::default();
-        Self { settings, ssrc, roster, queue, talkers, announcer, streams }
+        let (roster, queue, talkers, announcer, streams, conversation, initiator) = Default::default();
+        let author = Author::new(ssrc, &settings);
+        Self { settings, author, roster, queue, talkers, announcer, streams, conversation, initiator }
+    }
+
+    pub fn configure(&mut self, settings: Settings) {
+        if settings.broadcast != self.settings.broadcast {
+            self.initiator = Initiator::default();
+            self.talkers.iter().for_each(|talker| self.initiator.on_burst_began(talker.path(), &self.roster));
+        }
+        (self.author, self.settings) = (Author::new(self.author.ssrc, &settings), settings);
+        self.roster.touch();
     }
 
     pub fn build(&self, kind: Kind) -> Message {
-        Message::new(kind, self.ssrc)
-    }
-
-    pub fn with_cause(&self, kind: Kind, cause: u16) -> Message {
-        self.build(kind).with(Field::RejectCause { cause, phrase: String::new() })
+        Message::new(kind, self.author.ssrc)
     }
 
     pub fn floor_taken(&self, speakers: &[Speaker], bits: Option<u16>) -> Message {
-        describe(self.build(Kind::FloorTaken), speakers, !self.settings.broadcast, bits)
+        describe(self.build(Kind::FloorTaken), speakers, !self.settings.broadcast, bits.or(self.author.indicator))
     }
 
     /// Our own Floor Ack for a message, if it asks for one.
@@ -90,7 +100,7 @@ impl Group {
 
     /// Sends a Floor Deny of our own, for a request that is not in the queue.
     pub fn deny(&mut self, request: Request, cause: u16, step: &mut Step) {
-        step.answer(&request.path, self.with_cause(Kind::FloorDeny, cause));
+        step.answer(&request.path, self.author.with_cause(Kind::FloorDeny, cause));
         self.on_denied(request, cause, step);
     }
 
@@ -113,6 +123,9 @@ impl Group {
         talker.request.was_spared = false;
         self.roster.take_expected_release(talker.path().participant);
         self.streams.on_burst_began(&talker.request);
+        if self.settings.broadcast && !talker.request.is_upgrade {
+            self.initiator.on_burst_began(talker.path(), &self.roster);
+        }
         step.report(Event::FloorGranted { participant: talker.request.name.clone() });
         self.talkers.push(talker);
     }
@@ -143,7 +156,7 @@ impl Group {
                 // A relay has to know which of its users is meant.
                 let culprit = self.roster.relays().contains(&from).then_some(Field::Ssrc(ssrc));
                 let cause = revoke::NO_PERMISSION;
-                step.send(Leg::Participant(from), self.with_cause(Kind::FloorRevoke, cause).with_all(culprit));
+                step.send(Leg::Participant(from), self.author.with_cause(Kind::FloorRevoke, cause).with_all(culprit));
                 step.report(Event::FloorRevoked { participant: self.roster.name(from), cause });
             }
             return None;
@@ -160,8 +173,8 @@ impl Group {
     }
 
     pub fn audience(&mut self) -> (&mut Announcer, Audience<'_>) {
-        let Self { settings, ssrc, roster, queue, talkers, announcer, .. } = self;
-        (announcer, Audience { roster, queue, talkers, has_bearer: settings.bearer, ssrc: *ssrc })
+        let Self { settings, author, roster, queue, talkers, announcer, conversation, .. } = self;
+        (announcer, Audience { roster, queue, talkers, settings, conversation, author: *author })
     }
 
     /// See [`Announcer::announce`].

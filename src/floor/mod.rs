@@ -9,8 +9,11 @@
 
 mod announcer;
 mod audience;
+mod author;
+mod broadcast;
 mod call;
 mod controlling;
+mod conversation;
 mod distributor;
 mod group;
 mod non_controlling;
@@ -29,8 +32,10 @@ mod tests;
 mod timer;
 
 pub use call::Call;
+pub use conversation::Mapping;
 pub use distributor::{Route, Voice};
 pub use path::{Leg, Reference};
-pub use settings::{Hears, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Profile, Role, Settings, Timers};
+pub use request::Implicit;
+pub use settings::{Bearer, CallType, Hears, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Profile, Role, Settings, Timers};
 pub use snapshot::{SavedQueueEntry, SavedRequest, SavedTalker, Snapshot};
 pub use step::{Event, Note, Outcome, Step};

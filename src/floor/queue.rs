@@ -71,7 +71,7 @@ impl Queue {
 
     /// The request of the highest priority, the earliest first.
     pub fn head(&self) -> Option<&Request> {
-        self.iter().min_by_key(|request| Reverse(request.priority))
+        self.iter().min_by_key(|request| Reverse(request.rank()))
     }
 
     /// Adds a request at the end. One that is open already keeps its place.
@@ -87,7 +87,7 @@ impl Queue {
     /// Puts a request behind all those of its priority or a higher one.
     pub fn insert_by_priority(&mut self, request: Request) {
         *self.counts.entry(request.path.participant).or_default() += 1;
-        self.requests.insert(self.requests.partition_point(|other| other.priority >= request.priority), request);
+        self.requests.insert(self.requests.partition_point(|other| other.rank() >= request.rank()), request);
     }
 
     pub fn remove(&mut self, path: &Path) -> Option<Request> {
@@ -117,13 +117,13 @@ impl Queue {
         if !(leg_is_full || call_is_full || queue_is_full) {
             return Room::Enough;
         }
-        if !settings.is_pre_emptive(new.priority) {
+        if !settings.is_pre_emptive(new) {
             return Room::None;
         }
         let makes_room =
             |other: &&Request| if leg_is_full { is_neighbour(other) } else { call_is_full || other.is_listed };
-        let least = self.requests.iter().rev().filter(makes_room).min_by_key(|other| other.priority);
-        match least.filter(|least| !settings.is_pre_emptive(least.priority)) {
+        let least = self.requests.iter().rev().filter(makes_room).min_by_key(|other| other.rank());
+        match least.filter(|least| !settings.is_pre_emptive(least)) {
             Some(least) => Room::InPlaceOf(least.path.clone()),
             None if leg_is_full || call_is_full => Room::None,
             None => Room::Enough,

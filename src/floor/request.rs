@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::author::Author;
 use super::path::Path;
 use super::speaker::Speaker;
 use super::stage::Stage;
-use super::{Event, Note, Outcome, Profile, Step};
-use crate::wire::codes::{id, position};
-use crate::wire::{Field, Kind, Message};
+use super::{Event, Note, Outcome, Profile, Settings, Step};
+use crate::wire::codes::{id, indicator, position};
+use crate::wire::{Field, Message};
 
 /// A radio that has had no answer gives up in silence. This long after its press, and after its last repeat, it has.
 const LAPSE_AFTER_PRESS: Duration = Duration::from_secs(6);
@@ -18,6 +19,15 @@ const LEAST_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The Queue Info: a position and a priority.
 pub type Place = (u8, u8);
+
+/// A request that comes with an SDP offer (6.3.5.2.2, 6.3.5.3.9, 6.3.5.4.8).
+#[derive(Clone, Copy, Debug)]
+pub struct Implicit {
+    pub ssrc: u32,
+    /// As negotiated, if the offer named one.
+    pub priority: Option<u8>,
+    pub is_upgrade: bool,
+}
 
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -33,6 +43,8 @@ pub struct Request {
     pub ssrc: Option<u32>,
     /// The effective priority: the lower of the one asked for and the participant's highest.
     pub priority: u8,
+    /// It came with an upgrade to an emergency or imminent peril call, and so outranks any priority.
+    pub is_upgrade: bool,
     pub can_queue: bool,
     /// Whether it has an entry in the queue. A Floor Idle empties the passive queue, and leaves its requests open.
     pub is_listed: bool,
@@ -63,6 +75,7 @@ impl Request {
             ssrc: Some(from_sdp.or(message.named_ssrc()).unwrap_or(message.ssrc())),
             priority: asked_priority(&message).min(profile.max_priority),
             can_queue: message.track_info().map_or(profile.queueing, |track| track.queueing_capability == 1),
+            is_upgrade: false,
             is_listed: false,
             was_spared: false,
             stage: Stage::Held,
@@ -88,13 +101,25 @@ impl Request {
             Wait::Queued { told, at, .. } => Wait::Queued { told, at, asks: true },
         };
         let Self { is_listed, was_spared, stage, arrived, .. } = *self;
-        *self = Self { is_listed, was_spared, stage, wait, arrived, ..again };
+        let is_upgrade = self.is_upgrade || again.is_upgrade;
+        *self = Self { is_upgrade, is_listed, was_spared, stage, wait, arrived, ..again };
+    }
+
+    /// The bits of the Floor Indicator that say what sort of call it takes this for.
+    pub fn claimed_type(&self, settings: &Settings) -> u16 {
+        let upgrade = if self.is_upgrade { settings.upgrade_bit() } else { 0 };
+        self.message.number(id::FLOOR_INDICATOR).unwrap_or(0) & indicator::CALL_TYPE | upgrade
+    }
+
+    /// The higher, the sooner it is served.
+    pub fn rank(&self) -> (bool, u8) {
+        (self.is_upgrade, self.priority)
     }
 
     /// If the user has asked before, in vain, it is told what it was told last. Its radio would give up otherwise.
-    pub fn on_position_request(&mut self, ssrc: u32, step: &mut Step) {
+    pub fn on_position_request(&mut self, author: Author, step: &mut Step) {
         match &mut self.wait {
-            &mut Wait::Queued { told, asks: true, .. } => self.tell(told, ssrc, step),
+            &mut Wait::Queued { told, asks: true, .. } => self.tell(told, author, step),
             Wait::Queued { asks, .. } => *asks = true,
             Wait::Pending { .. } => {}
         }
@@ -119,17 +144,17 @@ impl Request {
         self.wait = Wait::Queued { told: place, at: step.now, asks: false };
     }
 
-    /// Tells the user its place, under our header SSRC.
-    pub fn tell(&mut self, place: Place, ssrc: u32, step: &mut Step) {
-        step.answer(&self.path, position_info(place, ssrc));
+    /// Tells the user its place.
+    pub fn tell(&mut self, place: Place, author: Author, step: &mut Step) {
+        step.answer(&self.path, author.position_info(place));
         self.on_told(place, step);
     }
 
     /// Keeps the user waiting, although nobody has given the request a position.
-    pub fn tell_to_wait(&mut self, ssrc: u32, step: &mut Step) {
+    pub fn tell_to_wait(&mut self, author: Author, step: &mut Step) {
         let place = (position::WITHHELD, self.priority);
         if self.can_queue && self.is_untold(place) {
-            self.tell(place, ssrc, step);
+            self.tell(place, author, step);
         }
     }
 
@@ -180,10 +205,6 @@ fn asked_priority(request: &Message) -> u8 {
     request.number(id::FLOOR_PRIORITY).unwrap_or(0) as u8
 }
 
-pub fn position_info((position, priority): Place, ssrc: u32) -> Message {
-    Message::new(Kind::FloorQueuePositionInfo, ssrc).with(Field::QueueInfo { position, priority })
-}
-
 #[cfg(test)]
 mod tests {
     use crate::floor::Step;
@@ -197,7 +218,7 @@ mod tests {
             open.repeat(request("alice", None, 9), pressed + ms(repeated));
             assert_eq!((open.lapses_at(), open.priority), (Some(pressed + ms(lapses)), 9));
         }
-        open.tell_to_wait(1, &mut Step::at(pressed));
+        open.tell_to_wait(super::Author { ssrc: 1, indicator: None }, &mut Step::at(pressed));
         assert_eq!((open.lapses_at(), open.told()), (None, Some((255, 9))));
     }
 }

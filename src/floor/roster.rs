@@ -38,7 +38,7 @@ pub struct Roster {
 impl Roster {
     /// Makes room for so many more.
     pub fn reserve(&mut self, newcomers: usize) {
-        self.participants.reserve_exact(newcomers);
+        self.participants.reserve(newcomers);
     }
 
     /// Adds a participant, or gives one that is there a new profile. Says whether it is new.
@@ -133,7 +133,7 @@ impl Roster {
     }
 
     pub fn on_burst_ended(&mut self, reference: Reference, now: Instant) {
-        self.excused.extend(self.known(reference).zip(Some(now + TRAIL)));
+        self.excuse(reference, now + TRAIL);
     }
 
     /// Whether this speech without permission earns a Floor Revoke. One a second is enough.
@@ -144,6 +144,15 @@ impl Roster {
             self.owe_release.insert(reference);
         }
         is_due
+    }
+
+    /// Until then, its speech without permission earns no Floor Revoke.
+    pub fn excuse(&mut self, reference: Reference, until: Instant) {
+        self.excused.extend(self.known(reference).zip(Some(until)));
+    }
+
+    pub fn expects_release(&self, reference: Reference) -> bool {
+        self.owe_release.contains(&reference)
     }
 
     /// Whether a Floor Release was expected. It no longer is.

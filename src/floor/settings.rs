@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 use utoipa::ToSchema;
 
+use super::request::Request;
 use super::timer::{SECOND, millis};
+use crate::wire::codes::indicator;
 
 /// The most that `max_talkers` may be.
 pub const MAX_TALKERS: u8 = 32;
@@ -30,7 +32,10 @@ pub enum Role {
 /// A call's policy.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
+    pub call_type: CallType,
     pub broadcast: bool,
+    pub temporary_group: bool,
+    pub audio_cut_in: bool,
     /// The Participant Type of those who have none.
     pub default_type: String,
     pub preempt_priority: Option<u8>,
@@ -46,14 +51,36 @@ pub struct Settings {
     pub aggregate: Option<bool>,
     /// The header SSRC of all that goes up, if that is not left as it came.
     pub upstream_ssrc: Option<u32>,
-    /// Whether the call has a broadcast bearer.
-    pub bearer: bool,
+    pub bearer: Bearer,
+}
+
+/// What a call's broadcast bearer can do. A call that has none can do nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Bearer {
+    pub carries_floor_control: bool,
+    pub carries_media: bool,
+    /// Radios listen to it only while the group is mapped to it (clause 10).
+    pub needs_mapping: bool,
+}
+
+/// The sort of call, which each Floor Indicator shows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum CallType {
+    #[default]
+    Normal,
+    Emergency,
+    ImminentPeril,
+    System,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         Self {
+            call_type: CallType::Normal,
             broadcast: false,
+            temporary_group: false,
+            audio_cut_in: false,
             default_type: "unknown".into(),
             preempt_priority: None,
             dual_floor: false,
@@ -65,14 +92,36 @@ impl Default for Settings {
             send_user_id: false,
             aggregate: None,
             upstream_ssrc: None,
-            bearer: false,
+            bearer: Bearer::default(),
         }
     }
 }
 
 impl Settings {
-    pub(super) fn is_pre_emptive(&self, priority: u8) -> bool {
-        self.preempt_priority.is_some_and(|threshold| priority >= threshold)
+    pub(super) fn is_pre_emptive(&self, request: &Request) -> bool {
+        request.is_upgrade || self.preempt_priority.is_some_and(|threshold| request.priority >= threshold)
+    }
+
+    /// The Floor Indicator of the call itself (8.2.3.15).
+    pub(super) fn indicator(&self) -> u16 {
+        let call_type = match self.call_type {
+            CallType::Normal if self.broadcast => 0,
+            CallType::Normal => indicator::NORMAL,
+            CallType::Emergency => indicator::EMERGENCY,
+            CallType::ImminentPeril => indicator::IMMINENT_PERIL,
+            CallType::System => indicator::SYSTEM,
+        };
+        let flags = [
+            (self.broadcast, indicator::BROADCAST),
+            (self.temporary_group, indicator::TEMPORARY_GROUP),
+            (self.max_queue > 0 && !self.audio_cut_in, indicator::QUEUEING),
+        ];
+        flags.into_iter().filter(|(is_set, _)| *is_set).fold(call_type, |bits, (_, bit)| bits | bit)
+    }
+
+    /// The bit of the Floor Indicator that a request has if it is an upgrade.
+    pub(super) fn upgrade_bit(&self) -> u16 {
+        if self.call_type == CallType::ImminentPeril { indicator::IMMINENT_PERIL } else { indicator::EMERGENCY }
     }
 
     /// How long an answer from the controller may take before the question is repeated.
@@ -105,7 +154,7 @@ pub struct Timers {
     /// The interval at which Floor Idle is repeated.
     #[schema(minimum = 10, maximum = 86_400_000)]
     pub t7_ms: u32,
-    /// How often Floor Idle is repeated.
+    /// How often Floor Idle is sent in all.
     pub c7: u8,
     /// The interval at which Floor Revoke is repeated.
     #[schema(minimum = 10, maximum = 86_400_000)]
@@ -122,8 +171,19 @@ pub struct Timers {
     /// The interval at which a Floor Granted from the queue is repeated.
     #[schema(minimum = 10, maximum = 86_400_000)]
     pub t20_ms: u32,
-    /// How often that Floor Granted is repeated.
+    /// How often that Floor Granted is sent in all.
     pub c20: u8,
+    /// The group is unmapped from its bearer after this long with no speech and no floor control.
+    #[schema(minimum = 10, maximum = 86_400_000)]
+    pub t15_ms: u32,
+    /// The interval at which Map Group To Bearer is repeated.
+    #[schema(minimum = 10, maximum = 86_400_000)]
+    pub t16_ms: u32,
+    /// The interval at which Unmap Group To Bearer is repeated.
+    #[schema(minimum = 10, maximum = 86_400_000)]
+    pub t17_ms: u32,
+    /// How often it is repeated.
+    pub c17: u8,
 }
 
 impl Default for Timers {
@@ -141,6 +201,10 @@ impl Default for Timers {
             t12_ms: 30_000,
             t20_ms: 1_000,
             c20: 3,
+            t15_ms: 30_000,
+            t16_ms: 500,
+            t17_ms: 200,
+            c17: 3,
         }
     }
 }
@@ -179,6 +243,8 @@ pub struct Profile {
     pub privacy: bool,
     pub receive_only: bool,
     pub dispatcher: bool,
+    /// It may talk in a broadcast.
+    pub initiator: bool,
     /// It may be a relay, and so speak for others.
     pub chained: bool,
     pub hears: Hears,

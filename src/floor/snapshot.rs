@@ -6,6 +6,7 @@
 use std::time::Instant;
 
 use super::announcer::Announcer;
+use super::broadcast::Initiator;
 use super::group::Group;
 use super::non_controlling::Uplink;
 use super::path::Path;
@@ -37,6 +38,8 @@ pub struct Snapshot {
     pub relays: Vec<u32>,
     pub paused: Vec<u32>,
     pub departed: Vec<u32>,
+    /// See [`Initiator`].
+    pub initiator: Vec<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -45,6 +48,7 @@ pub struct SavedRequest {
     pub request: Message,
     pub ssrc: Option<u32>,
     pub priority: u8,
+    pub is_upgrade: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -84,6 +88,7 @@ impl Snapshot {
             relays: Vec::new(),
             paused: Vec::new(),
             departed: Vec::new(),
+            initiator: Vec::new(),
         }
     }
 
@@ -127,11 +132,13 @@ impl Snapshot {
             relays: group.roster.relays().iter().map(|reference| reference.0).collect(),
             paused: group.roster.paused().iter().map(|reference| reference.0).collect(),
             departed: group.roster.departed().map(|reference| reference.0).collect(),
+            initiator: if group.settings.broadcast { group.initiator.0.clone() } else { Vec::new() },
         }
     }
 
     pub(super) fn restore(&self, group: &mut Group, uplink: &mut Uplink, now: Instant) {
         group.announcer = Announcer::restored(self.announced.as_ref(), self.overriding.as_ref(), self.sequence, now);
+        group.initiator = Initiator(self.initiator.clone());
         self.relays.iter().for_each(|&relay| group.roster.mark_as_relay(Reference(relay)));
         self.paused.iter().for_each(|&paused| group.roster.pause(Reference(paused), true));
         group.roster.note_departures(self.departed.iter().copied().map(Reference));
@@ -146,6 +153,9 @@ impl Snapshot {
                 SavedTalker { provisional: true, .. } => Permission::Provisional { since: now },
                 _ => Permission::Granted,
             };
+            if group.settings.broadcast && !talker.request.is_upgrade {
+                group.initiator.on_burst_began(talker.path(), &group.roster);
+            }
             group.talkers.push(talker);
         }
         for saved in &self.requests {
@@ -164,8 +174,8 @@ impl Snapshot {
 }
 
 impl SavedRequest {
-    fn of(Request { path, message, ssrc, priority, .. }: &Request) -> Self {
-        Self { participant: path.participant.0, request: message.clone(), ssrc: *ssrc, priority: *priority }
+    fn of(&Request { ref path, ref message, ssrc, priority, is_upgrade, .. }: &Request) -> Self {
+        Self { participant: path.participant.0, request: message.clone(), ssrc, priority, is_upgrade }
     }
 
     /// `None` if its participant has left since.
@@ -173,7 +183,7 @@ impl SavedRequest {
         let participant = Reference(self.participant);
         let request = group.request(Path::of(participant, &self.request), self.request.clone(), now);
         let mut request = request.inspect_err(|_| group.roster.note_departures([participant].into_iter())).ok()?;
-        (request.ssrc, request.priority) = (self.ssrc, self.priority);
+        (request.ssrc, request.priority, request.is_upgrade) = (self.ssrc, self.priority, self.is_upgrade);
         request.recall(told, now);
         Some(request)
     }

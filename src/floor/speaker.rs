@@ -1,10 +1,7 @@
 //! A talker as Floor Taken describes it (8.2.9), whether it is ours or the partner's.
 
 use crate::wire::codes::{id, indicator};
-use crate::wire::{Field, Kind, Location, Message};
-
-/// Holds the place, in the List of Granted Users, of a talker who is not to be named (RFC 3323).
-const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
+use crate::wire::{ANONYMOUS, Field, Kind, Location, Message};
 
 /// What listeners may know about a talker.
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -14,6 +14,10 @@ const UNDERRATED: Duration = Duration::from_secs(2);
 pub enum Stage {
     /// The controller is not being asked. The request goes up when the role and its turn allow.
     Held,
+    /// The signalling plane is taking it to the controller (6.5.2.3.2). It goes up only if that has no effect by then.
+    Signalled {
+        until: Instant,
+    },
     /// It went up at `since`, and goes up again each beat. `sent` is `None` when the user has just repeated it.
     Asking {
         since: Instant,
@@ -57,6 +61,7 @@ impl Stage {
     pub fn need(self, beat: Duration, silence: Silence, step: &mut Step) -> Option<Need> {
         let (at, need) = match (self, silence) {
             (Self::Held | Self::Asking { sent: None, .. }, _) => (step.now, Need::Request),
+            (Self::Signalled { until }, _) => (until, Need::Request),
             (Self::Asking { sent: Some(sent), .. }, _) => (sent + beat, Need::Repeat),
             (Self::Underrated { since }, _) => (since + UNDERRATED, Need::Request),
             (Self::Granted, _) | (_, Silence::Expected) => return None,

@@ -8,13 +8,15 @@ use strum::{EnumCount, IntoStaticStr, VariantArray};
 use utoipa::ToSchema;
 
 use super::path::Path;
-use super::{Leg, Role};
+use super::{Leg, Mapping, Role};
 use crate::wire::Message;
 
 /// The time of an input, and everything that follows from it.
 #[derive(Debug)]
 pub struct Step {
     pub now: Instant,
+    /// These leave before the messages.
+    pub mappings: Vec<Mapping>,
     pub messages: Vec<(Leg, Message)>,
     pub notes: Vec<Note>,
     /// More of the same change follows, so nobody is told a place in the queue yet.
@@ -25,15 +27,15 @@ pub struct Step {
 
 impl Step {
     pub fn at(now: Instant) -> Self {
-        Self { now, messages: Vec::new(), notes: Vec::new(), is_partial: false, alarm: None }
+        Self { now, mappings: Vec::new(), messages: Vec::new(), notes: Vec::new(), is_partial: false, alarm: None }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.messages.is_empty() && self.notes.is_empty()
+        self.len() == 0
     }
 
     pub(super) fn len(&self) -> usize {
-        self.messages.len() + self.notes.len()
+        self.mappings.len() + self.messages.len() + self.notes.len()
     }
 
     /// Whether a timer has expired. If not, the call is woken when it does, so no timer is written down twice.

@@ -1,13 +1,15 @@
 //! The paths that have permission to send media.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::path::Path;
 use super::request::Request;
 use super::speaker::Speaker;
 use super::timer::{Repeat, millis};
-use super::{Event, Note, Reference, Step, Timers};
-use crate::wire::Message;
+use super::{Event, Note, Reference, Settings, Step, Timers};
+use crate::wire::codes::indicator;
+use crate::wire::floor_request::CurrentSpeaker;
+use crate::wire::{Message, TrackInfo};
 
 /// In the order of their grants.
 #[derive(Debug, Default)]
@@ -132,6 +134,11 @@ impl Talker {
         if let Speech::Running { began, .. } = self.speech { Some(began) } else { None }
     }
 
+    /// T2, or T12.
+    pub fn longest_burst(&self, timers: &Timers) -> Duration {
+        millis(if self.overriding { timers.t12_ms } else { timers.t2_ms })
+    }
+
     pub fn restart_t2(&mut self, now: Instant) {
         if let Speech::Running { began, .. } = &mut self.speech {
             *began = now;
@@ -161,7 +168,7 @@ impl Talker {
     }
 
     pub fn start_t20(&mut self, timers: &Timers, now: Instant) {
-        self.t20 = Repeat::start(now, millis(timers.t20_ms), timers.c20);
+        self.t20 = Repeat::start(now, millis(timers.t20_ms), timers.c20.saturating_sub(1));
     }
 
     /// Whether its Floor Granted is to be repeated now.
@@ -190,6 +197,19 @@ impl Talker {
                 *permission = Permission::Revoked { cause, at: step.now, sent: step.now };
                 step.report(Event::FloorRevoked { participant: self.request.name.clone(), cause });
             }
+        }
+    }
+
+    /// `track_info` is that of its request as it goes up.
+    pub fn as_current_speaker(&self, track_info: TrackInfo, settings: &Settings) -> CurrentSpeaker {
+        let Self { request, overriding, stream, .. } = self;
+        CurrentSpeaker {
+            is_dual: *overriding,
+            ssrc: stream.or(request.ssrc).unwrap_or(request.message.ssrc()),
+            priority: request.priority,
+            user: request.speaker().user,
+            track_info,
+            indicator: indicator::coherent(settings.indicator() | request.claimed_type(settings)),
         }
     }
 

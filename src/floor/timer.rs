@@ -24,6 +24,10 @@ impl Repeat {
         Self((times > 0).then(|| Running { at: now + every, every, left: times }))
     }
 
+    pub fn is_running(self) -> bool {
+        self.0.is_some()
+    }
+
     /// Whether the message is to be sent now. If so, that is counted.
     pub fn fire(&mut self, step: &mut Step) -> bool {
         let Some(Running { every, left, .. }) = self.0.filter(|running| step.is_due(running.at)) else { return false };

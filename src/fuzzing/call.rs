@@ -202,7 +202,7 @@ fn is_only_from_servers(kind: Kind) -> bool {
 
 /// Two participants ask, the first speaks, and the call restarts, splits and merges: under a controller that grants, and alone.
 pub fn seeds() -> Vec<Vec<u8>> {
-    let (set_up, request, grant) = ([0, 0, 0, 0, 1, 1], [0x00, 0, 1, 0], [0x03, 1, 0, 1, 0]);
+    let (set_up, request, grant) = ([0, 0, 0, 0, 0, 1, 1], [0x00, 0, 1, 0], [0x03, 1, 0, 1, 0]);
     let rest = [0x10, 0, 2, 0, 0x06, 1, 0, 0, 0, 0x2F, 0x3F, 0x0C, 0x09, 40, 0x0D, 0x09, 40];
     vec![[&[0][..], &set_up, &request, &grant, &rest].concat(), [&[1][..], &set_up, &request, &rest].concat()]
 }

@@ -48,8 +48,9 @@ fn read_body<T: DeserializeOwned + Serialize + PartialEq + Debug>(
 
 /// The form that a node keeps is the same leg when it is put again.
 fn check_keeping(leg: &LegSpec) -> Result<(), Invalid> {
-    let kept = leg.as_kept(None)?;
-    assert_eq!(kept.as_kept(kept.srtcp.as_deref()).as_ref(), Ok(&kept));
+    let kind = if leg.id.is_some() { LegKind::Participant } else { LegKind::Bearer };
+    let kept = leg.as_kept(kind, None)?;
+    assert_eq!(kept.as_kept(kind, Some(&kept.clone().into())).as_ref(), Ok(&kept));
     assert_eq!((kept.addresses(), kept.profile(), kept.dialect()), (leg.addresses(), leg.profile(), leg.dialect()));
     Ok(())
 }

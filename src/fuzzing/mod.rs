@@ -2,8 +2,10 @@
 
 mod call;
 mod capture;
+mod control;
 mod datagram;
 mod document;
+mod floor_request;
 mod input;
 mod sdp;
 #[cfg(test)]
@@ -29,6 +31,11 @@ pub const SDP: Target = Target { name: "sdp", run: sdp::run, seeds: sdp::seeds }
 pub const CAPTURE: Target = Target { name: "capture", run: capture::run, seeds: capture::seeds };
 /// The configuration, and the API's bodies.
 pub const DOCUMENT: Target = Target { name: "document", run: document::run, seeds: document::seeds };
+/// The messages of clause 8 that are not floor control.
+pub const CONTROL: Target = Target { name: "control", run: control::run, seeds: control::seeds };
+/// The XML that brings a constituent group's talkers.
+pub const FLOOR_REQUEST: Target =
+    Target { name: "floor_request", run: floor_request::run, seeds: floor_request::seeds };
 /// A call's procedures.
 pub const CALL: Target = Target { name: "call", run: call::run, seeds: call::seeds };
 

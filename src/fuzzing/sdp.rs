@@ -8,7 +8,7 @@ use crate::wire::sdp::{Codec, Description, with_granted, without_keys};
 
 pub fn run(bytes: &[u8]) -> bool {
     let mut input = Input(bytes);
-    let [is_controller, has_codec, has_controller, never_queues, has_ceiling, ..] = input.flags();
+    let [is_controller, has_codec, has_controller, never_queues, has_ceiling, is_upgrade, collides, ..] = input.flags();
     let end = RelayEnd { floor: ([127, 0, 0, 1], 2002).into(), media: ([127, 0, 0, 1], 2000).into(), sdp: None };
     let (codec, controller) = (Codec::amr_wb(), Negotiated { max_priority: Some(7), ..Negotiated::default() });
     let mut earlier: Option<(Session, Option<String>)> = None;
@@ -20,6 +20,7 @@ pub fn run(bytes: &[u8]) -> bool {
             sdp: (!text.is_empty()).then_some(kept),
             queueing: never_queues.then_some(false),
             max_priority: has_ceiling.then_some(9),
+            upgrade: Some(is_upgrade),
             ..LegSpec::default()
         };
         let setting = Setting {
@@ -30,6 +31,8 @@ pub fn run(bytes: &[u8]) -> bool {
             call: has_codec.then_some(CallFormat { codec: &codec, payload_type: codec.payload_type, is_agreed: true }),
             objection: &|address| address.ip().is_multicast().then(|| "it is a group".into()),
             controller: has_controller.then_some(&controller),
+            is_taken: &|_| collides,
+            was_upgrade: is_upgrade,
         };
         match setting.negotiate() {
             Ok(agreement) => {

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
@@ -12,6 +14,7 @@ use super::extract::{JsonBody, Path, Query};
 use super::problem::Problem;
 use crate::control::{Error, Node, Page};
 use crate::session::{CallSpec, Invalid, LegSpec, by_name};
+use crate::wire::floor_request;
 
 const DEFAULT_PAGE: usize = 100;
 const MAX_PAGE: usize = 1000;
@@ -103,6 +106,26 @@ pub async fn show_call(
     Path(CallPath { call }): Path<CallPath>,
 ) -> Result<Json<CallSpec>, Problem> {
     finish(async move { node.calls.show(&call).await }).await.map(Json)
+}
+
+/// Describe a call's talkers for the controller of a temporary group
+///
+/// The document is that of TS 24.379 F.5. The controller's side takes it as a participant's `floor_request`.
+#[utoipa::path(get, path = "/v1/calls/{call}/floor-request", params(CallPath), responses(
+    (status = 200, description = "The local talkers", body = String,
+        content_type = "application/vnd.3gpp.mcptt-floor-request+xml"),
+    (status = 204, description = "No local participant talks"),
+    (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn show_floor_request(
+    State(node): State<Arc<Node>>,
+    Path(CallPath { call }): Path<CallPath>,
+) -> Result<Response, Problem> {
+    let speakers = finish(async move { node.calls.current_speakers(&call).await }).await?;
+    Ok(match floor_request::write(&speakers) {
+        Some(document) => ([(CONTENT_TYPE, floor_request::MEDIA_TYPE)], document).into_response(),
+        None => StatusCode::NO_CONTENT.into_response(),
+    })
 }
 
 /// End a call

@@ -47,6 +47,7 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
         .routes(routes!(calls::list_calls))
         .routes(routes!(calls::put_call, calls::show_call, calls::end_call))
         .routes(routes!(calls::put_participant, calls::remove_participant))
+        .routes(routes!(calls::show_floor_request))
         .routes(routes!(calls::split))
         .routes(routes!(calls::merge))
         .routes(routes!(events::trace))

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use super::leg::{MAX_TYPE, MAX_URI};
 use super::{ByName, Invalid, LegKind, LegSpec, by_name};
-use crate::floor::{MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Role, Settings, Timers};
+use crate::floor::{CallType, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Role, Settings, Timers};
 
 const MAX_ID: usize = 255;
 /// The most that `limits.participants` may be.
@@ -30,7 +30,7 @@ pub struct CallSpec {
     pub id: Option<Arc<str>>,
     #[schema(read_only)]
     pub role: Option<Role>,
-    /// The MCPTT group ID, for people to read.
+    /// The MCPTT group ID, under which it is mapped to a bearer.
     #[schema(min_length = 1, max_length = 255)]
     pub group: Option<String>,
     /// The partner's floor control server. A call that is created without one is controlling.
@@ -42,8 +42,13 @@ pub struct CallSpec {
     #[serde(default, deserialize_with = "by_name")]
     pub bearer: Option<LegSpec>,
 
-    /// Listeners are told that they may not ask for the floor.
+    pub call_type: Option<CallType>,
+    /// Only its initiator may talk.
     pub broadcast: Option<bool>,
+    /// It is a temporary group session, or one of its constituent groups.
+    pub temporary_group: Option<bool>,
+    /// Each request takes the floor from the talker at once, and none is queued.
+    pub audio_cut_in: Option<bool>,
     /// The Participant Type of those who have none. Default `unknown`.
     #[schema(min_length = 1, max_length = 64)]
     pub default_type: Option<String>,
@@ -142,9 +147,12 @@ impl CallSpec {
         Invalid::unless_within("max_talkers", self.max_talkers, 1..=MAX_TALKERS)?;
         Invalid::unless_within("max_queue", self.max_queue, 0..=MAX_QUEUE)?;
         Invalid::unless_within("partner_timeout_ms", self.partner_timeout_ms, TIMER_MS)?;
-        if self.dual_floor == Some(true) {
-            Invalid::unless(self.max_talkers.unwrap_or(1) == 1, "dual_floor", "cannot go with `max_talkers` above 1")?;
-        }
+        let (is_dual, is_single) = (self.dual_floor == Some(true), self.max_talkers.unwrap_or(1) == 1);
+        Invalid::unless(!is_dual || is_single, "dual_floor", "cannot go with `max_talkers` above 1")?;
+        let can_cut_in = self.audio_cut_in != Some(true) || (is_single && !is_dual);
+        Invalid::unless(can_cut_in, "audio_cut_in", "cannot go with `dual_floor`, or `max_talkers` above 1")?;
+        let needs_group = self.bearer.as_ref().is_some_and(|bearer| bearer.tmgi.is_some());
+        Invalid::unless(!needs_group || self.group.is_some(), "group", "is required with `bearer.tmgi`")?;
         for (key, value) in self.timers.iter().flat_map(durations) {
             Invalid::unless_within(key, Some(value), TIMER_MS).map_err(|invalid| invalid.within("timers"))?;
         }
@@ -171,7 +179,10 @@ impl CallSpec {
     pub fn policy(&self) -> Self {
         Self {
             group: self.group.clone(),
+            call_type: self.call_type,
             broadcast: self.broadcast,
+            temporary_group: self.temporary_group,
+            audio_cut_in: self.audio_cut_in,
             default_type: self.default_type.clone(),
             preempt_priority: self.preempt_priority,
             dual_floor: self.dual_floor,
@@ -189,7 +200,10 @@ impl CallSpec {
     pub fn settings(&self) -> Settings {
         let default = Settings::default();
         Settings {
-            broadcast: self.broadcast.unwrap_or(default.broadcast),
+            call_type: self.call_type.unwrap_or_default(),
+            broadcast: self.broadcast.unwrap_or_default(),
+            temporary_group: self.temporary_group.unwrap_or_default(),
+            audio_cut_in: self.audio_cut_in.unwrap_or_default(),
             default_type: self.default_type.clone().unwrap_or(default.default_type),
             preempt_priority: self.preempt_priority,
             dual_floor: self.dual_floor.unwrap_or(default.dual_floor),
@@ -203,18 +217,20 @@ impl CallSpec {
     }
 }
 
-fn durations(timers: &Timers) -> [(&'static str, u32); 10] {
-    let Timers { t1_ms, t2_ms, t3_ms, t4_ms, t7_ms, t8_ms, t9_ms, t11_ms, t12_ms, t20_ms, c7: _, c20: _ } = *timers;
+fn durations(timers: &Timers) -> [(&'static str, u32); 13] {
     [
-        ("t1_ms", t1_ms),
-        ("t2_ms", t2_ms),
-        ("t3_ms", t3_ms),
-        ("t4_ms", t4_ms),
-        ("t7_ms", t7_ms),
-        ("t8_ms", t8_ms),
-        ("t9_ms", t9_ms),
-        ("t11_ms", t11_ms),
-        ("t12_ms", t12_ms),
-        ("t20_ms", t20_ms),
+        ("t1_ms", timers.t1_ms),
+        ("t2_ms", timers.t2_ms),
+        ("t3_ms", timers.t3_ms),
+        ("t4_ms", timers.t4_ms),
+        ("t7_ms", timers.t7_ms),
+        ("t8_ms", timers.t8_ms),
+        ("t9_ms", timers.t9_ms),
+        ("t11_ms", timers.t11_ms),
+        ("t12_ms", timers.t12_ms),
+        ("t15_ms", timers.t15_ms),
+        ("t16_ms", timers.t16_ms),
+        ("t17_ms", timers.t17_ms),
+        ("t20_ms", timers.t20_ms),
     ]
 }

@@ -37,16 +37,18 @@ struct OwnKeys {
     /// `floor`, `media` and `rtcp`, as they were given.
     addresses: [Option<SocketAddr>; 3],
     sdp: Option<String>,
-    srtcp: Option<Box<SrtcpSpec>>,
+    /// `srtcp` and `control_srtcp`.
+    keys: [Option<Box<SrtcpSpec>>; 2],
 }
 
 impl From<LegSpec> for KeptLeg {
     fn from(mut spec: LegSpec) -> Self {
-        let own = match ([spec.floor.take(), spec.media.take(), spec.rtcp.take()], spec.sdp.take(), spec.srtcp.take()) {
-            ([Some(SocketAddr::V4(floor)), Some(SocketAddr::V4(media)), None], None, None) => {
+        let keys = [spec.srtcp.take(), spec.control_srtcp.take()];
+        let own = match ([spec.floor.take(), spec.media.take(), spec.rtcp.take()], spec.sdp.take(), keys) {
+            ([Some(SocketAddr::V4(floor)), Some(SocketAddr::V4(media)), None], None, [None, None]) => {
                 Own::Usual { floor, media }
             }
-            (addresses, sdp, srtcp) => Own::Other(OwnKeys { addresses, sdp, srtcp }.into()),
+            (addresses, sdp, keys) => Own::Other(OwnKeys { addresses, sdp, keys }.into()),
         };
         Self { id: spec.id.take(), user: spec.user.take(), own, shared: share(spec) }
     }
@@ -64,11 +66,12 @@ impl KeptLeg {
     /// The description, whole again.
     pub fn spec(&self) -> LegSpec {
         let ([floor, media, rtcp], id, user) = (self.given(), self.id.clone(), self.user.clone());
-        let (sdp, srtcp) = (self.sdp().map(String::from), self.srtcp().cloned().map(Box::new));
-        LegSpec { id, user, floor, media, rtcp, sdp, srtcp, ..LegSpec::clone(&self.shared) }
+        let [srtcp, control_srtcp] = [self.srtcp(), self.control_srtcp()].map(|key| key.cloned().map(Box::new));
+        let sdp = self.sdp().map(String::from);
+        LegSpec { id, user, floor, media, rtcp, sdp, srtcp, control_srtcp, ..LegSpec::clone(&self.shared) }
     }
 
-    /// All its keys but `id`, `user`, the addresses, `sdp` and `srtcp`.
+    /// All its keys but `id`, `user`, the addresses, `sdp` and those for SRTCP.
     pub fn options(&self) -> &LegSpec {
         &self.shared
     }
@@ -82,7 +85,11 @@ impl KeptLeg {
     }
 
     pub fn srtcp(&self) -> Option<&SrtcpSpec> {
-        if let Own::Other(own) = &self.own { own.srtcp.as_deref() } else { None }
+        if let Own::Other(own) = &self.own { own.keys[0].as_deref() } else { None }
+    }
+
+    pub fn control_srtcp(&self) -> Option<&SrtcpSpec> {
+        if let Own::Other(own) = &self.own { own.keys[1].as_deref() } else { None }
     }
 
     /// See [`LegSpec::addresses`].

@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use super::{Invalid, Negotiated, SrtcpSpec, by_name, check_id};
+use super::{Invalid, KeptLeg, Negotiated, SrtcpSpec, by_name, check_id};
 use crate::floor::{Hears, Leg, Profile};
 use crate::wire::codes::id;
+use crate::wire::floor_request::{self, CurrentSpeaker};
 use crate::wire::{Dialect, FieldIds, TrackInfoLength, sdp};
 
 /// What one length octet can count.
@@ -48,6 +49,8 @@ pub struct LegSpec {
     /// Protects floor control.
     #[serde(default, deserialize_with = "by_name")]
     pub srtcp: Option<Box<SrtcpSpec>>,
+    /// That key protects the speech's RTCP too.
+    pub protect_rtcp: Option<bool>,
     /// The relay's end of the leg. In a request, it fixes the ports.
     #[serde(default, deserialize_with = "by_name")]
     pub relay: Option<Box<RelayEnd>>,
@@ -68,6 +71,15 @@ pub struct LegSpec {
     pub receive_only: Option<bool>,
     /// A participant may cancel others' requests and revoke talkers.
     pub dispatcher: Option<bool>,
+    /// A participant may talk in a broadcast. Where none has it, the first to get the floor may.
+    pub initiator: Option<bool>,
+    /// The implicit request of a participant's offer is an upgrade to an emergency or imminent peril call.
+    pub upgrade: Option<bool>,
+    /// The talkers that a joining relay brings, as `application/vnd.3gpp.mcptt-floor-request+xml`.
+    #[schema(max_length = 65536)]
+    pub floor_request: Option<Arc<str>>,
+    /// A participant is sent its own speech too, as a relay needs if its users hear only what comes from us.
+    pub send_back: Option<bool>,
     /// A participant may itself be a relay, and bring references and User IDs of its users. Default true.
     pub chained: Option<bool>,
     /// Whom a participant hears on the dual floor.
@@ -83,6 +95,21 @@ pub struct LegSpec {
     /// Whether the controller keeps one floor state for all our users, so that they have to take turns before it. Left
     /// out, the relay finds that out from its answers.
     pub aggregate: Option<bool>,
+
+    /// The bearer's TMGI: 3 or 6 octets in hexadecimal. With it, the group is mapped to the bearer while people talk.
+    pub tmgi: Option<Arc<str>>,
+    /// The bearer's general purpose subchannel.
+    #[schema(value_type = Option<String>)]
+    pub control: Option<SocketAddr>,
+    /// Protects that subchannel (MSCCK).
+    #[serde(default, deserialize_with = "by_name")]
+    pub control_srtcp: Option<Box<SrtcpSpec>>,
+    /// The number of the `m=audio` line in the bearer's announcement. Default 1.
+    #[schema(minimum = 1, maximum = 15)]
+    pub audio_line: Option<u8>,
+    /// That of the `m=application` line for floor control. Default 2.
+    #[schema(minimum = 1, maximum = 15)]
+    pub floor_line: Option<u8>,
 
     /// The header SSRC that the peer wants to receive.
     pub floor_ssrc: Option<u32>,
@@ -167,6 +194,7 @@ impl LegSpec {
                 "the bearer only listens, so it takes neither `sdp` nor `latch`",
             )?;
             Invalid::unless(self.floor.is_some() || self.media.is_some(), "floor", "is required, or else `media`")?;
+            self.check_mapping()?;
         } else {
             Invalid::unless(
                 self.sdp.is_none() || self.floor.or(self.media).is_none(),
@@ -185,7 +213,14 @@ impl LegSpec {
             let fits = self.sdp.is_none() == (sdp_type == SdpType::Rollback);
             Invalid::unless(fits, "sdp_type", "`offer` and `answer` go with `sdp`, and `rollback` without")?;
         }
-        self.srtcp.as_deref().map(SrtcpSpec::master).transpose().map_err(|invalid| invalid.within("srtcp"))?;
+        for (key, srtcp) in [("srtcp", &self.srtcp), ("control_srtcp", &self.control_srtcp)] {
+            srtcp.as_deref().map(SrtcpSpec::master).transpose().map_err(|invalid| invalid.within(key))?;
+        }
+        Invalid::unless(self.protect_rtcp != Some(true) || self.srtcp.is_some(), "protect_rtcp", "needs `srtcp`")?;
+        Invalid::unless(self.upgrade != Some(true) || self.sdp.is_some(), "upgrade", "needs an offer in `sdp`")?;
+        let may_bring = self.floor_request.is_none() || self.chained != Some(false);
+        Invalid::unless(may_bring, "floor_request", "cannot go with `chained` false: only a relay brings talkers")?;
+        self.current_speakers()?;
         Invalid::unless(self.rtcp.is_none() || self.media.is_some(), "rtcp", "needs `media`")?;
         if let Some(relay) = &self.relay {
             let (floor, media) = (relay.floor.port(), relay.media.port());
@@ -203,9 +238,34 @@ impl LegSpec {
         )
     }
 
+    fn check_mapping(&self) -> Result<(), Invalid> {
+        Invalid::unless_within("audio_line", self.audio_line, 1..=15)?;
+        Invalid::unless_within("floor_line", self.floor_line, 1..=15)?;
+        if self.tmgi.is_none() {
+            let lines = self.audio_line.or(self.floor_line);
+            let is_bare = self.control.is_none() && self.control_srtcp.is_none() && lines.is_none();
+            return Invalid::unless(is_bare, "tmgi", "is required with the keys that map a group to the bearer");
+        }
+        Invalid::unless(self.tmgi_octets().is_some(), "tmgi", "must be 3 or 6 octets in hexadecimal")?;
+        for (key, address) in [("control", self.control), ("media", self.media), ("floor", self.floor)] {
+            Invalid::unless(address.is_some(), key, "is required with `tmgi`")?;
+        }
+        let [floor, media, _] = self.addresses().map(|address| address.map(|address| address.ip()));
+        Invalid::unless(floor == media, "floor", "must have the IP address of `media`: radios are told only one")
+    }
+
+    pub fn tmgi_octets(&self) -> Option<Vec<u8>> {
+        hex::decode(self.tmgi.as_ref()?.trim()).ok().filter(|octets| matches!(octets.len(), 3 | 6))
+    }
+
+    pub fn current_speakers(&self) -> Result<Vec<CurrentSpeaker>, Invalid> {
+        let read = |document| floor_request::read(document).map_err(|why| Invalid::new("floor_request", why));
+        self.floor_request.as_deref().map_or(Ok(Vec::new()), read)
+    }
+
     /// The keys that are set, among those that only one kind of leg has.
     fn restricted_keys(&self) -> impl Iterator<Item = (&'static str, LegKind)> {
-        use LegKind::{Controller, Participant};
+        use LegKind::{Bearer, Controller, Participant};
         let keys = [
             ("id", self.id.is_some(), Participant),
             ("user", self.user.is_some(), Participant),
@@ -215,12 +275,21 @@ impl LegSpec {
             ("privacy", self.privacy.is_some(), Participant),
             ("receive_only", self.receive_only.is_some(), Participant),
             ("dispatcher", self.dispatcher.is_some(), Participant),
+            ("initiator", self.initiator.is_some(), Participant),
+            ("upgrade", self.upgrade.is_some(), Participant),
+            ("floor_request", self.floor_request.is_some(), Participant),
+            ("send_back", self.send_back.is_some(), Participant),
             ("chained", self.chained.is_some(), Participant),
             ("hears", self.hears.is_some(), Participant),
             ("on_bearer", self.on_bearer.is_some(), Participant),
             ("partner", self.partner.is_some(), Controller),
             ("send_user_id", self.send_user_id.is_some(), Controller),
             ("aggregate", self.aggregate.is_some(), Controller),
+            ("tmgi", self.tmgi.is_some(), Bearer),
+            ("control", self.control.is_some(), Bearer),
+            ("control_srtcp", self.control_srtcp.is_some(), Bearer),
+            ("audio_line", self.audio_line.is_some(), Bearer),
+            ("floor_line", self.floor_line.is_some(), Bearer),
         ];
         keys.into_iter().filter(|(_, is_set, _)| *is_set).map(|(key, _, owner)| (key, owner))
     }
@@ -230,12 +299,16 @@ impl LegSpec {
         kind != LegKind::Bearer && self.floor.is_none()
     }
 
-    /// The form that a node keeps: nothing read-only, no key in the SDP, and the SRTCP key in full.
-    pub fn as_kept(&self, earlier: Option<&SrtcpSpec>) -> Result<Self, Invalid> {
-        let srtcp = self.srtcp.as_ref().map(|srtcp| srtcp.resolved(earlier));
+    /// The form that a node keeps: nothing read-only, no key in the SDP, and the SRTCP keys in full.
+    pub fn as_kept(&self, kind: LegKind, earlier: Option<&KeptLeg>) -> Result<Self, Invalid> {
+        let resolve = |key, srtcp: &Option<Box<SrtcpSpec>>, earlier| {
+            let resolved = srtcp.as_ref().map(|srtcp| srtcp.resolved(kind, earlier).map(Box::new));
+            resolved.transpose().map_err(|invalid| invalid.within(key))
+        };
         Ok(Self {
             sdp: self.sdp.as_deref().map(sdp::without_keys),
-            srtcp: srtcp.transpose().map_err(|invalid| invalid.within("srtcp"))?.map(Box::new),
+            srtcp: resolve("srtcp", &self.srtcp, earlier.and_then(KeptLeg::srtcp))?,
+            control_srtcp: resolve("control_srtcp", &self.control_srtcp, earlier.and_then(KeptLeg::control_srtcp))?,
             relay: self.relay.as_ref().map(|relay| RelayEnd { sdp: None, ..**relay }.into()),
             reference: None,
             negotiated: None,
@@ -268,6 +341,7 @@ impl LegSpec {
             privacy: self.privacy.unwrap_or_default(),
             receive_only: self.receive_only.unwrap_or_default(),
             dispatcher: self.dispatcher.unwrap_or_default(),
+            initiator: self.initiator.unwrap_or_default(),
             chained: self.chained.unwrap_or(true),
             hears: self.hears.unwrap_or_default(),
             on_bearer: self.on_bearer.unwrap_or_default(),

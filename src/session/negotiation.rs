@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use super::format::{self, CallFormat, PayloadTypes};
 use super::{Invalid, LegKind, LegSpec, RelayEnd, SdpType};
+use crate::floor::Implicit;
 use crate::wire::sdp::{Codec, Description, Direction, Line, Ours, Parameters, Speech, Unusable};
 
 /// What offer and answer settled for a leg. It stands in for the leg's keys of the same names.
@@ -90,6 +91,10 @@ pub struct Setting<'a> {
     pub objection: &'a dyn Fn(SocketAddr) -> Option<String>,
     /// For a participant: what was settled with the controller, if that was by SDP.
     pub controller: Option<&'a Negotiated>,
+    /// Whether another leg's speech has this SSRC.
+    pub is_taken: &'a dyn Fn(u32) -> bool,
+    /// The leg's last description came with `upgrade`.
+    pub was_upgrade: bool,
 }
 
 /// A session that lacks only our ports.
@@ -109,8 +114,7 @@ pub struct Agreement {
 pub struct ImplicitRequest {
     /// The peer can take a grant in our answer.
     pub takes_grant: bool,
-    /// As negotiated, if the offer named one.
-    pub priority: Option<u8>,
+    pub request: Implicit,
 }
 
 impl Setting<'_> {
@@ -129,8 +133,11 @@ impl Setting<'_> {
 
     pub fn negotiate(&self) -> Result<Agreement, Unusable> {
         let Some(text) = self.spec.sdp.as_deref() else { return Ok(self.offer()) };
-        let theirs = Description::read(text)?;
+        let mut theirs = Description::read(text)?;
         let is_answer = self.is_answer(&theirs);
+        if let Some(ours) = self.ours().filter(|_| is_answer) {
+            theirs.floor.parameters = theirs.floor.parameters.within(ours.floor.parameters);
+        }
         let choose = |speech: &Speech| {
             format::choose(&speech.codecs, self.call, self.own_codec(), is_answer)
                 .map_err(|why| Unusable::new(speech.line, why))
@@ -159,20 +166,24 @@ impl Setting<'_> {
 
     fn answer(&self, theirs: Description, rtcp_mux: bool, mut agreement: Agreement) -> Agreement {
         let (asked, negotiated) = (theirs.floor.parameters, &mut agreement.negotiated);
-        // Only the offer that begins a session asks for the floor. Later ones carry the parameter along (14.5).
-        let begins = self.begins_a_session(&theirs);
+        // Only the offer that begins a session asks for the floor, or an upgrade. Others carry the parameter along (14.5).
+        let (begins, is_upgrade) = (self.begins_a_session(&theirs), self.spec.upgrade == Some(true));
+        let is_new = begins || (is_upgrade && !(self.was_upgrade && self.is_repeated()));
         let was_accepted = self.is_repeated() && self.ours().is_some_and(|ours| ours.floor.parameters.implicit_request);
         let asks = asked.implicit_request
             && self.kind == LegKind::Participant
             && !negotiated.on_hold
-            && (begins || was_accepted);
+            && (is_new || was_accepted);
         let priority = asked.priority.and(negotiated.max_priority);
+        // 14.3.6.
+        let own_ssrc = negotiated.media_ssrc.filter(|&ssrc| !(asks && is_new && (self.is_taken)(ssrc)));
+        let ssrc = asks.then(|| *negotiated.media_ssrc.insert(own_ssrc.unwrap_or(self.own.media)));
         let parameters = Parameters {
             queueing: negotiated.queueing,
-            priority,
+            priority: self.to_be_named(priority),
             implicit_request: asks,
             granted: false,
-            ssrc: asks.then(|| *negotiated.media_ssrc.get_or_insert(self.own.media)),
+            ssrc,
             floor_ssrc: asked.floor_ssrc.map(|_| self.own.floor_in),
         };
         let ours = Ours {
@@ -183,7 +194,10 @@ impl Setting<'_> {
             rtcp_mux,
             parameters,
         };
-        let implicit_request = (asks && begins).then_some(ImplicitRequest { takes_grant: asked.granted, priority });
+        let implicit_request = ssrc.filter(|_| is_new).map(|ssrc| ImplicitRequest {
+            takes_grant: asked.granted && begins,
+            request: Implicit { ssrc, priority, is_upgrade },
+        });
         Agreement { stage: Stage::WeAnswered, ours: Some(ours), implicit_request, ..agreement }
     }
 
@@ -211,7 +225,7 @@ impl Setting<'_> {
             rtcp_mux: negotiated.media.is_some() && negotiated.rtcp == negotiated.media,
             parameters: Parameters {
                 queueing: self.may_queue(),
-                priority: self.highest_priority(Some(u8::MAX)),
+                priority: self.to_be_named(self.highest_priority(Some(u8::MAX))),
                 floor_ssrc: Some(self.own.floor_in),
                 ..Parameters::default()
             },
@@ -255,9 +269,22 @@ impl Setting<'_> {
             queueing: asked.queueing && self.may_queue(),
             max_priority: self.highest_priority(asked.priority.or(default)),
             floor_ssrc: asked.floor_ssrc,
-            media_ssrc: theirs.speech.as_ref().and_then(|speech| speech.ssrc).or(asked.ssrc).or(earlier.media_ssrc),
+            media_ssrc: named_ssrc(theirs).filter(|_| !self.keeps_our_ssrc(theirs)).or(earlier.media_ssrc),
             on_hold: theirs.speech.as_ref().is_some_and(is_held),
         })
+    }
+
+    /// Whether the peer goes on naming an SSRC in place of which we have given it another.
+    fn keeps_our_ssrc(&self, theirs: &Description) -> bool {
+        let Some((session, Some(earlier))) = self.earlier else { return false };
+        let is_alike =
+            |earlier: Description| earlier.origin == theirs.origin && named_ssrc(&earlier) == named_ssrc(theirs);
+        session.negotiated.media_ssrc == Some(self.own.media) && Description::read(earlier).is_ok_and(is_alike)
+    }
+
+    /// `mc_priority` is from 1 to 255 (12.1.2.2), and one who may only listen has none (14.3.3).
+    fn to_be_named(&self, priority: Option<u8>) -> Option<u8> {
+        priority.filter(|&priority| priority > 0 && self.spec.receive_only != Some(true))
     }
 
     fn is_repeated(&self) -> bool {
@@ -313,4 +340,8 @@ impl Setting<'_> {
             version,
         }
     }
+}
+
+fn named_ssrc(description: &Description) -> Option<u32> {
+    description.speech.as_ref().and_then(|speech| speech.ssrc).or(description.floor.parameters.ssrc)
 }

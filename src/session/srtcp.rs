@@ -8,11 +8,12 @@ use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
-use super::Invalid;
+use super::{Invalid, LegKind};
 use crate::wire::srtcp::MasterKey;
 
-/// The crypto session ID of a client's key (TS 33.180).
-const DEFAULT_CS_ID: u8 = 6;
+/// The crypto session IDs of a key for unicast, and of one for a bearer (TS 33.180 E.1.3).
+const UNICAST_CS_ID: u8 = 6;
+const BEARER_CS_ID: u8 = 7;
 
 /// Hexadecimal octets that are wiped when dropped, and never printed.
 #[derive(Clone, PartialEq, Serialize, Deserialize, ToSchema, ZeroizeOnDrop)]
@@ -58,7 +59,7 @@ pub struct SrtcpSpec {
     pub key_id: Option<String>,
     #[schema(write_only)]
     pub rand: Option<Secret>,
-    /// Default 6.
+    /// Default 6, or 7 for the bearer.
     #[schema(maximum = 255)]
     pub cs_id: Option<u8>,
 }
@@ -77,7 +78,7 @@ impl SrtcpSpec {
             )?;
             let (key, rand) = (secret("key", &self.key, 16..=32)?, secret("rand", &self.rand, 1..=255)?);
             let key_id = array(&octets("key_id", self.key_id.as_deref(), 4..=4)?);
-            return Ok(Some(MasterKey::derive(&key, key_id, &rand, self.cs_id.unwrap_or(DEFAULT_CS_ID))));
+            return Ok(Some(MasterKey::derive(&key, key_id, &rand, self.cs_id.unwrap_or(UNICAST_CS_ID))));
         }
         let mki = array(&octets("mki", self.mki.as_deref(), 4..=4)?);
         if !has_master {
@@ -89,7 +90,16 @@ impl SrtcpSpec {
     }
 
     /// The same key in full, as master key, salt and MKI. `earlier` is the leg's key so far, in that form.
-    pub fn resolved(&self, earlier: Option<&Self>) -> Result<Self, Invalid> {
+    pub fn resolved(&self, kind: LegKind, earlier: Option<&Self>) -> Result<Self, Invalid> {
+        let unicast = self.in_full(earlier)?;
+        // A bearer that an earlier release has keyed as for unicast keeps that key when its set-up is repeated.
+        match kind == LegKind::Bearer && self.key.is_some() && self.cs_id.is_none() && earlier != Some(&unicast) {
+            true => Self { cs_id: Some(BEARER_CS_ID), ..self.clone() }.in_full(earlier),
+            false => Ok(unicast),
+        }
+    }
+
+    fn in_full(&self, earlier: Option<&Self>) -> Result<Self, Invalid> {
         let Some(master) = self.master()? else {
             let is_named = |earlier: &&Self| earlier.mki == self.mki.as_ref().map(|mki| mki.trim().to_lowercase());
             return earlier
@@ -99,6 +109,11 @@ impl SrtcpSpec {
         };
         let (master_key, master_salt) = (Some(Secret(hex::encode(master.key))), Some(Secret(hex::encode(master.salt))));
         Ok(Self { master_key, master_salt, mki: Some(hex::encode(master.mki)), ..Self::default() })
+    }
+
+    /// The key of one that has been [resolved](Self::resolved).
+    pub fn master_key(&self) -> MasterKey {
+        self.master().ok().flatten().expect("a kept leg's key has been resolved")
     }
 
     /// What may be shown.

@@ -51,8 +51,7 @@ impl Ladder {
 
 /// A message in a few words. `name` says how to show a reference.
 pub fn caption(message: &Message, name: impl Fn(u32) -> String) -> String {
-    let capital = |word: &str| word[..1].to_uppercase() + &word[1..];
-    let title = message.kind().name().split('_').map(capital).collect::<Vec<_>>().join(" ");
+    let title = title(message.kind().name());
     let causes = if message.kind() == Kind::FloorDeny { deny::NAMES } else { revoke::NAMES };
     let remarks = message.fields().filter_map(|field| match field {
         Field::FloorPriority(priority) if priority > 0 => Some(format!("priority {priority}")),
@@ -81,6 +80,15 @@ pub fn caption(message: &Message, name: impl Fn(u32) -> String) -> String {
         format!("  Track Info [{}]", track.references.into_iter().map(name).collect::<Vec<_>>().join(", "))
     });
     format!("{title}{remarks}{}", path.unwrap_or_default())
+}
+
+/// A name such as `floor_request`, as the standard prints it.
+pub fn title(name: &str) -> String {
+    let capital = |word: &str| match word {
+        "id" | "mbms" | "mcptt" | "pck" | "tmgi" => word.to_uppercase(),
+        _ => word[..1].to_uppercase() + &word[1..],
+    };
+    name.split('_').map(capital).collect::<Vec<_>>().join(" ")
 }
 
 pub fn in_hex(reference: u32) -> String {

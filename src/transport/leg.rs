@@ -7,7 +7,8 @@ use super::loops::Wiring;
 use super::ports::Ports;
 use super::remote::Remote;
 use crate::floor::{Leg, Profile};
-use crate::session::{ImplicitRequest, KeptLeg, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session};
+use crate::session::{ImplicitRequest, KeptLeg, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session, SrtcpSpec};
+use crate::wire::floor_request::CurrentSpeaker;
 use crate::wire::srtcp::MasterKey;
 use crate::wire::{Dialect, sdp};
 
@@ -21,11 +22,17 @@ pub struct PlacedLeg {
     /// Microseconds since 1970. It keeps the participants in order across a restart.
     pub joined: u64,
     pub session: Option<Box<Session>>,
-    /// The request that came with the peer's offer, to be made when the leg is attached.
-    pub implicit_request: Option<ImplicitRequest>,
+    pub requests: Option<Box<Requests>>,
     /// Our answer may say that the request was granted.
     pub granted: AtomicBool,
     pub _wiring: Option<Box<Wiring>>,
+}
+
+/// What came with a leg's description, and is to be asked for once, when the leg is attached.
+#[derive(Debug)]
+pub struct Requests {
+    pub implicit: Option<ImplicitRequest>,
+    pub current_speakers: Vec<CurrentSpeaker>,
 }
 
 impl PlacedLeg {
@@ -57,7 +64,7 @@ impl PlacedLeg {
     }
 
     pub fn master_key(&self) -> Option<MasterKey> {
-        self.kept.srtcp().map(|srtcp| srtcp.master().ok().flatten().expect("a kept leg's key has been resolved"))
+        self.kept.srtcp().map(SrtcpSpec::master_key)
     }
 
     /// The leg as the API shows it.
@@ -72,6 +79,7 @@ impl PlacedLeg {
             reference: self.leg.reference().map(|reference| reference.0),
             negotiated: self.negotiated().cloned().map(Box::new),
             srtcp: self.kept.srtcp().map(|srtcp| srtcp.public().into()),
+            control_srtcp: self.kept.control_srtcp().map(|srtcp| srtcp.public().into()),
             ..self.kept.spec()
         }
     }

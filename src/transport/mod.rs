@@ -11,7 +11,7 @@ pub mod nat;
 pub mod peers;
 pub mod placement;
 pub mod ports;
-mod protection;
+pub mod protection;
 mod rate;
 mod reader;
 pub mod ready;

@@ -40,6 +40,8 @@ pub struct Peer {
     /// For floor control, and for media.
     allowances: [Allowance; 2],
     pub payload_types: Option<PayloadTypes>,
+    /// It is sent its own speech.
+    pub gets_echo: bool,
     /// If it latches.
     nat: Option<Box<Nat>>,
 }
@@ -152,8 +154,8 @@ impl Peers {
         let payload_types = placed.session.as_ref().and_then(|session| session.payload_types());
         let format = placed.session.as_ref().and_then(|session| session.format());
         self.common_payload_type = format.map(|format| format.payload_type).or(self.common_payload_type);
-        let peer =
-            Peer { placed, reader: reader as u32, protection, allowances: Default::default(), payload_types, nat };
+        let (gets_echo, allowances) = (placed.kept.options().send_back == Some(true), Default::default());
+        let peer = Peer { placed, reader: reader as u32, protection, allowances, payload_types, gets_echo, nat };
         for source in peer.sources() {
             if let Some(squatter) = self.readers[reader].sources.insert(source, leg).filter(|&other| other != leg) {
                 self.unlatch(squatter, source.0, now);
@@ -190,6 +192,11 @@ impl Peer {
     /// Its key among [`Peers::readers`].
     pub fn reader(&self) -> usize {
         self.reader as usize
+    }
+
+    /// Whether its key covers the speech's RTCP (TS 24.380 13.3.5).
+    pub fn protects_rtcp(&self) -> bool {
+        self.protection.is_some() && self.placed.kept.options().protect_rtcp == Some(true)
     }
 
     pub fn has_learnt(&self) -> bool {

@@ -6,6 +6,7 @@ use bytes::BytesMut;
 
 use super::indices::Indices;
 use crate::discard::Discard;
+use crate::wire::rtp;
 use crate::wire::srtcp::{Context, MasterKey, Refused};
 
 /// How long a peer has to change over to a new key.
@@ -47,6 +48,15 @@ impl Protection {
         let (index, end) = (indices.take(self.stream)?, out.len());
         out.extend_from_within(start..end);
         self.current.protect(out, end, index);
+        Some(())
+    }
+
+    /// Fills `out` with a protected copy of a talker's report, which keeps the talker's SSRC.
+    pub fn protect_report(&self, report: &[u8], out: &mut BytesMut, indices: &Indices) -> Option<()> {
+        let index = indices.take(self.current.stream_id(rtp::reporter(report)?))?;
+        out.clear();
+        out.extend_from_slice(report);
+        self.current.protect(out, 0, index);
         Some(())
     }
 }

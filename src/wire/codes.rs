@@ -60,6 +60,13 @@ pub mod indicator {
 
     /// The bits that say what sort of call this is, as against how its floor is shared.
     pub const CALL_TYPE: u16 = NORMAL | BROADCAST | SYSTEM | EMERGENCY | IMMINENT_PERIL | TEMPORARY_GROUP;
+
+    /// A call of any other type is not normal too, and an emergency is more than an imminent peril.
+    pub fn coherent(bits: u16) -> u16 {
+        let not_normal = if bits & (BROADCAST | SYSTEM | EMERGENCY | IMMINENT_PERIL) != 0 { NORMAL } else { 0 };
+        let no_peril = if bits & EMERGENCY != 0 { IMMINENT_PERIL } else { 0 };
+        bits & !(not_normal | no_peril)
+    }
 }
 
 /// The cause in a Floor Deny or a Floor Revoke when no other fits.

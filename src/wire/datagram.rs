@@ -57,7 +57,7 @@ pub fn parse_datagram(datagram: &[u8], peer: TrackInfoLength) -> Vec<Result<Mess
     messages
 }
 
-fn take_packet<'a>(rest: &mut &'a [u8]) -> Result<&'a [u8], Malformed> {
+pub(super) fn take_packet<'a>(rest: &mut &'a [u8]) -> Result<&'a [u8], Malformed> {
     match **rest {
         [first, 192..=223, high, low, ..] if first & VERSION_MASK == VERSION_2 => {
             let size = 4 * (usize::from(u16::from_be_bytes([high, low])) + 1);

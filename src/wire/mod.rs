@@ -12,11 +12,14 @@
 //! ```
 
 pub(crate) mod codes;
+pub(crate) mod control;
 mod datagram;
 mod dialect;
 mod field;
+pub(crate) mod floor_request;
 mod kind;
 mod location;
+pub(crate) mod mbms;
 mod message;
 pub(crate) mod rtp;
 pub(crate) mod sdp;
@@ -32,6 +35,9 @@ pub use kind::Kind;
 pub use location::Location;
 pub use message::Message;
 pub use track_info::{TrackInfo, TrackInfoLength};
+
+/// Stands for a talker who is not to be named (RFC 3323).
+pub(crate) const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 
 /// The longest datagram that the relay takes, in octets.
 pub(crate) const MAX_DATAGRAM: usize = 4096;

@@ -1,4 +1,4 @@
-//! SRTCP with AEAD_AES_128_GCM (RFC 3711, RFC 7714), as TS 33.180 uses it for floor control.
+//! SRTCP with AEAD_AES_128_GCM (RFC 3711, RFC 7714), as TS 33.180 uses it for floor control and media control.
 //!
 //! A packet is the first 8 octets of the RTCP in the clear, the rest encrypted, the tag, the E bit and the index, and
 //! a 4-octet MKI. Choosing an index that has never been used is the caller's business.
@@ -11,6 +11,8 @@ use hmac::{Hmac, Mac};
 use indexmap::IndexMap;
 use sha2::{Digest, Sha256};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
+
+use super::message::APP;
 
 const CLEAR: usize = 8;
 const ENCRYPTED_BIT: u32 = 1 << 31;
@@ -68,7 +70,8 @@ pub struct Context {
     salt: Zeroizing<[u8; 12]>,
     mki: [u8; 4],
     fingerprint: [u8; 32],
-    windows: IndexMap<u32, Window>,
+    /// By SSRC, and by whether it is floor control: that has a port of its own, so a peer may count it apart.
+    windows: IndexMap<(u32, bool), Window>,
 }
 
 impl Context {
@@ -118,13 +121,13 @@ impl Context {
             let (mut clear, associated) = (packet.to_vec(), [&head[..], &trailer].concat());
             let nonce = self.nonce(head, index).into();
             self.cipher.decrypt_inout_detached(&nonce, &associated, (&mut clear[CLEAR..]).into(), tag.into()).ok()?;
-            Some((clear, u32::from_be_bytes(*head.last_chunk()?), index))
+            Some((clear, (u32::from_be_bytes(*head.last_chunk()?), head[1] == APP), index))
         };
-        let (clear, ssrc, index) = opened().ok_or(Refused::Unauthenticated)?;
-        if self.windows.len() == MAX_SENDERS && !self.windows.contains_key(&ssrc) {
+        let (clear, sender, index) = opened().ok_or(Refused::Unauthenticated)?;
+        if self.windows.len() == MAX_SENDERS && !self.windows.contains_key(&sender) {
             self.windows.shift_remove_index(0);
         }
-        self.windows.entry(ssrc).or_default().accept(index).then_some(clear).ok_or(Refused::Replayed)
+        self.windows.entry(sender).or_default().accept(index).then_some(clear).ok_or(Refused::Replayed)
     }
 
     /// RFC 7714 9.1.

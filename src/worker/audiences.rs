@@ -23,6 +23,8 @@ pub struct Target {
     pub address: SocketAddr,
     /// The number under which it wants the call's speech.
     pub payload_type: Option<u8>,
+    /// It is RTCP that needs the leg's key.
+    pub is_protected: bool,
 }
 
 impl Audiences {
@@ -40,7 +42,8 @@ impl Audiences {
                 let peer = peers.get(leg)?;
                 let (socket, address) = peer.destination(plane)?;
                 let payload_type = peer.payload_types.map(|types| types.outbound).or(peers.common_payload_type);
-                Some(Target { leg, reader: peer.reader() as u32, socket, address, payload_type })
+                let is_protected = plane == Plane::Rtcp && peer.protects_rtcp();
+                Some(Target { leg, reader: peer.reader() as u32, socket, address, payload_type, is_protected })
             };
             let mut targets: Box<[Target]> =
                 call.listeners(voice).chain([Leg::Controller]).filter_map(target).collect();

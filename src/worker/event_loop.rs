@@ -147,11 +147,11 @@ impl Worker {
     pub(super) fn start(
         &mut self,
         identity: Identity,
-        setup: Setup,
+        mut setup: Setup,
         stored: Option<(FloorRecord, Vec<Latch>)>,
     ) -> usize {
         let wakers = self.resources.ready.clone().for_call(self.calls.vacant_key());
-        let (mut call, mut saved) = (RunningCall::new(identity, &setup, wakers), Saved::default());
+        let (mut call, mut saved) = (RunningCall::new(identity, &mut setup, wakers), Saved::default());
         self.step.now = Instant::now();
         match stored {
             Some((floor, latches)) => saved = Saved::resume(&mut call, floor, &latches, &mut self.step),

@@ -1,9 +1,11 @@
 //! Speech and its RTCP. A packet is sent from the buffer that it arrived in, to a list that is kept ready.
 
+use std::borrow::Cow;
 use std::net::SocketAddr;
 
 use bytes::BytesMut;
 
+use super::audiences::Target;
 use super::resources::{Resources, observe_since};
 use super::running::RunningCall;
 use super::trace::Sighting;
@@ -30,7 +32,7 @@ pub struct MediaPlane<'a> {
 }
 
 impl MediaPlane<'_> {
-    /// Handles one batch from a media or RTCP socket. Says whether that left something in the self.step.
+    /// Handles one batch from a media or RTCP socket. Says whether that left something in the step.
     pub fn on_readable(&mut self, reader: usize, socket: Plane, inbox: &mut Inbox) -> bool {
         let most = (PACKETS_PER_BATCH / self.call.floor.participant_count().max(1)).clamp(2, RECEIVE_BATCH);
         let Some(known) = self.call.peers.readers.get_mut(reader) else { return false };
@@ -103,11 +105,13 @@ impl MediaPlane<'_> {
                 rtp::reporter(datagram).map_or(Evidence::None, |ssrc| Evidence::Stream { ssrc, sequence: None }),
             ),
         };
+        let datagram =
+            if let Packet::SenderReport { .. } = packet { self.open(sender, datagram)? } else { datagram.into() };
         self.admit_media(sender, source, evidence)?;
         let common = self.call.peers.common_payload_type;
         let charged = self.call.peers.charge(sender, socket, self.resources.shared.limits.media_rate, self.step.now);
-        let (types, is_within_rate) =
-            charged.map(|(peer, fits)| (peer.payload_types, fits)).ok_or(Discard::UnknownSource)?;
+        let (types, gets_echo, is_within_rate) =
+            charged.map(|(peer, fits)| (peer.payload_types, peer.gets_echo, fits)).ok_or(Discard::UnknownSource)?;
         let number = datagram[1] & PAYLOAD_TYPE;
         // Some phones send under their own number, where RFC 3264 has them use ours.
         let is_calls_speech = plane == Plane::Media
@@ -124,12 +128,21 @@ impl MediaPlane<'_> {
         let may_be_renumbered = is_calls_speech && types.is_none_or(|types| !types.is_protected);
         Ok(Some(Routed {
             datagram,
-            sender,
+            spared: (!gets_echo).then_some(sender),
             plane,
             may_be_renumbered,
             is_other_format,
             route: self.call.floor.on_media(sender, packet, self.step)?,
         }))
+    }
+
+    /// A sender report in the clear (TS 24.380 13.3.5).
+    fn open<'a>(&mut self, sender: Leg, report: &'a [u8]) -> Result<Cow<'a, [u8]>, Discard> {
+        let peer = self.call.peers.get_mut(sender).filter(|peer| peer.protects_rtcp());
+        match peer.and_then(|peer| peer.protection.as_mut()) {
+            Some(protection) => protection.unprotect(report, self.step.now).map(Cow::Owned),
+            None => Ok(report.into()),
+        }
     }
 
     fn admit_media(&mut self, sender: Leg, source: (Plane, u16), evidence: Evidence) -> Result<(), Discard> {
@@ -148,16 +161,27 @@ impl MediaPlane<'_> {
         if !packet.route.up && targets.first().is_some_and(|first| first.leg == Leg::Controller) {
             targets = &targets[1..];
         }
-        for run in targets.chunk_by(|a, b| (a.reader, a.socket, a.payload_type) == (b.reader, b.socket, b.payload_type))
-        {
+        let route = |target: &Target| (target.reader, target.socket, target.payload_type, target.is_protected);
+        for run in targets.chunk_by(|a, b| route(a) == route(b) && !a.is_protected) {
             // These listeners would play it as speech.
             if packet.is_other_format && run[0].payload_type == Some(packet.datagram[1] & PAYLOAD_TYPE) {
                 continue;
             }
             let ports = &self.call.peers.readers[run[0].reader as usize].ports;
-            let datagram = packet.numbered(run[0].payload_type, spare);
-            let copies =
-                run.iter().filter(|target| target.leg != packet.sender).map(|target| (datagram, target.address));
+            let protection = || self.call.peers.get(run[0].leg)?.protection.as_ref();
+            let datagram = match run[0].is_protected {
+                false => packet.numbered(run[0].payload_type, spare),
+                true => match protection().and_then(|key| key.protect_report(&packet.datagram, spare, &shared.indices))
+                {
+                    Some(()) => &spare[..],
+                    None => {
+                        shared.metrics.side(ports.side).dropped(Discard::SendFailed);
+                        continue;
+                    }
+                },
+            };
+            let listeners = run.iter().filter(|target| Some(target.leg) != packet.spared);
+            let copies = listeners.map(|target| (datagram, target.address));
             let sent = ports.send(run[0].socket, copies, |_, to, error| {
                 let failed = Sighting { ports, plane: run[0].socket, peer: to, inbound: false, floor_control: None };
                 drops.count(&self.call.id, failed, Discard::SendFailed, Some(&error));
@@ -170,8 +194,9 @@ impl MediaPlane<'_> {
 
 /// A media packet that may pass.
 struct Routed<'a> {
-    datagram: &'a [u8],
-    sender: Leg,
+    datagram: Cow<'a, [u8]>,
+    /// Its sender, unless that wants it back.
+    spared: Option<Leg>,
     plane: Plane,
     /// It is the call's speech, and is not protected end to end.
     may_be_renumbered: bool,
@@ -184,9 +209,9 @@ impl Routed<'_> {
     /// The packet under this payload type. It is copied only if it has another.
     fn numbered<'a>(&'a self, wanted: Option<u8>, spare: &'a mut BytesMut) -> &'a [u8] {
         let differs = |wanted: &u8| self.may_be_renumbered && *wanted != self.datagram[1] & PAYLOAD_TYPE;
-        let Some(wanted) = wanted.filter(differs) else { return self.datagram };
+        let Some(wanted) = wanted.filter(differs) else { return &self.datagram };
         spare.clear();
-        spare.extend_from_slice(self.datagram);
+        spare.extend_from_slice(&self.datagram);
         spare[1] = self.datagram[1] & !PAYLOAD_TYPE | wanted;
         spare
     }

@@ -12,10 +12,12 @@ mod outbound;
 mod resources;
 mod running;
 mod saving;
+mod subchannels;
 mod trace;
 
 pub use self::events::CallEvent;
 pub use self::handle::{CallHandle, WorkerHandle};
 pub use self::resources::Shared;
 pub use self::running::{Identity, Setup};
+pub use self::subchannels::Subchannels;
 pub use self::trace::TracedPacket;

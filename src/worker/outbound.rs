@@ -8,7 +8,9 @@ use super::resources::Resources;
 use super::running::RunningCall;
 use super::trace::Sighting;
 use crate::discard::Discard;
-use crate::floor::{Leg, Note, Step};
+use crate::floor::{Leg, Mapping, Note, Step};
+use crate::transport::peers::Peer;
+use crate::transport::protection::Protection;
 use crate::transport::remote::Plane;
 use crate::wire::{Kind, Message};
 
@@ -16,7 +18,8 @@ struct Outgoing {
     leg: Leg,
     reader: usize,
     to: SocketAddr,
-    kind: Kind,
+    /// Of floor control.
+    kind: Option<Kind>,
     /// Where it lies in the worker's buffer: in the clear, and as it is sent.
     clear: Range<usize>,
     octets: Range<usize>,
@@ -25,8 +28,9 @@ struct Outgoing {
 /// Sends a step's messages, then passes its notes on.
 pub fn flush(call: &mut RunningCall, step: &mut Step, resources: &mut Resources) {
     resources.outgoing.clear();
-    let outgoing: Vec<Outgoing> =
-        step.messages.drain(..).filter_map(|(leg, message)| write(call, leg, &message, resources)).collect();
+    let mut outgoing = Vec::with_capacity(step.messages.len());
+    step.mappings.drain(..).for_each(|mapping| _ = write_mapping(call, mapping, &mut outgoing, resources));
+    outgoing.extend(step.messages.drain(..).filter_map(|(leg, message)| write(call, leg, &message, resources)));
     for run in outgoing.chunk_by(|a, b| a.reader == b.reader) {
         send(call, run, resources);
     }
@@ -50,27 +54,48 @@ fn write(call: &RunningCall, leg: Leg, message: &Message, resources: &mut Resour
     let (_, to) = peer.destination(Plane::Floor)?;
     let start = resources.outgoing.len();
     peer.placed.dialect().write(message, &mut resources.outgoing);
-    let clear = start..resources.outgoing.len();
-    let octets = match peer
-        .protection
-        .as_ref()
-        .map(|protection| protection.protect(&mut resources.outgoing, start, &resources.shared.indices))
-    {
+    let sealed = seal(call, peer, (to, peer.protection.as_deref()), start, resources)?;
+    Some(Outgoing { kind: Some(message.kind()), ..sealed })
+}
+
+/// Radios that have been mapped listen for the Unmap on the group's own subchannel (10.2.3.6), so it goes there too.
+fn write_mapping(
+    call: &RunningCall,
+    mapping: Mapping,
+    out: &mut Vec<Outgoing>,
+    resources: &mut Resources,
+) -> Option<()> {
+    let (subchannels, bearer) = (call.subchannels.as_ref()?, call.peers.get(Leg::Bearer)?);
+    let general_purpose = (subchannels.general_purpose, subchannels.protection.as_deref());
+    let own = (bearer.destination(Plane::Floor)?.1, bearer.protection.as_deref());
+    for subchannel in std::iter::once(general_purpose).chain((mapping == Mapping::Unmap).then_some(own)) {
+        let start = resources.outgoing.len();
+        resources.outgoing.extend_from_slice(subchannels.message(mapping));
+        out.extend(seal(call, bearer, subchannel, start, resources));
+    }
+    Some(())
+}
+
+/// Makes ready the packet that lies in the worker's buffer from `start` on.
+fn seal(
+    call: &RunningCall,
+    peer: &Peer,
+    (to, protection): (SocketAddr, Option<&Protection>),
+    start: usize,
+    Resources { outgoing, shared, drops, .. }: &mut Resources,
+) -> Option<Outgoing> {
+    let clear = start..outgoing.len();
+    let octets = match protection.map(|protection| protection.protect(outgoing, start, &shared.indices)) {
         None => clear.clone(),
-        Some(Some(())) => clear.end..resources.outgoing.len(),
+        Some(Some(())) => clear.end..outgoing.len(),
         Some(None) => {
-            let packet = Sighting {
-                ports: &peer.placed.ports,
-                plane: Plane::Floor,
-                peer: to,
-                inbound: false,
-                floor_control: None,
-            };
-            resources.drops.count(&call.id, packet, Discard::SendFailed, Some(&"no SRTCP index is reserved for it"));
+            let ports = &peer.placed.ports;
+            let packet = Sighting { ports, plane: Plane::Floor, peer: to, inbound: false, floor_control: None };
+            drops.count(&call.id, packet, Discard::SendFailed, Some(&"no SRTCP index is reserved for it"));
             return None;
         }
     };
-    Some(Outgoing { leg, reader: peer.reader(), to, kind: message.kind(), clear, octets })
+    Some(Outgoing { leg: peer.placed.leg, reader: peer.reader(), to, kind: None, clear, octets })
 }
 
 /// Sends messages that share a socket.
@@ -87,7 +112,7 @@ fn send(call: &mut RunningCall, run: &[Outgoing], resources: &mut Resources) {
         call.tap.record(packet, failure.as_ref().map(|_| Discard::SendFailed), || call.peers.name(message.leg));
         match failure {
             Some((_, error)) => resources.drops.count(&call.id, packet, Discard::SendFailed, Some(&error)),
-            None => resources.shared.metrics.side(ports.side).floor_out(message.kind),
+            None => message.kind.into_iter().for_each(|kind| resources.shared.metrics.side(ports.side).floor_out(kind)),
         }
     }
 }

@@ -9,6 +9,7 @@ use foldhash::HashSet;
 
 use super::audiences::Audiences;
 use super::gauges::Gauges;
+use super::subchannels::Subchannels;
 use super::trace::Tap;
 use crate::floor::{Call, Leg, Reference, Role, Settings, Step};
 use crate::metrics::PartnerMetrics;
@@ -17,12 +18,12 @@ use crate::transport::leg::PlacedLeg;
 use crate::transport::peers::Peers;
 use crate::transport::ready::Wakers;
 use crate::transport::remote::Plane;
-use crate::wire::{Field, Kind, Message};
 
 /// All that a worker needs to know about how a call is set up.
 pub struct Setup {
     pub settings: Settings,
     pub legs: Vec<Arc<PlacedLeg>>,
+    pub subchannels: Option<Box<Subchannels>>,
     pub order: Order,
     pub partner: Arc<PartnerMetrics>,
     pub idle_limit: Option<Duration>,
@@ -44,6 +45,7 @@ pub struct RunningCall {
     pub(super) peers: Peers,
     /// The participants whose SDP answer says that they have the floor.
     pub(super) granted: BTreeSet<Reference>,
+    pub(super) subchannels: Option<Box<Subchannels>>,
     pub(super) audiences: Audiences,
     pub(super) partner: Arc<PartnerMetrics>,
     pub(super) gauges: Gauges,
@@ -54,7 +56,7 @@ pub struct RunningCall {
 }
 
 impl RunningCall {
-    pub(super) fn new(Identity { id, ssrc, reference }: Identity, setup: &Setup, wakers: Wakers) -> Self {
+    pub(super) fn new(Identity { id, ssrc, reference }: Identity, setup: &mut Setup, wakers: Wakers) -> Self {
         let (has_controller, now) = (setup.legs.iter().any(|placed| placed.leg == Leg::Controller), Instant::now());
         let role = if has_controller { setup.order.role } else { Role::Controlling };
         let mut floor = Call::new(setup.settings.clone(), role, ssrc, reference, now);
@@ -69,6 +71,7 @@ impl RunningCall {
             floor,
             peers,
             granted: BTreeSet::new(),
+            subchannels: setup.subchannels.take(),
             audiences: Audiences::default(),
             partner: setup.partner.clone(),
             gauges: Gauges::default(),
@@ -93,7 +96,7 @@ impl RunningCall {
         let mut leaving: Vec<Leg> = self.peers.iter().map(|peer| peer.placed.leg).collect();
         leaving.retain(|leg| !staying.contains(leg));
         (self.partner, self.order, self.idle_limit) = (setup.partner, setup.order, setup.idle_limit);
-        self.active = step.now;
+        (self.subchannels, self.active) = (setup.subchannels, step.now);
 
         step.is_partial = true;
         // They go first, so that the floor is not granted to one of them, and newcomers are briefed on the outcome.
@@ -113,6 +116,7 @@ impl RunningCall {
     pub(super) fn conclude(&mut self, changed: &[Arc<PlacedLeg>], step: &mut Step) {
         step.is_partial = true;
         changed.iter().for_each(|placed| self.make_implicit_request(placed, step));
+        self.take_current_speakers(changed, step);
         step.is_partial = false;
         self.floor.on_timeout(step);
     }
@@ -122,6 +126,7 @@ impl RunningCall {
         self.peers.reopen(placed.leg, step.now);
         if self.attach(&placed, step) {
             self.make_implicit_request(&placed, step);
+            self.take_current_speakers(&[placed], step);
         }
     }
 
@@ -142,9 +147,14 @@ impl RunningCall {
         match placed.leg {
             Leg::Participant(reference) => {
                 self.granted.remove(&reference);
-                self.floor.join(reference, placed.profile(), step);
-                if has_moved || earlier.is_some_and(|earlier| placed.is_another_session_than(earlier)) {
-                    self.floor.participant_moved(reference, step);
+                // One who asks for the floor gets the answer to that in place of a briefing (6.3.5.2.2).
+                if placed.requests.is_some() {
+                    self.floor.enrol([(reference, placed.profile())].into_iter());
+                } else {
+                    self.floor.join(reference, placed.profile(), step);
+                    if has_moved || earlier.is_some_and(|earlier| placed.is_another_session_than(earlier)) {
+                        self.floor.participant_moved(reference, step);
+                    }
                 }
             }
             Leg::Controller if has_moved => self.floor.controller_moved(step),
@@ -161,16 +171,22 @@ impl RunningCall {
         self.audiences.forget();
     }
 
-    /// An `mc_implicit_request` is a Floor Request, at the priority that was negotiated.
     fn make_implicit_request(&mut self, placed: &PlacedLeg, step: &mut Step) {
-        let Some((implicit, terms)) = placed.implicit_request.zip(placed.negotiated()) else { return };
-        let request = Message::new(Kind::FloorRequest, terms.media_ssrc.unwrap_or(placed.own.media));
-        let priority = implicit.priority.and_then(|negotiated| self.floor.joiners_priority(negotiated));
-        let outcome = self.floor.on_message(placed.leg, request.with_all(priority.map(Field::FloorPriority)), step);
-        if outcome.is_ok() && implicit.takes_grant && self.floor.may_talk(placed.leg) {
+        let implicit = placed.requests.as_ref().and_then(|requests| requests.implicit);
+        let Some((implicit, reference)) = implicit.zip(placed.leg.reference()) else { return };
+        self.floor.on_implicit_request(reference, implicit.request, step);
+        // 14.3.4.
+        if implicit.takes_grant && self.floor.may_talk(placed.leg) && !self.floor.settings().temporary_group {
             placed.granted.store(true, Relaxed);
-            self.granted.extend(placed.leg.reference());
+            self.granted.insert(reference);
         }
+    }
+
+    fn take_current_speakers(&mut self, relays: &[Arc<PlacedLeg>], step: &mut Step) {
+        let brought = relays.iter().filter_map(|placed| placed.leg.reference().zip(placed.requests.as_ref()));
+        let speakers =
+            brought.flat_map(|(relay, requests)| requests.current_speakers.iter().map(move |it| (relay, it)));
+        self.floor.on_current_speakers(speakers, step);
     }
 
     pub fn split(&mut self, order: Order, step: &mut Step) {

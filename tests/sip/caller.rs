@@ -16,6 +16,8 @@ pub struct Caller {
     pub host: String,
     /// What its ACKs carry.
     pub answer: String,
+    /// Where requests within the dialog reach it, if anywhere.
+    pub contact: Option<SocketAddr>,
     server: SocketAddr,
     to_tag: String,
     sequence: u32,
@@ -30,6 +32,7 @@ impl Caller {
             call_id,
             host: private_address(),
             answer: String::new(),
+            contact: None,
             server,
             to_tag: String::new(),
             sequence: 0,
@@ -53,6 +56,11 @@ impl Caller {
     }
 
     #[track_caller]
+    pub fn info(&mut self, content_type: &str, body: &str, status: u16) {
+        self.play("info", content_type, body, status);
+    }
+
+    #[track_caller]
     pub fn bye(&mut self, status: u16) {
         self.play("bye", "", "", status);
     }
@@ -71,6 +79,7 @@ impl Caller {
         self.sequence += 1;
         let keys = [
             ("user", &*self.user),
+            ("contact", &self.contact.map_or(self.host.clone(), |contact| contact.to_string())),
             ("to_tag", &self.to_tag),
             ("sequence", &self.sequence.to_string()),
             ("content_type", content_type),

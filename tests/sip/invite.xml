@@ -8,7 +8,7 @@
     To: <sip:[service]@a.example>[to_tag]
     Call-ID: [call_id]
     CSeq: [sequence] INVITE
-    Contact: <sip:caller@[local_ip]:[local_port]>
+    Contact: <sip:caller@[contact]>
     Max-Forwards: 70
     Content-Type: [content_type]
     Content-Length: [len]

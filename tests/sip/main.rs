@@ -164,3 +164,50 @@ fn sip_text_stays_text_and_each_refusal_has_its_status() {
     site.relay.stop(Signal::SIGTERM);
     site.partner.bye(503);
 }
+
+/// The test stands between the two Kamailios, as the controller's SIP core would.
+#[test]
+#[ignore = "needs Kamailio with its Python module, and SIPp"]
+fn a_groups_talker_reaches_the_controlling_relay_in_an_info() {
+    const FLOOR_REQUEST: &str = "application/vnd.3gpp.mcptt-floor-request+xml";
+    let [(controlling, bob, _), (constituent, alice, _)] = [("bob", 1), ("alice", 2)].map(|(name, priority)| {
+        let mut site = Site::new();
+        let (mut talker, mut caller) = site.caller(name);
+        let (mut listener, mut other) = site.caller("listener");
+        let offers = [talker.sdp("mc_priority=9"), listener.sdp("")];
+        caller.call(&mut talker, SDP, &offers[0]);
+        other.call(&mut listener, SDP, &offers[1]);
+        site.partner.bye(200);
+        let mut call = site.call();
+        (call["temporary_group"], call["timers"]["t3_ms"], call["controller"]) =
+            (json!(true), json!(600_000), Value::Null);
+        assert_eq!(site.ask("PUT", &call.to_string())["temporary_group"], true);
+        talker.send(FloorRequest, [Field::FloorPriority(priority)]);
+        talker.expect(FloorGranted);
+        (site, talker, listener)
+    });
+    let (mut unused, mut towards_controlling) = controlling.caller("constituent");
+    let (_, mut towards_constituent) = constituent.caller("controlling");
+    let core = support::socket(&constituent.kamailio.partner);
+    towards_constituent.host.clone_from(&constituent.kamailio.partner);
+    towards_constituent.contact = core.local_addr().ok();
+    let body = |message: &str| message[message.find("v=0").unwrap()..].trim_end().to_owned() + "\r\n";
+
+    let provisional = unused.sdp("mc_queueing;mc_priority=255");
+    let offer = body(&towards_controlling.call(&mut unused, SDP, &provisional));
+    let answer = body(&towards_constituent.call(&mut unused, SDP, &offer));
+    towards_controlling.call(&mut unused, SDP, &answer);
+
+    let info = support::text(&support::receive(&core).0);
+    let (head, document) = info.split_once("\r\n\r\n").unwrap();
+    for part in ["INFO sip:caller@", "Call-ID: call-of-controlling\r", ">;tag=caller\r", FLOOR_REQUEST] {
+        assert!(head.contains(part), "{part} is not in {head}");
+    }
+    assert_eq!(head.matches("tag=").count(), 2, "{head}");
+    towards_controlling.info("text/plain", document, 415);
+    towards_controlling.info(FLOOR_REQUEST, "<mcptt-floor-request/>", 488);
+    towards_controlling.info(FLOOR_REQUEST, document, 200);
+    bob.expect(FloorRevoke);
+    alice.expect(FloorGranted);
+    bob.hears(&alice.speak());
+}

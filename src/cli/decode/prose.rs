@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use crate::session::text::printable;
 use crate::tools::capture::Datagram;
+use crate::tools::ladder::title;
 use crate::wire::codes::{cancel, cause_name, deny, indicator, position, revoke};
+use crate::wire::control::ControlMessage;
 use crate::wire::{Field, Kind, Location, Malformed, Message};
 
 const INDICATORS: &[(u16, &str)] = &[
@@ -41,29 +43,37 @@ pub fn write(
     message: &Result<Message, Malformed>,
     payload: &[u8],
 ) -> io::Result<()> {
-    if let Some(Datagram { number, time, from, to, .. }) = datagram {
-        write!(out, "#{number} {} {from} > {to}  ", time_of_day(*time))?;
-    }
+    write_origin(out, datagram)?;
     let message = match message {
         Ok(message) => message,
         Err(reason) => return writeln!(out, "Malformed: {reason}\n    {}", hex::encode(payload)),
     };
-    let ack = if message.asks_for_ack() { ", acknowledgement required" } else { "" };
-    writeln!(out, "{}, SSRC {}{ack}", title(message.kind()), word(&message.ssrc()))?;
+    write_heading(out, message.kind().name(), Some(message.ssrc()), message.asks_for_ack())?;
     message.fields().try_for_each(|field| {
         let (name, value) = describe(&field, message.kind());
         writeln!(out, "    {name}: {}", printable(&value))
     })
 }
 
+pub fn write_control(out: &mut impl Write, datagram: Option<&Datagram>, message: &ControlMessage) -> io::Result<()> {
+    write_origin(out, datagram)?;
+    write_heading(out, message.name, message.ssrc, message.asks_for_ack)?;
+    message.fields.iter().try_for_each(|field| writeln!(out, "    {}: {}", title(field.name), printable(&field.value)))
+}
+
+fn write_origin(out: &mut impl Write, datagram: Option<&Datagram>) -> io::Result<()> {
+    let Some(Datagram { number, time, from, to, .. }) = datagram else { return Ok(()) };
+    write!(out, "#{number} {} {from} > {to}  ", time_of_day(*time))
+}
+
+fn write_heading(out: &mut impl Write, name: &str, ssrc: Option<u32>, asks_for_ack: bool) -> io::Result<()> {
+    let ssrc = ssrc.map(|ssrc| format!(", SSRC {}", word(&ssrc))).unwrap_or_default();
+    writeln!(out, "{}{ssrc}{}", title(name), if asks_for_ack { ", acknowledgement required" } else { "" })
+}
+
 fn time_of_day(time: Duration) -> String {
     let seconds = time.as_secs();
     format!("{:02}:{:02}:{:02}.{:06}Z", seconds / 3600 % 24, seconds / 60 % 60, seconds % 60, time.subsec_micros())
-}
-
-fn title(kind: Kind) -> String {
-    let words = kind.name().split('_').map(|word| word[..1].to_uppercase() + &word[1..]);
-    words.collect::<Vec<_>>().join(" ")
 }
 
 fn describe(field: &Field, kind: Kind) -> (&'static str, String) {
@@ -95,9 +105,10 @@ fn describe(field: &Field, kind: Kind) -> (&'static str, String) {
             let (queueing, who) = (track.queueing_capability, String::from_utf8_lossy(&track.participant_type));
             ("Track Info", format!("queueing {queueing}, type \"{who}\", references {}", list(&track.references, word)))
         }
-        Field::MessageType(subtype) => {
-            ("Message Type", format!("{subtype} ({})", Kind::from_repr(*subtype).map_or("undefined".into(), title)))
-        }
+        Field::MessageType(subtype) => (
+            "Message Type",
+            format!("{subtype} ({})", Kind::from_repr(*subtype).map_or("undefined".into(), |kind| title(kind.name()))),
+        ),
         Field::FloorIndicator(bits) => {
             let set = INDICATORS.iter().filter(|(bit, _)| bits & bit != 0);
             ("Floor Indicator", format!("{bits:#06x} ({})", list(set, |(_, name)| (*name).into())))

@@ -1,28 +1,18 @@
-//! The arbitration logic: who gets the floor next, and for how long (6.3.4, 6.3.6).
-//!
-//! Every request joins the queue first. [`Arbitration::settle`] then makes the talkers and the queue agree with the
-//! policy and the timers, whatever upset them: a request, a release, a split or a change of settings.
+//! General floor control operation: who gets the floor next, and for how long (6.3.4).
 
-use std::cmp::Reverse;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use super::messages;
-use crate::floor::announcer::Announcement;
+use super::{Server, dual, messages};
 use crate::floor::group::Group;
 use crate::floor::path::Path;
 use crate::floor::request::Request;
-use crate::floor::talkers::{Permission, Talker};
+use crate::floor::talkers::Talker;
 use crate::floor::timer::{Repeat, millis};
-use crate::floor::{Event, Hears, Step};
-use crate::wire::Message;
+use crate::floor::{Event, Settings, Step, Timers};
 use crate::wire::codes::{deny, revoke};
 
-/// How often another relay is reminded of each request that it has in our queue. If its Floor Release was lost, this
-/// is how it finds out.
-const REMINDER_INTERVAL: Duration = Duration::from_secs(3);
-
 #[derive(Debug, Default)]
-pub struct Arbitration {
+pub struct General {
     /// Since when the floor has been free, until T4 has expired.
     idle_since: Option<Instant>,
     t7: Repeat,
@@ -30,275 +20,158 @@ pub struct Arbitration {
     barred: Vec<(Path, Instant)>,
 }
 
-impl Arbitration {
-    /// Begins with a free floor, which nobody needs telling.
-    pub fn idle(group: &mut Group, now: Instant) -> Self {
-        group.announcer.record(&messages::idle(group, false), now);
+impl General {
+    pub fn idle(now: Instant) -> Self {
         Self { idle_since: Some(now), ..Self::default() }
     }
 
-    /// 6.3.2.3: the passive queue becomes the active one, and our talkers talk on.
-    pub fn after_split(group: &mut Group, step: &mut Step) -> Self {
-        group.end_permissions(Talker::has_released, false, step);
-        for talker in group.talkers.iter_mut() {
-            talker.restart_t2(step.now);
-            if talker.is_provisional() {
-                talker.permission = Permission::Granted;
-            }
-        }
-        promote_a_lone_talker(group);
-        let is_announced = |talker: &Talker| {
-            let announced = if talker.overriding { group.announcer.overriding() } else { group.announcer.current() };
-            announced.is_some_and(|Announcement { speakers, .. }| talker.request.is_among(speakers))
-        };
-        if group.announcer.all_speakers().count() != group.talkers.len() || !group.talkers.iter().all(is_announced) {
-            announce_talkers(group, step);
-        }
-        let mut arbitration = Self::default();
-        let mut open = group.queue.remove_where(|_| true);
-        open.sort_by_key(|request| Reverse(request.priority));
-        open.into_iter().for_each(|request| arbitration.admit(group, request, step));
-        arbitration.pass_the_floor_on(group, step);
-        arbitration
+    pub fn repeat_idle(&mut self, times: u8, settings: &Settings, now: Instant) {
+        self.t7 = Repeat::start(now, millis(settings.timers.t7_ms), times);
     }
 
-    /// The participants may have been told more than was stored, so all are told again how the floor stands.
-    pub fn after_restart(group: &mut Group, step: &mut Step) -> Self {
-        promote_a_lone_talker(group);
-        announce_talkers(group, step);
-        if !group.talkers.is_empty() {
-            return Self::default();
-        }
-        // A free floor can wait for T7, so thousands of quiet calls do not hold up those in which someone talks.
-        Self { t7: Repeat::start(step.now, millis(group.settings.timers.t7_ms), 1), ..Self::idle(group, step.now) }
-    }
-
-    /// Puts a request in its place in the queue, or answers it at once.
-    pub fn admit(&mut self, group: &mut Group, request: Request, step: &mut Step) {
-        let path = request.path.clone();
-        if let Some(talker) = group.talkers.get_mut(&path).filter(|talker| talker.has_missed_its_turn()) {
-            talker.release();
-            group.queue.insert_by_priority(request);
-            return self.end_burst(group, &path, step);
-        }
-        if let Some(talker) = group.talkers.get_mut(&path) {
-            talker.request.set_priority(request.priority);
-            return group.talkers.get(&path).into_iter().for_each(|talker| remind(group, talker, step));
-        }
-        let verdict = self.bar(group, &request, step.now).and_then(|()| group.make_room(&request, !has_room(group)));
-        match verdict {
-            Ok(displaced) => displaced.into_iter().for_each(|least| group.deny(least, deny::QUEUE_FULL, step)),
-            Err(cause) => {
-                group.queue.remove(&path);
-                return group.deny(request, cause, step);
-            }
-        }
-        let keeps_its_place = group.queue.get(&path).is_some_and(|earlier| earlier.priority == request.priority);
-        group.queue.store(request, step.now);
-        if !keeps_its_place && let Some(request) = group.queue.remove(&path) {
-            group.queue.insert_by_priority(request);
-        }
-    }
-
-    fn bar(&self, group: &Group, request: &Request, now: Instant) -> Result<(), u16> {
+    /// 6.3.4.3.3 and 6.3.4.3.6, and our T9: the cause to deny a request, wherever the floor stands.
+    pub fn bar(&self, group: &Group, request: &Request, now: Instant) -> Result<(), u16> {
         let is_barred = self.barred.iter().any(|(barred, until)| *barred == request.path && now < *until);
         if group.roster.is_alone(&request.path) {
             return Err(deny::ONLY_ONE_PARTICIPANT);
         }
-        if is_barred && !group.settings.is_pre_emptive(request.priority) { Err(deny::RETRY_AFTER) } else { Ok(()) }
-    }
-
-    pub fn settle(&mut self, group: &mut Group, step: &mut Step) {
-        self.run_talkers_timers(group, step);
-        self.grant_all(group, step);
-        pre_empt(group, step);
-        answer_those_who_wait(group, step);
-        let remote = group.announcer.taken().or(group.announcer.overriding()).filter(|_| group.talkers.is_empty());
-        if remote.is_some_and(|remote| step.is_due(remote.borne_out + group.settings.longest_silence())) {
-            self.pass_the_floor_on(group, step);
-        }
-        if self.t7.fire(step) {
-            group.announce(messages::idle(group, false), &[], step);
-        }
-        if self.idle_since.take_if(|since| step.is_due(*since + millis(group.settings.timers.t4_ms))).is_some() {
-            step.report(Event::Inactive);
-        }
-    }
-
-    /// T1, T2, T3, T8 and T20, with T11 and T12 for an overriding talker.
-    fn run_talkers_timers(&mut self, group: &mut Group, step: &mut Step) {
-        let timers = group.settings.timers;
-        let limits = |talker: &Talker| match talker.overriding {
-            true => (millis(timers.t11_ms), millis(timers.t12_ms)),
-            false => (millis(timers.t1_ms), millis(timers.t2_ms)),
-        };
-        while let Some(path) = (group.talkers)
-            .find(|talker| step.is_due(talker.heard() + limits(talker).0) || talker.t3_expires(&timers, step))
-        {
-            self.end_burst(group, &path, step);
-        }
-        while let Some(path) = group.talkers.find(|talker| {
-            !talker.is_revoked() && talker.began().is_some_and(|began| step.is_due(began + limits(talker).1))
-        }) {
-            revoke(group, &path, revoke::BURST_TOO_LONG, step);
-        }
-        let is_due = |talker: &mut Talker| talker.t8_expires(&timers, step).is_some() || talker.t20_expires(step);
-        let due: Vec<bool> = group.talkers.iter_mut().map(is_due).collect();
-        group.talkers.iter().zip(due).filter(|(_, is_due)| *is_due).for_each(|(talker, _)| remind(group, talker, step));
-    }
-
-    /// Grants from the head of the queue for as long as the floor has room.
-    fn grant_all(&mut self, group: &mut Group, step: &mut Step) {
-        loop {
-            let Some(head) = group.queue.iter().next() else { return };
-            let (path, overriding) = (head.path.clone(), !has_room(group));
-            if overriding && !may_override(group, head) {
-                return;
-            }
-            let Some(request) = group.queue.remove(&path) else { return };
-            let mut talker = Talker::new(request, overriding, step.now);
-            if talker.request.is_listed {
-                talker.start_t20(&group.settings.timers, step.now);
-            }
-            if group.talkers.is_empty() {
-                group.announcer.forget_override();
-            }
-            group.begin_permission(talker, step);
-            (self.idle_since, self.t7) = (None, Repeat::STOPPED);
-            group.talkers.get(&path).into_iter().for_each(|talker| remind(group, talker, step));
-            group.announce(messages::taken(group, overriding), &[path.participant], step);
-        }
-    }
-
-    /// While none of ours talks, a call that has lost its partner passes on what still comes from there.
-    pub fn on_remote_announcement(&mut self, group: &mut Group, announcement: Message, step: &mut Step) {
-        self.t7 = Repeat::STOPPED;
-        group.announce(announcement, &[], step);
-    }
-
-    /// A talker has released the floor, fallen silent, run out of grace or left.
-    pub fn end_burst(&mut self, group: &mut Group, path: &Path, step: &mut Step) {
-        let is_taken = group.talkers.len() > 1 || !group.queue.is_empty();
-        let Some(ended) = group.end_permission(path, is_taken, step) else { return };
-        if ended.revoked_for() == Some(revoke::BURST_TOO_LONG) {
-            self.barred.retain(|(_, until)| step.now < *until);
-            self.barred.push((path.clone(), step.now + millis(group.settings.timers.t9_ms)));
-        }
-        if group.talkers.is_empty() {
-            return self.pass_the_floor_on(group, step);
-        }
-        // Floor Release Multi Talker would seem to be about that talker too.
-        let has_its_ssrc = |talker: &Talker| talker.request.ssrc == ended.request.ssrc;
-        if ended.overriding {
-            let idle = group.announce(messages::idle(group, true), &[], step);
-            if group.roster.profile(path.participant).is_ok_and(|profile| profile.hears == Hears::Overridden) {
-                step.answer(path, idle);
-            }
-        } else if promote_a_lone_talker(group) || group.talkers.find(has_its_ssrc).is_some() {
-            announce_talkers(group, step);
-        } else {
-            let release = messages::release_multi_talker(group, &ended);
-            group.audience().1.send(&release, |_| true, &[], step);
-            group.record_release(&release);
-        }
-        self.grant_all(group, step);
-    }
-
-    /// 6.3.4.3.2: to the head of the queue, or else it is idle.
-    fn pass_the_floor_on(&mut self, group: &mut Group, step: &mut Step) {
-        self.grant_all(group, step);
-        if group.talkers.is_empty() {
-            group.announcer.forget_override();
-            group.announce(messages::idle(group, false), &[], step);
-            self.t7 = Repeat::start(step.now, millis(group.settings.timers.t7_ms), group.settings.timers.c7);
-            self.idle_since = Some(step.now);
-        }
-    }
-
-    /// Withdraws all that leaving participants hold.
-    pub fn on_leaving(&mut self, group: &mut Group, is_leaving: impl Fn(&Path) -> bool, step: &mut Step) {
-        group.queue.remove_where(|request| is_leaving(&request.path));
-        while let Some(path) = group.talkers.find(|talker| is_leaving(talker.path())) {
-            self.end_burst(group, &path, step);
-        }
+        if is_barred && !group.settings.is_pre_emptive(request) { Err(deny::RETRY_AFTER) } else { Ok(()) }
     }
 }
 
-fn has_room(group: &Group) -> bool {
+pub fn has_room(group: &Group) -> bool {
     group.talkers.len() < group.settings.max_talkers.into()
 }
 
-fn may_override(group: &Group, request: &Request) -> bool {
-    let is_pre_emptive = |request: &Request| group.settings.is_pre_emptive(request.priority);
-    let is_routine = group.talkers.len() == 1 && !group.talkers.iter().any(|talker| is_pre_emptive(&talker.request));
-    group.settings.dual_floor && is_routine && is_pre_emptive(request)
-}
-
-/// How many talkers have been revoked and have not stopped yet.
-fn leaving(group: &Group) -> usize {
-    group.talkers.iter().filter(|talker| talker.is_revoked()).count()
-}
-
-/// Revokes the talkers that the policy has no room for, and one more for each pre-emptive request that waits.
-fn pre_empt(group: &mut Group, step: &mut Step) {
-    let settings = &group.settings;
-    let is_overridden = settings.dual_floor && group.talkers.iter().any(|talker| talker.overriding);
-    let excess = group.talkers.len().saturating_sub(usize::from(settings.max_talkers) + usize::from(is_overridden));
-    let urgent = group.queue.iter().take_while(|request| settings.is_pre_emptive(request.priority)).count();
-    // A dual floor has room for one emergency, and makes none for a second.
-    let has_emergency = group.talkers.iter().any(|talker| settings.is_pre_emptive(talker.request.priority));
-    let wanted = excess + if settings.dual_floor && has_emergency { 0 } else { urgent };
-
-    while leaving(group) < wanted {
-        let must_go = leaving(group) < excess;
-        let weakest = (group.talkers.iter())
-            .filter(|talker| {
-                !talker.is_revoked() && (must_go || !group.settings.is_pre_emptive(talker.request.priority))
-            })
-            .min_by_key(|talker| (talker.overriding, talker.request.priority));
-        let Some(path) = weakest.map(|talker| talker.path().clone()) else { break };
-        revoke(group, &path, revoke::PRE_EMPTED, step);
+/// 6.3.4.3.2: to the head of the queue, or else into 'G: Floor Idle'.
+pub fn pass_the_floor_on(server: &mut Server) {
+    grant_all(server);
+    let Server { role, group, step } = server;
+    if group.talkers.is_empty() {
+        group.announcer.forget_override();
+        group.announce(messages::idle(group, false), &[], step);
+        role.general.repeat_idle(group.settings.timers.c7.saturating_sub(1), &group.settings, step.now);
+        role.general.idle_since = Some(step.now);
     }
 }
 
-/// Tells each its place. One who cannot be queued waits only for the talker that it pre-empts.
-fn answer_those_who_wait(group: &mut Group, step: &mut Step) {
-    let (leaving, settings, mut ahead) = (leaving(group), &group.settings, 0);
-    let refused = group.queue.remove_where(|request| {
-        let waits = request.can_queue || (ahead < leaving && settings.is_pre_emptive(request.priority));
-        ahead += usize::from(waits);
-        !waits
-    });
-    refused.into_iter().for_each(|request| group.deny(request, deny::ANOTHER_HAS_PERMISSION, step));
-    for (index, request) in group.queue.iter_mut().enumerate() {
-        request.is_listed = true;
-        let place = messages::place(index, request);
-        let reminder = request.told_at().filter(|_| !request.path.is_direct()).map(|at| at + REMINDER_INTERVAL);
-        let is_due = request.is_untold(place) || reminder.is_some_and(|at| step.is_due(at));
-        if request.can_queue && is_due && !step.is_partial {
-            request.tell(place, group.ssrc, step);
+/// 6.3.4.3.4 and 6.3.4.3.5: T7 and T4.
+pub fn run_idle_timers(server: &mut Server) {
+    let Server { group, step, .. } = server;
+    let remote = group.announcer.taken().or(group.announcer.overriding()).filter(|_| group.talkers.is_empty());
+    if remote.is_some_and(|remote| step.is_due(remote.borne_out + group.settings.longest_silence())) {
+        pass_the_floor_on(server);
+    }
+    let Server { role, group, step } = server;
+    if role.general.t7.fire(step) {
+        group.announce(messages::idle(group, false), &[], step);
+    }
+    let t4 = millis(group.settings.timers.t4_ms);
+    if role.general.idle_since.take_if(|since| step.is_due(*since + t4)).is_some() {
+        step.report(Event::Inactive);
+    }
+}
+
+/// Grants from the head of the queue for as long as the floor has room.
+pub fn grant_all(server: &mut Server) {
+    loop {
+        let Some(head) = server.group.queue.iter().next() else { return };
+        let (path, overriding) = (head.path.clone(), !has_room(server.group));
+        if overriding && !dual::may_override(server.group, head) {
+            return;
+        }
+        server.group.queue.remove(&path).into_iter().for_each(|request| grant(server, request, overriding));
+    }
+}
+
+/// 6.3.4.4.2 and 6.3.4.4.7a, or for one who is `overriding` 6.3.6.3.2.
+pub fn grant(Server { role, group, step }: &mut Server, request: Request, overriding: bool) {
+    let (path, mut talker) = (request.path.clone(), Talker::new(request, overriding, step.now));
+    if talker.request.is_listed {
+        talker.start_t20(&group.settings.timers, step.now);
+    }
+    if group.talkers.is_empty() {
+        group.announcer.forget_override();
+    }
+    group.begin_permission(talker, step);
+    (role.general.idle_since, role.general.t7) = (None, Repeat::STOPPED);
+    remind(group, &path, step);
+    if overriding {
+        dual::tell_relays_of_the_start(group, step);
+    }
+    group.announce(messages::taken(group, overriding), &[path.participant], step);
+}
+
+/// 6.3.4.4.3, .4 and .9, 6.3.4.5.5 and .6, and 6.3.5.6.3: T1, T2, T20, T3 and T8. For an overriding talker, 6.3.6.3.3
+/// and .4: T11 and T12.
+pub fn run_talkers_timers(server: &mut Server) {
+    let settings = &server.group.settings;
+    let timers = Timers { t3_ms: if settings.audio_cut_in { 0 } else { settings.timers.t3_ms }, ..settings.timers };
+    let is_over = |talker: &Talker, step: &mut Step| {
+        let silence = if talker.overriding { timers.t11_ms } else { timers.t1_ms };
+        step.is_due(talker.heard() + millis(silence)) || talker.t3_expires(&timers, step)
+    };
+    while let Some(path) = server.group.talkers.find(|talker| is_over(talker, server.step)) {
+        end_burst(server, &path);
+    }
+    let is_too_long = |talker: &Talker, step: &mut Step| {
+        !talker.is_revoked() && talker.began().is_some_and(|began| step.is_due(began + talker.longest_burst(&timers)))
+    };
+    while let Some(path) = server.group.talkers.find(|talker| is_too_long(talker, server.step)) {
+        revoke(server.group, &path, revoke::BURST_TOO_LONG, server.step);
+        if server.group.talkers.get(&path).is_some_and(|talker| talker.overriding) {
+            end_burst(server, &path);
         }
     }
+    let Server { group, step, .. } = server;
+    let due = group.talkers.iter_mut().filter_map(|talker| {
+        (talker.t8_expires(&timers, step).is_some() || talker.t20_expires(step)).then(|| talker.path().clone())
+    });
+    due.collect::<Vec<_>>().iter().for_each(|path| remind(group, path, step));
 }
 
+/// 6.3.4.5.2: into 'G: pending Floor Revoke'.
 pub fn revoke(group: &mut Group, path: &Path, cause: u16, step: &mut Step) {
     group.talkers.get_mut(path).into_iter().for_each(|talker| talker.on_revoked(cause, step));
-    group.talkers.get(path).into_iter().for_each(|talker| remind(group, talker, step));
+    remind(group, path, step);
 }
 
 /// Tells a talker where it stands.
-fn remind(group: &Group, talker: &Talker, step: &mut Step) {
+pub fn remind(group: &Group, path: &Path, step: &mut Step) {
+    let Some(talker) = group.talkers.get(path) else { return };
     let revoke = talker.revoked_for().map(|cause| messages::revoke(group, talker, cause));
-    step.answer(talker.path(), revoke.unwrap_or_else(|| messages::granted(group, talker)));
+    step.answer(path, revoke.unwrap_or_else(|| messages::granted(group, talker, step.now)));
 }
 
-/// With nobody left to override, a talker is an ordinary one. Says whether that is a change.
-fn promote_a_lone_talker(group: &mut Group) -> bool {
-    group.talkers.len() == 1 && group.talkers.iter_mut().any(|talker| std::mem::take(&mut talker.overriding))
+/// 6.3.4.4.3, .6 and .11, and 6.3.4.5.4 to .6: a talker has released the floor, fallen silent, run out of grace or left.
+pub fn end_burst(server: &mut Server, path: &Path) {
+    let Server { role, group, step } = server;
+    let is_taken = group.talkers.len() > 1 || !group.queue.is_empty();
+    let Some(ended) = group.end_permission(path, is_taken, step) else { return };
+    if ended.revoked_for() == Some(revoke::BURST_TOO_LONG) {
+        role.general.barred.retain(|(_, until)| step.now < *until);
+        role.general.barred.push((path.clone(), step.now + millis(group.settings.timers.t9_ms)));
+    }
+    // Floor Release Multi Talker would seem to be about that talker too.
+    let has_its_ssrc = |talker: &Talker| talker.request.ssrc == ended.request.ssrc;
+    if ended.overriding && !group.talkers.is_empty() {
+        dual::on_override_ended(group, path, step);
+    } else if dual::terminate(group) {
+        dual::on_overridden_ended(group, step);
+    } else if group.talkers.find(has_its_ssrc).is_some() {
+        announce_talkers(group, step);
+    } else if group.settings.max_talkers > 1 || !group.talkers.is_empty() {
+        let release = messages::release_multi_talker(group, &ended);
+        group.audience().1.send(&release, |_| true, &[], step);
+        if !group.talkers.is_empty() {
+            group.record_release(&release);
+        }
+    }
+    if group.talkers.is_empty() { pass_the_floor_on(server) } else { grant_all(server) }
 }
 
 /// A lone talker is left out, unless it is behind a relay, which has to learn what has become of it.
-fn announce_talkers(group: &mut Group, step: &mut Step) {
+pub fn announce_talkers(group: &mut Group, step: &mut Step) {
     if !group.talkers.iter().any(|talker| talker.overriding) {
         group.announcer.forget_override();
     }

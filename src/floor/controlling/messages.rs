@@ -1,42 +1,45 @@
 //! What the floor control server says (8.2).
 
+use std::time::Instant;
+
 use crate::floor::group::Group;
 use crate::floor::request::{Place, Request};
 use crate::floor::speaker::Speaker;
 use crate::floor::talkers::Talker;
-use crate::wire::codes::{id, indicator, position};
+use crate::wire::codes::{indicator, position};
 use crate::wire::{Field, Kind, Message};
 
-/// The Floor Indicator. The call type is the one that the talker's request gave, such as an emergency.
-fn bits(group: &Group, talker: Option<&Talker>, overriding: bool) -> u16 {
-    let asked = talker.and_then(|talker| talker.request.message.number(id::FLOOR_INDICATOR)).unwrap_or(0);
-    let call_type = match (group.settings.broadcast, asked & indicator::CALL_TYPE) {
-        (true, asked) => asked & !indicator::NORMAL | indicator::BROADCAST,
-        (false, 0) => indicator::NORMAL,
-        (false, asked) => asked,
+/// The Floor Indicator: the call's own, and any type that the talker's request claims, such as an emergency.
+fn bits(Group { settings, talkers, .. }: &Group, talker: Option<&Talker>, overriding: bool) -> u16 {
+    let claimed = talker.map_or(0, |talker| talker.request.claimed_type(settings));
+    let is_shared = talkers.iter().filter(|talker| !talker.overriding).count() > 1;
+    let floor = match overriding {
+        true => indicator::DUAL_FLOOR,
+        false if is_shared => indicator::MULTI_TALKER,
+        false => 0,
     };
-    let is_shared = group.talkers.iter().filter(|talker| !talker.overriding).count() > 1;
-    let flags = [
-        (group.settings.max_queue > 0, indicator::QUEUEING),
-        (overriding, indicator::DUAL_FLOOR),
-        (is_shared && !overriding, indicator::MULTI_TALKER),
-    ];
-    flags.into_iter().filter(|(is_set, _)| *is_set).fold(call_type, |bits, (_, bit)| bits | bit)
+    indicator::coherent(settings.indicator() | claimed | floor)
 }
 
-pub fn granted(group: &Group, talker: &Talker) -> Message {
-    let timers = &group.settings.timers;
-    let limit_ms = if talker.overriding { timers.t12_ms } else { timers.t2_ms };
+/// 6.3.4.4.2. For one who talks already, the Duration is what is left (6.3.4.4.8).
+pub fn granted(group: &Group, talker: &Talker, now: Instant) -> Message {
+    let used = talker.began().map(|began| now - began).unwrap_or_default();
+    let left = talker.longest_burst(&group.settings.timers).saturating_sub(used).as_millis().div_ceil(1000);
     (group.build(Kind::FloorGranted))
-        .with(Field::Duration(limit_ms.div_ceil(1000).try_into().unwrap_or(u16::MAX)))
+        .with(Field::Duration(left.max(1).try_into().unwrap_or(u16::MAX)))
         .with_all(talker.request.ssrc.map(Field::Ssrc))
         .with(Field::FloorPriority(talker.request.priority))
         .with(Field::FloorIndicator(bits(group, Some(talker), talker.overriding)))
 }
 
+/// 6.3.4.5.2 and 6.3.6.3.4.
 pub fn revoke(group: &Group, talker: &Talker, cause: u16) -> Message {
-    let dual = talker.overriding.then(|| Field::FloorIndicator(bits(group, Some(talker), true)));
-    group.with_cause(Kind::FloorRevoke, cause).with_all(dual)
+    let revoke = group.author.with_cause(Kind::FloorRevoke, cause);
+    match (talker.overriding, group.settings.max_talkers) {
+        (true, _) => revoke.set(Field::FloorIndicator(bits(group, Some(talker), true))),
+        (false, 2..) => revoke.set(Field::FloorIndicator(group.settings.indicator() | indicator::MULTI_TALKER)),
+        (false, _) => revoke,
+    }
 }
 
 /// The Floor Taken for the overriding talker, or for all the others.
@@ -47,8 +50,7 @@ pub fn taken(group: &Group, overriding: bool) -> Message {
 }
 
 pub fn idle(group: &Group, overriding: bool) -> Message {
-    let fields = [Field::MessageSequenceNumber(0), Field::FloorIndicator(bits(group, None, overriding))];
-    group.build(Kind::FloorIdle).with_all(fields)
+    group.author.floor_idle().set(Field::FloorIndicator(bits(group, None, overriding)))
 }
 
 pub fn release_multi_talker(group: &Group, talker: &Talker) -> Message {

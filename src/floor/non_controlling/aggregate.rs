@@ -138,7 +138,7 @@ pub fn take_turns(relay: &mut Relay) {
         (request.stage, request.is_listed) = (Stage::Held, request.can_queue);
         // Only another's request can have made its position worse.
         if group.talkers.is_empty() || request.told().is_none_or(|place| request.is_untold(place)) {
-            request.tell_to_wait(group.ssrc, step);
+            request.tell_to_wait(group.author, step);
         }
     }
 }
@@ -146,9 +146,10 @@ pub fn take_turns(relay: &mut Relay) {
 /// Where the call has no `preempt_priority`, the controller would have known what pre-empts. It is not asked.
 fn is_urgent(request: &Request, settings: &Settings) -> bool {
     let claims_it = request.priority > 0 && request.message.indicates(indicator::EMERGENCY);
-    settings
-        .preempt_priority
-        .map_or(claims_it || request.priority >= ASSUMED_PREEMPT_PRIORITY, |least| request.priority >= least)
+    request.is_upgrade
+        || settings
+            .preempt_priority
+            .map_or(claims_it || request.priority >= ASSUMED_PREEMPT_PRIORITY, |least| request.priority >= least)
 }
 
 fn urgent(group: &Group) -> Option<&Request> {
@@ -163,7 +164,7 @@ fn pre_empt(relay: &mut Relay) {
     else {
         return;
     };
-    let revoke = group.with_cause(Kind::FloorRevoke, revoke::PRE_EMPTED);
+    let revoke = group.author.with_cause(Kind::FloorRevoke, revoke::PRE_EMPTED);
     match group.talkers.get_mut(&path).filter(|talker| talker.holds_the_floor()) {
         Some(talker) => {
             talker.on_revoked(revoke::PRE_EMPTED, relay.step);
@@ -200,7 +201,7 @@ pub fn look_for_a_stale_floor(relay: &mut Relay, head: &Path, is_denied: bool) -
     let nobody_talks = group.talkers.holder().is_none() && !uplink.remote_talks(&group.settings, step);
     if nobody_talks && !has_been_tried && uplink.releases.unpaid().next().is_none() {
         // One server gives a leg's floor to whoever first says anything, be it only a poll.
-        let poll = uplink.has_polled().then(|| Sender::own(uplink.reference, group.ssrc, &group.settings));
+        let poll = uplink.has_polled().then(|| Sender::own(uplink.reference, group.author.ssrc, &group.settings));
         let suspect = uplink.habits.suspect.clone().or(poll.filter(|_| is_denied));
         for sender in suspect.iter().chain(uplink.questions.requesters().filter(|sender| sender.path != *head)) {
             uplink.releases.owe(sender.clone(), Debt::Likely(1), step.now);

@@ -208,7 +208,7 @@ fn on_queue_position_info(relay: &mut Relay, path: &Path, info: Message, origina
     let Some(request) = relay.group.queue.get_mut(path) else { return false };
     let Some(place @ (_, priority)) = place else {
         request.stage.on_not_queued();
-        request.tell_to_wait(relay.group.ssrc, relay.step);
+        request.tell_to_wait(relay.group.author, relay.step);
         return false;
     };
     request.stage.on_position(priority < request.asked_priority(), now);
@@ -239,7 +239,7 @@ fn reopen_if_refused(relay: &mut Relay, path: &Path) {
 /// The controller has denied or queued one who talks. That counts only for a talker from before a merge.
 fn on_talker_refused(relay: &mut Relay, path: &Path, place: Option<Place>) {
     let Some(talker) = relay.group.talkers.active(path).filter(|talker| talker.is_provisional()) else { return };
-    if matches!(place, Some((1, _))) && relay.group.settings.is_pre_emptive(talker.request.priority) {
+    if matches!(place, Some((1, _))) && relay.group.settings.is_pre_emptive(&talker.request) {
         // The controller is pre-empting its own talker for this one, who has T3 from the first word of that.
         if talker.request.told() != Some((1, 0)) {
             talker.permission = Permission::Provisional { since: relay.step.now };
@@ -254,6 +254,11 @@ fn on_talker_refused(relay: &mut Relay, path: &Path, place: Option<Place>) {
 }
 
 fn on_floor_revoke(relay: &mut Relay, path: &Path, revoke: Message, original: &Message) -> bool {
+    // 6.3.4.8.4: the temporary group has a better talker than the one that we brought.
+    if relay.group.talkers.get(path).is_some_and(|talker| matches!(talker.request.stage, Stage::Signalled { .. })) {
+        relay.cut_off(path, revoke.number(id::REJECT_CAUSE).unwrap_or(revoke::PRE_EMPTED));
+        return false;
+    }
     let is_holder = relay.group.talkers.get(path).is_some_and(|talker| talker.holds_the_floor());
     let is_known = relay.group.requests_mut().any(|request| request.path == *path) || is_closed(relay, path);
     if is_holder || !is_known {
@@ -290,9 +295,10 @@ fn adopt(relay: &mut Relay, path: &Path, info: &Message) -> bool {
 /// The request that a message from the controller answers, where we have no record of one.
 fn implied_request(relay: &Relay, path: &Path, answer: &Message) -> Result<Request, Discard> {
     let priority = answer.queue_info().map(|(_, priority)| Field::FloorPriority(priority));
-    let message = Message::new(Kind::FloorRequest, answer.named_ssrc().unwrap_or(relay.group.ssrc)).with_all(priority);
+    let message =
+        Message::new(Kind::FloorRequest, answer.named_ssrc().unwrap_or(relay.group.author.ssrc)).with_all(priority);
     let mut request = relay.group.request(path.clone(), path.address(message), relay.step.now)?;
-    request.ssrc = answer.named_ssrc().or(request.ssrc.filter(|&ssrc| ssrc != relay.group.ssrc));
+    request.ssrc = answer.named_ssrc().or(request.ssrc.filter(|&ssrc| ssrc != relay.group.author.ssrc));
     request.recall(None, relay.step.now);
     Ok(request)
 }
@@ -308,7 +314,7 @@ fn owe(relay: &mut Relay, path: &Path, original: &Message, debt: Debt) {
     let sender = (open.and_then(|request| Sender::of(&group.roster, &group.settings, request)))
         .or_else(|| uplink.releases.sender(path).cloned())
         .or_else(|| uplink.questions.requesters().find(|sender| sender.path == *path).cloned())
-        .or_else(|| Sender::named_in(original, group.ssrc));
+        .or_else(|| Sender::named_in(original, group.author.ssrc));
     sender.into_iter().for_each(|sender| uplink.releases.owe(sender, debt, step.now));
 }
 

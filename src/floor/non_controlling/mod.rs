@@ -37,11 +37,13 @@ use self::expected::Expected;
 use self::participant_interface::ParticipantInterface;
 pub use self::rejoin::{Heard, Rejoin};
 use self::releases::Debt;
+pub use self::sender::tracked;
 use self::server_interface::ServerInterface;
 pub use self::uplink::Uplink;
 use self::watch::Watch;
 use super::group::Group;
 use super::path::Path;
+use super::request::Request;
 use super::stage::Stage;
 use super::talkers::{Permission, Talker};
 use super::timer::{SECOND, millis};
@@ -62,12 +64,17 @@ pub struct NonControlling {
 }
 
 impl NonControlling {
-    /// 6.5.2.3.3: the active queue becomes the passive one, and its requests go up. Ours: so do those of our talkers.
-    pub fn after_merge(group: &mut Group, uplink: &mut Uplink, step: &mut Step) -> Self {
+    /// 6.5.2.3.3: the active queue becomes the passive one, and its requests go up. Ours: so do those of our talkers,
+    /// though only after T3 if the merge `is_signalled` with them.
+    pub fn after_merge(group: &mut Group, uplink: &mut Uplink, is_signalled: bool, step: &mut Step) -> Self {
         group.end_permissions(Talker::is_revoked, true, step);
         group.talkers.iter_mut().for_each(|talker| talker.permission = Permission::Provisional { since: step.now });
         group.queue.iter_mut().for_each(|request| request.is_listed = request.can_queue);
         uplink.on_merge(group, step.now);
+        let until = step.now + millis(group.settings.timers.t3_ms);
+        for talker in group.talkers.iter_mut().filter(|_| is_signalled) {
+            talker.request.stage = Stage::Signalled { until };
+        }
         let mut role = Self::default();
         if group.talkers.is_empty() {
             role.watch.find_out_who_talks();
@@ -113,6 +120,10 @@ impl Relay<'_> {
 
     pub fn on_participant_message(&mut self, path: Path, message: Message) -> Result<(), Discard> {
         upward::on_message(self, path, message)
+    }
+
+    pub fn on_request(&mut self, request: Request) -> Result<(), Discard> {
+        upward::on_floor_request(self, request)
     }
 
     pub fn on_controller_message(&mut self, message: Message) -> Result<(), Discard> {
@@ -185,7 +196,7 @@ impl Relay<'_> {
             let permission = talker.permission;
             talker.on_revoked(cause, self.step);
             talker.permission = permission;
-            self.step.answer(path, self.group.with_cause(Kind::FloorRevoke, cause));
+            self.step.answer(path, self.group.author.with_cause(Kind::FloorRevoke, cause));
         }
         self.end_burst(path);
     }

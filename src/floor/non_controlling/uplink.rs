@@ -157,21 +157,21 @@ impl Uplink {
         let first = group.queue.head().map(|request| request.path.clone());
         let holder = group.talkers.holder().map(|talker| talker.request.clone());
         let Group { roster, settings, talkers, queue, .. } = group;
-        let is_routine = |talker: &Talker| !talker.is_revoked() && !settings.is_pre_emptive(talker.request.priority);
+        let is_routine = |talker: &Talker| !talker.is_revoked() && !settings.is_pre_emptive(&talker.request);
         let is_routine = talkers.len() == 1 && talkers.holder().is_some_and(is_routine);
         let talking = talkers.iter_mut().filter(|talker| !talker.has_released()).map(|talker| &mut talker.request);
         for request in talking.chain(queue.iter_mut()) {
             let is_head = Some(&request.path) == head.as_ref();
             let silence = match self.partner.last_heard() {
                 // It should have brought our talker a Floor Revoke, so the controller may have lost it.
-                _ if is_routine && settings.is_pre_emptive(request.priority) => Silence::Since(None),
+                _ if is_routine && settings.is_pre_emptive(request) => Silence::Since(None),
                 _ if holder.is_some() => Silence::Expected,
                 heard if is_head => Silence::Since(heard),
                 _ => Silence::Doubtful,
             };
             // Over a dead link, the first request asks for all.
             let is_resting =
-                self.partner.is_lost() && request.stage != Stage::Held && !settings.is_pre_emptive(request.priority);
+                self.partner.is_lost() && request.stage != Stage::Held && !settings.is_pre_emptive(request);
             let has_its_turn = is_head || !(is_aggregating || is_resting && Some(&request.path) != first.as_ref());
             let Some(need) = has_its_turn.then(|| request.stage.need(beat, silence, step)).flatten() else { continue };
             self.send(roster, settings, request, need, step);
@@ -243,7 +243,7 @@ impl Uplink {
 
     /// The poll: a Floor Queue Position Request under the call's own reference. Many servers never answer it.
     pub(super) fn poll(&mut self, group: &Group, step: &mut Step) {
-        let sender = Sender::own(self.reference, group.ssrc, &group.settings);
+        let sender = Sender::own(self.reference, group.author.ssrc, &group.settings);
         step.send(Leg::Controller, sender.says(Kind::FloorQueuePositionRequest));
         self.questions.on_asked(sender, false, step.now);
         self.polled = Some(step.now);

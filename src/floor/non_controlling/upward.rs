@@ -7,7 +7,7 @@ use super::{Relay, aggregate, caution};
 use crate::discard::Discard;
 use crate::floor::Role;
 use crate::floor::path::Path;
-use crate::floor::request::{Request, position_info};
+use crate::floor::request::Request;
 use crate::floor::stage::Need;
 use crate::floor::talkers::Talker;
 use crate::wire::codes::{deny, position};
@@ -29,7 +29,7 @@ pub fn on_message(relay: &mut Relay, path: Path, message: Message) -> Result<(),
     }
 }
 
-fn on_floor_request(relay: &mut Relay, request: Request) -> Result<(), Discard> {
+pub fn on_floor_request(relay: &mut Relay, request: Request) -> Result<(), Discard> {
     let (now, path) = (relay.step.now, request.path.clone());
     let Some(sender) = Sender::of(&relay.group.roster, &relay.group.settings, &request) else {
         relay.group.deny(request, deny::NO_RESOURCES, relay.step);
@@ -123,8 +123,8 @@ fn on_floor_release(relay: &mut Relay, path: &Path, release: &Message) -> Result
 fn on_queue_position_request(relay: &mut Relay, path: &Path, question: &Message) -> Result<(), Discard> {
     let is_head = aggregate::head(relay.group).is_some_and(|head| head.path == *path);
     if !relay.is_aggregating() {
-        let ssrc = relay.group.ssrc;
-        relay.group.queue.get_mut(path).into_iter().for_each(|request| request.on_position_request(ssrc, relay.step));
+        let author = relay.group.author;
+        relay.group.queue.get_mut(path).into_iter().for_each(|request| request.on_position_request(author, relay.step));
         relay.standard().forward(path, question)?;
         let sent = tracked(&relay.group.roster, &relay.group.settings, path, question)?;
         let sender = Sender::named_in(&sent, question.ssrc());
@@ -134,12 +134,12 @@ fn on_queue_position_request(relay: &mut Relay, path: &Path, question: &Message)
     let Relay { group, step, .. } = relay;
     if let Some(request) = group.queue.get_mut(path) {
         let place = request.told().filter(|_| is_head).unwrap_or((position::WITHHELD, request.priority));
-        request.tell(place, group.ssrc, step);
+        request.tell(place, group.author, step);
     } else if let Some(talker) = group.talkers.active(path) {
         // It has missed its grant.
         talker.grant.iter().filter(|_| !talker.is_revoked()).for_each(|grant| step.answer(path, grant.clone()));
     } else {
-        step.answer(path, position_info((position::NOT_QUEUED, 0), group.ssrc));
+        step.answer(path, group.author.position_info((position::NOT_QUEUED, 0)));
         if !path.is_direct() {
             group.brief(path, step);
         }

@@ -7,8 +7,8 @@ use crate::floor::group::Group;
 use crate::floor::talkers::Talker;
 use crate::floor::timer::{SECOND, millis};
 use crate::floor::{Note, Step};
+use crate::wire::Field;
 use crate::wire::codes::indicator;
-use crate::wire::{Field, Kind};
 
 /// How many polls try to find out who talks, a beat apart.
 const POLLS: u8 = 10;
@@ -117,7 +117,11 @@ pub fn free_a_silent_floor(relay: &mut Relay) {
         !is_ours && announced.is_some_and(|announced| step.is_due(announced.borne_out + limit))
     });
     if let Some((.., bits)) = overdue {
-        let idle = group.build(Kind::FloorIdle).with(Field::MessageSequenceNumber(0));
-        group.announce(idle.with_all(bits.map(|bits| Field::FloorIndicator(bits | indicator::NORMAL))), &[], step);
+        let (idle, call) = (group.author.floor_idle(), group.author.indicator.unwrap_or(indicator::NORMAL));
+        group.announce(
+            bits.into_iter().fold(idle, |idle, bits| idle.set(Field::FloorIndicator(bits | call))),
+            &[],
+            step,
+        );
     }
 }

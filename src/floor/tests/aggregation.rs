@@ -249,7 +249,7 @@ fn a_turn_that_is_not_used_is_repeated_and_passes_on_after_t1() {
     call.presses("bob");
     call.sends("controller", FloorGranted, []);
     call.wait(4000);
-    assert_eq!(call.kinds("alice"), [FloorGranted, FloorGranted, FloorGranted, FloorGranted, FloorRevoke, FloorDeny]);
+    assert_eq!(call.kinds("alice"), [FloorGranted, FloorGranted, FloorGranted, FloorRevoke, FloorDeny]);
     assert!(call.sent_up().contains(&"Release alice".into()));
 }
 

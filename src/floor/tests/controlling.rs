@@ -8,6 +8,7 @@ fn with_pre_emption() -> Scene {
     call
 }
 
+/// 6.3.4.3.3, 6.3.4.4.2, 6.3.5.3.5 and 6.3.5.5.7.
 #[test]
 fn a_free_floor_is_granted_and_granted_again() {
     let mut call = Scene::server().given("alice", |alice| alice.max_priority = 7);
@@ -19,6 +20,7 @@ fn a_free_floor_is_granted_and_granted_again() {
     call.gets("bob", FloorTaken);
 }
 
+/// 6.3.4.3.3, 6.3.5.3.6 and 6.3.5.4.4.
 #[test]
 fn each_denial_has_its_cause() {
     let mut call =
@@ -35,6 +37,7 @@ fn each_denial_has_its_cause() {
     call.gets("bob", FloorGranted);
 }
 
+/// 6.3.4.3.2, 6.3.5.4.4, 6.3.5.4.5 and 6.3.5.4.7.
 #[test]
 fn the_queue_is_by_priority_then_arrival_and_moves_are_announced() {
     let mut call = Scene::server();
@@ -58,6 +61,7 @@ fn the_queue_is_by_priority_then_arrival_and_moves_are_announced() {
     assert_eq!((call.talkers(), call.queue()), (vec!["dave".into()], vec!["bob".into()]));
 }
 
+/// 8.2.3.5.
 #[test]
 fn a_position_too_high_for_its_field_is_withheld() {
     let mut call = with_pre_emption();
@@ -66,6 +70,7 @@ fn a_position_too_high_for_its_field_is_withheld() {
     assert_eq!(places[251..], [252, 253, 255]);
 }
 
+/// 6.3.4.4.7, 6.3.4.5.4 and 6.3.5.4.4.
 #[test]
 fn an_emergency_pre_empts_even_from_one_who_cannot_queue() {
     let mut call = with_pre_emption();
@@ -81,6 +86,7 @@ fn an_emergency_pre_empts_even_from_one_who_cannot_queue() {
     assert!(call.kinds("carol").is_empty(), "one emergency does not pre-empt another");
 }
 
+/// 6.3.4.5.3, 6.3.4.5.5, 6.3.5.6.3, 6.3.5.6.4 and 6.3.5.6.7.
 #[test]
 fn a_revoke_is_repeated_by_t8_until_t3_frees_the_floor() {
     let mut call = with_pre_emption();
@@ -90,6 +96,7 @@ fn a_revoke_is_repeated_by_t8_until_t3_frees_the_floor() {
     assert_eq!(call.talkers(), ["bob"]);
 }
 
+/// 6.3.4.3.4, 6.3.4.3.5, 6.3.4.4.3 and 11.2.3.
 #[test]
 fn t1_frees_a_silent_floor_then_t7_repeats_idle_and_t4_reports() {
     let mut call = Scene::server();
@@ -100,11 +107,12 @@ fn t1_frees_a_silent_floor_then_t7_repeats_idle_and_t4_reports() {
     call.wait(1);
     call.gets("alice", FloorIdle);
     call.wait(29_999);
-    assert_eq!((call.kinds("alice"), call.reported(&Event::Inactive)), (vec![FloorIdle; 10], false));
+    assert_eq!((call.kinds("alice"), call.reported(&Event::Inactive)), (vec![FloorIdle; 9], false));
     call.wait(1);
     assert!(call.reported(&Event::Inactive) && call.call.deadline().is_none());
 }
 
+/// 6.3.4.4.4 and 6.3.4.4.5.
 #[test]
 fn t2_runs_from_the_first_packet_and_t9_bars_the_talker() {
     let mut call = Scene::server();
@@ -122,10 +130,11 @@ fn t2_runs_from_the_first_packet_and_t9_bars_the_talker() {
     call.takes_floor("alice");
 }
 
+/// 6.3.4.4.9 and 6.3.4.4.10.
 #[test]
 fn t20_repeats_a_grant_from_the_queue_until_its_speech_comes() {
     for (path, stream, grants) in
-        [(None, None, 4), (None, Some("dave"), 1), (Some(7), Some("dave"), 4), (Some(7), Some("bob"), 1)]
+        [(None, None, 3), (None, Some("dave"), 1), (Some(7), Some("dave"), 3), (Some(7), Some("bob"), 1)]
     {
         let mut call = with_pre_emption();
         call.sends("bob", FloorRequest, path.map(via));
@@ -137,6 +146,7 @@ fn t20_repeats_a_grant_from_the_queue_until_its_speech_comes() {
     }
 }
 
+/// 6.3.4.4.2 and 6.3.5.4.4.
 #[test]
 fn a_relay_is_served_per_path() {
     let mut call = Scene::server();
@@ -178,6 +188,7 @@ fn only_a_dispatcher_revokes_a_talker() {
     assert_eq!(fields(&call.gets("alice", FloorRevoke)), [cause(7)]);
 }
 
+/// 6.3.3, 6.3.4.4.11 and 6.3.5.8.2.
 #[test]
 fn a_talker_who_leaves_frees_the_floor() {
     let mut call = with_pre_emption();
@@ -185,4 +196,41 @@ fn a_talker_who_leaves_frees_the_floor() {
     call.leaves("alice");
     call.last("bob", FloorGranted);
     assert!(call.kinds("alice").is_empty());
+}
+
+/// 6.3.4.4.8.
+#[test]
+fn a_repeated_grant_has_the_time_that_is_left() {
+    let mut call = with_pre_emption();
+    call.talks_for("alice", 2500);
+    call.presses("alice");
+    assert!(has(&call.gets("alice", FloorGranted), Field::Duration(28)));
+}
+
+/// 6.3.4.5.6 and 6.3.5.6.6.
+#[test]
+fn t1_ends_a_revoked_talkers_grace() {
+    let mut call = Scene::server().with(|settings| (settings.timers.t1_ms, settings.timers.t2_ms) = (500, 1000));
+    call.takes_floor("alice");
+    call.talks_for("alice", 1100);
+    call.wait(400);
+    assert_eq!(call.kinds("alice"), [FloorRevoke, FloorIdle]);
+}
+
+/// 6.3.5.3.7, 6.3.5.3.8, 6.3.5.4.6 and 6.3.5.7.
+#[test]
+fn speech_without_permission_is_revoked_by_t8_until_a_release() {
+    for (is_taken, answer) in [(false, FloorIdle), (true, FloorTaken)] {
+        let mut call = Scene::server().with(|settings| settings.timers.t1_ms = 600_000);
+        is_taken.then(|| call.takes_floor("alice"));
+        for _ in 0..15 {
+            ["bob", "carol"].into_iter().for_each(|name| _ = call.speaks(name).unwrap_err());
+            call.wait(100);
+        }
+        call.wait(1500);
+        assert_eq!(call.inbox("bob").iter().map(fields).collect::<Vec<_>>(), vec![[cause(3)]; 4]);
+        call.releases("bob");
+        call.wait(60_000);
+        assert_eq!((call.kinds("bob"), call.kinds("carol").len()), (vec![answer], 10));
+    }
 }

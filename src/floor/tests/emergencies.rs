@@ -99,5 +99,10 @@ fn one_who_missed_its_grant_and_its_revoke_asks_anew() {
 #[test]
 fn a_joiners_implicit_request_stays_below_the_threshold() {
     let priorities = [urgent(Scene::server()), urgent(Scene::relay()), Scene::server(), Scene::relay()];
-    assert_eq!(priorities.map(|call| call.call.joiners_priority(250)), [Some(199), Some(199), Some(250), None]);
+    let asked = priorities.map(|mut call| {
+        call.asks_in_sdp("alice", false);
+        let told = [call.inbox("alice"), call.inbox("controller")].concat();
+        told[0].number(id::FLOOR_PRIORITY)
+    });
+    assert_eq!(asked, [Some(199), Some(199), Some(255), None]);
 }

@@ -122,7 +122,7 @@ fn the_bearer_gets_one_copy_of_what_is_meant_for_all() {
     let on_bearer = |profile: &mut Profile| profile.on_bearer = true;
     let mut call = Scene::relay().given("alice", on_bearer).given("bob", on_bearer);
     assert_eq!(call.speaks("zed").unwrap(), ["alice", "bob", "carol"], "there is no bearer yet");
-    let mut call = call.with(|settings| settings.bearer = true);
+    let mut call = call.with(|settings| settings.bearer = BEARER);
     assert_eq!(call.speaks("zed").unwrap(), ["carol", "bearer"]);
     call.sends("controller", FloorGranted, [to("alice")]);
     call.gets("alice", FloorGranted);

@@ -1,6 +1,8 @@
 //! The procedures, in virtual time: one story for each rule, and a simulation of all of them together.
 
 mod aggregation;
+mod bearer;
+mod call_types;
 mod controlling;
 mod emergencies;
 mod impostors;
@@ -14,4 +16,5 @@ mod roles;
 pub(super) mod scene;
 mod shared_floor;
 mod simulation;
+mod temporary_groups;
 mod who_talks;

@@ -191,6 +191,7 @@ fn privacy_hides_the_talker_and_a_broadcast_forbids_requests() {
     let expected = [
         Field::PermissionToRequestTheFloor(false),
         Field::MessageSequenceNumber(1),
+        Field::FloorIndicator(0x4400),
         Field::Ssrc(ssrc("alice")),
         Field::Location(Location::NotProvided),
     ];

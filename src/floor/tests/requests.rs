@@ -113,7 +113,8 @@ fn a_request_lapses_only_if_its_user_has_had_no_answer() {
 #[test]
 fn one_who_waits_gets_no_idle_and_neither_does_its_bearer_but_a_relay_does() {
     let on_bearer = |profile: &mut Profile| profile.on_bearer = true;
-    let mut call = queued().with(|settings| settings.bearer = true).given("alice", on_bearer).given("carol", on_bearer);
+    let mut call =
+        queued().with(|settings| settings.bearer = BEARER).given("alice", on_bearer).given("carol", on_bearer);
     call.sends("bob", FloorRequest, [via(7)]);
     call.sends("controller", FloorIdle, []);
     assert_eq!(["alice", "bearer", "carol", "bob"].map(|name| call.kinds(name).len()), [0, 0, 1, 1]);

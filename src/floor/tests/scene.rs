@@ -12,8 +12,9 @@ pub use crate::wire::codes::{id, indicator};
 use crate::wire::rtp::{Header, Packet};
 pub use crate::wire::{Field, Kind, Location, Message, TrackInfo};
 
-/// Carol cannot be queued. Dave is not in the call until he joins. Zed is a user of the partner's.
-const NAMES: [&str; 7] = ["alice", "bob", "carol", "dave", "controller", "bearer", "zed"];
+/// Carol cannot be queued. Dave and Erin are not in the call until they join. Zed is a user of the partner's.
+const NAMES: [&str; 8] = ["alice", "bob", "carol", "dave", "controller", "bearer", "zed", "erin"];
+pub const BEARER: Bearer = Bearer { carries_floor_control: true, carries_media: true, needs_mapping: false };
 /// The call's own reference.
 pub const POLL: u32 = 99;
 
@@ -21,6 +22,7 @@ pub struct Scene {
     pub call: Call,
     pub now: Instant,
     pub notes: Vec<Note>,
+    pub mappings: Vec<Mapping>,
     settings: Settings,
     profiles: Vec<(Reference, Profile)>,
     inboxes: HashMap<Leg, Vec<Message>>,
@@ -108,6 +110,10 @@ pub fn fields(message: &Message) -> Vec<Field> {
     message.fields().collect()
 }
 
+pub fn bits(message: &Message) -> Option<u16> {
+    message.number(id::FLOOR_INDICATOR)
+}
+
 pub fn has(message: &Message, field: Field) -> bool {
     message.fields().any(|other| other == field)
 }
@@ -118,7 +124,16 @@ impl Scene {
         let mut call = Call::new(settings.clone(), role, 9, Reference(POLL), now);
         let profiles = Vec::from_iter(NAMES[..3].iter().map(|name| (Reference(reference(name)), profile(name))));
         call.enrol(profiles.iter().cloned());
-        Self { call, now, notes: Vec::new(), settings, profiles, inboxes: HashMap::new(), sequence: 0 }
+        Self {
+            call,
+            now,
+            notes: Vec::new(),
+            mappings: Vec::new(),
+            settings,
+            profiles,
+            inboxes: HashMap::new(),
+            sequence: 0,
+        }
     }
 
     pub fn relay() -> Self {
@@ -155,6 +170,7 @@ impl Scene {
         let result = act(&mut self.call, &mut step);
         step.messages.into_iter().for_each(|(to, message)| self.inboxes.entry(to).or_default().push(message));
         self.notes.extend(step.notes);
+        self.mappings.extend(step.mappings);
         result
     }
 
@@ -210,6 +226,12 @@ impl Scene {
 
     pub fn joins(&mut self, name: &str) {
         self.admit(Reference(reference(name)), profile(name));
+    }
+
+    /// The request that comes with an offer, in which priority 255 was negotiated.
+    pub fn asks_in_sdp(&mut self, name: &str, is_upgrade: bool) {
+        let implicit = Implicit { ssrc: ssrc(name), priority: Some(u8::MAX), is_upgrade };
+        self.act(|call, step| call.on_implicit_request(Reference(reference(name)), implicit, step));
     }
 
     pub fn leaves(&mut self, name: &str) {

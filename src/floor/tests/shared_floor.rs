@@ -98,8 +98,9 @@ fn a_local_talker_overrides_another_in_either_role() {
     }
 }
 
+/// 6.3.6.3.3 to 6.3.6.3.5.
 #[test]
-fn an_overriding_talker_has_its_own_timers_and_outlives_the_first() {
+fn an_overriding_talker_has_its_own_timers_and_t12_stops_it_at_once() {
     let mut call = Scene::server().with(|settings| {
         (settings.dual_floor, settings.preempt_priority) = (true, Some(200));
         (settings.timers.t11_ms, settings.timers.t12_ms) = (300, 1000);
@@ -110,10 +111,68 @@ fn an_overriding_talker_has_its_own_timers_and_outlives_the_first() {
     assert_eq!(call.talkers(), ["alice"], "T11");
     call.sends("bob", FloorRequest, [priority(200)]);
     call.talks_for("bob", 1000);
-    assert!(has(&call.last("bob", FloorRevoke), cause(2)), "T12");
+    assert_eq!(call.kinds("bob")[3..], [FloorRevoke, FloorIdle], "T12");
+    assert_eq!((call.speaks("bob").is_ok(), call.talkers()), (false, vec!["alice".into()]));
+}
+
+/// Carol hears only the override, and Dave only the other. Bob is a relay.
+fn overridden_at_the_server() -> Scene {
+    let call = Scene::server().with(|settings| (settings.dual_floor, settings.preempt_priority) = (true, Some(200)));
+    let mut call = call.given("erin", |_| ());
+    call.sends("bob", FloorRelease, [via(7)]);
+    listening(call)
+}
+
+/// Each message as its kind, and whether it has the dual floor bit.
+fn told(call: &mut Scene, name: &str) -> Vec<(Kind, bool)> {
+    call.inbox(name).iter().map(|message| (message.kind(), message.indicates(indicator::DUAL_FLOOR))).collect()
+}
+
+/// 6.3.6.3.2, and 6.3.6.3.3, .4, .6 and .8 for its four ends.
+#[test]
+fn the_server_says_each_message_of_an_override() {
+    let ends: [fn(&mut Scene); 4] = [
+        |call| (0..40).for_each(|_| call.talks_for("alice", 100)),
+        |call| (0..11).for_each(|_| _ = (call.speaks("alice"), call.speaks("erin"), call.wait(100))),
+        |call| call.releases("erin"),
+        |call| call.leaves("erin"),
+    ];
+    for end in ends {
+        let mut call = overridden_at_the_server().with(|settings| settings.timers.t12_ms = 1000);
+        call.sends("erin", FloorRequest, [priority(200)]);
+        let (start, finish) =
+            (vec![(FloorIdle, false), (FloorTaken, true)], vec![(FloorIdle, true), (FloorTaken, false)]);
+        let all = |call: &mut Scene| ["alice", "bob", "carol", "dave"].map(|name| told(call, name));
+        assert_eq!(all(&mut call), [vec![(FloorTaken, true)], start.clone(), start, vec![]]);
+        end(&mut call);
+        assert_eq!(all(&mut call), [vec![(FloorIdle, true)], finish.clone(), finish, vec![]]);
+    }
+}
+
+/// 6.3.4.3.2, 6.3.5.5.4 and 6.3.6.3.9.
+#[test]
+fn when_the_overridden_talker_ends_its_listeners_get_idle_and_the_other_talks_on() {
+    let mut call = overridden_at_the_server();
+    call.sends("erin", FloorRequest, [priority(200)]);
+    call.forget();
     call.releases("alice");
-    let taken = call.last("carol", FloorTaken);
-    assert!(has(&taken, Field::Ssrc(ssrc("bob"))) && !taken.indicates(indicator::DUAL_FLOOR));
+    for name in ["alice", "bob", "dave"] {
+        assert_eq!(told(&mut call, name), [(FloorIdle, false), (FloorTaken, false)], "{name}");
+    }
+    assert_eq!([told(&mut call, "carol"), told(&mut call, "erin")], [[(FloorTaken, false)], [(FloorIdle, false)]]);
+    assert_eq!(call.speaks("erin").unwrap(), ["alice", "bob", "carol", "dave"]);
+}
+
+#[test]
+fn a_relay_gets_no_plain_idle_while_one_of_its_users_talks_or_waits() {
+    for talks in [false, true] {
+        let mut call = overridden_at_the_server();
+        call.sends("bob", FloorRequest, [via(7)]);
+        talks.then(|| call.releases("alice"));
+        call.sends("erin", FloorRequest, [priority(200)]);
+        (!talks).then(|| call.releases("alice"));
+        assert!(!told(&mut call, "bob").contains(&(FloorIdle, false)));
+    }
 }
 
 /// The on-network conditions of the conformance table for Floor Taken: with and without Functional Alias, and with
@@ -174,6 +233,7 @@ fn a_relay_lists_remote_talkers_too_and_follows_their_releases() {
     assert!(has(&call.gets("dave", FloorTaken), Field::ListOfSsrcs(vec![ssrc("zed")])));
 }
 
+/// 6.3.4.4.6 and 6.3.5.4.11.
 #[test]
 fn one_of_several_talkers_stops_and_the_queue_moves_up() {
     let mut call = Scene::server().with(|settings| settings.max_talkers = 2);
@@ -182,8 +242,24 @@ fn one_of_several_talkers_stops_and_the_queue_moves_up() {
     call.releases("alice");
     assert_eq!(call.kinds("bob"), [FloorQueuePositionInfo, FloorReleaseMultiTalker, FloorGranted]);
     assert_eq!(fields(&call.inbox("carol")[0]), [Field::UserId(user("alice")), Field::Ssrc(ssrc("alice")), MULTI]);
+    call.forget();
     ["carol", "bob"].into_iter().for_each(|name| call.releases(name));
-    call.last("alice", FloorIdle);
+    assert_eq!(call.kinds("alice"), [FloorReleaseMultiTalker, FloorReleaseMultiTalker, FloorIdle]);
+}
+
+/// 6.3.4.4.3, 6.3.4.4.7a, 6.3.4.4.11, 6.3.4.5.2 and 6.3.4.5.5.
+#[test]
+fn each_end_of_one_of_several_talkers_is_told_and_the_weakest_is_pre_empted() {
+    let call = Scene::server().with(|settings| (settings.max_talkers, settings.preempt_priority) = (2, Some(200)));
+    let mut call = call.given("dave", |_| ());
+    [("alice", 5), ("bob", 1), ("dave", 200)]
+        .into_iter()
+        .for_each(|(name, level)| call.sends(name, FloorRequest, [priority(level)]));
+    assert_eq!(fields(&call.last("bob", FloorRevoke)), [cause(4), MULTI]);
+    call.wait(4000);
+    call.leaves("dave");
+    let ends = call.inbox("carol").into_iter().filter(|message| message.kind() == FloorReleaseMultiTalker);
+    assert!(ends.map(|end| end.named_ssrc().unwrap()).eq(["bob", "alice", "dave"].map(ssrc)));
 }
 
 #[test]

@@ -3,16 +3,29 @@
 use strum::VariantArray;
 
 use super::REFERENCES;
-use crate::floor::{Hears, OnPartnerLoss, Profile, Reference, Settings, Timers};
+use crate::floor::{Bearer, CallType, Hears, OnPartnerLoss, Profile, Reference, Settings, Timers};
 use crate::fuzzing::input::Input;
 use crate::wire::{Field, Kind, Location, Message, TrackInfo, TrackInfoLength, parse_datagram};
 
 pub fn settings(input: &mut Input) -> Settings {
     let [broadcast, pre_empts, dual_floor, splits, send_user_id, has_ssrc, bearer, is_hasty] = input.flags();
     let max_talkers = input.pick(&[1, 2, 3]);
-    let hasty = Timers { t1_ms: 300, t2_ms: 700, t3_ms: 200, t4_ms: 900, t8_ms: 50, t20_ms: 10, ..Timers::default() };
+    let [audio_cut_in, temporary_group, is_emergency, needs_mapping, ..] = input.flags();
+    let hasty = Timers {
+        t15_ms: 800,
+        t1_ms: 300,
+        t2_ms: 700,
+        t3_ms: 200,
+        t4_ms: 900,
+        t8_ms: 50,
+        t20_ms: 10,
+        ..Timers::default()
+    };
     Settings {
+        call_type: if is_emergency { CallType::Emergency } else { CallType::Normal },
         broadcast,
+        temporary_group,
+        audio_cut_in: audio_cut_in && !dual_floor && max_talkers == 1,
         preempt_priority: pre_empts.then_some(100),
         dual_floor: dual_floor && max_talkers == 1,
         max_talkers,
@@ -22,7 +35,7 @@ pub fn settings(input: &mut Input) -> Settings {
         partner_timeout_ms: input.pick(&[1500, 10, 60_000]),
         send_user_id,
         upstream_ssrc: has_ssrc.then_some(98),
-        bearer,
+        bearer: Bearer { carries_floor_control: bearer, carries_media: bearer, needs_mapping: bearer && needs_mapping },
         ..Settings::default()
     }
 }
@@ -38,6 +51,7 @@ pub fn profile(Reference(number): Reference, input: &mut Input) -> Profile {
         privacy,
         receive_only,
         dispatcher,
+        initiator: dispatcher && is_known,
         chained: number != 3,
         hears: if hears_one { [Hears::Overriding, Hears::Overridden][number as usize % 2] } else { Hears::Both },
         on_bearer,

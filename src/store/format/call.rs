@@ -8,7 +8,7 @@ use serde_with::skip_serializing_none;
 use super::form::{Stored, enum_form, struct_form};
 use super::leg::LegV1;
 use super::{CallRecord, Order};
-use crate::floor::{OnPartnerLoss, Role, Timers};
+use crate::floor::{CallType, OnPartnerLoss, Role, Timers};
 use crate::session::{CallSpec, QueueEntry, TalkerEntry};
 
 struct_form! {
@@ -46,7 +46,10 @@ struct_form! {
         controller: Option<LegV1>,
         participants: Vec<LegV1>,
         bearer: Option<LegV1>,
+        call_type: Option<CallTypeV1>,
         broadcast: Option<bool>,
+        temporary_group: Option<bool>,
+        audio_cut_in: Option<bool>,
         default_type: Option<String>,
         preempt_priority: Option<u8>,
         dual_floor: Option<bool>,
@@ -79,6 +82,14 @@ struct_form! {
         t12_ms: u32,
         t20_ms: u32,
         c20: u8,
+        #[serde(default = "given::<_, 30000>", skip_serializing_if = "is_given::<_, 30000>")]
+        t15_ms: u32,
+        #[serde(default = "given::<_, 500>", skip_serializing_if = "is_given::<_, 500>")]
+        t16_ms: u32,
+        #[serde(default = "given::<_, 200>", skip_serializing_if = "is_given::<_, 200>")]
+        t17_ms: u32,
+        #[serde(default = "given::<_, 3>", skip_serializing_if = "is_given::<_, 3>")]
+        c17: u8,
     }
 }
 
@@ -105,3 +116,17 @@ struct_form! {
 
 enum_form! { RoleV1 for Role { NonControlling = "non-controlling", Controlling = "controlling" } }
 enum_form! { OnPartnerLossV1 for OnPartnerLoss { Wait = "wait", Split = "split" } }
+enum_form! {
+    CallTypeV1 for CallType {
+        Normal = "normal", Emergency = "emergency", ImminentPeril = "imminent_peril", System = "system"
+    }
+}
+
+/// The value of a key that the first release lacks. It is left out at that value, so that release can read the rest.
+fn given<T: TryFrom<u32> + Default, const VALUE: u32>() -> T {
+    T::try_from(VALUE).unwrap_or_default()
+}
+
+fn is_given<T: TryFrom<u32> + Default + PartialEq, const VALUE: u32>(value: &T) -> bool {
+    *value == given::<T, VALUE>()
+}

@@ -49,6 +49,8 @@ pub struct SnapshotV1 {
     relays: Vec<u32>,
     paused: Vec<u32>,
     departed: Vec<u32>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    initiator: Vec<u32>,
 }
 
 impl Stored for Snapshot {
@@ -69,6 +71,7 @@ impl Stored for Snapshot {
             relays,
             paused,
             departed,
+            initiator,
         } = self;
         SnapshotV1 {
             role: role.to_form(),
@@ -84,6 +87,7 @@ impl Stored for Snapshot {
             relays: relays.clone(),
             paused: paused.clone(),
             departed: departed.clone(),
+            initiator: initiator.clone(),
         }
     }
 
@@ -102,6 +106,7 @@ impl Stored for Snapshot {
             relays: form.relays,
             paused: form.paused,
             departed: form.departed,
+            initiator: form.initiator,
         }
     }
 }
@@ -154,17 +159,19 @@ struct ClaimV1 {
     request: MessageV1,
     ssrc: Option<u32>,
     priority: u8,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_upgrade: bool,
 }
 
 impl ClaimV1 {
     fn of(claim: &SavedRequest) -> Self {
-        let SavedRequest { participant, ref request, ssrc, priority } = *claim;
-        Self { participant, request: MessageV1::of(request), ssrc, priority }
+        let SavedRequest { participant, ref request, ssrc, priority, is_upgrade } = *claim;
+        Self { participant, request: MessageV1::of(request), ssrc, priority, is_upgrade }
     }
 
     fn read(self) -> Option<SavedRequest> {
-        let Self { participant, request, ssrc, priority } = self;
-        Some(SavedRequest { participant, request: request.read()?, ssrc, priority })
+        let Self { participant, request, ssrc, priority, is_upgrade } = self;
+        Some(SavedRequest { participant, request: request.read()?, ssrc, priority, is_upgrade })
     }
 }
 

@@ -15,8 +15,13 @@ fn tracked(kind: Kind, track_info_length: TrackInfoLength) -> Message {
 }
 
 fn busy_floor(reading: TrackInfoLength) -> FloorRecord {
-    let claim =
-        SavedRequest { participant: 2, request: tracked(Kind::FloorRequest, reading), ssrc: Some(3), priority: 4 };
+    let claim = SavedRequest {
+        participant: 2,
+        request: tracked(Kind::FloorRequest, reading),
+        ssrc: Some(3),
+        priority: 4,
+        is_upgrade: false,
+    };
     let talker = SavedTalker {
         claim: claim.clone(),
         overriding: true,
@@ -39,6 +44,7 @@ fn busy_floor(reading: TrackInfoLength) -> FloorRecord {
         relays: vec![12],
         paused: vec![13],
         departed: vec![14],
+        initiator: Vec::new(),
     };
     let latch = Latch { leg: Some(15), plane: 1, declared: "127.0.0.1:16".parse().unwrap(), port: 17 };
     FloorRecord { reference: 18, order: 19, snapshot, latched: vec![latch], granted: vec![20] }

@@ -1,5 +1,6 @@
 //! Recognising floor control by its bytes, since it has no port of its own.
 
+use crate::wire::control::{self, ControlMessage};
 use crate::wire::{Malformed, Message, TrackInfoLength, parse_datagram};
 
 const APP: u8 = 204;
@@ -15,6 +16,8 @@ const SRTCP_TRAILERS: [(usize, usize); 4] = [(24, 8), (20, 4), (18, 18), (14, 14
 pub enum Content {
     /// Floor control, or something under its name.
     Floor(Vec<Result<Message, Malformed>>),
+    /// The other messages of clause 8.
+    Control(Vec<ControlMessage>),
     /// An APP packet under SRTCP, which hides its name and its fields.
     Encrypted,
     Other,
@@ -24,6 +27,8 @@ impl Content {
     pub fn of(payload: &[u8]) -> Self {
         if names_floor_control(payload) {
             Self::Floor(parse_datagram(payload, TrackInfoLength::Full))
+        } else if let Some(messages) = Some(control::read(payload)).filter(|messages| !messages.is_empty()) {
+            Self::Control(messages)
         } else if is_encrypted_app(payload) {
             Self::Encrypted
         } else {

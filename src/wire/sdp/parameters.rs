@@ -13,6 +13,16 @@ pub struct Parameters {
 }
 
 impl Parameters {
+    /// What counts of an answer to this offer (TS 24.380 14.4), which never asks for the floor.
+    pub fn within(self, offer: Self) -> Self {
+        Self {
+            queueing: self.queueing && offer.queueing,
+            priority: self.priority.min(offer.priority),
+            floor_ssrc: offer.floor_ssrc.and(self.floor_ssrc),
+            ..Self::default()
+        }
+    }
+
     /// Takes in one line's parameters. Peers part them with semicolons, colons or spaces, and some that they send are
     /// unknown or misspelt: those are passed over.
     pub(super) fn read(&mut self, text: &str) -> Result<(), String> {

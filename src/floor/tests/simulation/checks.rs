@@ -143,7 +143,11 @@ impl Referee {
             }
             _ => None,
         };
-        check.map_or(Ok(()), |check| fail(check, format!("u{index}: {news:?}")))
+        // With audio cut-in, anybody takes the floor from anybody.
+        let may_be_cut = |check: &Check| {
+            parties.nodes[0].settings.audio_cut_in && matches!(check, Check::Emergency | Check::Unharmed)
+        };
+        check.filter(|check| !may_be_cut(check)).map_or(Ok(()), |check| fail(check, format!("u{index}: {news:?}")))
     }
 
     /// The bursts that are under way at a server: it has been passing them on, and their talkers mean to go on.

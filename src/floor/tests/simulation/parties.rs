@@ -10,7 +10,7 @@ use rand::seq::IndexedRandom;
 use super::network::End;
 use super::strangers::{EMERGENCY, Make, Radio, Server, State};
 use crate::floor::tests::scene;
-use crate::floor::{Call, Hears, OnPartnerLoss, Profile, Reference, Role, Settings};
+use crate::floor::{Bearer, Call, CallType, Hears, OnPartnerLoss, Profile, Reference, Role, Settings};
 
 /// One of our calls.
 pub struct Node {
@@ -22,6 +22,8 @@ pub struct Node {
     /// Whether its link to the controller drops all packets: going up, and coming down.
     pub cut: (bool, bool),
     pub deadline: Option<u64>,
+    /// Whether its radios listen to its bearer.
+    pub is_mapped: bool,
 }
 
 pub struct User {
@@ -73,6 +75,11 @@ impl Parties {
             (settings.dual_floor, settings.max_talkers) =
                 *[(false, 1), (false, 1), (true, 1), (false, 2)].choose(rng).unwrap();
         }
+        settings.call_type = *[CallType::Normal, CallType::Normal, CallType::System].choose(rng).unwrap();
+        if make.is_none() {
+            (settings.temporary_group, settings.broadcast) = (rng.random_bool(0.3), rng.random_bool(0.1));
+            settings.audio_cut_in = rng.random_bool(0.15) && !settings.dual_floor && settings.max_talkers == 1;
+        }
         // Mostly a talker is never cut off, since that would also sweep away whatever had gone wrong.
         settings.timers.t2_ms = if rng.random_bool(0.1) { 6000 } else { 600_000 };
         settings.timers.t12_ms = settings.timers.t2_ms;
@@ -92,7 +99,10 @@ impl Parties {
     fn add_node(&mut self, above: Option<End>, mut settings: Settings, rng: &mut Rng, epoch: Instant) {
         let node = self.nodes.len();
         settings.on_partner_loss = if rng.random() { OnPartnerLoss::Split } else { OnPartnerLoss::Wait };
-        settings.bearer = rng.random_bool(0.3);
+        if rng.random_bool(0.3) {
+            settings.bearer = Bearer { needs_mapping: rng.random(), ..scene::BEARER };
+            settings.timers.t15_ms = *[1000, 30_000].choose(rng).unwrap();
+        }
         let is_plain = !settings.dual_floor && settings.max_talkers == 1;
         (settings.aggregate, settings.upstream_ssrc) = match self.stranger.as_ref().filter(|_| node == 0) {
             Some(server) => (rng.random_bool(0.5).then_some(true), server.make.floor_ssrc()),
@@ -100,13 +110,22 @@ impl Parties {
         };
         let reference = Reference(10 + node as u32);
         if let Some(End::Node(parent)) = above {
-            let profile = Profile { dispatcher: true, ..profile(format!("call{node}")) };
+            let profile = Profile { dispatcher: true, initiator: true, ..profile(format!("call{node}")) };
             self.nodes[parent].call.enrol([(reference, profile.clone())].into_iter());
             self.nodes[parent].members.insert(reference, (End::Node(node), profile));
         }
         let role = if above.is_some() { Role::NonControlling } else { Role::Controlling };
         let (call, above) = (new_call(node, &settings, role, epoch), above.map(|above| (above, reference)));
-        self.nodes.push(Node { call, settings, above, members: HashMap::new(), cut: (false, false), deadline: None });
+        let (is_mapped, is_broadcast) = (!settings.bearer.needs_mapping, settings.broadcast);
+        self.nodes.push(Node {
+            call,
+            settings,
+            above,
+            members: HashMap::new(),
+            cut: (false, false),
+            deadline: None,
+            is_mapped,
+        });
 
         for _ in 0..rng.random_range(2..=3) {
             let (index, is_on_air) = (self.users.len(), rng.random_bool(0.4));
@@ -115,6 +134,8 @@ impl Parties {
                 dispatcher: rng.random_bool(0.3),
                 hears: *[Hears::Both, Hears::Both, Hears::Overriding, Hears::Overridden].choose(rng).unwrap(),
                 on_bearer: rng.random(),
+                // The listeners of a broadcast are at its server, which alone can tell them from its initiators.
+                initiator: !is_broadcast || node > 0 || rng.random(),
                 ..profile(format!("u{index}"))
             };
             let radio = Radio::new(100 + index as u32, *[700, 1000, 2000].choose(rng).unwrap(), is_on_air);
@@ -166,7 +187,8 @@ impl Parties {
     /// A talker who has let go and pressed again, unnoticed, still has the grant of its emergency.
     pub fn is_known_as_emergency(&self, user: &User) -> bool {
         let mut requests = self.nodes.iter().flat_map(|node| node.call.talkers()).map(|talker| &talker.request);
-        user.is_in_an_emergency() || requests.any(|it| it.ssrc == Some(user.radio.ssrc) && it.priority == EMERGENCY)
+        user.is_in_an_emergency()
+            || requests.any(|it| it.ssrc == Some(user.radio.ssrc) && it.rank() >= (false, EMERGENCY))
     }
 
     pub fn note_revoked_talkers(&mut self) {
@@ -196,8 +218,10 @@ impl Parties {
     pub fn describe(&self) -> String {
         let nodes = self.nodes.iter().zip(0..).map(|(Node { settings: it, above, .. }, n)| {
             let floor = (it.dual_floor, it.max_talkers, it.timers.t2_ms, it.bearer);
+            let sort = (it.temporary_group, it.broadcast, it.audio_cut_in);
             format!(
-                "call{n}: above {above:?}, {:?}, aggregate {:?}, (dual, talkers, T2, bearer) {floor:?}",
+                "call{n}: above {above:?}, {:?}, aggregate {:?}, (dual, talkers, T2, bearer) {floor:?}, \
+                 (temporary, broadcast, cut-in) {sort:?}",
                 it.on_partner_loss, it.aggregate
             )
         });

@@ -94,7 +94,9 @@ fn user_acts(world: &mut World, may_dispatch: bool) -> Outcome {
             world.empty_outbox(index);
         }
         (_, ..22) => user.holds = None,
-        _ if user.holds.is_none() && !user.radio.waits() && !user.talks() => user.holds = Some(priority),
+        _ if user.holds.is_none() && !user.radio.waits() && !user.talks() => {
+            user.holds = Some(priority).filter(|&priority| user.profile.initiator || priority < EMERGENCY)
+        }
         _ => {}
     }
     Ok(())
@@ -116,7 +118,7 @@ fn operator_acts(world: &mut World) -> Outcome {
     let node = world.rng.random_range(usize::from(world.parties.stranger.is_none())..world.parties.nodes.len());
     let cut = match world.rng.random_range(0..12) {
         0 => return world.operate(node, Call::split),
-        1..4 => return world.operate(node, Call::merge),
+        1..4 => return world.merge(node),
         4..8 => *[(true, true), (true, true), (true, false), (false, true)].choose(&mut world.rng).unwrap(),
         _ => (false, false),
     };
@@ -139,7 +141,7 @@ fn calm(world: &mut World) -> Outcome {
         node.cut = if may_stay && world.rng.random_bool(0.3) { node.cut } else { (false, false) };
         world.network.remark(|| format!("calm; the link of call{index} is cut (up, down): {:?}", node.cut));
         if node.above.is_some() && !node.call.is_partner_lost() {
-            world.operate(index, Call::merge)?;
+            world.merge(index)?;
         }
     }
     let fair = world.network.now + HEALING + 2 * TICK;
@@ -212,7 +214,7 @@ fn last_round(world: &mut World) -> Outcome {
 fn take_a_turn(world: &mut World, index: usize) -> Outcome {
     let user = &world.parties.users[index];
     let is_alone = world.parties.nodes[user.node].call.participant_count() == 1;
-    if user.reference.and(world.parties.arbiter(user.node)).is_none() || is_alone {
+    if user.reference.and(world.parties.arbiter(user.node)).is_none() || is_alone || !user.profile.initiator {
         return Ok(());
     }
     wait_until(world, |world| {

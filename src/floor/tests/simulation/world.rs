@@ -3,15 +3,15 @@
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
-use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
 
 use super::checks::{Check, Outcome, Referee, fail};
 use super::network::{End, Network, Payload, Weather, read};
-use super::parties::{Parties, new_call};
+use super::parties::{Node, Parties, new_call};
 use super::sabotage::Sabotage;
-use super::strangers::{News, Packet, Server, State, Type};
-use crate::floor::{Call, Leg, Reference, Route, Snapshot, Step, Voice};
+use super::strangers::{EMERGENCY, News, Packet, Server, State, Type};
+use crate::floor::{Call, Implicit, Leg, Mapping, Reference, Role, Route, Snapshot, Step, Voice};
 use crate::wire::rtp::{self, Header};
 use crate::wire::{Dialect, Message};
 
@@ -68,6 +68,27 @@ impl World {
         Ok(())
     }
 
+    /// The user's emergency reaches the server in SIP as well.
+    fn upgrade(&mut self, index: usize) -> Outcome {
+        let user = &self.parties.users[index];
+        let is_at_the_server = self.parties.nodes[user.node].above.is_none();
+        let Some(reference) = user.reference.filter(|_| is_at_the_server) else { return Ok(()) };
+        let implicit = Implicit { ssrc: user.radio.ssrc, priority: Some(EMERGENCY), is_upgrade: true };
+        self.network.remark(|| format!("u{index} upgrades"));
+        self.operate(user.node, |call, step| call.on_implicit_request(reference, implicit, step))
+    }
+
+    /// In a temporary group, SIP takes the call's talkers to its controller, unless that fails.
+    pub fn merge(&mut self, node: usize) -> Outcome {
+        let Node { call, settings, above, .. } = &self.parties.nodes[node];
+        let is_signalled = settings.temporary_group && call.role() == Role::Controlling && self.rng.random_bool(0.8);
+        let (speakers, above) = (call.current_speakers(), above.filter(|_| is_signalled));
+        self.operate(node, Call::merge)?;
+        let Some((End::Node(above), relay)) = above else { return Ok(()) };
+        self.network.remark(|| format!("call{node} brings {} talkers", speakers.len()));
+        self.operate(above, |call, step| call.on_current_speakers(speakers.iter().map(|it| (relay, it)), step))
+    }
+
     /// Kills a call and starts it again from its store.
     pub fn restart(&mut self, node: usize, mut stored: Snapshot) -> Outcome {
         self.network.remark(|| format!("call{node} restarts"));
@@ -94,10 +115,16 @@ impl World {
             self.on_news(index, news)?;
             let user = &mut self.parties.users[index];
             match user.holds {
-                Some(priority) if user.radio.press(priority, now) => (user.since, user.was_revoked) = (now, false),
+                Some(priority) if user.radio.press(priority, now) => {
+                    (user.since, user.was_revoked) = (now, false);
+                    if priority == EMERGENCY && self.rng.random_bool(0.3) {
+                        self.upgrade(index)?;
+                    }
+                }
                 Some(_) => {}
                 None => user.radio.let_go(now),
             }
+            let user = &self.parties.users[index];
             let speech = user.talks().then_some(Payload::Speech { ssrc: user.radio.ssrc, sequence });
             let node = user.node;
             self.empty_outbox(index);
@@ -242,6 +269,7 @@ impl World {
         if after != before {
             self.network.remark(|| format!("call{node}: (role, aggregating) {after:?}"));
         }
+        step.mappings.last().inspect(|&&last| self.parties.nodes[node].is_mapped = last == Mapping::Map);
         // Only the first message of the input's kind is that input, passed on.
         let mut input = input;
         for (to, message) in step.messages {
@@ -271,6 +299,7 @@ impl World {
         match leg {
             Leg::Controller => self.send(from, self.parties.nodes[node].above.expect("it is a relay").0, payload),
             Leg::Participant(reference) => self.send(from, self.parties.nodes[node].members[&reference].0, payload),
+            Leg::Bearer if !self.parties.nodes[node].is_mapped => {}
             Leg::Bearer => {
                 for index in 0..self.parties.users.len() {
                     let user = &self.parties.users[index];
