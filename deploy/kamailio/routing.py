@@ -217,20 +217,17 @@ def part_of_request(media_type: str) -> str:
 
 def send_info(target: str, document: str) -> None:
     """Sends an INFO back within the dialog of this request."""
-    headers = f"Info-Package: {INFO_PACKAGE}\r\nContent-Type: {FLOOR_REQUEST}\r\nContent-Disposition: Info-Package\r\n"
-    request = {
-        "method": "INFO",
-        "ruri": target,
-        "callid": KSR.pv.gete("$ci"),
-        "furi": f"<{KSR.pv.gete('$tu')}>;tag={KSR.pv.gete('$tt')}",
-        "turi": f"<{KSR.pv.gete('$fu')}>;tag={KSR.pv.gete('$ft')}",
-        "hdrs": headers,
-        "body": document,
+    headers = {
+        "From": f"<{KSR.pv.gete('$tu')}>;tag={KSR.pv.gete('$tt')}",
+        "To": f"<{KSR.pv.gete('$fu')}>;tag={KSR.pv.gete('$ft')}",
+        "Call-ID": KSR.pv.gete("$ci"),
+        "Info-Package": INFO_PACKAGE,
+        "Content-Type": FLOOR_REQUEST,
+        "Content-Disposition": "Info-Package",
     }
-    KSR.pv.unset("$uac_req(all)")
-    for part, value in request.items():
-        KSR.pv.sets(f"$uac_req({part})", value)
-    KSR.uac.uac_req_send()
+    KSR.tm.t_uac_send(
+        "INFO", target, "", "", "".join(f"{name}: {text}\r\n" for name, text in headers.items()), document
+    )
 
 
 def mod_init() -> Routing:
