@@ -112,7 +112,7 @@ impl Calls {
         changes.append(records::changes(id, &call, None));
         facilities.store.commit(changes).await?;
         self.forget_stranded(id).await;
-        let handle = worker.start(call.identity(id), facilities.setup(&call), None).await;
+        let handle = worker.start(call.identity(id), facilities.setup(&call)).await;
         CallEvent::publish(&facilities.events, id, Event::CallCreated);
         Ok(Entry { call, handle })
     }
@@ -189,7 +189,7 @@ impl Calls {
         let id = locked.id.clone();
         let Entry { call, handle } = locked.existing()?;
         self.facilities.config.check_leg(&spec, LegKind::Participant)?;
-        let (earlier, most) = (call.legs.participants().get(name), self.facilities.config.limits.participants);
+        let (earlier, most) = (call.legs.participant(name), self.facilities.config.limits.participants);
         let is_new = earlier.is_none();
         if is_new && call.legs.participants().len() >= most as usize {
             return Err(Error::Unavailable(format!("the call has its {most} participants (limits.participants)")));
@@ -209,7 +209,7 @@ impl Calls {
     pub async fn remove_participant(&self, id: &str, name: &str) -> Result<(), Error> {
         let mut locked = self.lock(id).await?;
         let Entry { call, handle } = locked.existing()?;
-        let placed = call.legs.participants().get(name);
+        let placed = call.legs.participant(name);
         let leg = placed.ok_or_else(|| Error::NotFound(format!("call {id:?} has no participant {name:?}")))?.leg;
         let mut changes = Changes::default();
         changes.leg(id, leg, None);

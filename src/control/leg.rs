@@ -1,12 +1,14 @@
 //! A call's legs, and how one gets from its description to its place: its reference, its key, its offer or answer,
 //! and its ports.
 
+use std::borrow::Borrow;
 use std::collections::{BTreeMap, HashSet};
+use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use indexmap::IndexMap;
+use indexmap::IndexSet;
 
 use super::error::Error;
 use crate::floor::{Leg, Reference};
@@ -22,7 +24,7 @@ use crate::wire::sdp::Unusable;
 pub struct Legs {
     controller: Option<Arc<PlacedLeg>>,
     bearer: Option<Arc<PlacedLeg>>,
-    participants: IndexMap<Arc<str>, Arc<PlacedLeg>>,
+    participants: IndexSet<ById>,
     /// The call's own reference, and all that are taken.
     own: Reference,
     references: HashSet<Reference>,
@@ -30,6 +32,30 @@ pub struct Legs {
     formats: BTreeMap<Seniority, Arc<PlacedLeg>>,
     placement: Placement,
 }
+
+/// A participant, as it is found by its name.
+#[derive(Debug)]
+struct ById(Arc<PlacedLeg>);
+
+impl Borrow<str> for ById {
+    fn borrow(&self) -> &str {
+        self.0.kept.id()
+    }
+}
+
+impl Hash for ById {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.kept.id().hash(state);
+    }
+}
+
+impl PartialEq for ById {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.kept.id() == other.0.kept.id()
+    }
+}
+
+impl Eq for ById {}
 
 /// A format that is agreed comes before an offer of ours, the controller before a participant, and then age decides.
 type Seniority = (bool, bool, u64, Leg);
@@ -42,7 +68,7 @@ fn seniority(placed: &PlacedLeg) -> Option<Seniority> {
 impl Legs {
     /// None yet, with room for so many participants.
     pub fn new(own: Reference, participants: usize) -> Self {
-        let (references, participants) = (HashSet::from([own]), IndexMap::with_capacity(participants));
+        let (references, participants) = (HashSet::from([own]), IndexSet::with_capacity(participants));
         let (controller, bearer, formats, placement) = Default::default();
         Self { controller, bearer, participants, own, references, formats, placement }
     }
@@ -56,12 +82,16 @@ impl Legs {
         self.bearer.as_ref()
     }
 
-    pub fn participants(&self) -> &IndexMap<Arc<str>, Arc<PlacedLeg>> {
-        &self.participants
+    pub fn participants(&self) -> impl ExactSizeIterator<Item = &Arc<PlacedLeg>> {
+        self.participants.iter().map(|ById(placed)| placed)
+    }
+
+    pub fn participant(&self, id: &str) -> Option<&Arc<PlacedLeg>> {
+        self.participants.get(id).map(|ById(placed)| placed)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Arc<PlacedLeg>> {
-        self.controller.iter().chain(&self.bearer).chain(self.participants.values())
+        self.controller.iter().chain(&self.bearer).chain(self.participants())
     }
 
     /// The leg that this description would replace.
@@ -69,7 +99,7 @@ impl Legs {
         match kind {
             LegKind::Controller => self.controller(),
             LegKind::Bearer => self.bearer(),
-            LegKind::Participant => self.participants.get(spec.id.as_ref()?),
+            LegKind::Participant => self.participant(spec.id.as_ref()?),
         }
     }
 
@@ -92,8 +122,8 @@ impl Legs {
         }
         next.placement.tidy();
 
-        let mut placed = std::mem::replace(&mut next.participants, IndexMap::with_capacity(spec.participants.len()));
-        next.participants.extend(spec.participants.iter().filter_map(|leg| placed.swap_remove_entry(&leg.name())));
+        let mut placed = std::mem::replace(&mut next.participants, IndexSet::with_capacity(spec.participants.len()));
+        next.participants.extend(spec.participants.iter().filter_map(|leg| placed.swap_take(&*leg.name())));
         next.references = next.iter().filter_map(|placed| placed.leg.reference()).chain([next.own]).collect();
         Ok(next)
     }
@@ -109,7 +139,7 @@ impl Legs {
     }
 
     pub fn remove(&mut self, participant: &str) {
-        if let Some(placed) = self.participants.shift_remove(participant) {
+        if let Some(ById(placed)) = self.participants.shift_take(participant) {
             placed.leg.reference().map(|reference| self.references.remove(&reference));
             self.unplace(&placed);
             self.placement.tidy();
@@ -121,9 +151,7 @@ impl Legs {
         let earlier = match placed.leg {
             Leg::Controller => self.controller.replace(placed.clone()),
             Leg::Bearer => self.bearer.replace(placed.clone()),
-            Leg::Participant(_) => {
-                self.participants.insert(placed.kept.id().cloned().unwrap_or_default(), placed.clone())
-            }
+            Leg::Participant(_) => self.participants.replace(ById(placed.clone())).map(|ById(earlier)| earlier),
         };
         earlier.iter().for_each(|earlier| self.unplace(earlier));
         self.placement.add(&placed);
@@ -218,7 +246,7 @@ impl Legs {
     pub fn restore(&mut self, leg: Leg, record: &LegRecord, supply: &Supply) -> Result<(), Error> {
         let LegRecord { spec: kept, ports, own, session, joined } = record.clone();
         let remote = Remote::new(leg, &kept, session.as_ref().map(|session| &session.negotiated));
-        let ports = self.placement.choose(remote, Some(ports), None, supply)?;
+        let ports = self.placement.choose_again(remote, ports, supply)?;
         prepare_for_control(&kept, &ports)?;
         let wiring = supply.loops.wire(supply.owner.call, remote, |plane| ports.address(plane));
         let (_wiring, granted) = (wiring.map_err(|(_, why)| Invalid::new("", why))?, false.into());

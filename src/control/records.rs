@@ -22,7 +22,7 @@ pub fn of_call(call: &PlacedCall) -> CallRecord {
         merged_in: call.merged_in,
         superseded: call.superseded.clone(),
         order: call.order,
-        listed: call.legs.participants().values().filter_map(|placed| Some(placed.leg.reference()?.0)).collect(),
+        listed: call.legs.participants().filter_map(|placed| Some(placed.leg.reference()?.0)).collect(),
     }
 }
 

@@ -10,19 +10,20 @@ use tracing::{error, info, warn};
 use super::calls::Calls;
 use super::facilities::Facilities;
 use super::records::objection;
-use super::registry::{Entry, Locked, Stranded};
+use super::registry::{Entry, Stranded};
 use super::standby::{Prepared, Standby};
-use crate::store::{Changes, Contents, FloorRecord, Saved, StoredCall};
+use crate::store::{Changes, Contents, Saved, StoredCall};
 
 /// So many calls are on their way to the workers at a time.
 const AT_ONCE: usize = 128;
 
 /// Runs the calls that the store holds.
-pub async fn restore(calls: &Calls, contents: Contents, Standby(mut ready): Standby) {
+pub async fn restore(calls: &Calls, contents: Contents, mut standby: Standby) {
     let Calls { facilities, registry, .. } = calls;
     let Contents { calls: mut stored, unchanged, indices, leftovers: mut changes, damaged } = contents;
     damaged.iter().for_each(|record| error!(record, "a call is lost, because a record cannot be read"));
-    ready.retain(|id, _| unchanged.contains(id));
+    standby.keep_only(&unchanged).await;
+    let mut ready = standby.0;
     indices.iter().for_each(|earlier| facilities.indices.skip(earlier));
     let has_keys = || {
         let prepared = ready.values().flat_map(|prepared| prepared.call.legs.iter()).map(|placed| &placed.kept);
@@ -63,7 +64,8 @@ pub async fn restore(calls: &Calls, contents: Contents, Standby(mut ready): Stan
         _ => facilities.indices.inherit(&indices.unwrap_or(reservation)),
     }
     let start = async |(id, prepared, floor): (Arc<str>, Box<Prepared>, _)| {
-        resume(&mut registry.lock(&id).await, *prepared, floor, facilities).await;
+        let mut locked = registry.lock(&id).await;
+        *locked.entry = Some(prepared.resume(&id, floor, facilities).await);
     };
     stream::iter(prepared).for_each_concurrent(AT_ONCE, start).await;
     count_stranded(calls);
@@ -72,16 +74,10 @@ pub async fn restore(calls: &Calls, contents: Contents, Standby(mut ready): Stan
 fn leave_out_forbidden_legs(call: &mut StoredCall, facilities: &Facilities, changes: &mut Changes) {
     call.legs.retain(|(leg, record)| {
         let Some(cause) = objection(*leg, record, &facilities.config) else { return true };
-        error!(call = &*call.id, leg = record.spec.id().map(|id| &**id), cause, "a stored leg is left out");
+        error!(call = &*call.id, leg = record.spec.id(), cause, "a stored leg is left out");
         changes.leg(&call.id, *leg, None);
         false
     });
-}
-
-async fn resume(locked: &mut Locked<'_>, prepared: Prepared, floor: FloorRecord, facilities: &Facilities) {
-    let Prepared { call, worker, latches } = prepared;
-    let handle = worker.start(call.identity(&locked.id), facilities.setup(&call), Some((floor, latches))).await;
-    *locked.entry = Some(Entry { call, handle });
 }
 
 /// Tries each stranded call again, and ends it once it has waited for as long as it might be silent.
@@ -95,7 +91,7 @@ pub async fn retry_stranded(calls: &Calls) {
         match Prepared::new(&stranded.stored, facilities) {
             Ok(prepared) => {
                 info!(call = &*id, "call restored");
-                resume(&mut locked, prepared, stranded.stored.floor, facilities).await;
+                *locked.entry = Some(prepared.resume(&id, stranded.stored.floor, facilities).await);
                 continue;
             }
             Err(cause) => stranded.cause = cause,
@@ -119,7 +115,8 @@ pub async fn suspend(calls: &Calls) {
     let Calls { facilities, registry, .. } = calls;
     let stop = async |id: Arc<str>| {
         let Entry { call, handle } = registry.lock(&id).await.entry.take()?;
-        Some((handle.suspend().await, call))
+        let (floor, dormant) = handle.suspend().await;
+        Some((floor, (dormant, call)))
     };
     let stopped: Vec<_> = registry.ids().into_iter().map(stop).collect::<FuturesUnordered<_>>().collect().await;
     let (floors, stopped): (Vec<_>, Vec<_>) = stopped.into_iter().flatten().unzip();
@@ -131,7 +128,9 @@ pub async fn suspend(calls: &Calls) {
     }
     facilities.store.stand_down().await;
     // Closing thousands of ports takes a while, so that comes after the successor has been let in.
-    drop(stopped);
+    for (dormant, _) in stopped {
+        dormant.discard().await;
+    }
     registry.stranded.clear();
     count_stranded(calls);
 }

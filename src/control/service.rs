@@ -107,6 +107,7 @@ impl Service {
             sleep(HANDOVER_POLL).await;
             // The store has logged any other trouble.
             if fault != Fault::Deposed || gained.is_none() || !self.calls.readiness.has_address() {
+                standby.keep_only(&Default::default()).await;
                 return false;
             }
         }

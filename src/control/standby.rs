@@ -3,17 +3,21 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use futures_util::future::join_all;
+
 use super::call::PlacedCall;
 use super::error::Error;
 use super::facilities::Facilities;
 use super::records;
+use super::registry::Entry;
 use crate::config::Side;
-use crate::store::{Latch, StoredCall};
-use crate::worker::WorkerHandle;
+use crate::store::{FloorRecord, Latch, StoredCall};
+use crate::worker::{DormantCall, WorkerHandle};
 
 pub struct Prepared {
     pub call: PlacedCall,
-    pub worker: WorkerHandle,
+    worker: WorkerHandle,
+    dormant: Option<DormantCall>,
     pub latches: Vec<Latch>,
 }
 
@@ -25,7 +29,19 @@ impl Prepared {
             let sets: HashSet<_> = stored.legs.iter().map(|(leg, record)| (Side::from(*leg), record.ports)).collect();
             sets.into_iter().for_each(|(side, set)| facilities.pools[side as usize].put_last(set));
         })?;
-        Ok(Self { call, worker, latches: stored.latches.clone() })
+        Ok(Self { call, worker, dormant: None, latches: stored.latches.clone() })
+    }
+
+    async fn hand_to_worker(&mut self, id: &Arc<str>, facilities: &Facilities) -> DormantCall {
+        match self.dormant.take() {
+            Some(dormant) => dormant,
+            None => self.worker.prepare(self.call.identity(id), facilities.setup(&self.call)).await,
+        }
+    }
+
+    pub async fn resume(mut self, id: &Arc<str>, floor: FloorRecord, facilities: &Facilities) -> Entry {
+        let dormant = self.hand_to_worker(id, facilities).await;
+        Entry { call: self.call, handle: dormant.resume(floor, self.latches).await }
     }
 }
 
@@ -38,16 +54,29 @@ impl Standby {
     /// One that cannot be prepared as it is stored is left to the takeover, which says why.
     pub async fn catch_up(&mut self, facilities: &Facilities) -> bool {
         let (changed, calls) = facilities.store.changed_calls().await;
-        changed.iter().for_each(|id| drop(self.0.remove(id.as_str())));
+        discard(changed.iter().filter_map(|id| self.0.remove(id.as_str()))).await;
         let is_allowed = |stored: &&StoredCall| {
             stored.legs.iter().all(|(leg, record)| records::objection(*leg, record, &facilities.config).is_none())
         };
-        let prepare = |stored: &StoredCall| Some((stored.id.clone(), Prepared::new(stored, facilities).ok()?));
-        self.0.extend(calls.iter().filter(is_allowed).filter_map(prepare));
+        for stored in calls.iter().filter(is_allowed) {
+            let Ok(mut prepared) = Prepared::new(stored, facilities) else { continue };
+            prepared.dormant = Some(prepared.hand_to_worker(&stored.id, facilities).await);
+            self.0.insert(stored.id.clone(), prepared);
+        }
         !changed.is_empty()
+    }
+
+    /// Gives the other calls up. Their ports are free when it returns.
+    pub async fn keep_only(&mut self, ids: &HashSet<Arc<str>>) {
+        discard(self.0.extract_if(|id, _| !ids.contains(id)).map(|(_, prepared)| prepared)).await;
     }
 
     pub fn ids(&self) -> HashSet<Arc<str>> {
         self.0.keys().cloned().collect()
     }
+}
+
+async fn discard(calls: impl Iterator<Item = Prepared>) {
+    let dormant: Vec<DormantCall> = calls.filter_map(|prepared| prepared.dormant).collect();
+    join_all(dormant.into_iter().map(DormantCall::discard)).await;
 }

@@ -55,7 +55,7 @@ pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallSpec {
         id: Some(id.into()),
         role: Some(role),
         controller: call.legs.controller().map(|placed| placed.view()),
-        participants: call.legs.participants().values().map(|placed| placed.view()).collect(),
+        participants: call.legs.participants().map(|placed| placed.view()).collect(),
         bearer: call.legs.bearer().map(|placed| placed.view()),
         talkers: Some(talkers),
         queue: Some(queue),

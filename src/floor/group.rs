@@ -72,8 +72,8 @@ impl Group {
         let profile = self.roster.profile(path.participant)?;
         let mut request = Request::new(path, profile, message, now);
         // A user behind a relay is not announced under the name of one of our own participants.
-        let is_ours = |user: &str| self.roster.iter().any(|(_, known)| *known.user == *user);
-        request.user.take_if(|user| !request.path.is_direct() && **user != *profile.user && is_ours(user));
+        let is_ours = |user: &str| self.roster.iter().any(|(_, known)| known.names.user() == user);
+        request.user.take_if(|user| !request.path.is_direct() && user != profile.names.user() && is_ours(user));
         Ok(request)
     }
 

@@ -69,8 +69,8 @@ impl Request {
     pub fn new(path: Path, profile: &Profile, message: Message, now: Instant) -> Self {
         let from_sdp = profile.media_ssrc.filter(|_| path.is_direct());
         Self {
-            name: profile.id.clone(),
-            user: if path.is_direct() { Some(profile.user.to_string()) } else { message.uri(id::USER_ID) },
+            name: profile.names.id().into(),
+            user: if path.is_direct() { Some(profile.names.user().into()) } else { message.uri(id::USER_ID) },
             privacy: profile.privacy,
             ssrc: Some(from_sdp.or(message.named_ssrc()).unwrap_or(message.ssrc())),
             priority: asked_priority(&message).min(profile.max_priority),

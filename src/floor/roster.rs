@@ -76,7 +76,7 @@ impl Roster {
     }
 
     pub fn name(&self, reference: Reference) -> Arc<str> {
-        self.profile(reference).map(|profile| profile.id.clone()).unwrap_or_default()
+        self.profile(reference).map(|profile| profile.names.id().into()).unwrap_or_default()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Reference, &Profile)> {
@@ -112,7 +112,7 @@ impl Roster {
     pub fn path_of(&mut self, from: Reference, message: &Message) -> Result<Path, Discard> {
         let profile = self.participants.get(&from).ok_or(Discard::UnknownSource)?;
         let path = Path::of(from, message);
-        let is_own = || message.uri(id::USER_ID).is_none_or(|named| *named == *profile.user);
+        let is_own = || message.uri(id::USER_ID).is_none_or(|named| named == profile.names.user());
         if !(profile.chained || (path.is_direct() && is_own())) {
             return Err(Discard::NotAuthorised);
         }

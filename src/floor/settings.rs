@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 use utoipa::ToSchema;
 
+use super::Names;
 use super::request::Request;
 use super::timer::{SECOND, millis};
 use crate::wire::codes::indicator;
@@ -233,10 +234,7 @@ pub enum Hears {
 /// Who a participant is, and what it may do.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Profile {
-    /// Its name in the API.
-    pub id: Arc<str>,
-    /// Its MCPTT ID.
-    pub user: Arc<str>,
+    pub names: Names,
     pub participant_type: Option<Arc<str>>,
     pub queueing: bool,
     pub max_priority: u8,

@@ -51,7 +51,10 @@ fn check_keeping(leg: &LegSpec) -> Result<(), Invalid> {
     let kind = if leg.id.is_some() { LegKind::Participant } else { LegKind::Bearer };
     let kept = leg.as_kept(kind, None)?;
     assert_eq!(kept.as_kept(kind, Some(&kept.clone().into())).as_ref(), Ok(&kept));
-    assert_eq!((kept.addresses(), kept.profile(), kept.dialect()), (leg.addresses(), leg.profile(), leg.dialect()));
+    assert_eq!(
+        (kept.addresses(), kept.profile(kept.names()), kept.dialect()),
+        (leg.addresses(), leg.profile(leg.names()), leg.dialect())
+    );
     Ok(())
 }
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::leg::addresses;
 use super::{LegSpec, SrtcpSpec};
-use crate::floor::Profile;
+use crate::floor::{Names, Profile};
 
 /// A new leg's keys are compared with this many sets that were used lately.
 const REMEMBERED: usize = 32;
@@ -20,8 +20,7 @@ thread_local! {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct KeptLeg {
-    id: Option<Arc<str>>,
-    user: Option<Arc<str>>,
+    names: Names,
     own: Own,
     shared: Arc<LegSpec>,
 }
@@ -50,7 +49,7 @@ impl From<LegSpec> for KeptLeg {
             }
             (addresses, sdp, keys) => Own::Other(OwnKeys { addresses, sdp, keys }.into()),
         };
-        Self { id: spec.id.take(), user: spec.user.take(), own, shared: share(spec) }
+        Self { names: spec.names(), own, shared: share(LegSpec { id: None, user: None, ..spec }) }
     }
 }
 
@@ -65,7 +64,8 @@ fn share(keys: LegSpec) -> Arc<LegSpec> {
 impl KeptLeg {
     /// The description, whole again.
     pub fn spec(&self) -> LegSpec {
-        let ([floor, media, rtcp], id, user) = (self.given(), self.id.clone(), self.user.clone());
+        let [floor, media, rtcp] = self.given();
+        let [id, user] = [self.id(), self.names.user()].map(|name| (!name.is_empty()).then(|| name.into()));
         let [srtcp, control_srtcp] = [self.srtcp(), self.control_srtcp()].map(|key| key.cloned().map(Box::new));
         let sdp = self.sdp().map(String::from);
         LegSpec { id, user, floor, media, rtcp, sdp, srtcp, control_srtcp, ..LegSpec::clone(&self.shared) }
@@ -76,8 +76,9 @@ impl KeptLeg {
         &self.shared
     }
 
-    pub fn id(&self) -> Option<&Arc<str>> {
-        self.id.as_ref()
+    /// Empty unless it is a participant.
+    pub fn id(&self) -> &str {
+        self.names.id()
     }
 
     pub fn sdp(&self) -> Option<&str> {
@@ -99,8 +100,7 @@ impl KeptLeg {
     }
 
     pub fn profile(&self) -> Profile {
-        let (id, user) = (self.id.clone().unwrap_or_default(), self.user.clone().unwrap_or_default());
-        Profile { id, user, ..self.shared.profile() }
+        self.shared.profile(self.names.clone())
     }
 
     fn given(&self) -> [Option<SocketAddr>; 3] {

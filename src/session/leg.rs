@@ -8,7 +8,7 @@ use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
 use super::{Invalid, KeptLeg, Negotiated, SrtcpSpec, by_name, check_id};
-use crate::floor::{Hears, Leg, Profile};
+use crate::floor::{Hears, Leg, Names, Profile};
 use crate::wire::codes::id;
 use crate::wire::floor_request::{self, CurrentSpeaker};
 use crate::wire::{Dialect, FieldIds, TrackInfoLength, sdp};
@@ -331,10 +331,13 @@ impl LegSpec {
         self.id.clone().unwrap_or_default()
     }
 
-    pub fn profile(&self) -> Profile {
+    pub fn names(&self) -> Names {
+        Names::new(self.id.as_deref().unwrap_or_default(), self.user.as_deref().unwrap_or_default())
+    }
+
+    pub fn profile(&self, names: Names) -> Profile {
         Profile {
-            id: self.name(),
-            user: self.user.clone().unwrap_or_default(),
+            names,
             participant_type: self.participant_type.clone(),
             queueing: self.queueing.unwrap_or_default(),
             max_priority: self.max_priority.unwrap_or(u8::MAX),

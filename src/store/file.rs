@@ -25,7 +25,7 @@ const PROBE_ENTRY: [u8; 1024] = [0; 1024];
 /// A disk with less room than this, beyond what was refused, counts as full.
 const SPARE_ROOM: u64 = 1 << 20;
 /// The file is read only at the start, so the cache needs to hold no more than the pages that a batch touches.
-const CACHE: usize = 4 << 20;
+const CACHE: usize = 1 << 20;
 const RETRY: Duration = Duration::from_secs(1);
 const OWNER_ONLY: u32 = 0o600;
 

@@ -84,7 +84,7 @@ impl Peers {
         match leg {
             Leg::Controller => Some("(controller)".into()),
             Leg::Bearer => Some("(bearer)".into()),
-            Leg::Participant(_) => self.get(leg)?.placed.kept.id().cloned(),
+            Leg::Participant(_) => Some(self.get(leg)?.placed.kept.id().into()),
         }
     }
 

@@ -108,11 +108,21 @@ impl Placement {
         earlier: Option<&PlacedLeg>,
         supply: &Supply,
     ) -> Result<Arc<Ports>, Refusal> {
-        let ports = self.find(remote, fixed, earlier, supply)?;
-        if remote.declared().any(|(_, address)| address.ip().is_multicast()) {
-            ports.prepare_for_multicast()?;
-        }
-        Ok(ports)
+        prepared(self.find(remote, fixed, earlier, supply)?, remote)
+    }
+
+    /// The ports of a stored leg, which is known to fit there.
+    pub fn choose_again(
+        &self,
+        remote: Remote,
+        (media, floor): (u16, u16),
+        supply: &Supply,
+    ) -> Result<Arc<Ports>, Refusal> {
+        let side = Side::from(remote.leg);
+        let open = self.0.iter().map(|set| &set.ports).find(|it| (it.side, it.media, it.floor) == (side, media, floor));
+        let ports =
+            open.cloned().map_or_else(|| supply.pools[side as usize].take_fixed(media, floor, supply.owner), Ok);
+        prepared(ports?, remote)
     }
 
     fn find(
@@ -161,4 +171,11 @@ impl Placement {
     fn index_of(&self, placed: &PlacedLeg) -> Option<usize> {
         self.0.iter().position(|set| Arc::ptr_eq(&set.ports, &placed.ports))
     }
+}
+
+fn prepared(ports: Arc<Ports>, remote: Remote) -> Result<Arc<Ports>, Refusal> {
+    if remote.declared().any(|(_, address)| address.ip().is_multicast()) {
+        ports.prepare_for_multicast()?;
+    }
+    Ok(ports)
 }

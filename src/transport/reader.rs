@@ -28,6 +28,11 @@ impl PortReader {
         Self { ports, sources: Sources::default(), legs: 0, wakers, kernel_drops: [0; Plane::COUNT] }
     }
 
+    /// Puts its sockets in line, after a time in which they were not read.
+    pub fn look_again(&self) {
+        self.wakers.iter().for_each(Waker::wake_by_ref);
+    }
+
     /// Takes up to `most` datagrams into the inbox, and says whether there were any. Either way the socket is in line
     /// again afterwards: at once if it may hold more, and else when it becomes readable.
     pub fn receive(&mut self, plane: Plane, most: usize, inbox: &mut Inbox, metrics: &Metrics) -> bool {

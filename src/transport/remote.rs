@@ -9,7 +9,7 @@ use crate::floor::Leg;
 use crate::session::{KeptLeg, Negotiated};
 
 /// What a port carries.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, EnumCount, VariantArray)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, EnumCount, VariantArray)]
 pub enum Plane {
     Floor,
     Media,

@@ -1,6 +1,6 @@
 //! The lists that speech is sent to.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, SocketAddrV4};
 
 use strum::EnumCount;
 
@@ -12,19 +12,26 @@ use crate::transport::remote::Plane;
 #[derive(Default)]
 pub struct Audiences {
     version: u64,
-    lists: [[Option<Box<[Target]>>; 2]; Voice::COUNT],
+    lists: [[Option<Box<[Run]>>; 2]; Voice::COUNT],
 }
 
-#[derive(Clone, Copy)]
-pub struct Target {
-    pub leg: Leg,
+/// Listeners that are sent the same octets from the same socket.
+pub struct Run {
+    pub way: Way,
+    /// IPv4 is kept apart, where a listener takes less than half of the room.
+    v4: Box<[(Leg, SocketAddrV4)]>,
+    v6: Box<[(Leg, SocketAddr)]>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Way {
+    pub is_local: bool,
     pub reader: u32,
     pub socket: Plane,
-    pub address: SocketAddr,
-    /// The number under which it wants the call's speech.
+    /// The number under which they want the call's speech.
     pub payload_type: Option<u8>,
-    /// It is RTCP that needs the leg's key.
-    pub is_protected: bool,
+    /// The one leg whose key this RTCP needs.
+    pub protected_for: Option<Leg>,
 }
 
 impl Audiences {
@@ -32,25 +39,46 @@ impl Audiences {
         self.lists = Default::default();
     }
 
-    /// The listeners, grouped by socket and payload type, after the controller if there is one.
-    pub fn get(&mut self, voice: Voice, plane: Plane, call: &Call, peers: &Peers) -> &[Target] {
+    /// The controller is first, if there is one.
+    pub fn get(&mut self, voice: Voice, plane: Plane, call: &Call, peers: &Peers) -> &[Run] {
         if std::mem::replace(&mut self.version, call.listeners_version()) != call.listeners_version() {
             self.forget();
         }
         self.lists[voice as usize][usize::from(plane == Plane::Rtcp)].get_or_insert_with(|| {
-            let target = |leg| {
+            let listener = |leg| {
                 let peer = peers.get(leg)?;
                 let (socket, address) = peer.destination(plane)?;
-                let payload_type = peer.payload_types.map(|types| types.outbound).or(peers.common_payload_type);
-                let is_protected = plane == Plane::Rtcp && peer.protects_rtcp();
-                Some(Target { leg, reader: peer.reader() as u32, socket, address, payload_type, is_protected })
+                let way = Way {
+                    is_local: leg != Leg::Controller,
+                    reader: peer.reader() as u32,
+                    socket,
+                    payload_type: peer.payload_types.map(|types| types.outbound).or(peers.common_payload_type),
+                    protected_for: (plane == Plane::Rtcp && peer.protects_rtcp()).then_some(leg),
+                };
+                Some((way, leg, address))
             };
-            let mut targets: Box<[Target]> =
-                call.listeners(voice).chain([Leg::Controller]).filter_map(target).collect();
-            targets.sort_by_key(|target| {
-                (target.leg != Leg::Controller, target.reader, target.socket as u8, target.payload_type)
-            });
-            targets
+            let mut all = Vec::with_capacity(call.participant_count() + 2);
+            all.extend(call.listeners(voice).chain([Leg::Controller]).filter_map(listener));
+            all.sort_by_key(|&(way, ..)| way);
+            all.chunk_by(|one, other| one.0 == other.0).map(Run::of).collect()
         })
+    }
+}
+
+impl Run {
+    fn of(listeners: &[(Way, Leg, SocketAddr)]) -> Self {
+        let count = listeners.iter().filter(|(.., address)| address.is_ipv4()).count();
+        let (mut v4, mut v6) = (Vec::with_capacity(count), Vec::with_capacity(listeners.len() - count));
+        for &(_, leg, address) in listeners {
+            match address {
+                SocketAddr::V4(address) => v4.push((leg, address)),
+                SocketAddr::V6(_) => v6.push((leg, address)),
+            }
+        }
+        Self { way: listeners[0].0, v4: v4.into(), v6: v6.into() }
+    }
+
+    pub fn listeners(&self) -> impl Iterator<Item = (Leg, SocketAddr)> {
+        self.v4.iter().map(|&(leg, address)| (leg, address.into())).chain(self.v6.iter().copied())
     }
 }

@@ -52,6 +52,8 @@ struct Slot {
     /// Whether it is in line for the store.
     is_unsaved: bool,
     saved: Saved,
+    /// It neither reads nor sends: it is held ready on a standby, or has been handed over.
+    is_dormant: bool,
 }
 
 impl Worker {
@@ -107,7 +109,9 @@ impl Worker {
 
     fn on_ready(&mut self, token: Token) {
         let Self { calls, step, inbox, resources, .. } = self;
-        let Some(call) = calls.get_mut(token.call).map(|slot| &mut slot.call) else { return };
+        let Some(call) = calls.get_mut(token.call).filter(|slot| !slot.is_dormant).map(|slot| &mut slot.call) else {
+            return;
+        };
         let has_changed = match token.plane {
             Plane::Floor => FloorPlane { call, step, resources }.on_readable(token.reader, inbox),
             plane => MediaPlane { call, step, resources }.on_readable(token.reader, plane, inbox),
@@ -143,23 +147,37 @@ impl Worker {
         }
     }
 
-    /// Starts a call, from its `stored` floor if it has one. Returns its key.
-    pub(super) fn start(
-        &mut self,
-        identity: Identity,
-        mut setup: Setup,
-        stored: Option<(FloorRecord, Vec<Latch>)>,
-    ) -> usize {
+    /// Takes a call in, dormant. Returns its key.
+    pub(super) fn add(&mut self, identity: Identity, setup: &mut Setup) -> usize {
         let wakers = self.resources.ready.clone().for_call(self.calls.vacant_key());
-        let (mut call, mut saved) = (RunningCall::new(identity, &mut setup, wakers), Saved::default());
-        self.step.now = Instant::now();
-        match stored {
-            Some((floor, latches)) => saved = Saved::resume(&mut call, floor, &latches, &mut self.step),
-            None => call.conclude(&setup.legs, &mut self.step),
-        }
-        let key = self.calls.insert(Slot { call, alarm: None, is_unsaved: false, saved }.into());
-        self.settle(key);
+        let (call, saved) = (RunningCall::new(identity, setup, wakers), Saved::default());
+        self.calls.insert(Slot { call, alarm: None, is_unsaved: false, saved, is_dormant: true }.into())
+    }
+
+    /// Starts a new call.
+    pub(super) fn start(&mut self, identity: Identity, mut setup: Setup) -> usize {
+        let key = self.add(identity, &mut setup);
+        self.calls[key].is_dormant = false;
+        self.with_call(key, |call, step| call.conclude(&setup.legs, step));
         key
+    }
+
+    /// Wakes a dormant call, to carry on from a stored floor.
+    pub(super) fn resume(&mut self, key: usize, floor: FloorRecord, latches: &[Latch]) {
+        let Slot { call, saved, is_dormant, .. } = &mut *self.calls[key];
+        self.step.now = Instant::now();
+        (*saved, *is_dormant, call.active) =
+            (Saved::resume(call, floor, latches, &mut self.step), false, self.step.now);
+        call.peers.readers.iter().for_each(|(_, reader)| reader.look_again());
+        self.settle(key);
+    }
+
+    pub(super) fn suspend(&mut self, key: usize) -> &RunningCall {
+        let Slot { call, alarm, is_unsaved, is_dormant, .. } = &mut *self.calls[key];
+        (*is_unsaved, *is_dormant) = (false, true);
+        alarm.take().map(|at| self.timers.remove(&(at, key)));
+        call.gauges.clear(&self.resources.shared.metrics);
+        call
     }
 
     pub(super) fn with_call<T>(&mut self, key: usize, act: impl FnOnce(&mut RunningCall, &mut Step) -> T) -> T {
@@ -184,14 +202,12 @@ impl Worker {
     }
 
     pub fn idle_calls(&self) -> Vec<Arc<str>> {
-        let calls = self.calls.iter().map(|(_, slot)| &slot.call);
+        let calls = self.calls.iter().filter(|(_, slot)| !slot.is_dormant).map(|(_, slot)| &slot.call);
         calls.filter(|call| call.is_idle(self.step.now)).map(|call| call.id.clone()).collect()
     }
 
     pub(super) fn remove(&mut self, key: usize) -> RunningCall {
-        let Slot { mut call, alarm, .. } = *self.calls.remove(key);
-        alarm.map(|at| self.timers.remove(&(at, key)));
-        call.gauges.clear(&self.resources.shared.metrics);
-        call
+        self.suspend(key);
+        self.calls.remove(key).call
     }
 }

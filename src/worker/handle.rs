@@ -28,6 +28,23 @@ pub struct CallHandle {
     key: usize,
 }
 
+/// A call that holds its ports, and neither reads nor sends. It stays on its worker until it is resumed or discarded.
+#[must_use]
+pub struct DormantCall(CallHandle);
+
+impl DormantCall {
+    pub async fn resume(self, floor: FloorRecord, latches: Vec<Latch>) -> CallHandle {
+        let key = self.0.key;
+        self.0.worker.ask(move |worker| worker.resume(key, floor, &latches)).await;
+        self.0
+    }
+
+    pub async fn discard(self) {
+        let CallHandle { worker, key } = self.0;
+        worker.ask(move |worker| drop(worker.remove(key))).await;
+    }
+}
+
 impl WorkerHandle {
     pub fn spawn(index: usize, shared: Shared) -> io::Result<Self> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
@@ -53,14 +70,14 @@ impl WorkerHandle {
         self.commands.strong_count()
     }
 
-    /// Starts a call, from its `stored` floor if it has one.
-    pub async fn start(
-        &self,
-        identity: Identity,
-        setup: Setup,
-        stored: Option<(FloorRecord, Vec<Latch>)>,
-    ) -> CallHandle {
-        CallHandle { worker: self.clone(), key: self.ask(move |worker| worker.start(identity, setup, stored)).await }
+    pub async fn start(&self, identity: Identity, setup: Setup) -> CallHandle {
+        CallHandle { worker: self.clone(), key: self.ask(move |worker| worker.start(identity, setup)).await }
+    }
+
+    /// Makes all of a stored call but its floor.
+    pub async fn prepare(&self, identity: Identity, mut setup: Setup) -> DormantCall {
+        let key = self.ask(move |worker| worker.add(identity, &mut setup)).await;
+        DormantCall(CallHandle { worker: self.clone(), key })
     }
 
     pub async fn ask<T: Send + 'static>(&self, act: impl FnOnce(&mut Worker) -> T + Send + 'static) -> T {
@@ -86,8 +103,9 @@ impl CallHandle {
     }
 
     /// Stops the call without ending it. Returns what stores its floor as it stands.
-    pub async fn suspend(self) -> impl FnOnce(&mut Changes) {
-        self.worker.ask(move |worker| saving::last_state(&worker.remove(self.key))).await
+    pub async fn suspend(self) -> (impl FnOnce(&mut Changes), DormantCall) {
+        let key = self.key;
+        (self.worker.ask(move |worker| saving::last_state(worker.suspend(key))).await, DormantCall(self))
     }
 
     /// Returns the legs whose learnt ports the store may hold.

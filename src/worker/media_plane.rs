@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use bytes::BytesMut;
 
-use super::audiences::Target;
+use super::audiences::Way;
 use super::resources::{Resources, observe_since};
 use super::running::RunningCall;
 use super::trace::Sighting;
@@ -157,33 +157,25 @@ impl MediaPlane<'_> {
 
     fn forward(&mut self, packet: &Routed) {
         let Resources { drops, outgoing: spare, shared, .. } = self.resources;
-        let mut targets = self.call.audiences.get(packet.route.voice, packet.plane, &self.call.floor, &self.call.peers);
-        if !packet.route.up && targets.first().is_some_and(|first| first.leg == Leg::Controller) {
-            targets = &targets[1..];
-        }
-        let route = |target: &Target| (target.reader, target.socket, target.payload_type, target.is_protected);
-        for run in targets.chunk_by(|a, b| route(a) == route(b) && !a.is_protected) {
+        let runs = self.call.audiences.get(packet.route.voice, packet.plane, &self.call.floor, &self.call.peers);
+        for run in runs.iter().filter(|run| run.way.is_local || packet.route.up) {
+            let Way { reader, socket, payload_type, protected_for, .. } = run.way;
             // These listeners would play it as speech.
-            if packet.is_other_format && run[0].payload_type == Some(packet.datagram[1] & PAYLOAD_TYPE) {
+            if packet.is_other_format && payload_type == Some(packet.datagram[1] & PAYLOAD_TYPE) {
                 continue;
             }
-            let ports = &self.call.peers.readers[run[0].reader as usize].ports;
-            let protection = || self.call.peers.get(run[0].leg)?.protection.as_ref();
-            let datagram = match run[0].is_protected {
-                false => packet.numbered(run[0].payload_type, spare),
-                true => match protection().and_then(|key| key.protect_report(&packet.datagram, spare, &shared.indices))
-                {
-                    Some(()) => &spare[..],
-                    None => {
-                        shared.metrics.side(ports.side).dropped(Discard::SendFailed);
-                        continue;
-                    }
-                },
+            let ports = &self.call.peers.readers[reader as usize].ports;
+            let datagram = match protected_for.and_then(|leg| self.call.peers.get(leg)?.protection.as_ref()) {
+                None => packet.numbered(payload_type, spare),
+                Some(key) if key.protect_report(&packet.datagram, spare, &shared.indices).is_some() => &spare[..],
+                Some(_) => {
+                    shared.metrics.side(ports.side).dropped(Discard::SendFailed);
+                    continue;
+                }
             };
-            let listeners = run.iter().filter(|target| Some(target.leg) != packet.spared);
-            let copies = listeners.map(|target| (datagram, target.address));
-            let sent = ports.send(run[0].socket, copies, |_, to, error| {
-                let failed = Sighting { ports, plane: run[0].socket, peer: to, inbound: false, floor_control: None };
+            let copies = run.listeners().filter(|(leg, _)| Some(*leg) != packet.spared).map(|(_, to)| (datagram, to));
+            let sent = ports.send(socket, copies, |_, to, error| {
+                let failed = Sighting { ports, plane: socket, peer: to, inbound: false, floor_control: None };
                 drops.count(&self.call.id, failed, Discard::SendFailed, Some(&error));
                 self.call.tap.record(failed, Some(Discard::SendFailed), || None);
             });

@@ -16,7 +16,7 @@ mod subchannels;
 mod trace;
 
 pub use self::events::CallEvent;
-pub use self::handle::{CallHandle, WorkerHandle};
+pub use self::handle::{CallHandle, DormantCall, WorkerHandle};
 pub use self::resources::Shared;
 pub use self::running::{Identity, Setup};
 pub use self::subchannels::Subchannels;

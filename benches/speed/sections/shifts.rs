@@ -15,6 +15,8 @@ use crate::support::{Relay, eventually};
 use crate::usage::{cpu_time_of, octets_written};
 
 const SIZES: [usize; 2] = [500, 5000];
+/// Where each phone sends from, on its own address.
+const PORT: u16 = 4009;
 const JOINS: usize = 10;
 /// One in so many members waits for the floor.
 const WAITING: usize = 10;
@@ -25,7 +27,8 @@ const WRITE_BEHIND: Duration = Duration::from_millis(80);
 struct Group {
     relay: Relay,
     size: usize,
-    /// So many have been members so far.
+    /// The numbers of the first member, and of the next.
+    first: usize,
     named: usize,
     /// The relay's floor control port.
     port: String,
@@ -60,13 +63,16 @@ fn leg(member: usize) -> Value {
 impl Group {
     fn new(bench: &Bench, size: usize) -> Result<Self> {
         let relay = bench.cores.on(Share::One, || Relay::apart("[limits]\nparticipants = 10000"))?;
-        let mut group = Self { relay, size, named: 0, port: String::new() };
+        let mut group = Self { relay, size, first: 0, named: 0, port: String::new() };
         group.replace_all()?;
         Ok(group)
     }
 
-    /// Returns the worker's time for it. Then all the new members are heard from, and some ask for the floor.
+    /// Returns the worker's time for it, with some of the old members waiting for the floor. Then all the new ones are
+    /// heard from.
     fn replace_all(&mut self) -> Result<Duration> {
+        let askers = (self.first..self.named).step_by(WAITING).take(self.size / WAITING);
+        self.hear_from(askers, Some(Message::new(Kind::FloorRequest, 1)))?;
         let (members, pid) = (self.named..self.named + self.size, self.relay.process.id());
         let timers = json!({"t1_ms": 600_000, "t2_ms": 600_000});
         let body = json!({"timers": timers, "participants": members.clone().map(leg).collect::<Value>()});
@@ -75,34 +81,32 @@ impl Group {
         std::thread::sleep(WRITE_BEHIND);
         let cpu = cpu_time_of(pid, "worker")? - before;
         self.port = call["participants"][0]["relay"]["floor"].as_str().context("no floor port")?.into();
-        self.named = members.end;
-        for batch in Vec::from_iter(members).chunks(100) {
-            self.hear_from(batch)?;
-        }
-        std::thread::sleep(WRITE_BEHIND);
+        (self.first, self.named) = (members.start, members.end);
+        self.hear_from(members, None)?;
         Ok(cpu)
     }
 
-    fn hear_from(&self, members: &[usize]) -> Result<()> {
-        let heard = self.relay.metric("keep_alives_total", &[]) + members.len() as f64;
-        for &member in members {
-            let phone = UdpSocket::bind((host(member), 0))?;
-            if member % WAITING == 0 {
-                phone.send_to(Message::new(Kind::FloorRequest, member as u32).as_bytes(), &self.port)?;
+    fn hear_from(&self, members: impl Iterator<Item = usize>, message: Option<Message>) -> Result<()> {
+        for batch in Vec::from_iter(members).chunks(100) {
+            let heard = self.relay.metric("keep_alives_total", &[]) + batch.len() as f64;
+            for &member in batch {
+                let phone = UdpSocket::bind((host(member), PORT))?;
+                message.iter().try_for_each(|message| phone.send_to(message.as_bytes(), &self.port).map(drop))?;
+                phone.send_to(b"\r\n", &self.port)?;
             }
-            phone.send_to(b"\r\n", &self.port)?;
+            eventually("the keep-alives", || (self.relay.metric("keep_alives_total", &[]) >= heard).then_some(()));
         }
-        eventually("the keep-alives", || (self.relay.metric("keep_alives_total", &[]) >= heard).then_some(()));
+        std::thread::sleep(WRITE_BEHIND);
         Ok(())
     }
 
     /// Returns the octets written for each join, with its learnt port.
     fn join_some(&mut self) -> Result<f64> {
         let (pid, mut total) = (self.relay.process.id(), 0.0);
-        for member in (self.named..).filter(|member| member % WAITING != 0).take(JOINS) {
+        for member in self.named..self.named + JOINS {
             let before = octets_written(pid)?;
             self.relay.api("PUT", &format!("c/participants/{member}"), leg(member), 201);
-            UdpSocket::bind((host(member), 0))?.send_to(b"\r\n", &self.port)?;
+            UdpSocket::bind((host(member), PORT))?.send_to(b"\r\n", &self.port)?;
             std::thread::sleep(WRITE_BEHIND);
             (total, self.named) = (total + octets_written(pid)? - before, member + 1);
         }

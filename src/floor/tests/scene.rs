@@ -54,8 +54,8 @@ fn leg(name: &str) -> Leg {
 }
 
 pub fn profile(name: &str) -> Profile {
-    let (id, user) = (Some(name.into()), Some(user(name).into()));
-    crate::session::LegSpec { id, user, queueing: Some(name != "carol"), ..Default::default() }.profile()
+    let leg = crate::session::LegSpec { queueing: Some(name != "carol"), ..Default::default() };
+    leg.profile(Names::new(name, &user(name)))
 }
 
 /// A request as it stands in a queue. Its user is behind a relay if `via` is given.
@@ -235,7 +235,7 @@ impl Scene {
     }
 
     pub fn leaves(&mut self, name: &str) {
-        self.profiles.retain(|(_, profile)| *profile.id != *name);
+        self.profiles.retain(|(_, profile)| profile.names.id() != name);
         self.act(|call, step| call.leave(&[Reference(reference(name))], step));
     }
 

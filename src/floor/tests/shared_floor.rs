@@ -264,7 +264,7 @@ fn each_end_of_one_of_several_talkers_is_told_and_the_weakest_is_pre_empted() {
 
 #[test]
 fn names_too_long_to_list_leave_the_ssrcs() {
-    let long = |profile: &mut Profile| profile.user = "x".repeat(200).into();
+    let long = |profile: &mut Profile| profile.names = Names::new(profile.names.id(), &"x".repeat(200));
     let mut call = Scene::server().with(|settings| settings.max_talkers = 2).given("alice", long).given("bob", long);
     ["alice", "bob"].into_iter().for_each(|name| call.presses(name));
     let taken = call.last("carol", FloorTaken);

@@ -3,7 +3,7 @@
 use strum::VariantArray;
 
 use super::REFERENCES;
-use crate::floor::{Bearer, CallType, Hears, OnPartnerLoss, Profile, Reference, Settings, Timers};
+use crate::floor::{Bearer, CallType, Hears, Names, OnPartnerLoss, Profile, Reference, Settings, Timers};
 use crate::fuzzing::input::Input;
 use crate::wire::{Field, Kind, Location, Message, TrackInfo, TrackInfoLength, parse_datagram};
 
@@ -43,8 +43,7 @@ pub fn settings(input: &mut Input) -> Settings {
 pub fn profile(Reference(number): Reference, input: &mut Input) -> Profile {
     let [queueing, is_low, privacy, receive_only, dispatcher, hears_one, on_bearer, is_known] = input.flags();
     Profile {
-        id: number.to_string().into(),
-        user: format!("sip:{number}").into(),
+        names: Names::new(&number.to_string(), &format!("sip:{number}")),
         participant_type: dispatcher.then(|| "dispatcher".into()),
         queueing,
         max_priority: if is_low { 1 } else { u8::MAX },

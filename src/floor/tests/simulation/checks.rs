@@ -98,7 +98,7 @@ impl Referee {
         if (is_anothers && self.is_orderly) || packet.field(field::TRACK_INFO).is_some() {
             return fail(
                 Check::Addressee,
-                format!("{} got a {:?} that is not its own", user.profile.id, packet.kind()),
+                format!("{} got a {:?} that is not its own", user.profile.names.id(), packet.kind()),
             );
         }
         Ok(())

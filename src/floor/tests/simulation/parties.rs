@@ -10,7 +10,7 @@ use rand::seq::IndexedRandom;
 use super::network::End;
 use super::strangers::{EMERGENCY, Make, Radio, Server, State};
 use crate::floor::tests::scene;
-use crate::floor::{Bearer, Call, CallType, Hears, OnPartnerLoss, Profile, Reference, Role, Settings};
+use crate::floor::{Bearer, Call, CallType, Hears, Names, OnPartnerLoss, Profile, Reference, Role, Settings};
 
 /// One of our calls.
 pub struct Node {
@@ -228,7 +228,10 @@ impl Parties {
         let users = self.users.iter().map(|User { profile: it, is_on_air, .. }| {
             format!(
                 "{}: queueing {}, on air {is_on_air}, on bearer {}, {:?}",
-                it.id, it.queueing, it.on_bearer, it.hears
+                it.names.id(),
+                it.queueing,
+                it.on_bearer,
+                it.hears
             )
         });
         Vec::from_iter(self.stranger.iter().map(|server| format!("{:?}", server.make)).chain(nodes).chain(users))
@@ -241,5 +244,5 @@ pub fn new_call(node: usize, settings: &Settings, role: Role, now: Instant) -> C
 }
 
 fn profile(name: String) -> Profile {
-    Profile { user: name.as_str().into(), id: name.into(), ..scene::profile("alice") }
+    Profile { names: Names::new(&name, &name), ..scene::profile("alice") }
 }
