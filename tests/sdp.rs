@@ -323,3 +323,21 @@ fn a_later_offer_asks_for_the_floor_only_as_an_upgrade_and_only_once() {
     assert!(relay.names("c", "queue").is_empty());
     assert!(relay.negotiate(&mut bob, json!({"upgrade": true}), 422).contains("needs an offer"));
 }
+
+/// 14.3.4 and 14.3.5.
+#[test]
+fn an_offer_that_only_sends_may_ask_for_the_floor_and_an_upgrade_is_not_granted_in_the_answer() {
+    let relay = Relay::start();
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::new);
+    relay.api("PUT", "c", json!({"timers": {"t1_ms": 600_000}}), 201);
+    offer(&relay, &mut bob, "mc_queueing");
+    let sdp = alice.sdp("mc_implicit_request;mc_granted").replace("m=application", "a=sendonly\r\nm=application");
+    assert!(put(&relay, &mut alice, Some(sdp), 201).contains("mc_granted"));
+    bob.hears(&alice.speak());
+
+    alice.send(FloorRelease, []);
+    eventually("the release", || relay.names("c", "talkers").is_empty().then_some(()));
+    let upgrade = json!({"sdp": bob.sdp("mc_implicit_request;mc_granted"), "upgrade": true});
+    assert!(!relay.negotiate(&mut bob, upgrade, 200).contains("mc_granted"));
+    assert_eq!(relay.names("c", "talkers"), ["bob"]);
+}

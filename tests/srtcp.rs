@@ -183,14 +183,14 @@ fn a_bearers_keys_are_derived_with_cs_id_7_unless_it_has_the_key_of_6_already() 
     for (call, earlier, expected) in [("new", &signalling, &seven), ("upgraded", &six, &six)] {
         let (mut server, mut leg) = (Peer::new("server"), bearer.leg());
         (leg["tmgi"], leg["control"]) = (json!("000001"), json!(control.local_addr().unwrap()));
-        (leg["srtcp"], leg["control_srtcp"]) = (earlier.clone(), key(9));
+        (leg["srtcp"], leg["control_srtcp"]) = (earlier.clone(), signalling.clone());
         let mut body = relay.create(call, json!({"group": "g", "bearer": leg}), Some(&mut server), &mut []);
-        assert_eq!(body["bearer"]["control_srtcp"], json!({"mki": "00000009"}));
+        assert_eq!(body["bearer"]["control_srtcp"], json!({"mki": "00000022"}));
         body["bearer"]["srtcp"] = signalling.clone();
         relay.api("PUT", call, body, 200);
         server.send(FloorTaken, []);
         Libsrtp::new(expected).expect(&bearer, FloorTaken);
-        let map = Libsrtp::new(&key(9)).ask("unprotect", receive(&control).0.strip_suffix(&[0, 0, 0, 9]).unwrap());
+        let map = Libsrtp::new(&seven).ask("unprotect", receive(&control).0.strip_suffix(&[0, 0, 0, 0x22]).unwrap());
         assert_eq!(&map[8..12], b"MCMC");
     }
 }

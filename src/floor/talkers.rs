@@ -20,6 +20,8 @@ pub struct Talker {
     pub request: Request,
     /// It talks over another, on the dual floor.
     pub overriding: bool,
+    /// It did, and keeps the timers of that (6.3.6.3.9).
+    has_overridden: bool,
     pub permission: Permission,
     speech: Speech,
     /// The SSRC that its speech has had, which need not be that of its request.
@@ -62,6 +64,7 @@ impl Talker {
         Self {
             request,
             overriding,
+            has_overridden: false,
             permission,
             speech,
             stream: None,
@@ -136,7 +139,18 @@ impl Talker {
 
     /// T2, or T12.
     pub fn longest_burst(&self, timers: &Timers) -> Duration {
-        millis(if self.overriding { timers.t12_ms } else { timers.t2_ms })
+        millis(if self.overriding || self.has_overridden { timers.t12_ms } else { timers.t2_ms })
+    }
+
+    /// T1, or T11.
+    pub fn longest_pause(&self, timers: &Timers) -> Duration {
+        millis(if self.overriding || self.has_overridden { timers.t11_ms } else { timers.t1_ms })
+    }
+
+    /// Says whether it was overriding.
+    pub fn stop_overriding(&mut self) -> bool {
+        self.has_overridden |= self.overriding;
+        std::mem::take(&mut self.overriding)
     }
 
     pub fn restart_t2(&mut self, now: Instant) {

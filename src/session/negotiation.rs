@@ -170,9 +170,10 @@ impl Setting<'_> {
         let (begins, is_upgrade) = (self.begins_a_session(&theirs), self.spec.upgrade == Some(true));
         let is_new = begins || (is_upgrade && !(self.was_upgrade && self.is_repeated()));
         let was_accepted = self.is_repeated() && self.ours().is_some_and(|ours| ours.floor.parameters.implicit_request);
+        let only_talks = |speech: &Speech| speech.address.is_some() && speech.direction == Direction::SendOnly;
         let asks = asked.implicit_request
             && self.kind == LegKind::Participant
-            && !negotiated.on_hold
+            && (!negotiated.on_hold || theirs.speech.as_ref().is_some_and(only_talks))
             && (is_new || was_accepted);
         let priority = asked.priority.and(negotiated.max_priority);
         // 14.3.6.

@@ -8,6 +8,7 @@ use super::{general, messages};
 use crate::floor::group::Group;
 use crate::floor::path::Path;
 use crate::floor::request::Request;
+use crate::floor::talkers::Talker;
 use crate::floor::{Hears, Leg, Reference, Step};
 use crate::wire::{Kind, Message};
 
@@ -33,7 +34,7 @@ pub fn on_override_ended(group: &mut Group, path: &Path, step: &mut Step) {
 
 /// 6.3.6.3.9: with nobody left to override, a talker is an ordinary one. Says whether that is a change.
 pub fn terminate(group: &mut Group) -> bool {
-    group.talkers.len() == 1 && group.talkers.iter_mut().any(|talker| std::mem::take(&mut talker.overriding))
+    group.talkers.len() == 1 && group.talkers.iter_mut().any(Talker::stop_overriding)
 }
 
 /// 6.3.4.3.2, its second half. Ours: the Floor Taken goes to all, or most would be left with a Floor Idle while

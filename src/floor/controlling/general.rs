@@ -108,8 +108,7 @@ pub fn run_talkers_timers(server: &mut Server) {
     let settings = &server.group.settings;
     let timers = Timers { t3_ms: if settings.audio_cut_in { 0 } else { settings.timers.t3_ms }, ..settings.timers };
     let is_over = |talker: &Talker, step: &mut Step| {
-        let silence = if talker.overriding { timers.t11_ms } else { timers.t1_ms };
-        step.is_due(talker.heard() + millis(silence)) || talker.t3_expires(&timers, step)
+        step.is_due(talker.heard() + talker.longest_pause(&timers)) || talker.t3_expires(&timers, step)
     };
     while let Some(path) = server.group.talkers.find(|talker| is_over(talker, server.step)) {
         end_burst(server, &path);

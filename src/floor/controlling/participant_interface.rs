@@ -9,6 +9,7 @@ use crate::discard::Discard;
 use crate::floor::group::Group;
 use crate::floor::path::Path;
 use crate::floor::request::Request;
+use crate::floor::talkers::Talker;
 use crate::floor::timer::{Repeat, SECOND, millis};
 use crate::floor::{Leg, Reference, Role, Route, Step};
 use crate::wire::codes::{deny, position, revoke};
@@ -56,7 +57,8 @@ pub fn on_implicit_request(server: &mut Server, request: Request) {
 pub fn on_floor_request(server: &mut Server, request: Request) {
     let (Server { role, group, step }, path) = (&mut *server, request.path.clone());
     group.roster.take_expected_release(path.participant);
-    if let Some(talker) = group.talkers.get_mut(&path).filter(|talker| talker.has_missed_its_turn()) {
+    let starts_anew = |talker: &Talker| talker.has_missed_its_turn() || (talker.is_revoked() && request.is_upgrade);
+    if let Some(talker) = group.talkers.get_mut(&path).filter(|talker| starts_anew(talker)) {
         talker.release();
         group.queue.insert_by_priority(request);
         return general::end_burst(server, &path);
@@ -69,6 +71,9 @@ pub fn on_floor_request(server: &mut Server, request: Request) {
             general::announce_talkers(group, step);
         }
         return;
+    }
+    if group.settings.broadcast && !group.initiator.admission(&group.roster)(&request) {
+        return group.deny(request, deny::RECEIVE_ONLY, step);
     }
     let has_to_wait = !general::has_room(group) && !group.settings.audio_cut_in;
     match role.general.bar(group, &request, step.now).and_then(|()| group.make_room(&request, has_to_wait)) {

@@ -167,3 +167,34 @@ fn with_audio_cut_in_each_request_takes_the_floor_at_once() {
     call.presses("alice");
     assert!(has(&call.last("alice", FloorDeny), cause(1)), "nobody cuts in on an upgrade");
 }
+
+/// 6.3.4.4.12.
+#[test]
+fn an_upgrade_of_a_revoked_talker_gets_the_floor_anew() {
+    let mut call = Scene::server();
+    call.takes_floor("alice");
+    call.talks_for("alice", 30_100);
+    call.last("alice", FloorRevoke);
+    call.asks_in_sdp("alice", true);
+    call.talks_for("alice", 5000);
+    assert_eq!(call.talkers(), ["alice"]);
+    assert!(call.kinds("alice").contains(&FloorGranted));
+}
+
+/// 6.3.4.4.12.
+#[test]
+fn an_upgrade_revokes_the_weakest_of_several_talkers() {
+    let mut call = Scene::server().with(|settings| settings.max_talkers = 2);
+    [("alice", 9), ("bob", 1)].into_iter().for_each(|(name, level)| call.sends(name, FloorRequest, [priority(level)]));
+    call.asks_in_sdp("carol", true);
+    assert!(call.kinds("bob").contains(&FloorRevoke) && !call.kinds("alice").contains(&FloorRevoke));
+}
+
+/// 6.3.5.4.4.
+#[test]
+fn a_broadcasts_listener_is_told_that_it_may_only_receive_even_where_the_queue_is_full() {
+    let mut call = Scene::server().with(|settings| (settings.broadcast, settings.max_queue) = (true, 0));
+    call.takes_floor("alice");
+    call.presses("bob");
+    assert!(has(&call.last("bob", FloorDeny), cause(5)));
+}

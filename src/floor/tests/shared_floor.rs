@@ -272,3 +272,18 @@ fn names_too_long_to_list_leave_the_ssrcs() {
         taken.uris(id::GRANTED_USERS).is_none() && has(&taken, Field::ListOfSsrcs(vec![ssrc("alice"), ssrc("bob")]))
     );
 }
+
+/// 6.3.6.3.9.
+#[test]
+fn an_overriding_talker_keeps_its_timers_when_the_other_ends() {
+    let mut call = Scene::server().with(|settings| {
+        (settings.dual_floor, settings.preempt_priority) = (true, Some(200));
+        (settings.timers.t11_ms, settings.timers.t12_ms) = (9000, 120_000);
+    });
+    call.takes_floor("alice");
+    call.sends("bob", FloorRequest, [priority(200)]);
+    call.talks_for("bob", 40_000);
+    call.wait(8000);
+    assert_eq!(call.talkers(), ["bob"]);
+    assert!(!call.kinds("bob").contains(&FloorRevoke));
+}
