@@ -77,7 +77,7 @@ pub async fn run(args: Args) -> Result<()> {
         Action::Merge { call, floor, media } => {
             // The leg keeps its key, its partner and its dialect.
             let last = client.get::<CallSpec>(&call_path(&call)).await?.controller.unwrap_or_default();
-            let controller = floor.map(|_| LegSpec { floor, media, rtcp: None, sdp: None, ..last });
+            let controller = floor.map(|_| LegSpec { floor, media, rtcp: None, sdp: None, ..*last });
             client.post(&format!("{}/merge", call_path(&call)), &json!({ "controller": controller })).await?
         }
     };

@@ -129,7 +129,7 @@ impl Calls {
             Some(named) => call.superseded.as_ref().is_some_and(|old| old.is_same_peer_as(named)),
         };
         if keeps_merged {
-            spec.controller = call.legs.controller().map(|controller| controller.kept.spec());
+            spec.controller = call.legs.controller().map(|controller| controller.kept.spec().into());
         }
         if spec.controller.is_some() && call.legs.controller().is_none() {
             return Err(Error::Conflict("controller: the call is controlling, and only a merge changes that".into()));

@@ -14,7 +14,7 @@ use super::error::Error;
 use crate::floor::{Leg, Reference};
 use crate::session::{Agreement, CallSpec, Invalid, KeptLeg, LegKind, LegSpec, OwnSsrcs, Setting};
 use crate::store::LegRecord;
-use crate::transport::leg::{PlacedLeg, Requests};
+use crate::transport::leg::{Extras, PlacedLeg, Requests};
 use crate::transport::placement::{Placement, Supply};
 use crate::transport::ports::Ports;
 use crate::transport::remote::Remote;
@@ -229,17 +229,17 @@ impl Legs {
         let ports = self.placement.choose(remote, fixed, earlier.map(AsRef::as_ref), supply)?;
         prepare_for_control(&kept, &ports)?;
         let wiring = supply.loops.wire(supply.owner.call, remote, |plane| ports.address(plane));
-        let _wiring = wiring.map_err(|(plane, why)| blame(plane as usize, why))?;
+        let wiring = wiring.map_err(|(plane, why)| blame(plane as usize, why))?;
         let implicit = agreement.as_ref().and_then(|agreement| agreement.implicit_request);
         let is_brought = before.is_none_or(|before| before.floor_request != spec.floor_request);
         let current_speakers = if is_brought { spec.current_speakers()? } else { Vec::new() };
         let asks = implicit.is_some() || !current_speakers.is_empty();
-        let requests = asks.then(|| Requests { implicit, current_speakers }.into());
+        let extras = Extras::of(asks.then_some(Requests { implicit, current_speakers }), wiring);
         let session =
             setting.zip(agreement).map(|(setting, agreement)| setting.conclude(agreement, &ports.end()).into());
         let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let (joined, granted) = (earlier.map_or_else(now, |earlier| earlier.joined), false.into());
-        Ok(Arc::new(PlacedLeg { leg, kept, ports, own, joined, session, requests, granted, _wiring }))
+        Ok(Arc::new(PlacedLeg { leg, kept, ports, own, joined, session, extras, granted }))
     }
 
     /// Puts a stored leg back on the ports that it had.
@@ -249,8 +249,8 @@ impl Legs {
         let ports = self.placement.choose_again(remote, ports, supply)?;
         prepare_for_control(&kept, &ports)?;
         let wiring = supply.loops.wire(supply.owner.call, remote, |plane| ports.address(plane));
-        let (_wiring, granted) = (wiring.map_err(|(_, why)| Invalid::new("", why))?, false.into());
-        self.attach(Arc::new(PlacedLeg { leg, kept, ports, own, joined, session, requests: None, granted, _wiring }));
+        let (extras, granted) = (Extras::of(None, wiring.map_err(|(_, why)| Invalid::new("", why))?), false.into());
+        self.attach(Arc::new(PlacedLeg { leg, kept, ports, own, joined, session, extras, granted }));
         Ok(())
     }
 }

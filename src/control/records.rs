@@ -67,7 +67,7 @@ pub fn restored(stored: &StoredCall, supply: &Supply) -> Result<PlacedCall, Erro
     let (reference, places) = (Reference(reference), listed.into_iter().zip(0..).collect::<HashMap<u32, usize>>());
     let mut in_order: Vec<_> = stored.legs.iter().collect();
     in_order.sort_by_cached_key(|(leg, record)| {
-        (leg.reference().and_then(|reference| places.get(&reference.0)).unwrap_or(&usize::MAX), record.joined)
+        (leg.reference().and_then(|reference| places.get(&{ reference.0 })).unwrap_or(&usize::MAX), record.joined)
     });
     let mut legs = Legs::new(reference, stored.legs.len());
     in_order.into_iter().try_for_each(|(leg, record)| legs.restore(*leg, record, supply))?;

@@ -54,9 +54,9 @@ pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallSpec {
     CallSpec {
         id: Some(id.into()),
         role: Some(role),
-        controller: call.legs.controller().map(|placed| placed.view()),
+        controller: call.legs.controller().map(|placed| placed.view().into()),
         participants: call.legs.participants().map(|placed| placed.view()).collect(),
-        bearer: call.legs.bearer().map(|placed| placed.view()),
+        bearer: call.legs.bearer().map(|placed| placed.view().into()),
         talkers: Some(talkers),
         queue: Some(queue),
         partner_lost: Some(lost),

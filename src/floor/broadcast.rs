@@ -22,7 +22,9 @@ impl Initiator {
         move |Request { path, is_upgrade, .. }| match is_named {
             _ if *is_upgrade => true,
             true => roster.profile(path.participant).is_ok_and(|profile| profile.initiator),
-            false => !self.is_known(roster) || self.0.split_first() == Some((&path.participant.0, path.references())),
+            false => {
+                !self.is_known(roster) || self.0.split_first() == Some((&{ path.participant.0 }, path.references()))
+            }
         }
     }
 

@@ -3,7 +3,10 @@
 use crate::wire::{Field, Message, TrackInfo};
 
 /// A participant's temporary identifier (6.5.2.2): random, and unique in its call.
+///
+/// It is packed, since a [`Leg`] of 5 octets in place of 8 makes each table of legs a quarter smaller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(Rust, packed)]
 pub struct Reference(pub u32);
 
 /// One peer of a call.

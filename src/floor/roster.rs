@@ -38,7 +38,7 @@ pub struct Roster {
 impl Roster {
     /// Makes room for so many more.
     pub fn reserve(&mut self, newcomers: usize) {
-        self.participants.reserve(newcomers);
+        self.participants.reserve_exact(newcomers);
     }
 
     /// Adds a participant, or gives one that is there a new profile. Says whether it is new.

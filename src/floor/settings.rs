@@ -1,8 +1,8 @@
 //! What the signalling plane decides about a call and about each participant.
 
-use std::sync::Arc;
 use std::time::Duration;
 
+use arcstr::ArcStr;
 use serde::{Deserialize, Serialize};
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 use utoipa::ToSchema;
@@ -235,7 +235,7 @@ pub enum Hears {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Profile {
     pub names: Names,
-    pub participant_type: Option<Arc<str>>,
+    pub participant_type: Option<ArcStr>,
     pub queueing: bool,
     pub max_priority: u8,
     pub privacy: bool,

@@ -15,12 +15,14 @@ mod status;
 
 use std::sync::Arc;
 
+use axum::Router;
 use axum::extract::{Request, State};
+use axum::http::header::CONTENT_TYPE;
 use axum::http::{Method, StatusCode, Uri};
 use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::get;
-use axum::{Json, Router};
+use bytes::Bytes;
 use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa_axum::router::OpenApiRouter;
@@ -58,9 +60,9 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
     let mut document = document.merge_from(status_document);
     let token = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     document.components.get_or_insert_default().add_security_scheme("token", token);
-    let document = Arc::new(document);
+    let document = Bytes::from(document.to_json().unwrap_or_default());
     let api = api
-        .route("/openapi.json", get(async move || Json(document)))
+        .route("/openapi.json", get(async move || ([(CONTENT_TYPE, "application/json")], document)))
         .route_layer(middleware::from_fn_with_state(guard, guard::admit))
         .route_layer(middleware::from_fn_with_state(node.clone(), count));
     let finish = |router: Router<Arc<Node>>| {

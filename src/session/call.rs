@@ -35,12 +35,12 @@ pub struct CallSpec {
     pub group: Option<String>,
     /// The partner's floor control server. A call that is created without one is controlling.
     #[serde(default, deserialize_with = "by_name")]
-    pub controller: Option<LegSpec>,
+    pub controller: Option<Box<LegSpec>>,
     #[serde(default, deserialize_with = "participants")]
     pub participants: Vec<LegSpec>,
     /// A leg that is only sent to, such as the entry of a multicast bearer.
     #[serde(default, deserialize_with = "by_name")]
-    pub bearer: Option<LegSpec>,
+    pub bearer: Option<Box<LegSpec>>,
 
     pub call_type: Option<CallType>,
     /// Only its initiator may talk.
@@ -167,8 +167,8 @@ impl CallSpec {
 
     /// Every leg, with the name of its field.
     pub fn legs(&self) -> impl Iterator<Item = (String, LegKind, &LegSpec)> {
-        let controller = self.controller.iter().map(|leg| ("controller".to_owned(), LegKind::Controller, leg));
-        let bearer = self.bearer.iter().map(|leg| ("bearer".to_owned(), LegKind::Bearer, leg));
+        let controller = self.controller.iter().map(|leg| ("controller".to_owned(), LegKind::Controller, &**leg));
+        let bearer = self.bearer.iter().map(|leg| ("bearer".to_owned(), LegKind::Bearer, &**leg));
         let participants = self.participants.iter().enumerate();
         controller
             .chain(participants.map(|(n, leg)| (format!("participants[{n}]"), LegKind::Participant, leg)))

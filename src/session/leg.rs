@@ -338,7 +338,7 @@ impl LegSpec {
     pub fn profile(&self, names: Names) -> Profile {
         Profile {
             names,
-            participant_type: self.participant_type.clone(),
+            participant_type: self.participant_type.as_deref().map(Into::into),
             queueing: self.queueing.unwrap_or_default(),
             max_priority: self.max_priority.unwrap_or(u8::MAX),
             privacy: self.privacy.unwrap_or_default(),

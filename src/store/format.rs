@@ -164,7 +164,7 @@ fn leg_name(leg: Leg) -> String {
     match leg {
         Leg::Controller => "controller".into(),
         Leg::Bearer => "bearer".into(),
-        Leg::Participant(reference) => reference.0.to_string(),
+        Leg::Participant(Reference(reference)) => reference.to_string(),
     }
 }
 

@@ -22,10 +22,22 @@ pub struct PlacedLeg {
     /// Microseconds since 1970. It keeps the participants in order across a restart.
     pub joined: u64,
     pub session: Option<Box<Session>>,
-    pub requests: Option<Box<Requests>>,
+    pub extras: Option<Box<Extras>>,
     /// Our answer may say that the request was granted.
     pub granted: AtomicBool,
-    pub _wiring: Option<Box<Wiring>>,
+}
+
+/// What few legs have.
+#[derive(Debug)]
+pub struct Extras {
+    requests: Option<Requests>,
+    _wiring: Option<Box<Wiring>>,
+}
+
+impl Extras {
+    pub fn of(requests: Option<Requests>, _wiring: Option<Box<Wiring>>) -> Option<Box<Self>> {
+        (requests.is_some() || _wiring.is_some()).then(|| Self { requests, _wiring }.into())
+    }
 }
 
 /// What came with a leg's description, and is to be asked for once, when the leg is attached.
@@ -36,6 +48,10 @@ pub struct Requests {
 }
 
 impl PlacedLeg {
+    pub fn requests(&self) -> Option<&Requests> {
+        self.extras.as_ref()?.requests.as_ref()
+    }
+
     pub fn negotiated(&self) -> Option<&Negotiated> {
         self.session.as_ref().map(|session| &session.negotiated)
     }

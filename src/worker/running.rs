@@ -148,7 +148,7 @@ impl RunningCall {
             Leg::Participant(reference) => {
                 self.granted.remove(&reference);
                 // One who asks for the floor gets the answer to that in place of a briefing (6.3.5.2.2).
-                if placed.requests.is_some() {
+                if placed.requests().is_some() {
                     self.floor.enrol([(reference, placed.profile())].into_iter());
                 } else {
                     self.floor.join(reference, placed.profile(), step);
@@ -172,7 +172,7 @@ impl RunningCall {
     }
 
     fn make_implicit_request(&mut self, placed: &PlacedLeg, step: &mut Step) {
-        let implicit = placed.requests.as_ref().and_then(|requests| requests.implicit);
+        let implicit = placed.requests().and_then(|requests| requests.implicit);
         let Some((implicit, reference)) = implicit.zip(placed.leg.reference()) else { return };
         self.floor.on_implicit_request(reference, implicit.request, step);
         // 14.3.4.
@@ -183,7 +183,7 @@ impl RunningCall {
     }
 
     fn take_current_speakers(&mut self, relays: &[Arc<PlacedLeg>], step: &mut Step) {
-        let brought = relays.iter().filter_map(|placed| placed.leg.reference().zip(placed.requests.as_ref()));
+        let brought = relays.iter().filter_map(|placed| placed.leg.reference().zip(placed.requests()));
         let speakers =
             brought.flat_map(|(relay, requests)| requests.current_speakers.iter().map(move |it| (relay, it)));
         self.floor.on_current_speakers(speakers, step);

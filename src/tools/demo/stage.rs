@@ -113,7 +113,7 @@ impl Stage {
         };
         let policy = CallSpec { preempt_priority: Some(preempt_priority), ..CallSpec::default() };
         let ours = CallSpec {
-            controller: Some(LegSpec { send_user_id: Some(true), ..legs[&Controller].clone() }),
+            controller: Some(LegSpec { send_user_id: Some(true), ..legs[&Controller].clone() }.into()),
             participants: [Alice, Bob, Carol].map(member).into(),
             on_partner_loss: Some(OnPartnerLoss::Split),
             partner_timeout_ms: Some(900),

@@ -71,9 +71,9 @@ impl Calls {
         let (call, far_end) = match script.controller {
             Controller::Own => self.interconnect(&id, body, far_leg, options).await?,
             Controller::Recorded => {
-                body.controller = controller(far_leg, options);
+                body.controller = controller(far_leg, options).map(Box::new);
                 let call = self.put(&id, &body).await?;
-                let far_end = call.controller.clone().unwrap_or_default();
+                let far_end = *call.controller.clone().unwrap_or_default();
                 (call, far_end)
             }
         };
@@ -106,7 +106,7 @@ impl Calls {
         let far_end = self.put(&home_id, &home).await?.participants.pop().unwrap_or_default();
 
         // Each call needs the other's ports. Legs of a call mostly share theirs, so the far end's are a good guess.
-        let controller = |leg: &LegSpec| controller(facing(leg), options);
+        let controller = |leg: &LegSpec| controller(facing(leg), options).map(Box::new);
         body.controller = controller(&far_end);
         let mut call = self.put(id, &body).await?;
         let trunk = named("trunk", facing(&call.controller.clone().unwrap_or_default()));
