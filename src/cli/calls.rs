@@ -11,6 +11,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::target::Target;
+use super::trials;
 use crate::control::{Page, Summary};
 use crate::http::client::{Client, call_path, escape};
 use crate::session::text::printable;
@@ -45,6 +46,10 @@ enum Action {
         #[arg(long, value_name = "IP:PORT", requires = "floor")]
         media: Option<SocketAddr>,
     },
+    /// Ask for a call's floor as a test participant, and release it
+    Press(trials::PressArgs),
+    /// Find out how a call's controller behaves, and which keys its leg needs
+    Commission(trials::CommissionArgs),
     /// End a call
     End { call: String },
     /// Show a call's floor control and drops as they happen
@@ -72,6 +77,8 @@ pub async fn run(args: Args) -> Result<()> {
         Action::Trace { call, capture } => {
             return super::trace::run(client, &call, capture.as_deref(), args.json).await;
         }
+        Action::Press(press) => return trials::press(client, press, args.json).await,
+        Action::Commission(commission) => return trials::commission(client, commission, args.json).await,
         Action::Show { call } => client.get(&call_path(&call)).await?,
         Action::Split { call } => client.post(&format!("{}/split", call_path(&call)), &json!({})).await?,
         Action::Merge { call, floor, media } => {

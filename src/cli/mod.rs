@@ -11,6 +11,7 @@ mod replay;
 mod serve;
 mod target;
 mod trace;
+mod trials;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

@@ -93,6 +93,7 @@ async fn reload(
     let renewed = Credentials::load(&node.facilities.config.http)?;
     let failures = node.service.set_standing_calls(config.calls.clone()).await?;
     credentials.send_replace(renewed);
+    node.facilities.profiles.send_replace(config.profiles.clone());
     logging.set_level(config.log.level);
     for table in node.facilities.config.changes_that_need_a_restart(&config) {
         warn!(table, "a change takes effect only at the next start");

@@ -60,10 +60,13 @@ impl Config {
 
         let toml = toml::Deserializer::parse(source)
             .map_err(|error| (line(start(&error)), Invalid::new("", syntax_error(source, &error))))?;
-        let config: Self = serde_path_to_error::deserialize(toml).map_err(|error| {
+        let mut config: Self = serde_path_to_error::deserialize(toml).map_err(|error| {
             (line(start(error.inner())), Invalid::from_serde(error.path(), error.inner().message()))
         })?;
-        config.check().map_err(|invalid| (line(locate(source, &invalid.field)), invalid))?;
+        config
+            .apply_profiles()
+            .and_then(|()| config.check())
+            .map_err(|invalid| (line(locate(source, &invalid.field)), invalid))?;
         Ok(config)
     }
 }

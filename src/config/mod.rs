@@ -19,7 +19,7 @@ pub use self::secret::read_secret;
 pub use self::side::{PortRange, SideConfig};
 pub use self::state::StateConfig;
 use crate::floor::Leg;
-use crate::session::{ByName, CallSpec, Invalid, LegKind, LegSpec, MAX_PARTICIPANTS, by_name, check_id};
+use crate::session::{ByName, CallSpec, Invalid, LegKind, LegSpec, MAX_PARTICIPANTS, Profiles, by_name, check_id};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -36,7 +36,8 @@ pub struct Config {
     pub limits: Limits,
     #[serde(deserialize_with = "by_name")]
     pub state: StateConfig,
-    /// Standing calls.
+    pub profiles: Profiles,
+    /// Standing calls, with the keys of their legs' profiles filled in.
     #[serde(rename = "call", deserialize_with = "calls")]
     pub calls: Vec<CallSpec>,
 }
@@ -182,6 +183,13 @@ impl Config {
     pub fn check_leg(&self, leg: &LegSpec, kind: LegKind) -> Result<(), Invalid> {
         leg.check(kind)?;
         self.side(kind.into()).admit(leg, kind)
+    }
+
+    fn apply_profiles(&mut self) -> Result<(), Invalid> {
+        self.profiles.check().map_err(|invalid| invalid.within("profiles"))?;
+        self.calls.iter_mut().enumerate().try_for_each(|(index, call)| {
+            self.profiles.apply_to_call(call).map_err(|invalid| invalid.within(format_args!("call[{index}]")))
+        })
     }
 
     fn check(&self) -> Result<(), Invalid> {

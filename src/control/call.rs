@@ -71,6 +71,7 @@ impl PlacedCall {
         Settings {
             send_user_id: options.is_some_and(|options| options.send_user_id == Some(true)),
             aggregate: options.and_then(|options| options.aggregate),
+            heartbeat_ms: options.and_then(|options| options.heartbeat_ms),
             upstream_ssrc: controller.and_then(|controller| controller.dialect().floor_ssrc),
             bearer: self.legs.bearer().map(|bearer| abilities(&bearer.kept)).unwrap_or_default(),
             ..self.policy.settings()

@@ -30,7 +30,7 @@ impl Calls {
     }
 
     /// Waits for the right to change a call, on a node that serves.
-    async fn lock(&self, id: &str) -> Result<Locked<'_>, Error> {
+    pub(super) async fn lock(&self, id: &str) -> Result<Locked<'_>, Error> {
         let locked = self.registry.lock(id).await;
         self.readiness.why_not_serving().map_or(Ok(locked), |why| Err(Error::Unavailable(why.into())))
     }
@@ -70,7 +70,8 @@ impl Calls {
     }
 
     /// Creates a call or brings it in line with `spec`. Says whether it is new, and shows it.
-    pub async fn put(&self, id: &str, spec: CallSpec) -> Result<(bool, CallSpec), Error> {
+    pub async fn put(&self, id: &str, mut spec: CallSpec) -> Result<(bool, CallSpec), Error> {
+        self.facilities.profiles.borrow().apply_to_call(&mut spec)?;
         self.put_as(id, spec, None).await
     }
 
@@ -188,6 +189,7 @@ impl Calls {
         let mut locked = self.lock(id).await?;
         let id = locked.id.clone();
         let Entry { call, handle } = locked.existing()?;
+        self.facilities.profiles.borrow().apply(&mut spec, LegKind::Participant)?;
         self.facilities.config.check_leg(&spec, LegKind::Participant)?;
         let (earlier, most) = (call.legs.participant(name), self.facilities.config.limits.participants);
         let is_new = earlier.is_none();
@@ -232,7 +234,9 @@ impl Calls {
     }
 
     /// Turns a call non-controlling, under this controller or else under its last one.
-    pub async fn merge(&self, id: &str, controller: Option<LegSpec>) -> Result<CallSpec, Error> {
+    pub async fn merge(&self, id: &str, mut controller: Option<LegSpec>) -> Result<CallSpec, Error> {
+        let apply = |leg| self.facilities.profiles.borrow().apply(leg, LegKind::Controller);
+        controller.iter_mut().try_for_each(apply).map_err(|invalid| invalid.within("controller"))?;
         let mut locked = self.lock(id).await?;
         let id = locked.id.clone();
         let Entry { call, handle } = locked.existing()?;

@@ -4,12 +4,13 @@ use std::num::NonZero;
 use std::sync::Arc;
 
 use strum::EnumCount;
-use tokio::sync::broadcast;
+use tokio::sync::{broadcast, watch};
 
 use super::call::PlacedCall;
 use super::error::Error;
 use crate::config::{Config, Side};
 use crate::metrics::Metrics;
+use crate::session::Profiles;
 use crate::store::Store;
 use crate::transport::indices::Indices;
 use crate::transport::loops::Loops;
@@ -22,6 +23,8 @@ const EVENT_BACKLOG: usize = 8192;
 
 pub struct Facilities {
     pub config: Config,
+    /// Those of the configuration as it was last read.
+    pub profiles: watch::Sender<Profiles>,
     pub metrics: Arc<Metrics>,
     pub events: broadcast::Sender<CallEvent>,
     pub(super) store: Store,
@@ -54,7 +57,8 @@ impl Facilities {
             .map(|index| WorkerHandle::spawn(index, shared.clone()))
             .collect::<Result<_, _>>()
             .map_err(|cause| Error::Unavailable(format!("cannot start a worker thread: {cause}")))?;
-        Ok(Self { config, metrics, events, store, indices, pools, workers, loops })
+        let profiles = watch::Sender::new(config.profiles.clone());
+        Ok(Self { config, profiles, metrics, events, store, indices, pools, workers, loops })
     }
 
     /// Returns once every worker has answered.

@@ -19,6 +19,7 @@ mod restore;
 mod service;
 mod standby;
 mod standing;
+pub mod trials;
 mod view;
 
 use std::sync::Arc;

@@ -378,6 +378,11 @@ impl Call {
         );
     }
 
+    /// Sends the poll, whether or not the call has a reason to.
+    pub fn poll(&mut self, step: &mut Step) {
+        self.uplink.poll(&self.group, step);
+    }
+
     /// The controller has a new address, or its first.
     pub fn controller_moved(&mut self, step: &mut Step) {
         self.uplink.on_controller_moved(&mut self.group);
@@ -424,6 +429,25 @@ impl Call {
     /// Whether the call stands as one participant before its controller.
     pub fn is_aggregating(&self) -> bool {
         self.uplink.is_aggregating(&self.group.settings)
+    }
+
+    /// Whether anybody talks or waits, here or at the partner.
+    pub fn is_busy(&self, now: Instant) -> bool {
+        let Group { talkers, queue, announcer, .. } = &self.group;
+        !talkers.is_empty() || !queue.is_empty() || announcer.taken().is_some() || self.remote_user_talks(now)
+    }
+
+    pub fn remote_user_talks(&self, now: Instant) -> bool {
+        self.uplink.partner.remote_talks_until(&self.group.settings).is_some_and(|until| now < until)
+    }
+
+    /// Whether a message shows that people use the call, as polls and their answers do not.
+    pub fn is_a_sign_of_life(&self, from: Leg, message: &Message) -> bool {
+        match message.kind() {
+            Kind::FloorQueuePositionRequest => !self.is_trunk(from),
+            Kind::FloorQueuePositionInfo | Kind::FloorIdle => self.group.settings.heartbeat_ms.is_none(),
+            _ => true,
+        }
     }
 
     pub fn participant_count(&self) -> usize {

@@ -50,6 +50,8 @@ pub struct Settings {
     pub send_user_id: bool,
     /// Whether the controller is taken for one that cannot tell our users apart. `None` leaves that to be found out.
     pub aggregate: Option<bool>,
+    /// How often a quiet controller is polled.
+    pub heartbeat_ms: Option<u32>,
     /// The header SSRC of all that goes up, if that is not left as it came.
     pub upstream_ssrc: Option<u32>,
     pub bearer: Bearer,
@@ -92,6 +94,7 @@ impl Default for Settings {
             partner_timeout_ms: 1500,
             send_user_id: false,
             aggregate: None,
+            heartbeat_ms: None,
             upstream_ssrc: None,
             bearer: Bearer::default(),
         }

@@ -115,7 +115,7 @@ pub enum Event {
     Inactive,
     /// The call split or merged.
     RoleChanged { role: Role },
-    /// The controller left a request unanswered for `partner_timeout_ms`.
+    /// The controller left a request, or its heartbeat, unanswered for `partner_timeout_ms`.
     PartnerLost,
     /// The controller answers again.
     PartnerRestored,

@@ -23,7 +23,8 @@ use zeroize::Zeroizing;
 use super::problem::Problem;
 use crate::session::text::printable;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+/// Commissioning may take a minute.
+const PATIENCE: Duration = Duration::from_secs(60);
 const MAX_ANSWER: usize = 256 << 20;
 const MAX_EVENT: usize = 1 << 20;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');

@@ -12,6 +12,7 @@ mod problem;
 mod redirect;
 mod server;
 mod status;
+mod trials;
 
 use std::sync::Arc;
 
@@ -52,6 +53,8 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
         .routes(routes!(calls::show_floor_request))
         .routes(routes!(calls::split))
         .routes(routes!(calls::merge))
+        .routes(routes!(trials::press))
+        .routes(routes!(trials::commission))
         .routes(routes!(events::trace))
         .route_layer(middleware::from_fn_with_state(node.clone(), redirect::to_owner))
         .routes(routes!(events::events))

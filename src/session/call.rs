@@ -9,15 +9,13 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use super::leg::{MAX_TYPE, MAX_URI};
+use super::leg::{MAX_TYPE, MAX_URI, TIMER_MS};
 use super::{ByName, Invalid, LegKind, LegSpec, by_name};
 use crate::floor::{CallType, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Role, Settings, Timers};
 
 const MAX_ID: usize = 255;
 /// The most that `limits.participants` may be.
 pub const MAX_PARTICIPANTS: usize = 100_000;
-/// No timer is so short that it could keep a core busy, nor longer than a day.
-const TIMER_MS: std::ops::RangeInclusive<u32> = 10..=86_400_000;
 
 /// A call. An answer repeats the request and adds the read-only keys, which a request may carry to no effect.
 #[skip_serializing_none]

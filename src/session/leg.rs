@@ -1,6 +1,7 @@
 //! One leg of a call.
 
 use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -17,6 +18,8 @@ use crate::wire::{Dialect, FieldIds, TrackInfoLength, sdp};
 pub(super) const MAX_URI: usize = 255;
 pub(super) const MAX_TYPE: usize = 64;
 const MAX_PARTNER: usize = 64;
+/// No timer is so short that it could keep a core busy, nor longer than a day.
+pub(super) const TIMER_MS: RangeInclusive<u32> = 10..=86_400_000;
 
 /// A peer of a call: a participant, the controller or the bearer.
 #[skip_serializing_none]
@@ -54,6 +57,9 @@ pub struct LegSpec {
     /// The relay's end of the leg. In a request, it fixes the ports.
     #[serde(default, deserialize_with = "by_name")]
     pub relay: Option<Box<RelayEnd>>,
+    /// The profile from which the leg takes the keys that it lacks.
+    #[schema(min_length = 1, max_length = 64)]
+    pub profile: Option<Arc<str>>,
 
     /// Whether a participant can be queued. Default false.
     pub queueing: Option<bool>,
@@ -95,6 +101,9 @@ pub struct LegSpec {
     /// Whether the controller keeps one floor state for all our users, so that they have to take turns before it. Left
     /// out, the relay finds that out from its answers.
     pub aggregate: Option<bool>,
+    /// The controller is polled this often while nobody talks or asks, so that a dead link shows. Off by default.
+    #[schema(minimum = 10, maximum = 86_400_000)]
+    pub heartbeat_ms: Option<u32>,
 
     /// The bearer's TMGI: 3 or 6 octets in hexadecimal. With it, the group is mapped to the bearer while people talk.
     pub tmgi: Option<Arc<str>>,
@@ -184,8 +193,7 @@ impl LegSpec {
             Invalid::unless(self.user.is_some(), "user", "is required")?;
         }
         Invalid::unless_text("user", self.user.as_deref(), MAX_URI)?;
-        Invalid::unless_text("type", self.participant_type.as_deref(), MAX_TYPE)?;
-        Invalid::unless_text("partner", self.partner.as_deref(), MAX_PARTNER)?;
+        self.check_options(kind)?;
 
         if kind == LegKind::Bearer {
             Invalid::unless(
@@ -228,6 +236,14 @@ impl LegSpec {
             let is_free = floor != 0 && floor != media && floor != media + 1;
             Invalid::unless(is_free, "relay.floor", "needs a port other than 0, the media port and the one after it")?;
         }
+        Ok(())
+    }
+
+    /// Checks the keys that a profile may have too.
+    pub(super) fn check_options(&self, kind: LegKind) -> Result<(), Invalid> {
+        Invalid::unless_text("type", self.participant_type.as_deref(), MAX_TYPE)?;
+        Invalid::unless_text("partner", self.partner.as_deref(), MAX_PARTNER)?;
+        Invalid::unless_within("heartbeat_ms", self.heartbeat_ms, TIMER_MS)?;
         let omitted = self.omit_fields.as_deref().unwrap_or_default();
         Invalid::unless(omitted.len() <= 256, "omit_fields", "lists more IDs than there are")?;
         let omits_track_info = omitted.iter().any(|&field| id::current(field) == id::TRACK_INFO);
@@ -285,6 +301,7 @@ impl LegSpec {
             ("partner", self.partner.is_some(), Controller),
             ("send_user_id", self.send_user_id.is_some(), Controller),
             ("aggregate", self.aggregate.is_some(), Controller),
+            ("heartbeat_ms", self.heartbeat_ms.is_some(), Controller),
             ("tmgi", self.tmgi.is_some(), Bearer),
             ("control", self.control.is_some(), Bearer),
             ("control_srtcp", self.control_srtcp.is_some(), Bearer),

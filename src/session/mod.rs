@@ -7,10 +7,12 @@ mod invalid;
 mod kept;
 mod leg;
 mod negotiation;
+mod profiles;
 mod srtcp;
 pub mod text;
 
 pub use self::kept::KeptLeg;
+pub use self::profiles::Profiles;
 pub use by_name::{ByName, by_name};
 pub use call::{CallSpec, MAX_PARTICIPANTS, QueueEntry, TalkerEntry, check_id};
 #[cfg(any(test, fuzzing))]

@@ -254,6 +254,17 @@ impl Message {
         self.number(id::FLOOR_INDICATOR).is_some_and(|bits| bits & bit != 0)
     }
 
+    /// How its sender counts the length of Track Info, if it has one.
+    pub(crate) fn track_info_length(&self) -> Option<TrackInfoLength> {
+        let field = &self.as_bytes()[self.track_info_span()?.whole];
+        TrackInfoLength::Full.preference().into_iter().find(|reading| reading.length_of(field) == Some(field[1]))
+    }
+
+    /// Whether a field has its ID of the first Rel-13 versions.
+    pub(crate) fn has_early_ids(&self) -> bool {
+        self.spans().any(|span| span.id != id::current(span.id))
+    }
+
     pub(super) fn spans(&self) -> impl Iterator<Item = Span> + '_ {
         let at = |start: usize| match (self.bytes.get(start), self.track_info_size) {
             (Some(&field_id), Some(size)) if id::current(field_id) == id::TRACK_INFO => {

@@ -187,6 +187,14 @@ impl Worker {
         result
     }
 
+    pub(super) fn with_media<T>(&mut self, key: usize, act: impl FnOnce(&mut MediaPlane) -> T) -> T {
+        let Self { calls, step, resources, .. } = self;
+        step.now = Instant::now();
+        let result = act(&mut MediaPlane { call: &mut calls[key].call, step, resources });
+        self.settle(key);
+        result
+    }
+
     /// Carries out the step, sets the call's alarm, and puts it in line for the store.
     fn settle(&mut self, key: usize) {
         let Slot { call, alarm, is_unsaved, .. } = &mut *self.calls[key];

@@ -128,7 +128,12 @@ impl FloorPlane<'_> {
         if !is_within_rate && !self.call.floor.is_first_release(leg, message) {
             return Err(Discard::RateLimited);
         }
-        self.call.active = self.step.now;
+        if self.call.floor.is_a_sign_of_life(leg, message) {
+            self.call.active = self.step.now;
+        }
+        if self.call.trial.as_ref().is_some_and(|trial| trial.on_received(leg, message)) {
+            self.call.end_trial(self.step);
+        }
         self.call.floor.on_message(leg, message.clone(), self.step)
     }
 

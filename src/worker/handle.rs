@@ -102,6 +102,12 @@ impl CallHandle {
         self.worker.ask(move |worker| worker.with_call(key, act)).await
     }
 
+    /// Sends one packet of a test participant's speech. Says whether that may talk.
+    pub async fn say(&self, tester: Leg, packet: Vec<u8>) -> bool {
+        let key = self.key;
+        self.worker.ask(move |worker| worker.with_media(key, |media| media.say(tester, packet).is_ok())).await
+    }
+
     /// Stops the call without ending it. Returns what stores its floor as it stands.
     pub async fn suspend(self) -> (impl FnOnce(&mut Changes), DormantCall) {
         let key = self.key;

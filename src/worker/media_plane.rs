@@ -53,6 +53,16 @@ impl MediaPlane<'_> {
         }
     }
 
+    /// Sends a test participant's speech, under the call's payload type.
+    pub fn say(&mut self, tester: Leg, mut datagram: Vec<u8>) -> Result<(), Discard> {
+        let packet = Packet::parse(&datagram).ok_or(Discard::Malformed)?;
+        let route = self.call.floor.on_media(tester, packet, self.step)?;
+        datagram[1] = self.call.peers.common_payload_type.unwrap_or(datagram[1]);
+        let (datagram, plane) = (datagram.into(), Plane::Media);
+        self.forward(&Routed { datagram, spared: None, plane, may_be_renumbered: true, is_other_format: false, route });
+        Ok(())
+    }
+
     fn pass_on(&mut self, reader: usize, socket: Plane, inbox: &Inbox) {
         for (arrival, datagram) in inbox.iter() {
             match self.route(reader, socket, arrival.from, datagram) {

@@ -14,10 +14,12 @@ mod running;
 mod saving;
 mod subchannels;
 mod trace;
+mod trial;
 
 pub use self::events::CallEvent;
 pub use self::handle::{CallHandle, DormantCall, WorkerHandle};
 pub use self::resources::Shared;
-pub use self::running::{Identity, Setup};
+pub use self::running::{Identity, RunningCall, Setup};
 pub use self::subchannels::Subchannels;
 pub use self::trace::TracedPacket;
+pub use self::trial::{Seen, Trial, Writing};

@@ -28,6 +28,7 @@ struct Outgoing {
 /// Sends a step's messages, then passes its notes on.
 pub fn flush(call: &mut RunningCall, step: &mut Step, resources: &mut Resources) {
     resources.outgoing.clear();
+    call.trial.iter().for_each(|trial| trial.on_sent(&step.messages));
     let mut outgoing = Vec::with_capacity(step.messages.len());
     step.mappings.drain(..).for_each(|mapping| _ = write_mapping(call, mapping, &mut outgoing, resources));
     outgoing.extend(step.messages.drain(..).filter_map(|(leg, message)| write(call, leg, &message, resources)));
@@ -53,7 +54,9 @@ fn write(call: &RunningCall, leg: Leg, message: &Message, resources: &mut Resour
     let peer = call.peers.get(leg)?;
     let (_, to) = peer.destination(Plane::Floor)?;
     let start = resources.outgoing.len();
-    peer.placed.dialect().write(message, &mut resources.outgoing);
+    let mut dialect = peer.placed.dialect();
+    call.trial.iter().for_each(|trial| trial.adapt(leg, &mut dialect));
+    dialect.write(message, &mut resources.outgoing);
     let sealed = seal(call, peer, (to, peer.protection.as_deref()), start, resources)?;
     Some(Outgoing { kind: Some(message.kind()), ..sealed })
 }

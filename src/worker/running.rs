@@ -11,6 +11,7 @@ use super::audiences::Audiences;
 use super::gauges::Gauges;
 use super::subchannels::Subchannels;
 use super::trace::Tap;
+use super::trial::Trial;
 use crate::floor::{Call, Leg, Reference, Role, Settings, Step};
 use crate::metrics::PartnerMetrics;
 use crate::store::Order;
@@ -53,6 +54,7 @@ pub struct RunningCall {
     pub(super) active: Instant,
     idle_limit: Option<Duration>,
     pub tap: Tap,
+    pub(super) trial: Option<Box<Trial>>,
 }
 
 impl RunningCall {
@@ -78,11 +80,21 @@ impl RunningCall {
             active: now,
             idle_limit: setup.idle_limit,
             tap: Tap::default(),
+            trial: None,
         }
     }
 
     pub fn floor(&self) -> &Call {
         &self.floor
+    }
+
+    /// Where test participants come and go. The call has one trial at a time.
+    pub fn trial(&mut self) -> (&mut Option<Box<Trial>>, &mut Call) {
+        (&mut self.trial, &mut self.floor)
+    }
+
+    pub fn end_trial(&mut self, step: &mut Step) {
+        self.trial.take().into_iter().for_each(|trial| trial.end(&mut self.floor, step));
     }
 
     /// Whether it has been silent for longer than it may be.
@@ -92,6 +104,7 @@ impl RunningCall {
 
     /// Brings the call in line with a new set-up, as one change.
     pub fn set_up(&mut self, setup: Setup, step: &mut Step) {
+        self.end_trial(step);
         let staying: HashSet<Leg> = setup.legs.iter().map(|placed| placed.leg).collect();
         let mut leaving: Vec<Leg> = self.peers.iter().map(|peer| peer.placed.leg).collect();
         leaving.retain(|leg| !staying.contains(leg));
@@ -124,6 +137,9 @@ impl RunningCall {
     pub fn join(&mut self, placed: Arc<PlacedLeg>, step: &mut Step) {
         self.active = step.now;
         self.peers.reopen(placed.leg, step.now);
+        if placed.requests().is_some() && self.trial.as_ref().is_some_and(|trial| trial.gives_way()) {
+            self.end_trial(step);
+        }
         if self.attach(&placed, step) {
             self.make_implicit_request(&placed, step);
             self.take_current_speakers(&[placed], step);
@@ -191,6 +207,7 @@ impl RunningCall {
 
     pub fn split(&mut self, order: Order, step: &mut Step) {
         (self.order, self.active) = (order, step.now);
+        self.end_trial(step);
         self.floor.split(step);
     }
 

@@ -72,7 +72,10 @@ pub fn on_floor_request(server: &mut Server, request: Request) {
         }
         return;
     }
-    if group.settings.broadcast && !group.initiator.admission(&group.roster)(&request) {
+    if group.settings.broadcast
+        && group.queue.get(&path).is_none()
+        && !group.initiator.admission(&group.roster)(&request)
+    {
         return group.deny(request, deny::RECEIVE_ONLY, step);
     }
     let has_to_wait = !general::has_room(group) && !group.settings.audio_cut_in;

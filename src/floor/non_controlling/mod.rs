@@ -18,6 +18,7 @@ mod announcements;
 mod answers;
 mod caution;
 mod expected;
+mod heartbeat;
 mod participant_interface;
 mod partner;
 mod questions;
@@ -34,6 +35,7 @@ use std::time::Instant;
 use self::addressee::Addressee;
 use self::announcements::Backlog;
 use self::expected::Expected;
+use self::heartbeat::Heartbeat;
 use self::participant_interface::ParticipantInterface;
 pub use self::rejoin::{Heard, Rejoin};
 use self::releases::Debt;
@@ -61,6 +63,7 @@ pub struct NonControlling {
     answers_due: Expected,
     backlog: Backlog,
     watch: Watch,
+    heartbeat: Heartbeat,
 }
 
 impl NonControlling {
@@ -210,7 +213,8 @@ impl Relay<'_> {
         if self.is_aggregating() {
             aggregate::take_turns(self);
         }
-        if self.uplink.finds_partner_lost(self.group, self.step) {
+        let has_no_pulse = heartbeat::beat(self);
+        if self.uplink.finds_partner_lost(has_no_pulse, self.group, self.step) {
             return true;
         }
         caution::pay_debts(self.uplink, self.group, false, self.step);

@@ -133,10 +133,10 @@ impl Uplink {
     }
 
     /// Says whether the call is to split for it.
-    pub(super) fn finds_partner_lost(&mut self, group: &mut Group, step: &mut Step) -> bool {
+    pub(super) fn finds_partner_lost(&mut self, has_no_pulse: bool, group: &mut Group, step: &mut Step) -> bool {
         let timeout = millis(group.settings.partner_timeout_ms);
         let since = group.requests_mut().filter_map(|request| request.stage.asking_since()).min();
-        let is_overdue = since.is_some_and(|since| step.is_due(self.partner.loss_at(since, timeout)));
+        let is_overdue = has_no_pulse || since.is_some_and(|since| step.is_due(self.partner.loss_at(since, timeout)));
         if is_overdue {
             self.partner.on_lost(step);
         } else if self.partner.is_lost() {
@@ -242,7 +242,7 @@ impl Uplink {
     }
 
     /// The poll: a Floor Queue Position Request under the call's own reference. Many servers never answer it.
-    pub(super) fn poll(&mut self, group: &Group, step: &mut Step) {
+    pub fn poll(&mut self, group: &Group, step: &mut Step) {
         let sender = Sender::own(self.reference, group.author.ssrc, &group.settings);
         step.send(Leg::Controller, sender.says(Kind::FloorQueuePositionRequest));
         self.questions.on_asked(sender, false, step.now);

@@ -5,6 +5,7 @@ mod bearer;
 mod call_types;
 mod controlling;
 mod emergencies;
+mod heartbeat;
 mod impostors;
 mod media;
 mod non_controlling;

@@ -42,6 +42,7 @@ struct_form! {
         srtcp: Option<Box<SrtcpV1>>,
         protect_rtcp: Option<bool>,
         relay: Option<Box<RelayEndV1>>,
+        profile: Option<Arc<str>>,
         queueing: Option<bool>,
         max_priority: Option<u8>,
         #[serde(rename = "type")]
@@ -59,6 +60,7 @@ struct_form! {
         partner: Option<Arc<str>>,
         send_user_id: Option<bool>,
         aggregate: Option<bool>,
+        heartbeat_ms: Option<u32>,
         tmgi: Option<Arc<str>>,
         control: Option<SocketAddr>,
         control_srtcp: Option<Box<SrtcpV1>>,

@@ -103,6 +103,7 @@ impl Parties {
             settings.bearer = Bearer { needs_mapping: rng.random(), ..scene::BEARER };
             settings.timers.t15_ms = *[1000, 30_000].choose(rng).unwrap();
         }
+        settings.heartbeat_ms = *[None, None, Some(2000)].choose(rng).unwrap();
         let is_plain = !settings.dual_floor && settings.max_talkers == 1;
         (settings.aggregate, settings.upstream_ssrc) = match self.stranger.as_ref().filter(|_| node == 0) {
             Some(server) => (rng.random_bool(0.5).then_some(true), server.make.floor_ssrc()),

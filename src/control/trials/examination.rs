@@ -1,0 +1,217 @@
+//! Finding out how a partner's server behaves, by asking it for the floor in several ways.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
+use tokio::time::{Instant, timeout};
+use utoipa::ToSchema;
+
+use super::findings::{Granting, Observations, Poll, Report, SecondUser, Ssrc};
+use super::testers::{Terms, Tester, Testers, unless};
+use crate::control::calls::Calls;
+use crate::control::error::Error;
+use crate::floor::{Call, Role, Step};
+use crate::wire::codes::indicator;
+use crate::wire::{FieldIds, Kind, Message, TrackInfoLength};
+use crate::worker::{Seen, Trial, Writing};
+
+const TIME_LIMIT: Duration = Duration::from_secs(55);
+/// How long an answer is waited for, until the link has shown how fast it is.
+const FIRST_PATIENCE: Duration = Duration::from_secs(2);
+const LEAST_PATIENCE: Duration = Duration::from_millis(500);
+/// How long a tester waits in the queue behind people, where it was told to go on.
+const QUEUE_PATIENCE: Duration = Duration::from_secs(15);
+
+#[skip_serializing_none]
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Commission {
+    /// The test participants' MCPTT ID, if the partner needs one that it knows.
+    #[schema(min_length = 1, max_length = 255)]
+    pub user: Option<String>,
+    /// Go on although people talk or wait. A server that cannot tell our users apart may cut them off.
+    pub force: bool,
+}
+
+pub async fn commission(
+    calls: &Calls,
+    call: &str,
+    Commission { user, force }: Commission,
+    abandoned: impl Future<Output = ()>,
+) -> Result<Report, Error> {
+    let leg = calls.lock(call).await?.existing()?.call.legs.controller().map(|controller| controller.dialect());
+    let objection = move |floor: &Call, step: &Step| match floor.role() {
+        Role::Controlling => Some("the call has no controller to examine, or has split from it"),
+        _ if floor.is_busy(step.now) && !force => Some("people talk or wait on this call; `force` goes on regardless"),
+        _ => None,
+    };
+    let terms = Terms { user: user.as_deref(), can_queue: true, gives_way: !force };
+    let (mut testers, leg) = (Testers::join((calls, call), 2, terms, objection).await?, leg.unwrap_or_default());
+    let own = Writing { track_info_length: leg.track_info_length, field_ids: leg.field_ids };
+    let mut examination = Examination { testers: &mut testers, force, patience: FIRST_PATIENCE };
+    let result = timeout(TIME_LIMIT, unless(abandoned, examination.run(own, leg.floor_ssrc))).await;
+    testers.leave().await;
+    let too_slow = |_| Error::Conflict("the floor was not free for long enough to examine the server".into());
+    Ok(result.map_err(too_slow)??.report())
+}
+
+struct Examination<'a, 'b> {
+    testers: &'a mut Testers<'b>,
+    force: bool,
+    patience: Duration,
+}
+
+impl Examination<'_, '_> {
+    async fn run(&mut self, own: Writing, floor_ssrc: Option<u32>) -> Result<Observations, Error> {
+        self.testers.act(|trial, floor, step| trial.examine(floor, step)).await?;
+        // Another dialect looks malformed to most servers, so it is tried only on one that has not answered.
+        let (first, mut tries) = (self.testers.first, writings(own));
+        let (mut writing, mut answer, round_trip) = loop {
+            let Some(writing) = tries.next() else { return Ok(Observations::Silence) };
+            self.write(writing).await?;
+            let began = Instant::now();
+            if let Some(answer) = self.ask(first).await? {
+                break (writing, answer, began.elapsed());
+            }
+        };
+        self.patience = (3 * round_trip).clamp(LEAST_PATIENCE, FIRST_PATIENCE);
+        if answer.kind() == Kind::FloorQueuePositionInfo && self.force {
+            answer = self.next(QUEUE_PATIENCE, is(Kind::FloorGranted)).await?.unwrap_or(answer);
+        }
+        if answer.kind() != Kind::FloorGranted {
+            return Ok(Observations::Refusal { round_trip, answer });
+        }
+        let acknowledges = self.release(first).await?;
+
+        let (grant, field_ids) = (answer, writing.field_ids);
+        let echo = grant.track_info_length().filter(|_| first.is_named_in(&grant));
+        writing.track_info_length = echo.unwrap_or(writing.track_info_length);
+        writing.field_ids = if grant.has_early_ids() { FieldIds::Early } else { field_ids };
+        self.write(writing).await?;
+
+        let ssrc = match floor_ssrc {
+            Some(given) => Ssrc::Given(given),
+            None if self.take_and_release(self.testers.second).await? => Ssrc::Any,
+            None => Ssrc::OnlyTheFirst(first.ssrc),
+        };
+        let (poll, has_floor) = self.poll_and_take_the_floor().await?;
+        let second_user = match ssrc {
+            Ssrc::Given(_) | Ssrc::Any if has_floor => self.ask_as_a_second_user().await?,
+            _ => SecondUser::NotTried,
+        };
+        let says_it_queues = grant.indicates(indicator::QUEUEING);
+        let echoes = echo.is_some();
+        let seen = Granting { round_trip, writing, echoes, acknowledges, ssrc, poll, second_user, says_it_queues };
+        Ok(Observations::Grant(seen))
+    }
+
+    async fn poll_and_take_the_floor(&mut self) -> Result<(Poll, bool), Error> {
+        self.testers.forget();
+        self.testers.act(|_, floor, step| floor.poll(step)).await?;
+        let is_answer = |message: &Message| is(Kind::FloorQueuePositionInfo)(message) || message.track_info().is_some();
+        let is_answered = self.next(self.patience, is_answer).await?.is_some();
+        let poll = match self.ask(self.testers.first).await?.map(|answer| answer.kind()) {
+            Some(Kind::FloorDeny) => return Ok((Poll::BlocksTheFloor, false)),
+            verdict if is_answered => (Poll::Answered, verdict == Some(Kind::FloorGranted)),
+            verdict => (Poll::Ignored, verdict == Some(Kind::FloorGranted)),
+        };
+        Ok(poll)
+    }
+
+    /// The first tester has the floor.
+    async fn ask_as_a_second_user(&mut self) -> Result<SecondUser, Error> {
+        let Testers { first, second, .. } = *self.testers;
+        let Some(answer) = self.ask(second).await? else { return Ok(SecondUser::Ignored) };
+        let is_named = second.is_named_in(&answer);
+        match answer.kind() {
+            Kind::FloorGranted if is_named && answer.indicates(indicator::MULTI_TALKER) => {
+                return Ok(SecondUser::TalksToo);
+            }
+            Kind::FloorGranted => return Ok(SecondUser::TakenForTheFirst),
+            Kind::FloorDeny => return Ok(SecondUser::Denied { is_named }),
+            _ if !is_named => return Ok(SecondUser::QueuedNamelessly),
+            _ => {}
+        }
+        self.testers.send(second, second.release()).await?;
+        let ends_the_burst = |message: &Message| matches!(message.kind(), Kind::FloorIdle | Kind::FloorRevoke);
+        if self.next(self.patience, ends_the_burst).await?.is_some() {
+            return Ok(SecondUser::EndsTheFirstsBurst);
+        }
+        self.ask(second).await?;
+        self.testers.send(first, first.release()).await?;
+        let grant = self.next(self.patience, is(Kind::FloorGranted)).await?;
+        Ok(if grant.is_some_and(|it| second.is_named_in(&it)) {
+            SecondUser::Queued
+        } else {
+            SecondUser::QueuedNamelessly
+        })
+    }
+
+    async fn write(&self, writing: Writing) -> Result<(), Error> {
+        self.testers.act(move |trial, _, _| trial.writing = Some(writing)).await
+    }
+
+    /// The server's answer to a Floor Request.
+    async fn ask(&mut self, tester: Tester) -> Result<Option<Message>, Error> {
+        if !self.force && self.testers.act(|_, floor, step| floor.remote_user_talks(step.now)).await? {
+            return Err(Error::Conflict("the test has given way: one of the partner's users talks".into()));
+        }
+        self.testers.send(tester, tester.request()).await?;
+        let is_answer = |message: &Message| {
+            matches!(message.kind(), Kind::FloorGranted | Kind::FloorDeny | Kind::FloorQueuePositionInfo)
+                && (message.track_info().is_none() || tester.is_named_in(message))
+        };
+        self.next(self.patience, is_answer).await
+    }
+
+    /// Says whether the server acknowledges the Floor Release. All else that follows from it has come by then.
+    async fn release(&mut self, tester: Tester) -> Result<bool, Error> {
+        self.testers.send(tester, tester.release().with_ack(true)).await?;
+        let is_acknowledged = self.next(self.patience, is(Kind::FloorAck)).await?.is_some();
+        if is_acknowledged {
+            self.next(self.patience / 5, |_| false).await?;
+        }
+        Ok(is_acknowledged)
+    }
+
+    /// Says whether it was granted.
+    async fn take_and_release(&mut self, tester: Tester) -> Result<bool, Error> {
+        let is_granted = self.ask(tester).await?.as_ref().is_some_and(is(Kind::FloorGranted));
+        if is_granted { self.release(tester).await.map(drop) } else { self.withdraw(tester).await }?;
+        Ok(is_granted)
+    }
+
+    /// Gives a request up as cautiously as the call would for any user: a stray Floor Release can do harm.
+    async fn withdraw(&mut self, tester: Tester) -> Result<(), Error> {
+        let withdraw = move |trial: &mut Trial, floor: &mut Call, step: &mut Step| {
+            trial.stop_examining(floor, step);
+            let _ = floor.on_message(tester.leg(), tester.release(), step);
+        };
+        self.testers.act(withdraw).await?;
+        self.next(self.patience, |_| false).await?;
+        self.testers.act(|trial, floor, step| trial.examine(floor, step)).await
+    }
+
+    /// The next message from the controller that is `wanted`.
+    async fn next(&mut self, patience: Duration, wanted: impl Fn(&Message) -> bool) -> Result<Option<Message>, Error> {
+        let pick = |seen| match seen {
+            Seen::FromController(message) if wanted(&message) => Some(message),
+            _ => None,
+        };
+        self.testers.wait_for(patience, pick).await
+    }
+}
+
+fn is(kind: Kind) -> impl Fn(&Message) -> bool {
+    move |message| message.kind() == kind
+}
+
+/// The leg's own first.
+fn writings(own: Writing) -> impl Iterator<Item = Writing> {
+    let lengths = [TrackInfoLength::Full, TrackInfoLength::Unpadded, TrackInfoLength::Short];
+    let all = [FieldIds::Standard, FieldIds::Early]
+        .into_iter()
+        .flat_map(move |field_ids| lengths.map(|track_info_length| Writing { track_info_length, field_ids }));
+    std::iter::once(own).chain(all.filter(move |other| *other != own))
+}
