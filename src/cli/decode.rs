@@ -18,7 +18,7 @@ use crate::wire::{Field, Malformed, Message, TrackInfoLength, parse_datagram};
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("input").required(true))]
 pub struct Args {
-    /// A pcap or pcapng file, plain or gzipped, or `-` for standard input
+    /// A pcap or pcapng file, plain or compressed with gzip, zstd or lz4, or `-` for standard input
     #[arg(group = "input")]
     capture: Option<PathBuf>,
     /// One UDP payload in hex; spaces, colons and `0x` are ignored

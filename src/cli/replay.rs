@@ -13,6 +13,7 @@ use tokio::net::TcpStream;
 
 use super::target::Target;
 use crate::http::embedded::Embedded;
+use crate::tools::capture;
 use crate::tools::replay::{Controller, Options, Programme, Report};
 
 const MAX_TIME: Duration = Duration::from_secs(366 * 86_400);
@@ -21,7 +22,7 @@ const CONNECT_PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A pcap or pcapng file, plain or gzipped, or `-` for standard input
+    /// A pcap or pcapng file, plain or compressed with gzip, zstd or lz4, or `-` for standard input
     capture: PathBuf,
     #[command(flatten)]
     target: Target,
@@ -34,6 +35,9 @@ pub struct Args {
     /// Loop for this long, such as 90s, 10m or 8h [default: play once]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     duration: Option<Duration>,
+    /// Shorten each recorded silence, in which no call sends anything, to this
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = parse_time)]
+    max_silence: Duration,
     /// Who answers the participants
     #[arg(long, value_enum, default_value_t = Controller::Own)]
     controller: Controller,
@@ -52,7 +56,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let programme = Programme::read(&args.capture, args.controller)?;
+    let (name, input) = capture::open(&args.capture)?;
+    let programme = Programme::read(&name, input, args.controller, args.max_silence)?;
     for warning in &programme.warnings {
         writeln!(io::stderr(), "warning: {warning}")?;
     }

@@ -12,9 +12,16 @@ use tempfile::{NamedTempFile, TempPath};
 
 pub const SAMPLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/samples/demo.pcapng");
 
+pub fn udp(from: &str, to: &str, payload: &[u8]) -> Vec<u8> {
+    let [from, to] = [from, to].map(|address| address.parse::<SocketAddrV4>().unwrap());
+    let (ip, mut packet) = (PacketBuilder::ipv4(from.ip().octets(), to.ip().octets(), 64), Vec::new());
+    ip.udp(from.port(), to.port()).write(&mut packet, payload).unwrap();
+    packet
+}
+
 /// IP packets with their times, in any order.
 #[derive(Default)]
-pub struct Capture(Vec<(Duration, Vec<u8>)>);
+pub struct Capture(pub Vec<(Duration, Vec<u8>)>);
 
 impl Capture {
     /// The sample, as a tap on one side of the relay would have seen it.
@@ -37,23 +44,25 @@ impl Capture {
     }
 
     pub fn add(&mut self, ms: u32, from: &str, to: &str, payload: &[u8]) {
-        let [from, to] = [from, to].map(|address| address.parse::<SocketAddrV4>().unwrap());
-        let (ip, mut packet) = (PacketBuilder::ipv4(from.ip().octets(), to.ip().octets(), 64), Vec::new());
-        ip.udp(from.port(), to.port()).write(&mut packet, payload).unwrap();
-        self.0.push((Duration::from_millis(ms.into()), packet));
+        self.0.push((Duration::from_millis(ms.into()), udp(from, to, payload)));
     }
 
     /// Adds RTP packets, 20 ms apart.
     pub fn speak(&mut self, ms: u32, from: &str, to: &str, ssrc: u32, packets: u32) {
         for number in 0..packets {
-            let words = [0x8060_0000 + number, 16 * (ms + 20 * number), ssrc, number];
+            let words = [0x8060_0000 + number, (ms + 20 * number).wrapping_mul(16), ssrc, number];
             self.add(ms + 20 * number, from, to, &words.map(u32::to_be_bytes).concat());
         }
     }
 
     pub fn save(self) -> TempPath {
+        self.save_as(DataLink::RAW)
+    }
+
+    /// For packets that have this link's header.
+    pub fn save_as(self, datalink: DataLink) -> TempPath {
         let file = NamedTempFile::new().unwrap();
-        let header = PcapHeader { datalink: DataLink::RAW, ..PcapHeader::default() };
+        let header = PcapHeader { datalink, ..PcapHeader::default() };
         let mut writer = PcapWriter::with_header(file.as_file(), header).unwrap();
         for (time, packet) in self.0 {
             let (ts_sec, ts_frac, length) = (time.as_secs() as u32, time.subsec_micros(), packet.len() as u32);

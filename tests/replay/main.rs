@@ -2,7 +2,9 @@
 
 mod babble;
 mod captures;
+mod duplicates;
 mod saboteur;
+mod silences;
 #[path = "../support/mod.rs"]
 mod support;
 

@@ -50,6 +50,11 @@ pub(super) fn names_floor_control(mut rest: &[u8]) -> bool {
     }
 }
 
+/// Whether the header of a floor message stands anywhere in these octets.
+pub(super) fn hides_floor_control(octets: &[u8]) -> bool {
+    octets.windows(CLEAR + NAME.len()).any(|header| header[1] == APP && header[0] >> 6 == 2 && header.ends_with(NAME))
+}
+
 fn rtcp_size(packet: &[u8]) -> Option<usize> {
     match *packet {
         [0x80..=0xBF, 192..=223, high, low, ..] => Some(4 * (usize::from(u16::from_be_bytes([high, low])) + 1)),

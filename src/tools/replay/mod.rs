@@ -1,11 +1,12 @@
 //! Turning a capture into load, and checking what comes back.
 //!
-//! A capture becomes a [`recording`], in which [`cast`] finds the calls and [`voices`] whose speech is whose. Each call
-//! becomes a [`script`]. A [`player`] plays one copy of it: a [`forecast`] says what each packet must cause, and the
-//! [`ledger`] holds that against what arrives.
+//! A capture becomes a [`recording`] without [`duplicates`], in which [`cast`] finds the calls and [`voices`] whose
+//! speech is whose. Each call becomes a [`script`], with any long [`silence`] shortened. A [`player`] plays one copy of
+//! it: a [`forecast`] says what each packet must cause, and the [`ledger`] holds that against what arrives.
 
 mod calls;
 mod cast;
+mod duplicates;
 mod engine;
 mod forecast;
 mod ledger;
@@ -14,11 +15,11 @@ mod player;
 mod recording;
 mod report;
 mod script;
+mod silence;
 mod voices;
 
 use std::io::{self, Write};
 use std::net::IpAddr;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -32,7 +33,7 @@ use self::report::Load;
 pub use self::report::Report;
 use self::script::Script;
 use crate::http::client::Client;
-use crate::tools::capture::count;
+use crate::tools::capture::{Input, count};
 
 /// Who answers the participants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
@@ -62,17 +63,21 @@ pub struct Options {
 pub struct Programme {
     controller: Controller,
     scripts: Vec<Arc<Script>>,
-    /// The time from one pass to the next, as recorded.
+    /// The time from one pass to the next, at speed 1.
     period: Duration,
+    /// The silence that is left out of each pass.
+    skipped: Duration,
     pub warnings: Vec<String>,
 }
 
 /// The pause between two passes.
 const INTERVAL: Duration = Duration::from_millis(100);
+const MAX_PASS: Duration = Duration::from_secs(7 * 86_400);
 
 impl Programme {
-    pub fn read(path: &Path, controller: Controller) -> Result<Self> {
-        let recording = recording::read(path)?;
+    /// `name` is what errors call the capture.
+    pub fn read(name: &str, input: Input, controller: Controller, max_silence: Duration) -> Result<Self> {
+        let recording = recording::read(name, input)?;
         let mut warnings = recording.warnings;
         let mut scenes = cast::find(recording.messages, &recording.streams)?;
         let strays = voices::assign(&recording.streams, &mut scenes);
@@ -91,14 +96,14 @@ impl Programme {
         let has_server = controller == Controller::Own || scripts.iter().any(|script| script.has_far_end());
         ensure!(has_server, "the capture holds nothing from a floor control server; use `--controller own`");
 
-        let first = scripts.iter().map(|script| script.cues[0].at).min().unwrap_or_default();
-        let mut last = Duration::ZERO;
-        for cue in scripts.iter_mut().flat_map(|script| &mut script.cues) {
-            cue.at -= first;
-            last = last.max(cue.at);
+        let skipped = silence::shorten(&mut scripts, max_silence);
+        if !skipped.time.is_zero() {
+            warnings.push(skipped.to_string());
         }
+        let last = scripts.iter().flat_map(|script| &script.cues).map(|cue| cue.at).max().unwrap_or_default();
+        ensure!(last <= MAX_PASS, "the capture would play for over 7 days; lower `--max-silence`, or cut a part out");
         let scripts = scripts.into_iter().map(Arc::new).collect();
-        Ok(Self { controller, scripts, period: last + INTERVAL, warnings })
+        Ok(Self { controller, scripts, period: last + INTERVAL, skipped: skipped.time, warnings })
     }
 
     /// Creates the calls, plays them until they end or `stop` is set, and removes them again whatever happened.
@@ -132,6 +137,7 @@ impl Programme {
             controller: self.controller,
             speed: options.speed,
             speed_asked: asked,
+            skipped_seconds: self.skipped.as_millis() as f64 / 1000.0,
         };
         tokio::task::spawn_blocking(move || {
             let (tally, elapsed) = engine::run(players, self.period, &options, &stop)?;

@@ -1,15 +1,16 @@
 //! The floor messages and the speech of a capture, in memory.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
-use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use indexmap::IndexMap;
 
-use crate::tools::capture::{self, Content, count};
+use super::duplicates;
+use crate::tools::capture::{self, Content, Input, Passage, count};
 use crate::wire::rtp::Packet;
 use crate::wire::{MAX_DATAGRAM, Message};
 
@@ -17,14 +18,13 @@ use crate::wire::{MAX_DATAGRAM, Message};
 const MAX_OCTETS: usize = 512 << 20;
 const OVERHEAD: usize = 256;
 const MAX_STREAMS: usize = 20_000;
-const MAX_SPAN: Duration = Duration::from_secs(7 * 86_400);
 /// Leaves room for the Track Info and the User ID that a relay adds.
 const MAX_MESSAGE: usize = MAX_DATAGRAM - 512;
 /// An RTP packet that is seen again within this time is on a further hop, or on its way to a further listener.
 const COPY_WINDOW: Duration = Duration::from_secs(2);
 
 pub struct Recording {
-    /// In order of time.
+    /// In order of time, each once.
     pub messages: Vec<Sighting>,
     pub streams: Vec<Stream>,
     pub warnings: Vec<String>,
@@ -35,6 +35,11 @@ pub struct Sighting {
     pub from: SocketAddr,
     pub to: SocketAddr,
     pub message: Message,
+    /// Its place among the file's messages.
+    pub order: usize,
+    pub passage: Passage,
+    /// Of its whole datagram, and its place in that.
+    pub digest: u64,
 }
 
 /// The RTP packets of one source, on the hop where they were first seen.
@@ -46,18 +51,20 @@ pub struct Stream {
     pub packets: Vec<(Duration, Bytes)>,
 }
 
-pub fn read(path: &Path) -> Result<Recording> {
+pub fn read(name: &str, input: Input) -> Result<Recording> {
     let (mut messages, mut streams, mut seen) = (Vec::new(), IndexMap::<_, Vec<_>>::new(), HashMap::new());
-    let (mut octets, mut unusable) = (0, 0);
-    let summary = capture::read(path, |datagram, content| {
-        let &capture::Datagram { time, from, to, payload, .. } = datagram;
+    let (mut octets, mut unusable, hasher) = (0, 0, RandomState::new());
+    let summary = capture::read_from(name, input, |datagram, content| {
+        let &capture::Datagram { time, from, to, passage, payload, .. } = datagram;
         match (content, Packet::parse(payload)) {
             (Content::Floor(found), _) => {
-                for message in found {
+                let whole = hasher.hash_one(payload);
+                for (index, message) in found.into_iter().enumerate() {
                     match message.ok().filter(|message| message.as_bytes().len() <= MAX_MESSAGE) {
                         Some(message) => {
                             octets += OVERHEAD + message.as_bytes().len();
-                            messages.push(Sighting { time, from, to, message });
+                            let (order, digest) = (messages.len(), hasher.hash_one((whole, index)));
+                            messages.push(Sighting { time, from, to, message, order, passage, digest });
                         }
                         None => unusable += 1,
                     }
@@ -77,24 +84,23 @@ pub fn read(path: &Path) -> Result<Recording> {
         Ok(())
     })?;
 
-    // Interfaces are written in turns, so a file need not be in order.
-    messages.sort_by_key(|sighting| sighting.time);
     // One datagram in four starts like RTP by chance, but no second one has the same SSRC.
     let streams = streams.into_iter().filter(|(_, packets)| packets.len() > 1);
     let mut streams: Vec<Stream> =
         streams.map(|((ssrc, from, to), packets)| Stream { ssrc, from, to, packets }).collect();
     ensure!(streams.len() <= MAX_STREAMS, "the capture holds over {MAX_STREAMS} RTP streams");
+    // Interfaces are written in turns, so a file need not be in order.
     streams.iter_mut().for_each(|stream| stream.packets.sort_by_key(|(time, _)| *time));
-
-    let speech = streams.iter().flat_map(|stream| &stream.packets).map(|(time, _)| *time);
-    let times = messages.iter().map(|sighting| sighting.time).chain(speech);
-    let span = times.clone().max().unwrap_or_default() - times.min().unwrap_or_default();
-    ensure!(span <= MAX_SPAN, "the capture spans over 7 days; some of its times may be damaged");
+    let duplicates = duplicates::remove(&mut messages, &mut streams);
 
     let mut warnings: Vec<String> = summary.warnings().collect();
     if unusable > 0 {
         warnings
             .push(format!("{} left out: malformed, or over {MAX_MESSAGE} octets", count(unusable, "floor message")));
+    }
+    if duplicates > 0 {
+        let duplicates = count(duplicates, "duplicate");
+        warnings.push(format!("{duplicates} left out, of floor messages that were captured in more than one place"));
     }
     Ok(Recording { messages, streams, warnings })
 }

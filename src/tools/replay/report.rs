@@ -150,6 +150,8 @@ pub struct Load {
     pub controller: Controller,
     pub speed: f64,
     pub speed_asked: f64,
+    /// The recorded silence that was left out of each pass.
+    pub skipped_seconds: f64,
 }
 
 /// The outcome of a run.

@@ -1,98 +1,23 @@
 //! `mcptt-relay decode`, on captures of every shape that it claims to read.
 
+mod build;
+mod compression;
+mod pcapng;
+#[path = "../support/mod.rs"]
 mod support;
+#[path = "../deploy/tools.rs"]
+mod tools;
+mod tshark;
+mod tunnels;
 
 use std::io::Write;
 use std::process::{Command, Output, Stdio};
 
+use build::*;
 use etherparse::PacketBuilder;
-use flate2::Compression;
-use flate2::write::GzEncoder;
 use mcptt_relay::wire::{Field, Kind, Message};
 use serde_json::{Value, json};
 use support::{BINARY, run, text};
-
-const SECONDS: u32 = 1_700_000_000;
-const RAW: u32 = 101;
-
-fn request() -> Vec<u8> {
-    Message::new(Kind::FloorRequest, 0x1234).with(Field::FloorPriority(5)).as_bytes().to_vec()
-}
-
-fn udp(port: u16, payload: &[u8]) -> Vec<u8> {
-    let mut packet = Vec::new();
-    PacketBuilder::ipv4([192, 0, 2, 1], [192, 0, 2, 2], 64).udp(4000, port).write(&mut packet, payload).unwrap();
-    packet
-}
-
-fn udp6(payload: &[u8]) -> Vec<u8> {
-    let host = |last| std::net::Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, last).octets();
-    let mut packet = Vec::new();
-    PacketBuilder::ipv6(host(1), host(2), 64).udp(4000, 53).write(&mut packet, payload).unwrap();
-    packet
-}
-
-fn behind(header: &str, packet: &[u8]) -> Vec<u8> {
-    [&hex::decode(header.replace(' ', "")).unwrap(), packet].concat()
-}
-
-/// Writes capture files in one byte order. Every packet is a quarter of a second after [`SECONDS`].
-#[derive(Clone, Copy)]
-struct Order(fn(u32) -> [u8; 4]);
-
-const BIG: Order = Order(u32::to_be_bytes);
-const LITTLE: Order = Order(u32::to_le_bytes);
-
-impl Order {
-    fn words(self, words: &[u32]) -> Vec<u8> {
-        words.iter().copied().flat_map(self.0).collect()
-    }
-
-    /// The word that holds these two 16-bit numbers.
-    fn halves(self, first: u32, second: u32) -> u32 {
-        if self.0(1)[0] == 1 { second << 16 | first } else { first << 16 | second }
-    }
-
-    fn pcap(self, nano: bool, link: u32, snap: usize, frames: &[Vec<u8>]) -> Vec<u8> {
-        let (magic, fraction) = if nano { (0xA1B2_3C4D, 250_000_000) } else { (0xA1B2_C3D4, 250_000) };
-        let mut file = self.words(&[magic, self.halves(2, 4), 0, 0, snap as u32, link]);
-        for frame in frames {
-            let kept = frame.len().min(snap);
-            file.extend(self.words(&[SECONDS, fraction, kept as u32, frame.len() as u32]));
-            file.extend(&frame[..kept]);
-        }
-        file
-    }
-
-    fn block(self, kind: u32, head: &[u32], data: &[u8]) -> Vec<u8> {
-        let mut body = [&self.words(head), data].concat();
-        body.resize(body.len().next_multiple_of(4), 0);
-        let size = body.len() as u32 + 12;
-        [self.words(&[kind, size]), body, self.words(&[size])].concat()
-    }
-
-    /// One section of a pcapng file, with an interface for each frame.
-    fn section(self, frames: &[(u32, Vec<u8>)]) -> Vec<u8> {
-        let mut file = self.block(0x0A0D_0D0A, &[0x1A2B_3C4D, self.halves(1, 0), u32::MAX, u32::MAX], &[]);
-        let micros = u64::from(SECONDS) * 1_000_000 + 250_000;
-        for (interface, (link, frame)) in (0..).zip(frames) {
-            let length = frame.len() as u32;
-            file.extend(self.block(1, &[self.halves(*link, 0), 0], &[]));
-            file.extend(self.block(6, &[interface, (micros >> 32) as u32, micros as u32, length, length], frame));
-        }
-        file
-    }
-}
-
-fn raw(frames: &[Vec<u8>]) -> Vec<u8> {
-    LITTLE.pcap(false, RAW, 65_535, frames)
-}
-
-fn gzip(file: &[u8]) -> Vec<u8> {
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-    encoder.write_all(file).unwrap();
-    encoder.finish().unwrap()
-}
 
 fn decode_with(file: &[u8], options: &[&str]) -> Output {
     let mut saved = tempfile::NamedTempFile::new().unwrap();
@@ -110,6 +35,10 @@ fn decode(file: &[u8]) -> (Vec<Value>, String) {
     let output = decode_with(file, &["--json"]);
     assert!(output.status.success(), "{}", text(&output.stderr));
     (lines(&output), text(&output.stderr))
+}
+
+fn numbers(lines: &[Value]) -> Vec<u64> {
+    lines.iter().map(|line| line["packet"].as_u64().unwrap()).collect()
 }
 
 #[test]
@@ -158,7 +87,7 @@ fn every_link_layer_is_read_across_interfaces_and_sections() {
 #[test]
 fn other_traffic_is_passed_over_in_silence() {
     let mut tcp = Vec::new();
-    PacketBuilder::ipv4([192, 0, 2, 1], [192, 0, 2, 2], 64).tcp(1, 2, 3, 4).write(&mut tcp, &request()).unwrap();
+    PacketBuilder::ipv4([192, 0, 2, 1], [192, 0, 2, 2], 64).tcp(1, 2, 3, 4).write(&mut tcp, b"MCPT").unwrap();
     let report = behind("80c9 0001 00000001", &[]);
     let other_app = behind("80cc 0002 00000001", b"PoC1");
     let compound = [report.clone(), request(), request()].concat();
@@ -166,6 +95,34 @@ fn other_traffic_is_passed_over_in_silence() {
     let (found, warnings) = decode(&raw(&[vec![tcp], payloads.map(|payload| udp(9, &payload)).to_vec()].concat()));
     assert_eq!(found.iter().map(|line| &line["packet"]).collect::<Vec<_>>(), [7, 7]);
     assert_eq!(warnings, "2 floor messages and 0 malformed, in 7 packets\n");
+}
+
+#[test]
+fn with_no_floor_control_every_packet_has_its_reason() {
+    let frames = [
+        (ethernet(0x0800, &udp(9, &[0x80; 73])), "UDP that is not floor control"),
+        (ethernet(0x0800, &ip(6, &[0; 20])), "TCP or SCTP"),
+        // It quotes the floor message that could not be delivered.
+        (ethernet(0x0800, &ip(1, &behind("0303 0000 00000000", &udp(9, &request())))), "ICMP"),
+        (ethernet(0x0806, &[0; 28]), "the network's own protocols"),
+        (ethernet(0x0800, &ip(50, &[7; 40])), "encrypted (IPsec ESP)"),
+        (ethernet(0x0800, &ip(115, &[7; 40])), "IP protocol 115"),
+        (ethernet(0x88E5, &[7; 40]), "EtherType 0x88e5"),
+        (ethernet(0x0800, &ip(6, &[vec![0; 22], request()].concat())), "floor control inside a protocol other"),
+    ];
+    let (_, warnings) = decode(&LITTLE.pcap(false, ETHERNET, 65_535, &frames.clone().map(|(frame, _)| frame)));
+    for (number, (_, why)) in (1..).zip(&frames) {
+        assert!(warnings.contains(&format!("warning: 1 packet skipped, first number {number}: {why}")), "{warnings}");
+    }
+    assert_eq!(warnings.lines().count(), frames.len() + 1, "{warnings}");
+}
+
+#[test]
+fn a_file_cannot_bring_thousands_of_warnings() {
+    let frames = Vec::from_iter((0x1000..0x2000).map(|ether_type| ethernet(ether_type, &[])));
+    let (_, warnings) = decode(&LITTLE.pcap(false, ETHERNET, 65_535, &frames));
+    assert_eq!(warnings.lines().count(), 42);
+    assert!(warnings.contains("4056 packets skipped, first number 41: further reasons"), "{warnings}");
 }
 
 #[test]
