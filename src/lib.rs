@@ -10,6 +10,7 @@ mod discard;
 mod floor;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
+mod history;
 mod http;
 mod metrics;
 mod session;

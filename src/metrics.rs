@@ -237,6 +237,12 @@ impl Metrics {
             .clone()
     }
 
+    /// Adds the counter that only a node with a talk history has. Call it once.
+    pub fn add_history_lost(&self) -> IntCounter {
+        let help = "Records of the talk history that could not be written.";
+        Families(self.registry.clone()).add(IntCounter::new("history_lost_total", help))
+    }
+
     pub fn api_response(&self, status: &str) {
         self.api_responses.with_label_values(&[status]).inc();
     }

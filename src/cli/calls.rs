@@ -50,6 +50,8 @@ enum Action {
     Press(trials::PressArgs),
     /// Find out how a call's controller behaves, and which keys its leg needs
     Commission(trials::CommissionArgs),
+    /// Show who asked for the floor, who talked and who was refused, also in calls that have ended
+    History(super::history::Args),
     /// End a call
     End { call: String },
     /// Show a call's floor control and drops as they happen
@@ -79,6 +81,7 @@ pub async fn run(args: Args) -> Result<()> {
         }
         Action::Press(press) => return trials::press(client, press, args.json).await,
         Action::Commission(commission) => return trials::commission(client, commission, args.json).await,
+        Action::History(history) => return super::history::run(client, history, args.json).await,
         Action::Show { call } => client.get(&call_path(&call)).await?,
         Action::Split { call } => client.post(&format!("{}/split", call_path(&call)), &json!({})).await?,
         Action::Merge { call, floor, media } => {
@@ -106,14 +109,14 @@ async fn list(client: &mut Client) -> Result<Vec<Summary>> {
     }
 }
 
-fn table<const N: usize>(head: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+pub(super) fn table<const N: usize>(head: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(head).add_rows(rows.map(|row| row.map(|cell| printable(&cell))));
     table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
     table.trim_fmt()
 }
 
-fn or_dash(value: Option<impl ToString>) -> String {
+pub(super) fn or_dash(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).filter(|text| !text.is_empty()).unwrap_or_else(|| "-".into())
 }
 

@@ -20,6 +20,7 @@ pub fn run(args: &Args) -> Result<()> {
     let config = Config::load(&args.config)?;
     Credentials::load(&config.http)?;
     Store::check(&config)?;
+    config.history.check_folder()?;
     let room =
         [Side::Local, Side::Partner].map(|side| config.ports(side).sets().count()).into_iter().min().unwrap_or(0);
     let (path, standing) = (args.config.display(), config.calls.len());

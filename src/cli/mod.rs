@@ -5,6 +5,7 @@ mod check;
 mod decode;
 mod demo;
 mod drain;
+mod history;
 mod logging;
 mod manual;
 mod replay;

@@ -69,6 +69,9 @@ pub async fn run(args: Args) -> Result<()> {
     let serve = async {
         server.run(node.clone(), life).await;
         node.service.stand_down().await;
+        if let Some(history) = &node.facilities.history {
+            history.finish().await;
+        }
     };
     tokio::select! {
         biased;

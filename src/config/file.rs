@@ -49,7 +49,7 @@ impl Config {
         let (http, state) = (&mut self.http, &mut self.state);
         [&mut http.token_file, &mut http.tls_certificate, &mut http.tls_key, &mut http.tls_client_ca]
             .into_iter()
-            .chain([&mut state.path, &mut state.password_file, &mut state.ca_file])
+            .chain([&mut state.path, &mut state.password_file, &mut state.ca_file, &mut self.history.path])
             .flatten()
     }
 
@@ -114,7 +114,7 @@ mod tests {
 
     #[test]
     fn a_list_is_not_taken_for_a_table() {
-        for table in ["http", "local", "partner", "log", "limits", "state"] {
+        for table in ["http", "local", "partner", "log", "limits", "state", "history"] {
             for source in [format!("{table} = []"), format!("[[{table}]]")] {
                 assert_eq!(fault(&source), format!("1: {table}: invalid type: sequence, expected a table"));
             }

@@ -1,6 +1,7 @@
 //! The configuration file. Every key has a default, and an unknown key is an error.
 
 mod file;
+mod history;
 mod http;
 mod secret;
 mod side;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Deserializer};
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
 pub use self::file::ConfigError;
+pub use self::history::HistoryConfig;
 pub use self::http::HttpConfig;
 pub use self::secret::read_secret;
 pub use self::side::{PortRange, SideConfig};
@@ -36,6 +38,8 @@ pub struct Config {
     pub limits: Limits,
     #[serde(deserialize_with = "by_name")]
     pub state: StateConfig,
+    #[serde(deserialize_with = "by_name")]
+    pub history: HistoryConfig,
     pub profiles: Profiles,
     /// Standing calls, with the keys of their legs' profiles filled in.
     #[serde(rename = "call", deserialize_with = "calls")]
@@ -166,6 +170,7 @@ impl Config {
             ("log", self.log.format != new.log.format),
             ("limits", self.limits != new.limits),
             ("state", self.state != new.state),
+            ("history", self.history != new.history),
         ];
         tables.into_iter().filter_map(|(table, differs)| differs.then_some(table))
     }
@@ -195,6 +200,7 @@ impl Config {
     fn check(&self) -> Result<(), Invalid> {
         self.http.check().map_err(|invalid| invalid.within("http"))?;
         self.state.check().map_err(|invalid| invalid.within("state"))?;
+        self.history.check().map_err(|invalid| invalid.within("history"))?;
         for &side in Side::VARIANTS {
             self.side(side).check().map_err(|invalid| invalid.within(side))?;
         }

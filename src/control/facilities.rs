@@ -9,6 +9,7 @@ use tokio::sync::{broadcast, watch};
 use super::call::PlacedCall;
 use super::error::Error;
 use crate::config::{Config, Side};
+use crate::history::History;
 use crate::metrics::Metrics;
 use crate::session::Profiles;
 use crate::store::Store;
@@ -27,6 +28,7 @@ pub struct Facilities {
     pub profiles: watch::Sender<Profiles>,
     pub metrics: Arc<Metrics>,
     pub events: broadcast::Sender<CallEvent>,
+    pub history: Option<History>,
     pub(super) store: Store,
     pub(super) indices: Arc<Indices>,
     pub(super) pools: [Arc<Pool>; Side::COUNT],
@@ -45,11 +47,14 @@ impl Facilities {
         }
         check_buffers();
         let (events, indices) = (broadcast::Sender::new(EVENT_BACKLOG), Arc::new(Indices::new()));
+        let history = History::start(&config.history, &metrics)
+            .map_err(|cause| Error::Unavailable(format!("cannot start the history's thread: {cause}")))?;
         let shared = Shared {
             metrics: metrics.clone(),
             events: events.clone(),
             indices: indices.clone(),
             store: store.clone(),
+            history: history.clone(),
             limits: config.limits,
         };
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
@@ -58,7 +63,7 @@ impl Facilities {
             .collect::<Result<_, _>>()
             .map_err(|cause| Error::Unavailable(format!("cannot start a worker thread: {cause}")))?;
         let profiles = watch::Sender::new(config.profiles.clone());
-        Ok(Self { config, profiles, metrics, events, store, indices, pools, workers, loops })
+        Ok(Self { config, profiles, metrics, events, history, store, indices, pools, workers, loops })
     }
 
     /// Returns once every worker has answered.

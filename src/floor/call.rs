@@ -7,12 +7,15 @@ use foldhash::HashSet;
 use super::controlling::{Controlling, Server};
 use super::distributor;
 use super::group::Group;
+use super::mark;
 use super::non_controlling::{Heard, NonControlling, Rejoin, Relay, Uplink, tracked};
 use super::path::Path;
 use super::request::{Implicit, Request};
 use super::talkers::Talker;
 use super::timer::millis;
-use super::{Event, Leg, Profile, Reference, Role, Route, Settings, Snapshot, Step, Voice};
+use super::{
+    Ending, Event, Leg, Mark, Profile, Reference, Role, Route, Settings, Snapshot, Speaker, Step, Turn, Voice,
+};
 use crate::discard::Discard;
 use crate::wire::codes::{cancel, id};
 use crate::wire::floor_request::CurrentSpeaker;
@@ -323,6 +326,12 @@ impl Call {
         let is_leaving: HashSet<Reference> = leavers.iter().copied().collect();
         let is_leaving = |path: &Path| is_leaving.contains(&path.participant);
         let Self { group, uplink, state, .. } = self;
+        for request in group.queue.iter().filter(|request| is_leaving(&request.path)) {
+            step.mark(request, Turn::Closed(Ending::Left));
+        }
+        for talker in group.talkers.iter().filter(|talker| is_leaving(talker.path())) {
+            step.mark(&talker.request, Turn::Stopped(Ending::Left));
+        }
         // Only so many are remembered, and the controller may still be serving these.
         let active = group.requests_mut().map(|request| &request.path).filter(|path| is_leaving(path));
         let active: Vec<Reference> = active.map(|path| path.participant).collect();
@@ -338,6 +347,7 @@ impl Call {
 
     /// Frees whatever the call holds at its controller, and its bearer.
     pub fn end(&mut self, step: &mut Step) {
+        step.mark_call(Mark::Ended);
         self.group.conversation.end(step);
         self.uplink.on_end(&self.group, step);
     }
@@ -402,6 +412,7 @@ impl Call {
     pub fn resume(&mut self, saved: &Snapshot, step: &mut Step) {
         let Self { group, uplink, .. } = self;
         saved.restore(group, uplink, step.now);
+        mark::restored(group, step);
         self.state = match saved.role {
             Role::NonControlling => {
                 State::NonControlling(NonControlling::after_restart(group, uplink, step.now).into())
@@ -457,6 +468,20 @@ impl Call {
     /// The local paths that have permission to talk.
     pub fn talkers(&self) -> impl Iterator<Item = &Talker> {
         self.group.talkers.iter()
+    }
+
+    /// Those whom the participants take to be talking, while that can be somebody at the partner.
+    pub fn announced(&self) -> impl Iterator<Item = &Speaker> {
+        let has_partner = !matches!(self.state, State::Controlling(_, None));
+        self.group.announcer.all_speakers().filter(move |_| has_partner)
+    }
+
+    /// Whether an announced talker is on our side. The controller may name one of ours who has stopped since.
+    pub fn is_local(&self, speaker: &Speaker) -> bool {
+        let is_it =
+            |talker: &Talker| talker.is_among(std::slice::from_ref(speaker)) || talker.request.speaker() == *speaker;
+        let is_member = |user| self.group.roster.iter().any(|(_, profile)| profile.names.user() == user);
+        self.talkers().any(is_it) || speaker.user.as_deref().is_some_and(is_member)
     }
 
     /// Whether speech from this leg would be passed on.

@@ -14,7 +14,7 @@ use super::request::Request;
 use super::roster::Roster;
 use super::speaker::{Speaker, describe};
 use super::talkers::{Talker, Talkers};
-use super::{Event, Leg, Outcome, Reference, Role, Settings, Step, Voice};
+use super::{Ending, Event, Leg, Outcome, Reference, Role, Settings, Step, Turn, Voice};
 use crate::discard::Discard;
 use crate::wire::codes::{OTHER_REASON, deny, revoke, source};
 use crate::wire::{Field, Kind, Message};
@@ -105,7 +105,12 @@ impl Group {
     }
 
     /// A Floor Deny has gone to this request's user.
-    pub fn on_denied(&mut self, mut request: Request, cause: u16, step: &mut Step) {
+    pub fn on_denied(&mut self, request: Request, cause: u16, step: &mut Step) {
+        step.mark(&request, Turn::Denied(cause));
+        self.on_floor_deny_sent(request, cause, step);
+    }
+
+    fn on_floor_deny_sent(&mut self, mut request: Request, cause: u16, step: &mut Step) {
         request.answer(Outcome::Denied, step);
         step.report(Event::FloorDenied { participant: request.name, cause });
         if request.was_spared {
@@ -115,7 +120,14 @@ impl Group {
 
     /// Tells a radio that its request is over although nobody refused it. A queued one would otherwise wait for ever.
     pub fn dismiss(&mut self, request: Request, is_taken: bool, step: &mut Step) {
-        self.deny(request, if is_taken { deny::ANOTHER_HAS_PERMISSION } else { OTHER_REASON }, step);
+        let cause = if is_taken { deny::ANOTHER_HAS_PERMISSION } else { OTHER_REASON };
+        step.answer(&request.path, self.author.with_cause(Kind::FloorDeny, cause));
+        self.on_floor_deny_sent(request, cause, step);
+    }
+
+    /// Takes out the request of a user who has let go.
+    pub fn withdraw(&mut self, path: &Path, step: &mut Step) -> Option<Request> {
+        self.queue.remove(path).inspect(|request| step.mark(request, Turn::Closed(Ending::Released)))
     }
 
     pub fn begin_permission(&mut self, mut talker: Talker, step: &mut Step) {
@@ -126,6 +138,7 @@ impl Group {
         if self.settings.broadcast && !talker.request.is_upgrade {
             self.initiator.on_burst_began(talker.path(), &self.roster);
         }
+        step.mark(&talker.request, Turn::Granted);
         step.report(Event::FloorGranted { participant: talker.request.name.clone() });
         self.talkers.push(talker);
     }
@@ -135,6 +148,8 @@ impl Group {
         let talker = self.talkers.remove(path)?;
         self.roster.on_burst_ended(path.participant, step.now);
         self.streams.on_burst_ended(&talker.request, step.now);
+        let is_silent = step.now >= talker.heard() + talker.longest_pause(&self.settings.timers);
+        step.mark(&talker.request, Turn::Stopped(if is_silent { Ending::Silence } else { Ending::FloorMoved }));
         step.report(Event::TalkerStopped { participant: talker.request.name.clone() });
         if talker.may_still_wait() && path.is_direct() {
             self.dismiss(talker.request.clone(), is_taken, step);

@@ -16,6 +16,7 @@ mod controlling;
 mod conversation;
 mod distributor;
 mod group;
+mod mark;
 mod names;
 mod non_controlling;
 mod path;
@@ -29,15 +30,17 @@ mod stage;
 mod step;
 mod talkers;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod timer;
 
 pub use call::Call;
 pub use conversation::Mapping;
 pub use distributor::{Route, Voice};
+pub use mark::{Asker, Ending, Mark, Turn};
 pub use names::Names;
 pub use path::{Leg, Reference};
 pub use request::Implicit;
 pub use settings::{Bearer, CallType, Hears, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Profile, Role, Settings, Timers};
 pub use snapshot::{SavedQueueEntry, SavedRequest, SavedTalker, Snapshot};
+pub use speaker::Speaker;
 pub use step::{Event, Note, Outcome, Step};

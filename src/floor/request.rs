@@ -7,7 +7,7 @@ use super::author::Author;
 use super::path::Path;
 use super::speaker::Speaker;
 use super::stage::Stage;
-use super::{Event, Note, Outcome, Profile, Settings, Step};
+use super::{Event, Note, Outcome, Profile, Settings, Step, Turn};
 use crate::wire::codes::{id, indicator, position};
 use crate::wire::{Field, Message};
 
@@ -138,6 +138,9 @@ impl Request {
     /// Notes that the user is being told its place.
     pub fn on_told(&mut self, place @ (position, _): Place, step: &mut Step) {
         self.answer(Outcome::Queued, step);
+        if self.told().is_none() {
+            step.mark(self, Turn::Queued);
+        }
         if self.told() != Some(place) {
             step.report(Event::RequestQueued { participant: self.name.clone(), position });
         }

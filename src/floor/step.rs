@@ -8,7 +8,8 @@ use strum::{EnumCount, IntoStaticStr, VariantArray};
 use utoipa::ToSchema;
 
 use super::path::Path;
-use super::{Leg, Mapping, Role};
+use super::request::Request;
+use super::{Asker, Leg, Mapping, Mark, Role, Turn};
 use crate::wire::Message;
 
 /// The time of an input, and everything that follows from it.
@@ -19,6 +20,8 @@ pub struct Step {
     pub mappings: Vec<Mapping>,
     pub messages: Vec<(Leg, Message)>,
     pub notes: Vec<Note>,
+    /// `None` unless somebody keeps a history.
+    pub marks: Option<Vec<Mark>>,
     /// More of the same change follows, so nobody is told a place in the queue yet.
     pub is_partial: bool,
     /// The earliest time that [`Self::is_due`] has had to say no to.
@@ -27,11 +30,24 @@ pub struct Step {
 
 impl Step {
     pub fn at(now: Instant) -> Self {
-        Self { now, mappings: Vec::new(), messages: Vec::new(), notes: Vec::new(), is_partial: false, alarm: None }
+        Self {
+            now,
+            mappings: Vec::new(),
+            messages: Vec::new(),
+            notes: Vec::new(),
+            marks: None,
+            is_partial: false,
+            alarm: None,
+        }
+    }
+
+    #[must_use]
+    pub fn with_marks(self, are_wanted: bool) -> Self {
+        Self { marks: are_wanted.then(Vec::new), ..self }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.len() == 0
+        self.len() == 0 && self.marks.as_ref().is_none_or(Vec::is_empty)
     }
 
     pub(super) fn len(&self) -> usize {
@@ -61,6 +77,18 @@ impl Step {
 
     pub(super) fn report(&mut self, event: Event) {
         self.notes.push(Note::Event(event));
+    }
+
+    pub(super) fn mark(&mut self, request: &Request, turn: Turn) {
+        if let Some(marks) = &mut self.marks {
+            marks.push(Mark::Of(Asker::of(request), turn));
+        }
+    }
+
+    pub(super) fn mark_call(&mut self, mark: Mark) {
+        if let Some(marks) = &mut self.marks {
+            marks.push(mark);
+        }
     }
 }
 

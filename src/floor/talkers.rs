@@ -6,7 +6,7 @@ use super::path::Path;
 use super::request::Request;
 use super::speaker::Speaker;
 use super::timer::{Repeat, millis};
-use super::{Event, Note, Reference, Settings, Step, Timers};
+use super::{Event, Note, Reference, Settings, Step, Timers, Turn};
 use crate::wire::codes::indicator;
 use crate::wire::floor_request::CurrentSpeaker;
 use crate::wire::{Message, TrackInfo};
@@ -209,6 +209,7 @@ impl Talker {
             Permission::Revoked { sent, .. } => *sent = step.now,
             permission => {
                 *permission = Permission::Revoked { cause, at: step.now, sent: step.now };
+                step.mark(&self.request, Turn::Revoked(cause));
                 step.report(Event::FloorRevoked { participant: self.request.name.clone(), cause });
             }
         }
@@ -245,6 +246,7 @@ impl Talker {
     fn on_speech(&mut self, ssrc: u32, step: &mut Step) {
         let began = self.began().unwrap_or_else(|| {
             step.notes.push(Note::TimerStarted);
+            step.mark(&self.request, Turn::Spoke);
             step.now
         });
         (self.speech, self.stream) = (Speech::Running { began, last: step.now }, Some(ssrc));

@@ -8,6 +8,7 @@ pub mod embedded;
 mod events;
 mod extract;
 mod guard;
+mod history;
 mod problem;
 mod redirect;
 mod server;
@@ -58,6 +59,7 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
         .routes(routes!(events::trace))
         .route_layer(middleware::from_fn_with_state(node.clone(), redirect::to_owner))
         .routes(routes!(events::events))
+        .routes(routes!(history::history))
         .routes(routes!(drain::start_drain, drain::show_drain, drain::cancel_drain))
         .split_for_parts();
     let mut document = document.merge_from(status_document);

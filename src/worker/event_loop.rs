@@ -62,7 +62,7 @@ impl Worker {
             calls: Slab::new(),
             timers: BTreeSet::new(),
             unsaved: VecDeque::new(),
-            step: Step::at(Instant::now()),
+            step: Step::at(Instant::now()).with_marks(shared.history.is_some()),
             inbox: Inbox::new(),
             resources: Resources::new(shared),
         }
@@ -177,6 +177,9 @@ impl Worker {
         (*is_unsaved, *is_dormant) = (false, true);
         alarm.take().map(|at| self.timers.remove(&(at, key)));
         call.gauges.clear(&self.resources.shared.metrics);
+        if let Some(history) = &self.resources.shared.history {
+            call.ledger.interrupt(Instant::now(), history);
+        }
         call
     }
 

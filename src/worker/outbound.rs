@@ -25,7 +25,7 @@ struct Outgoing {
     octets: Range<usize>,
 }
 
-/// Sends a step's messages, then passes its notes on.
+/// Sends a step's messages, then passes its marks and its notes on.
 pub fn flush(call: &mut RunningCall, step: &mut Step, resources: &mut Resources) {
     resources.outgoing.clear();
     call.trial.iter().for_each(|trial| trial.on_sent(&step.messages));
@@ -34,6 +34,9 @@ pub fn flush(call: &mut RunningCall, step: &mut Step, resources: &mut Resources)
     outgoing.extend(step.messages.drain(..).filter_map(|(leg, message)| write(call, leg, &message, resources)));
     for run in outgoing.chunk_by(|a, b| a.reader == b.reader) {
         send(call, run, resources);
+    }
+    if let Some(history) = &resources.shared.history {
+        call.ledger.follow(&call.id, &call.floor, step, history);
     }
     for note in step.notes.drain(..) {
         match note {

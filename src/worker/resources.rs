@@ -14,6 +14,7 @@ use super::events::CallEvent;
 use super::trace::Sighting;
 use crate::config::Limits;
 use crate::discard::Discard;
+use crate::history::History;
 use crate::metrics::Metrics;
 use crate::store::Store;
 use crate::transport::indices::Indices;
@@ -38,6 +39,7 @@ pub struct Shared {
     pub events: broadcast::Sender<CallEvent>,
     pub indices: Arc<Indices>,
     pub store: Store,
+    pub history: Option<History>,
     pub limits: Limits,
 }
 

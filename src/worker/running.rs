@@ -13,6 +13,7 @@ use super::subchannels::Subchannels;
 use super::trace::Tap;
 use super::trial::Trial;
 use crate::floor::{Call, Leg, Reference, Role, Settings, Step};
+use crate::history::Ledger;
 use crate::metrics::PartnerMetrics;
 use crate::store::Order;
 use crate::transport::leg::PlacedLeg;
@@ -50,6 +51,7 @@ pub struct RunningCall {
     pub(super) audiences: Audiences,
     pub(super) partner: Arc<PartnerMetrics>,
     pub(super) gauges: Gauges,
+    pub(super) ledger: Ledger,
     /// When a leg last sent something, or was set up.
     pub(super) active: Instant,
     idle_limit: Option<Duration>,
@@ -77,6 +79,7 @@ impl RunningCall {
             audiences: Audiences::default(),
             partner: setup.partner.clone(),
             gauges: Gauges::default(),
+            ledger: Ledger::default(),
             active: now,
             idle_limit: setup.idle_limit,
             tap: Tap::default(),

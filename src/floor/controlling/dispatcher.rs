@@ -5,7 +5,7 @@ use crate::discard::Discard;
 use crate::floor::group::Group;
 use crate::floor::path::Path;
 use crate::floor::request::Request;
-use crate::floor::{Role, Step};
+use crate::floor::{Ending, Role, Step, Turn};
 use crate::wire::codes::revoke::BY_ANOTHER_CLIENT;
 use crate::wire::codes::{cancel, id};
 use crate::wire::{Field, Kind, Message};
@@ -34,6 +34,7 @@ pub fn on_cancel_request(group: &mut Group, path: &Path, request: &Message, step
     };
     for cancelled in removed {
         step.answer(&cancelled.path, cancellation(group, cancel::NOTIFICATION));
+        step.mark(&cancelled, Turn::Closed(Ending::Cleared));
         group.dismiss(cancelled, true, step);
     }
     step.answer(path, answer);

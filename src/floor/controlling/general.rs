@@ -8,7 +8,7 @@ use crate::floor::path::Path;
 use crate::floor::request::Request;
 use crate::floor::talkers::Talker;
 use crate::floor::timer::{Repeat, millis};
-use crate::floor::{Event, Settings, Step, Timers};
+use crate::floor::{Event, Mark, Settings, Step, Timers};
 use crate::wire::codes::{deny, revoke};
 
 #[derive(Debug, Default)]
@@ -60,6 +60,7 @@ pub fn run_idle_timers(server: &mut Server) {
     let Server { group, step, .. } = server;
     let remote = group.announcer.taken().or(group.announcer.overriding()).filter(|_| group.talkers.is_empty());
     if remote.is_some_and(|remote| step.is_due(remote.borne_out + group.settings.longest_silence())) {
+        step.mark_call(Mark::RemoteSilence);
         pass_the_floor_on(server);
     }
     let Server { role, group, step } = server;

@@ -11,7 +11,7 @@ use crate::floor::path::Path;
 use crate::floor::request::Request;
 use crate::floor::talkers::Talker;
 use crate::floor::timer::{Repeat, SECOND, millis};
-use crate::floor::{Leg, Reference, Role, Route, Step};
+use crate::floor::{Ending, Leg, Reference, Role, Route, Step, Turn};
 use crate::wire::codes::{deny, position, revoke};
 use crate::wire::{Kind, Message};
 
@@ -49,6 +49,9 @@ pub fn on_implicit_request(server: &mut Server, request: Request) {
     if is_served || general::has_room(group) || group.talkers.get(&request.path).is_some() {
         on_floor_request(server, request);
     } else {
+        if group.queue.get(&request.path).is_none() {
+            server.step.mark(&request, Turn::Denied(deny::ANOTHER_HAS_PERMISSION));
+        }
         group.brief(&request.path, server.step);
     }
 }
@@ -60,6 +63,8 @@ pub fn on_floor_request(server: &mut Server, request: Request) {
     let starts_anew = |talker: &Talker| talker.has_missed_its_turn() || (talker.is_revoked() && request.is_upgrade);
     if let Some(talker) = group.talkers.get_mut(&path).filter(|talker| starts_anew(talker)) {
         talker.release();
+        step.mark(&talker.request, Turn::Stopped(Ending::Revoked));
+        step.mark(&request, Turn::Asked);
         group.queue.insert_by_priority(request);
         return general::end_burst(server, &path);
     }
@@ -78,6 +83,7 @@ pub fn on_floor_request(server: &mut Server, request: Request) {
     {
         return group.deny(request, deny::RECEIVE_ONLY, step);
     }
+    step.mark(&request, Turn::Asked);
     let has_to_wait = !general::has_room(group) && !group.settings.audio_cut_in;
     match role.general.bar(group, &request, step.now).and_then(|()| group.make_room(&request, has_to_wait)) {
         Ok(displaced) => displaced.into_iter().for_each(|least| group.deny(least, deny::QUEUE_FULL, step)),
@@ -131,12 +137,13 @@ fn on_floor_release(server: &mut Server, path: &Path, release: &Message) {
     group.roster.take_expected_release(path.participant);
     if let Some(talker) = group.talkers.get_mut(path) {
         talker.release();
+        step.mark(&talker.request, Turn::Stopped(Ending::Released));
         let before = group.announcer.sequence();
         general::end_burst(server, path);
         if server.group.announcer.sequence() == before {
             server.group.brief(path, server.step);
         }
-    } else if group.queue.remove(path).is_none() && release.asks_for_ack() && !path.is_direct() {
+    } else if group.withdraw(path, step).is_none() && release.asks_for_ack() && !path.is_direct() {
         // This is how a relay of the first release asks who talks.
         answer_poll(group, path, step);
     } else {

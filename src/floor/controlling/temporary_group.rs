@@ -6,9 +6,9 @@
 use std::cmp::Reverse;
 
 use super::{Server, general, messages};
-use crate::floor::Event;
 use crate::floor::request::Request;
 use crate::floor::talkers::Talker;
+use crate::floor::{Ending, Event, Turn};
 use crate::wire::codes::indicator::{EMERGENCY, IMMINENT_PERIL};
 use crate::wire::codes::revoke::PRE_EMPTED;
 
@@ -26,6 +26,7 @@ fn weigh(server: &mut Server, request: Request, overriding: bool) {
         return general::remind(group, &request.path, server.step);
     }
     group.queue.remove(&request.path);
+    server.step.mark(&request, Turn::Asked);
     let is_barred = group.roster.profile(request.path.participant).is_ok_and(|profile| profile.receive_only)
         || (group.settings.broadcast && !group.initiator.admission(&group.roster)(&request));
     let overrides = overriding && group.settings.dual_floor && !group.talkers.is_empty();
@@ -33,6 +34,7 @@ fn weigh(server: &mut Server, request: Request, overriding: bool) {
     let has_room = rivals().count() < if overrides { 1 } else { group.settings.max_talkers.into() };
     let weakest = rivals().min_by_key(|talker| weight(&talker.request)).filter(|_| !has_room);
     if is_barred || weakest.is_some_and(|talker| weight(&talker.request) >= weight(&request)) {
+        server.step.mark(&request, Turn::Closed(Ending::Revoked));
         let loser = Talker::new(request, overriding, server.step.now);
         server.step.answer(loser.path(), messages::revoke(group, &loser, PRE_EMPTED));
         server.step.report(Event::FloorRevoked { participant: loser.request.name.clone(), cause: PRE_EMPTED });

@@ -12,6 +12,7 @@ use crate::floor::path::Path;
 use crate::floor::request::{Place, Request};
 use crate::floor::stage::Stage;
 use crate::floor::talkers::{Permission, Talker};
+use crate::floor::{Ending, Turn};
 use crate::wire::codes::{id, position, revoke};
 use crate::wire::{Field, Kind, Message};
 
@@ -231,6 +232,7 @@ fn reopen_if_refused(relay: &mut Relay, path: &Path) {
     let Some(talker) = relay.group.talkers.active(path).filter(has_asked) else { return };
     talker.release();
     if let Some(Talker { request, .. }) = relay.group.end_permission(path, true, relay.step) {
+        relay.step.mark(&request, Turn::Asked);
         relay.group.queue.store(request, relay.step.now);
         relay.role.watch.find_out_who_talks();
     }
@@ -276,6 +278,7 @@ fn on_cancellation(relay: &mut Relay, path: &Path, notification: Message) -> boo
     pass(relay, path, notification);
     if let Some(request) = relay.group.queue.remove(path) {
         relay.uplink.owe(relay.group, &request, Debt::None, relay.step.now);
+        relay.step.mark(&request, Turn::Closed(Ending::Cleared));
         relay.group.dismiss(request, true, relay.step);
     }
     true

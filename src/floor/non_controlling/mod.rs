@@ -49,7 +49,7 @@ use super::request::Request;
 use super::stage::Stage;
 use super::talkers::{Permission, Talker};
 use super::timer::{SECOND, millis};
-use super::{Leg, Reference, Role, Route, Step};
+use super::{Ending, Leg, Reference, Role, Route, Step, Turn};
 use crate::discard::Discard;
 use crate::wire::codes::{OTHER_REASON, revoke};
 use crate::wire::rtp::Header;
@@ -230,6 +230,7 @@ impl Relay<'_> {
         let step = &mut *self.step;
         for request in self.group.queue.remove_where(|request| request.lapses_at().is_some_and(|at| step.is_due(at))) {
             self.uplink.withdraw(self.group, &request, self.step.now);
+            self.step.mark(&request, Turn::Closed(Ending::Lapsed));
             self.group.dismiss(request, self.group.announcer.taken().is_some(), self.step);
         }
     }

@@ -13,7 +13,7 @@ use crate::floor::path::Path;
 use crate::floor::request::Request;
 use crate::floor::speaker::Speaker;
 use crate::floor::talkers::Talker;
-use crate::floor::{Hears, Leg, MAX_TALKERS, Reference, Route, Step};
+use crate::floor::{Hears, Leg, MAX_TALKERS, Reference, Route, Step, Turn};
 use crate::wire::Message;
 use crate::wire::codes::{id, indicator};
 
@@ -29,13 +29,14 @@ impl<'a> ServerInterface<'a> {
         self.forward(&request.path, &introduced(&self.group.settings, &request))?;
         let request = self.group.queue.store(request, self.step.now);
         request.is_listed = request.can_queue;
+        self.step.mark(request, Turn::Asked);
         Ok(request)
     }
 
     /// 6.5.4.3. Returns the request that it withdraws.
     pub fn on_floor_release(&mut self, path: &Path, release: &Message) -> Result<Option<Request>, Discard> {
         self.forward(path, release)?;
-        Ok(self.group.queue.remove(path))
+        Ok(self.group.withdraw(path, self.step))
     }
 
     /// 6.5.4.4 and 6.5.4.5, and the first step of the two above.

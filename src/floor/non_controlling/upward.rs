@@ -5,11 +5,10 @@ use super::releases::Debt;
 use super::sender::{Sender, tracked};
 use super::{Relay, aggregate, caution};
 use crate::discard::Discard;
-use crate::floor::Role;
 use crate::floor::path::Path;
 use crate::floor::request::Request;
 use crate::floor::stage::Need;
-use crate::floor::talkers::Talker;
+use crate::floor::{Ending, Role, Turn};
 use crate::wire::codes::{deny, position};
 use crate::wire::{Kind, Message};
 
@@ -39,6 +38,7 @@ pub fn on_floor_request(relay: &mut Relay, request: Request) -> Result<(), Disca
     relay.role.backlog.forget(|interrupted| *interrupted == path);
     if let Some(talker) = relay.group.talkers.get_mut(&path).filter(|talker| talker.has_missed_its_turn()) {
         talker.release();
+        relay.step.mark(&talker.request, Turn::Stopped(Ending::Revoked));
         relay.uplink.releases.owe(sender.clone(), Debt::Certain, now);
         caution::pay_debts(relay.uplink, relay.group, false, relay.step);
     }
@@ -49,6 +49,7 @@ pub fn on_floor_request(relay: &mut Relay, request: Request) -> Result<(), Disca
         let request = relay.group.queue.store(request, now);
         request.is_listed = request.can_queue;
         request.stage.hurry();
+        relay.step.mark(request, Turn::Asked);
     } else {
         relay.standard().on_floor_request(request)?.stage.on_sent(Need::Request, now);
         relay.uplink.on_asked(sender, Kind::FloorRequest, now);
@@ -77,10 +78,11 @@ fn find_room(relay: &mut Relay, request: Request) -> Option<Request> {
 
 /// Answers a Floor Release as a server would. The controller is owed it, if it knows of the request.
 fn keep_floor_release(relay: &mut Relay, path: &Path, release: &Message) {
-    if let Some(request) = relay.group.queue.remove(path) {
+    if let Some(request) = relay.group.withdraw(path, relay.step) {
         relay.uplink.withdraw(relay.group, &request, relay.step.now);
     }
-    if relay.group.talkers.get(path).is_some_and(Talker::is_provisional) {
+    if let Some(talker) = relay.group.talkers.get(path).filter(|talker| talker.is_provisional()) {
+        relay.step.mark(&talker.request, Turn::Stopped(Ending::Released));
         relay.end_burst(path);
     }
     relay.group.acknowledge(path, release, Role::NonControlling, relay.step);
@@ -102,7 +104,9 @@ fn on_floor_release(relay: &mut Relay, path: &Path, release: &Message) -> Result
     if withdrawn.as_ref().is_some_and(|request| request.was_spared) {
         relay.group.brief(path, relay.step);
     }
-    let is_talker = relay.group.talkers.active(path).is_some();
+    let talker = relay.group.talkers.active(path);
+    let is_talker =
+        talker.inspect(|talker| relay.step.mark(&talker.request, Turn::Stopped(Ending::Released))).is_some();
     match relay.group.talkers.active(path) {
         Some(talker) if talker.is_provisional() => relay.end_burst(path),
         Some(talker) => ParticipantInterface::on_floor_release(talker),

@@ -6,7 +6,7 @@ use super::Relay;
 use crate::floor::group::Group;
 use crate::floor::talkers::Talker;
 use crate::floor::timer::{SECOND, millis};
-use crate::floor::{Note, Step};
+use crate::floor::{Mark, Note, Step};
 use crate::wire::Field;
 use crate::wire::codes::indicator;
 
@@ -117,6 +117,7 @@ pub fn free_a_silent_floor(relay: &mut Relay) {
         !is_ours && announced.is_some_and(|announced| step.is_due(announced.borne_out + limit))
     });
     if let Some((.., bits)) = overdue {
+        step.mark_call(Mark::RemoteSilence);
         let (idle, call) = (group.author.floor_idle(), group.author.indicator.unwrap_or(indicator::NORMAL));
         group.announce(
             bits.into_iter().fold(idle, |idle, bits| idle.set(Field::FloorIndicator(bits | call))),

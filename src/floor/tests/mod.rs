@@ -14,7 +14,7 @@ mod releases;
 mod requests;
 mod restart;
 mod roles;
-pub(super) mod scene;
+pub mod scene;
 mod shared_floor;
 mod simulation;
 mod temporary_groups;

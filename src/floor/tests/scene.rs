@@ -18,11 +18,15 @@ pub const BEARER: Bearer = Bearer { carries_floor_control: true, carries_media: 
 /// The call's own reference.
 pub const POLL: u32 = 99;
 
+type Witness = Box<dyn FnMut(&Call, &mut Step)>;
+
 pub struct Scene {
     pub call: Call,
     pub now: Instant,
     pub notes: Vec<Note>,
     pub mappings: Vec<Mapping>,
+    /// It is shown each step, with its marks.
+    pub witness: Option<Witness>,
     settings: Settings,
     profiles: Vec<(Reference, Profile)>,
     inboxes: HashMap<Leg, Vec<Message>>,
@@ -129,6 +133,7 @@ impl Scene {
             now,
             notes: Vec::new(),
             mappings: Vec::new(),
+            witness: None,
             settings,
             profiles,
             inboxes: HashMap::new(),
@@ -166,8 +171,9 @@ impl Scene {
     }
 
     pub fn act<T>(&mut self, act: impl FnOnce(&mut Call, &mut Step) -> T) -> T {
-        let mut step = Step::at(self.now);
+        let mut step = Step::at(self.now).with_marks(self.witness.is_some());
         let result = act(&mut self.call, &mut step);
+        self.witness.iter_mut().for_each(|witness| witness(&self.call, &mut step));
         step.messages.into_iter().for_each(|(to, message)| self.inboxes.entry(to).or_default().push(message));
         self.notes.extend(step.notes);
         self.mappings.extend(step.mappings);

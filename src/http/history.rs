@@ -1,0 +1,74 @@
+//! The route for the talk history.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use jiff::Timestamp;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::extract::Query;
+use super::problem::Problem;
+use crate::control::Node;
+use crate::history::{Filter, MAX_PAGE, Page, Position};
+use crate::session::Invalid;
+
+const DEFAULT_PAGE: usize = 1000;
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct Search {
+    /// Only this call's records. It need not exist any more.
+    call: Option<String>,
+    /// Only those of this MCPTT ID, or of the participant with this name.
+    user: Option<String>,
+    /// Only those that had not ended before this time.
+    #[param(format = DateTime)]
+    since: Option<String>,
+    /// Only those that began before this time.
+    #[param(format = DateTime)]
+    until: Option<String>,
+    /// The `next` of the page before.
+    after: Option<String>,
+    /// Default 1000.
+    #[param(minimum = 1, maximum = 10000)]
+    limit: Option<usize>,
+}
+
+impl Search {
+    fn check(self) -> Result<(Filter, Option<Position>, usize), Invalid> {
+        let time = |field, text: Option<String>| {
+            let why = "must be a time such as 2026-12-24T09:30:00Z, with any + written as %2B";
+            text.map(|text| text.parse::<Timestamp>().map_err(|_| Invalid::new(field, why))).transpose()
+        };
+        let (since, until) = (time("since", self.since)?, time("until", self.until)?);
+        let is_in_order = since.zip(until).is_none_or(|(since, until)| since <= until);
+        Invalid::unless(is_in_order, "until", "must not be before `since`")?;
+        Invalid::unless_within("limit", self.limit, 1..=MAX_PAGE)?;
+        let after = self.after.map(|after| after.parse()).transpose();
+        let after = after.map_err(|()| Invalid::new("after", "must be the `next` of a page"))?;
+        Ok((Filter { call: self.call, user: self.user, since, until }, after, self.limit.unwrap_or(DEFAULT_PAGE)))
+    }
+}
+
+/// Search the talk history
+///
+/// One record for each request or burst that this node has served. 404 if it keeps no history.
+#[utoipa::path(get, path = "/v1/history", params(Search), responses(
+    (status = 200, description = "One page", body = Page),
+    (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn history(State(node): State<Arc<Node>>, Query(search): Query<Search>) -> Result<Json<Page>, Problem> {
+    let (filter, after, limit) =
+        search.check().map_err(|invalid| Problem::invalid(StatusCode::UNPROCESSABLE_ENTITY, invalid))?;
+    let Some(history) = &node.facilities.history else {
+        let detail = "this relay keeps no talk history; set `path` under [history] in its configuration";
+        return Err(Problem::new(StatusCode::NOT_FOUND, detail));
+    };
+    let failed =
+        |cause| Problem::new(StatusCode::SERVICE_UNAVAILABLE, format!("cannot read the talk history: {cause}"));
+    history.search(filter, after, limit).await.map(Json).map_err(failed)
+}
