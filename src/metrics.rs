@@ -1,17 +1,22 @@
 //! Prometheus metrics. Every series exists from the start, so that rates work, and the packet path looks none up.
 
+mod process;
+mod speech;
+
 use std::array;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use dashmap::DashMap;
 use prometheus::core::Collector;
-use prometheus::process_collector::ProcessCollector;
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
-    TextEncoder,
+    Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, TextEncoder,
 };
 use strum::{EnumCount, VariantArray};
 
+use self::process::Process;
+use self::speech::{SpeechFamilies, SpeechMetrics};
 use crate::config::Side;
 use crate::discard::Discard;
 use crate::floor::{Event, Outcome, Role};
@@ -43,6 +48,7 @@ pub struct Metrics {
     pub serving: IntGauge,
     pub state: StateMetrics,
     api_responses: IntCounterVec,
+    node: IntGaugeVec,
 }
 
 #[derive(Clone)]
@@ -80,6 +86,10 @@ struct PartnerFamilies {
     losses: IntCounterVec,
     calls: IntGaugeVec,
     lost_calls: IntGaugeVec,
+    split_calls: IntGaugeVec,
+    unanswered: IntCounterVec,
+    last_heard: GaugeVec,
+    speech: SpeechFamilies,
 }
 
 pub struct PartnerMetrics {
@@ -92,6 +102,11 @@ pub struct PartnerMetrics {
     losses: IntCounter,
     pub calls: IntGauge,
     pub lost_calls: IntGauge,
+    /// Those that were told to split, and those that did so for a lost controller.
+    pub split_calls: [IntGauge; 2],
+    pub unanswered: IntCounter,
+    last_heard: Gauge,
+    pub speech: SpeechMetrics,
 }
 
 /// Makes metric families and registers them.
@@ -110,6 +125,10 @@ impl Families {
 
     fn gauge(&self, name: &str, labels: &[&str], help: &str) -> IntGaugeVec {
         self.add(IntGaugeVec::new(Opts::new(name, help), labels))
+    }
+
+    fn seconds(&self, name: &str, labels: &[&str], help: &str) -> GaugeVec {
+        self.add(GaugeVec::new(Opts::new(name, help), labels))
     }
 
     fn histogram(&self, name: &str, labels: &[&str], buckets: &[f64], help: &str) -> HistogramVec {
@@ -172,6 +191,8 @@ impl Families {
 
     fn partners(&self) -> PartnerFamilies {
         let access = "From a Floor Request coming in to its first answer going out.";
+        let split = "Calls that have a controller, and control their own floor.";
+        let heard = "When floor control or speech last came from the partner, since 1970. 0 if none has.";
         PartnerFamilies {
             access: self.histogram("floor_access_seconds", &["partner", "outcome"], ACCESS_BUCKETS, access),
             decisions: self.counter(
@@ -183,6 +204,10 @@ impl Families {
             losses: self.counter("partner_losses_total", &["partner"], "Times that a call lost its controller."),
             calls: self.gauge("partner_calls", &["partner"], "Calls, by the partner that their controller belongs to."),
             lost_calls: self.gauge("partner_lost_calls", &["partner"], "Calls whose controller does not answer."),
+            split_calls: self.gauge("partner_split_calls", &["partner", "cause"], split),
+            unanswered: self.counter("floor_unanswered_total", &["partner"], "Requests with no answer within 300 ms."),
+            last_heard: self.seconds("partner_last_heard_timestamp_seconds", &["partner"], heard),
+            speech: SpeechFamilies::new(self),
         }
     }
 }
@@ -191,7 +216,7 @@ impl Metrics {
     pub fn new() -> Self {
         let families =
             Families(Registry::new_custom(Some("mcptt_relay".into()), None).expect("the prefix is not empty"));
-        families.0.register(Box::new(ProcessCollector::for_self())).expect("its names are its own");
+        families.0.register(Box::new(Process::new())).expect("its names are its own");
         let build = families.gauge("build_info", &["version"], "Always 1.");
         build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
         let help = "From the kernel receiving a packet to all that follows from it being sent.";
@@ -210,6 +235,7 @@ impl Metrics {
             serving: families.add(IntGauge::new("serving", "1 on a node that carries calls, and 0 on a standby.")),
             state: families.state(),
             api_responses: families.counter("api_responses_total", &["status"], "Answers of the control API."),
+            node: families.gauge("node_info", &["pair"], "Always 1. Names the pair that the node belongs to, if any."),
             registry: families.0,
         };
         for name in [UNNAMED_PARTNER, NO_PARTNER] {
@@ -243,12 +269,17 @@ impl Metrics {
         Families(self.registry.clone()).add(IntCounter::new("history_lost_total", help))
     }
 
+    pub fn describe_node(&self, pair: Option<&str>) {
+        self.node.with_label_values(&[pair.unwrap_or_default()]).set(1);
+    }
+
     pub fn api_response(&self, status: &str) {
         self.api_responses.with_label_values(&[status]).inc();
     }
 
     /// The text exposition format.
     pub fn render(&self) -> String {
+        self.partners.iter().for_each(|partner| partner.speech.publish());
         TextEncoder::new().encode_to_string(&self.registry.gather()).expect("no family that is gathered is empty")
     }
 }
@@ -285,7 +316,15 @@ impl PartnerMetrics {
             losses: families.losses.with_label_values(&[partner]),
             calls: families.calls.with_label_values(&[partner]),
             lost_calls: families.lost_calls.with_label_values(&[partner]),
+            split_calls: ["ordered", "partner_lost"].map(|why| families.split_calls.with_label_values(&[partner, why])),
+            unanswered: families.unanswered.with_label_values(&[partner]),
+            last_heard: families.last_heard.with_label_values(&[partner]),
+            speech: families.speech.of(partner),
         }
+    }
+
+    pub fn on_heard(&self, at: SystemTime) {
+        self.last_heard.set(at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs_f64());
     }
 
     pub fn count(&self, event: &Event) {

@@ -39,6 +39,7 @@ pub struct Facilities {
 impl Facilities {
     pub(super) fn start(config: Config, metrics: Arc<Metrics>, store: Store) -> Result<Self, Error> {
         metrics.calls_limit.set(config.limits.calls.into());
+        metrics.describe_node(store.is_shared().then(|| config.pair()).as_deref());
         let loops = Arc::<Loops>::default();
         let pools = [Side::Local, Side::Partner].map(|side| Pool::new(side, &config, &metrics, loops.clone()));
         match store.is_shared() {

@@ -213,6 +213,7 @@ impl Call {
                     rejoin.iter_mut().for_each(|rejoin| rejoin.settle(group, uplink, step));
                 }
             }
+            self.group.queue.iter_mut().for_each(|request| request.report_if_late(step));
             self.group.conversation.settle(&self.group.settings, step);
             if step.len() == before {
                 self.deadline = step.take_alarm();

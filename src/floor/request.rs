@@ -16,6 +16,8 @@ const LAPSE_AFTER_PRESS: Duration = Duration::from_secs(6);
 const LAPSE_AFTER_REPEAT: Duration = Duration::from_secs(3);
 /// A hasty one may have by then.
 const LEAST_PATIENCE: Duration = Duration::from_secs(2);
+/// TS 22.179 asks that 95% of requests are answered within this.
+const ACCESS_LIMIT: Duration = Duration::from_millis(300);
 
 /// The Queue Info: a position and a priority.
 pub type Place = (u8, u8);
@@ -54,6 +56,8 @@ pub struct Request {
     wait: Wait,
     /// When it came in, until it is first answered.
     arrived: Option<Instant>,
+    /// It has been reported as unanswered.
+    is_late: bool,
 }
 
 /// What the user knows. These are the radio's own states (6.2.4.4, 6.2.4.9).
@@ -81,6 +85,7 @@ impl Request {
             stage: Stage::Held,
             wait: Wait::Pending { pressed: now, repeated: now },
             arrived: Some(now),
+            is_late: false,
             path,
             message,
         }
@@ -100,9 +105,9 @@ impl Request {
             Wait::Pending { pressed, .. } => Wait::Pending { pressed, repeated: now },
             Wait::Queued { told, at, .. } => Wait::Queued { told, at, asks: true },
         };
-        let Self { is_listed, was_spared, stage, arrived, .. } = *self;
+        let Self { is_listed, was_spared, stage, arrived, is_late, .. } = *self;
         let is_upgrade = self.is_upgrade || again.is_upgrade;
-        *self = Self { is_upgrade, is_listed, was_spared, stage, wait, arrived, ..again };
+        *self = Self { is_upgrade, is_listed, was_spared, stage, wait, arrived, is_late, ..again };
     }
 
     /// The bits of the Floor Indicator that say what sort of call it takes this for.
@@ -125,8 +130,17 @@ impl Request {
         }
     }
 
+    /// Reports, once, that the time for an answer has run out.
+    pub fn report_if_late(&mut self, step: &mut Step) {
+        if !self.is_late && self.arrived.is_some_and(|at| step.is_due(at + ACCESS_LIMIT)) {
+            self.is_late = true;
+            step.notes.push(Note::Unanswered);
+        }
+    }
+
     /// Notes that the user is getting an answer.
     pub fn answer(&mut self, outcome: Outcome, step: &mut Step) {
+        self.report_if_late(step);
         step.notes.extend(self.arrived.take().map(|arrived| Note::Answered { arrived, outcome }));
     }
 

@@ -101,6 +101,8 @@ pub enum Note {
         arrived: Instant,
         outcome: Outcome,
     },
+    /// A request has had no answer for 300 ms. It may yet get one.
+    Unanswered,
     /// A message for one participant had no Track Info, and its addressee was worked out.
     Untracked,
     /// Speech started a timer, so the deadline may be earlier than it was.

@@ -15,6 +15,7 @@ pub mod protection;
 mod rate;
 mod reader;
 pub mod ready;
+pub mod reception;
 pub mod remote;
 pub mod udp;
 

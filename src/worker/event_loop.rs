@@ -202,7 +202,7 @@ impl Worker {
     fn settle(&mut self, key: usize) {
         let Slot { call, alarm, is_unsaved, .. } = &mut *self.calls[key];
         flush(call, &mut self.step, &mut self.resources);
-        call.gauges.update(&call.floor, &call.partner, &self.resources.shared.metrics);
+        call.gauges.update(&call.floor, &call.peers, &call.partner, &self.resources.shared.metrics);
         if !std::mem::replace(is_unsaved, true) {
             self.unsaved.push_back((self.step.now + WRITE_DELAY, key));
         }

@@ -57,7 +57,7 @@ impl FloorPlane<'_> {
             if self.call.floor.is_first_release(leg, &message) {
                 MediaPlane { call: self.call, step: self.step, resources: self.resources }.catch_up(reader, inbox);
             }
-            let outcome = self.take_in(reader, leg, from, &message);
+            let outcome = self.take_in(reader, leg, from, at, &message);
             let ports = &self.call.peers.readers[reader].ports;
             self.resources.shared.metrics.side(ports.side).floor_in(message.kind());
             let packet = Sighting {
@@ -116,7 +116,14 @@ impl FloorPlane<'_> {
         verdict.filter(|verdict| *verdict != Verdict::Stranger).ok_or(Discard::UnknownSource)
     }
 
-    fn take_in(&mut self, reader: usize, leg: Leg, from: SocketAddr, message: &Message) -> Result<(), Discard> {
+    fn take_in(
+        &mut self,
+        reader: usize,
+        leg: Leg,
+        from: SocketAddr,
+        at: Option<SystemTime>,
+        message: &Message,
+    ) -> Result<(), Discard> {
         if !Call::may_send(leg, message) {
             return Err(Discard::WrongDirection);
         }
@@ -133,6 +140,12 @@ impl FloorPlane<'_> {
         }
         if self.call.trial.as_ref().is_some_and(|trial| trial.on_received(leg, message)) {
             self.call.end_trial(self.step);
+        }
+        if leg == Leg::Controller {
+            self.call.partner.on_heard(at.unwrap_or_else(SystemTime::now));
+            if matches!(message.kind(), Kind::FloorTaken | Kind::FloorIdle) {
+                self.call.speech.on_floor_moved(&self.call.partner);
+            }
         }
         self.call.floor.on_message(leg, message.clone(), self.step)
     }

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::floor::{Call, Role};
+use crate::floor::{Call, Leg, Role};
 use crate::metrics::{Metrics, PartnerMetrics};
+use crate::transport::peers::Peers;
 
 /// What the call has added to them.
 #[derive(Default)]
@@ -15,15 +16,17 @@ struct Share {
     participants: usize,
     queued: usize,
     is_lost: bool,
+    is_split: bool,
 }
 
 impl Gauges {
-    pub fn update(&mut self, floor: &Call, partner: &Arc<PartnerMetrics>, metrics: &Metrics) {
+    pub fn update(&mut self, floor: &Call, peers: &Peers, partner: &Arc<PartnerMetrics>, metrics: &Metrics) {
         let share = Share {
             role: floor.role(),
             participants: floor.participant_count(),
             queued: floor.queue().count(),
             is_lost: floor.is_partner_lost(),
+            is_split: floor.role() == Role::Controlling && peers.get(Leg::Controller).is_some(),
         };
         if !self.0.as_ref().is_some_and(|(counted, under)| *counted == share && Arc::ptr_eq(under, partner)) {
             self.clear(metrics);
@@ -47,5 +50,6 @@ impl Share {
         role.queued_requests.add(sign * self.queued as i64);
         partner.calls.add(sign);
         partner.lost_calls.add(sign * i64::from(self.is_lost));
+        partner.split_calls[usize::from(self.is_lost)].add(sign * i64::from(self.is_split));
     }
 }

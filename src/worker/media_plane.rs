@@ -1,20 +1,20 @@
 //! Speech and its RTCP. A packet is sent from the buffer that it arrived in, to a list that is kept ready.
 
 use std::borrow::Cow;
-use std::net::SocketAddr;
 
 use bytes::BytesMut;
 
 use super::audiences::Way;
 use super::resources::{Resources, observe_since};
 use super::running::RunningCall;
+use super::speech_meter::Heard;
 use super::trace::Sighting;
 use crate::discard::Discard;
 use crate::floor::{Leg, Route, Step};
 use crate::transport::keep_alive;
 use crate::transport::nat::{Evidence, Verdict};
 use crate::transport::remote::Plane;
-use crate::transport::udp::{Inbox, RECEIVE_BATCH};
+use crate::transport::udp::{Arrival, Inbox, RECEIVE_BATCH};
 use crate::wire::rtp::{self, Header, Packet};
 
 /// Its bits in the second octet of RTP.
@@ -65,7 +65,7 @@ impl MediaPlane<'_> {
 
     fn pass_on(&mut self, reader: usize, socket: Plane, inbox: &Inbox) {
         for (arrival, datagram) in inbox.iter() {
-            match self.route(reader, socket, arrival.from, datagram) {
+            match self.route(reader, socket, arrival, datagram) {
                 Ok(None) => {
                     self.resources.shared.metrics.side(self.call.peers.readers[reader].ports.side).keep_alives.inc()
                 }
@@ -95,7 +95,7 @@ impl MediaPlane<'_> {
         &mut self,
         reader: usize,
         socket: Plane,
-        from: SocketAddr,
+        &Arrival { from, at, .. }: &Arrival,
         datagram: Option<&'a [u8]>,
     ) -> Result<Option<Routed<'a>>, Discard> {
         let sender = self.call.peers.identify(reader, socket, from).ok_or(Discard::UnknownSource)?;
@@ -135,6 +135,12 @@ impl MediaPlane<'_> {
         if !is_within_rate {
             return Err(Discard::RateLimited);
         }
+        let route = self.call.floor.on_media(sender, packet, self.step);
+        if let (Leg::Controller, Packet::Speech(header), Some(at)) = (sender, packet, at)
+            && route != Err(Discard::Echo)
+        {
+            self.call.speech.on_packet(Heard { header, kind: datagram[1], is_other_format, at }, &self.call.partner);
+        }
         let may_be_renumbered = is_calls_speech && types.is_none_or(|types| !types.is_protected);
         Ok(Some(Routed {
             datagram,
@@ -142,7 +148,7 @@ impl MediaPlane<'_> {
             plane,
             may_be_renumbered,
             is_other_format,
-            route: self.call.floor.on_media(sender, packet, self.step)?,
+            route: route?,
         }))
     }
 

@@ -12,6 +12,7 @@ mod outbound;
 mod resources;
 mod running;
 mod saving;
+mod speech_meter;
 mod subchannels;
 mod trace;
 mod trial;

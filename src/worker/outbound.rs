@@ -47,6 +47,7 @@ pub fn flush(call: &mut RunningCall, step: &mut Step, resources: &mut Resources)
             Note::Answered { arrived, outcome } => {
                 call.partner.access[outcome as usize].observe(arrived.elapsed().as_secs_f64())
             }
+            Note::Unanswered => call.partner.unanswered.inc(),
             Note::Untracked => resources.shared.metrics.untracked.inc(),
             Note::TimerStarted => {}
         }

@@ -9,6 +9,7 @@ use foldhash::HashSet;
 
 use super::audiences::Audiences;
 use super::gauges::Gauges;
+use super::speech_meter::SpeechMeter;
 use super::subchannels::Subchannels;
 use super::trace::Tap;
 use super::trial::Trial;
@@ -52,6 +53,7 @@ pub struct RunningCall {
     pub(super) partner: Arc<PartnerMetrics>,
     pub(super) gauges: Gauges,
     pub(super) ledger: Ledger,
+    pub(super) speech: SpeechMeter,
     /// When a leg last sent something, or was set up.
     pub(super) active: Instant,
     idle_limit: Option<Duration>,
@@ -68,6 +70,8 @@ impl RunningCall {
         floor.enrol(participants.collect::<Vec<_>>().into_iter());
         let mut peers = Peers::new(wakers, setup.legs.len(), now);
         setup.legs.iter().for_each(|placed| peers.attach(placed.clone(), now));
+        let mut speech = SpeechMeter::default();
+        setup.legs.iter().for_each(|placed| speech.learn_codec(placed));
         Self {
             id,
             reference,
@@ -80,6 +84,7 @@ impl RunningCall {
             partner: setup.partner.clone(),
             gauges: Gauges::default(),
             ledger: Ledger::default(),
+            speech,
             active: now,
             idle_limit: setup.idle_limit,
             tap: Tap::default(),
@@ -180,6 +185,7 @@ impl RunningCall {
             Leg::Controller | Leg::Bearer => {}
         }
         self.peers.attach(placed.clone(), step.now);
+        self.speech.learn_codec(placed);
         self.audiences.forget();
         true
     }

@@ -4,6 +4,7 @@ mod alerts;
 mod dashboards;
 mod exposition;
 mod live;
+mod partner_metrics;
 mod prometheus;
 #[path = "../support/mod.rs"]
 mod support;

@@ -1,5 +1,6 @@
 //! The procedures, in virtual time: one story for each rule, and a simulation of all of them together.
 
+mod access_time;
 mod aggregation;
 mod bearer;
 mod call_types;

@@ -1,6 +1,7 @@
 //! Speech codecs. The relay does not transcode, so all that matters is whether two legs can hear each other.
 
 use std::fmt;
+use std::num::NonZero;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Codec {
@@ -31,6 +32,16 @@ impl Codec {
             (18, "G729/8000"),
         ];
         table.into_iter().find_map(|(known, encoding)| (known == payload_type).then_some(encoding))
+    }
+
+    /// All of these have a clock rate of 8000.
+    pub(crate) fn has_static_encoding(payload_type: u8) -> bool {
+        Self::static_encoding(payload_type).is_some()
+    }
+
+    /// The units of its RTP timestamps in a second.
+    pub(crate) fn clock_rate(&self) -> Option<NonZero<u32>> {
+        self.encoding.split('/').nth(1)?.parse().ok()
     }
 
     pub fn is(&self, name: &str) -> bool {
