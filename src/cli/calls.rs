@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::target::Target;
 use super::trials;
-use crate::control::{Page, Summary};
+use crate::control::Page;
 use crate::http::client::{Client, call_path, escape};
 use crate::session::text::printable;
 use crate::session::{CallSpec, LegKind, LegSpec};
@@ -67,8 +67,8 @@ pub async fn run(args: Args) -> Result<()> {
     let mut client = args.target.client()?;
     let call: Value = match args.action {
         Action::List => {
-            let calls = list(&mut client).await?;
-            return print(args.json, &json!({ "calls": calls }), || Ok(tabulate(&calls)));
+            let all = list(&mut client).await?;
+            return print(args.json, &json!(all), || Ok(tabulate(&all)));
         }
         Action::End { call } => {
             client.delete(&call_path(&call)).await?;
@@ -99,12 +99,13 @@ fn print(as_json: bool, value: &impl Serialize, for_people: impl FnOnce() -> Res
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
-async fn list(client: &mut Client) -> Result<Vec<Summary>> {
-    let (mut calls, mut after) = (Vec::new(), String::new());
+async fn list(client: &mut Client) -> Result<Page> {
+    let (mut all, mut after) = (Page::default(), String::new());
     loop {
         let page: Page = client.get(&format!("/v1/calls?limit=1000{after}")).await?;
-        calls.extend(page.calls);
-        let Some(next) = page.next else { return Ok(calls) };
+        all.calls.extend(page.calls);
+        all.stranded.extend(page.stranded);
+        let Some(next) = page.next else { return Ok(all) };
         after = format!("&after={}", escape(&next));
     }
 }
@@ -120,10 +121,15 @@ pub(super) fn or_dash(value: Option<impl ToString>) -> String {
     value.map(|value| value.to_string()).filter(|text| !text.is_empty()).unwrap_or_else(|| "-".into())
 }
 
-fn tabulate(calls: &[Summary]) -> String {
-    if calls.is_empty() {
+fn tabulate(Page { calls, stranded, .. }: &Page) -> String {
+    if calls.is_empty() && stranded.is_empty() {
         return "No calls.".into();
     }
+    let silent = stranded.iter().map(|call| {
+        let (partner, participants) = (or_dash(call.partner.as_ref()), call.participant_count.to_string());
+        [call.id.to_string(), "stranded".into(), partner, participants, "-".into(), "-".into()]
+    });
+    let causes = stranded.iter().map(|call| printable(&format!("{} is stranded: {}", call.id, call.cause)));
     let rows = calls.iter().map(|call| {
         let talkers: Vec<&str> = call.talkers.iter().map(|talker| &*talker.participant).collect();
         [
@@ -135,7 +141,8 @@ fn tabulate(calls: &[Summary]) -> String {
             call.queue_length.to_string(),
         ]
     });
-    table(["CALL", "ROLE", "PARTNER", "PARTICIPANTS", "TALKING", "QUEUED"], rows)
+    let table = table(["CALL", "ROLE", "PARTNER", "PARTICIPANTS", "TALKING", "QUEUED"], silent.chain(rows));
+    causes.fold(table, |text, cause| text + "\n" + &cause)
 }
 
 fn describe(call: &CallSpec) -> String {

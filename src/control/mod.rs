@@ -31,7 +31,7 @@ pub use self::error::Error;
 use self::facilities::Facilities;
 use self::readiness::Readiness;
 use self::service::Service;
-pub use self::view::{Page, Summary};
+pub use self::view::Page;
 use crate::config::Config;
 use crate::metrics::Metrics;
 use crate::store::Store;

@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use super::registry::{Entry, Registry};
-use crate::floor::{Call, Role};
+use super::registry::{Entry, Registry, Stranded};
+use crate::floor::{Call, Leg, Role};
+use crate::metrics::UNNAMED_PARTNER;
 use crate::session::{CallSpec, QueueEntry, TalkerEntry};
 
 /// One call in a list.
@@ -25,27 +26,47 @@ pub struct Summary {
     pub queue_length: usize,
 }
 
-/// Calls in the order of their names.
+/// A stored call that is silent, because its ports cannot be opened. It runs again as soon as they can.
 #[skip_serializing_none]
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct StrandedCall {
+    pub id: Arc<str>,
+    pub group: Option<String>,
+    /// Absent for a call that has no controller.
+    pub partner: Option<String>,
+    pub participant_count: usize,
+    /// Why the last attempt failed.
+    pub cause: String,
+}
+
+/// Calls in the order of their names.
+#[skip_serializing_none]
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Page {
     pub calls: Vec<Summary>,
+    /// Absent if there are none. They count towards the page's `limit`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stranded: Vec<StrandedCall>,
     /// Present if there are more: the `after` of the next page.
     pub next: Option<Arc<str>>,
 }
 
 pub async fn page(registry: &Registry, after: Option<&str>, limit: usize) -> Page {
     let mut ids = registry.ids();
+    ids.extend(registry.stranded.iter().map(|call| call.key().clone()));
     ids.retain(|id| after.is_none_or(|after| **id > *after));
     ids.sort_unstable();
+    ids.dedup();
     let next = (ids.len() > limit).then(|| ids[limit - 1].clone());
-    let mut calls = Vec::new();
+    let (mut calls, mut stranded) = (Vec::new(), Vec::new());
     for id in ids.into_iter().take(limit) {
         if let Some(entry) = registry.lock(&id).await.entry.as_ref() {
             calls.push(summary(id, entry).await);
+        } else {
+            stranded.extend(registry.stranded.get(&id).map(|call| stranded_call(&call)));
         }
     }
-    Page { calls, next }
+    Page { calls, stranded, next }
 }
 
 pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallSpec {
@@ -76,6 +97,17 @@ async fn summary(id: Arc<str>, Entry { call, handle }: &Entry) -> Summary {
         participant_count: call.legs.participants().len(),
         talkers,
         queue_length: queue.len(),
+    }
+}
+
+fn stranded_call(Stranded { stored, cause, .. }: &Stranded) -> StrandedCall {
+    let controller = stored.legs.iter().find(|(leg, _)| *leg == Leg::Controller);
+    StrandedCall {
+        id: stored.id.clone(),
+        group: stored.record.policy.group.clone(),
+        partner: controller.map(|(_, leg)| leg.spec.options().partner.as_deref().unwrap_or(UNNAMED_PARTNER).into()),
+        participant_count: stored.legs.iter().filter(|(leg, _)| leg.reference().is_some()).count(),
+        cause: cause.to_string(),
     }
 }
 

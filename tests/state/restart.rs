@@ -90,6 +90,16 @@ fn a_call_whose_port_is_held_waits_for_it_and_no_other_does() {
     relay.start_again();
     assert_eq!((relay.calls(), relay.metric("state_stranded_calls", &[])), (vec!["free".into()], 2.0));
     assert!(relay.api("GET", "c", Value::Null, 503)["detail"].as_str().unwrap().contains("is in use"));
+    let page = relay.request("GET", "/v1/calls?limit=1", "").json();
+    assert_eq!((&page["calls"], &page["stranded"][0]["id"], &page["next"]), (&json!([]), &json!("c"), &json!("c")));
+    let list = |format: &[&str]| text(&run(&[&["calls", "list", "--target", &relay.url], format].concat()).stdout);
+    let (table, all) = (list(&[]), serde_json::from_str::<Value>(&list(&["--json"])).unwrap());
+    assert_eq!(
+        Vec::from_iter(table.lines().nth(1).unwrap().split_whitespace()),
+        ["c", "stranded", "default", "2", "-", "-"]
+    );
+    let cause = all["stranded"][1]["cause"].as_str().unwrap();
+    assert!(cause.contains("is in use") && table.contains(&format!("\ndoomed is stranded: {cause}")), "{table}");
     relay.api("DELETE", "doomed", Value::Null, 204);
 
     relay.create("new", json!({}), Some(&mut Peer::new("another")), &mut []);
