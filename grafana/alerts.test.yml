@@ -35,20 +35,21 @@ tests:
             exp_annotations: {summary: a keeps losing partner north and finding it again.}
       - {alertname: McpttPartnerFlapping, eval_time: 40m}
 
-  - name: 90% on time is slow; 96%, a few requests, or none are not
+  - name: 90% on time is slow, and so is no answer at all; 96%, a few requests, or none are not
     interval: 1m
     input_series:
       - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="slow", outcome="granted", le="0.3"}', values: 0+40x10}
       - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="slow", outcome="granted", le="0.5"}', values: 0+50x10}
-      - {series: 'mcptt_relay_floor_access_seconds_count{instance="a", partner="slow", outcome="granted"}', values: 0+50x10}
       - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="slow", outcome="queued", le="0.3"}', values: 0+50x10}
-      - {series: 'mcptt_relay_floor_access_seconds_count{instance="a", partner="slow", outcome="queued"}', values: 0+50x10}
       - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="good", outcome="granted", le="0.3"}', values: 0+96x10}
-      - {series: 'mcptt_relay_floor_access_seconds_count{instance="a", partner="good", outcome="granted"}', values: 0+100x10}
       - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="quiet", outcome="granted", le="0.3"}', values: 0+1x10}
-      - {series: 'mcptt_relay_floor_access_seconds_count{instance="a", partner="quiet", outcome="granted"}', values: 0+2x10}
       - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="idle", outcome="granted", le="0.3"}', values: 0x10}
-      - {series: 'mcptt_relay_floor_access_seconds_count{instance="a", partner="idle", outcome="granted"}', values: 0x10}
+      - {series: 'mcptt_relay_floor_unanswered_total{instance="a", partner="slow"}', values: 0+10x10}
+      - {series: 'mcptt_relay_floor_unanswered_total{instance="a", partner="good"}', values: 0+4x10}
+      - {series: 'mcptt_relay_floor_unanswered_total{instance="a", partner="quiet"}', values: 0+1x10}
+      - {series: 'mcptt_relay_floor_unanswered_total{instance="a", partner="idle"}', values: 0x10}
+      - {series: 'mcptt_relay_floor_unanswered_total{instance="a", partner="dead"}', values: 0+6x10}
+      - {series: 'mcptt_relay_floor_access_seconds_bucket{instance="a", partner="dead", outcome="granted", le="0.3"}', values: 0x10}
     alert_rule_test:
       - {alertname: McpttFloorAccessSlow, eval_time: 2m}
       - alertname: McpttFloorAccessSlow
@@ -56,6 +57,42 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, instance: a, partner: slow}
             exp_annotations: {summary: Only 90% of requests for partner slow on a are answered within 300 ms.}
+          - exp_labels: {severity: critical, instance: a, partner: dead}
+            exp_annotations: {summary: Only 0% of requests for partner dead on a are answered within 300 ms.}
+
+  - name: 5% of speech lost is too much; 1%, or much of very little, is not
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_speech_lost_total{instance="a", partner="bad"}', values: 0+50x10}
+      - {series: 'mcptt_relay_speech_received_total{instance="a", partner="bad"}', values: 0+950x10}
+      - {series: 'mcptt_relay_speech_lost_total{instance="a", partner="good"}', values: 0+10x10}
+      - {series: 'mcptt_relay_speech_received_total{instance="a", partner="good"}', values: 0+990x10}
+      - {series: 'mcptt_relay_speech_lost_total{instance="a", partner="quiet"}', values: 0+10x10}
+      - {series: 'mcptt_relay_speech_received_total{instance="a", partner="quiet"}', values: 0+10x10}
+    alert_rule_test:
+      - {alertname: McpttSpeechLoss, eval_time: 2m}
+      - alertname: McpttSpeechLoss
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, partner: bad}
+            exp_annotations: {summary: 5% of the speech of partner bad does not reach a.}
+
+  - name: jitter counts while speech comes, and not as the last word of a partner that is silent
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_speech_jitter_seconds{instance="a", partner="bad"}', values: 0.05x10}
+      - {series: 'mcptt_relay_speech_received_total{instance="a", partner="bad"}', values: 0+1000x10}
+      - {series: 'mcptt_relay_speech_jitter_seconds{instance="a", partner="good"}', values: 0.02x10}
+      - {series: 'mcptt_relay_speech_received_total{instance="a", partner="good"}', values: 0+1000x10}
+      - {series: 'mcptt_relay_speech_jitter_seconds{instance="a", partner="silent"}', values: 0.05x10}
+      - {series: 'mcptt_relay_speech_received_total{instance="a", partner="silent"}', values: 0 1000x9}
+    alert_rule_test:
+      - {alertname: McpttSpeechJitter, eval_time: 3m}
+      - alertname: McpttSpeechJitter
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, partner: bad}
+            exp_annotations: {summary: The speech of partner bad reaches a with 50ms of jitter.}
 
   - name: steady drops count; routine ones, a trickle and one burst do not
     interval: 1m
@@ -207,7 +244,25 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: critical, pair: split}
-            exp_annotations: {summary: Both nodes of pair split serve calls.}
+            exp_annotations: {summary: Both nodes of pair split claim its address.}
+
+  - name: nodes name their own pair, and one that is down stays in it
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_node_info{job="mcptt-relay", instance="a1", pair="good"}', values: 1 stale}
+      - {series: 'mcptt_relay_serving{job="mcptt-relay", instance="a1"}', values: 1 stale}
+      - {series: 'up{job="mcptt-relay", instance="a1"}', values: 1 0x9}
+      - {series: 'mcptt_relay_node_info{job="mcptt-relay", instance="a2", pair="good"}', values: 1x10}
+      - {series: 'mcptt_relay_serving{job="mcptt-relay", instance="a2"}', values: 0 1x9}
+      - {series: 'mcptt_relay_node_info{job="mcptt-relay", instance="b1", pair="dead"}', values: 1 stale}
+      - {series: 'up{job="mcptt-relay", instance="b1"}', values: 1 0x9}
+    alert_rule_test:
+      - alertname: McpttNoNodeServing
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, pair: dead}
+            exp_annotations: {summary: No node of pair dead serves calls.}
+      - {alertname: McpttBothNodesServing, eval_time: 10m}
 
   - name: the store is down and comes back
     interval: 1m
@@ -235,3 +290,29 @@ tests:
           - exp_labels: {severity: critical, instance: a}
             exp_annotations: {summary: a cannot open the ports of 2 stored calls.}
       - {alertname: McpttCallsStranded, eval_time: 3m}
+
+  - name: standing calls do not start, until the configuration is read again
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_standing_calls_missing{instance="a"}', values: 0 2 2 0}
+    alert_rule_test:
+      - {alertname: McpttStandingCallsMissing, eval_time: 1m15s}
+      - alertname: McpttStandingCallsMissing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: a does not run 2 of its standing calls.}
+      - {alertname: McpttStandingCallsMissing, eval_time: 3m}
+
+  - name: the talk history loses records once
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_history_lost_total{instance="a"}', values: 0 0 7x20}
+      - {series: 'mcptt_relay_history_lost_total{instance="b"}', values: 7x22}
+    alert_rule_test:
+      - alertname: McpttHistoryLost
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: a has lost records of its talk history.}
+      - {alertname: McpttHistoryLost, eval_time: 20m}

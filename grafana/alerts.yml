@@ -1,7 +1,7 @@
 # Prometheus alert rules. docs/monitoring.md has a runbook entry under the name of each.
 #
-# They expect the scrape job to be called mcptt-relay, and both nodes of a pair to have the same target label `pair`.
-# Each rule ends in a comparison with a number, so that a test can run what is before it against a live relay.
+# They expect the scrape job to be called mcptt-relay. A node names its own pair, unless its target has a label `pair`.
+# Each alert ends in a comparison with a number, so that a test can run what is before it against a live relay.
 groups:
   - name: mcptt-relay-calls
     rules:
@@ -26,9 +26,14 @@ groups:
 
       - alert: McpttFloorAccessSlow
         # With fewer than 20 requests, a single slow one would be more than 5%.
+        # Each is counted once: as answered within 300 ms, or as unanswered then.
         expr: |
           sum by (instance, partner) (increase(mcptt_relay_floor_access_seconds_bucket{le="0.3"}[5m]))
-          / (sum by (instance, partner) (increase(mcptt_relay_floor_access_seconds_count[5m])) >= 20)
+          / (
+            sum by (instance, partner) (increase(mcptt_relay_floor_access_seconds_bucket{le="0.3"}[5m]))
+            + sum by (instance, partner) (increase(mcptt_relay_floor_unanswered_total[5m]))
+            >= 20
+          )
           < 0.95
         for: 2m
         labels:
@@ -37,6 +42,39 @@ groups:
           summary: >-
             Only {{ $value | humanizePercentage }} of requests for partner {{ $labels.partner }}
             on {{ $labels.instance }} are answered within 300 ms.
+
+      - alert: McpttSpeechLoss
+        # 250 packets are five seconds of speech.
+        expr: |
+          sum by (instance, partner) (increase(mcptt_relay_speech_lost_total[5m]))
+          / (
+            sum by (instance, partner) (increase(mcptt_relay_speech_lost_total[5m]))
+            + sum by (instance, partner) (increase(mcptt_relay_speech_received_total[5m]))
+            >= 250
+          )
+          > 0.02
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            {{ $value | humanizePercentage }} of the speech of partner {{ $labels.partner }}
+            does not reach {{ $labels.instance }}.
+
+      - alert: McpttSpeechJitter
+        # The gauge keeps its last value through a silence.
+        expr: |
+          max by (instance, partner) (
+            avg_over_time(mcptt_relay_speech_jitter_seconds[2m])
+            and increase(mcptt_relay_speech_received_total[2m]) >= 250
+          ) > 0.03
+        for: 3m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The speech of partner {{ $labels.partner }} reaches {{ $labels.instance }}
+            with {{ $value | humanizeDuration }} of jitter.
 
       - alert: McpttPacketsDropped
         expr: |
@@ -100,6 +138,17 @@ groups:
 
   - name: mcptt-relay-nodes
     rules:
+      # Without this, the overview could not tell a lack of alerts from a lack of rules.
+      - record: mcptt_relay:rules_loaded
+        expr: vector(1)
+
+      # 1 for each node, with its pair. One that is down is in the pair that it last named.
+      - record: mcptt_relay:node_pair
+        expr: |
+          group by (instance, pair) (mcptt_relay_node_info)
+          or on (instance) topk by (instance) (1, group by (instance, pair) (last_over_time(mcptt_relay_node_info[1d])))
+          or on (instance) group by (instance, pair) (up{job="mcptt-relay"} or mcptt_relay_serving)
+
       - alert: McpttRelayDown
         expr: max by (instance) (up{job="mcptt-relay"}) == 0
         for: 1m
@@ -124,8 +173,12 @@ groups:
           summary: "{{ $labels.instance }} started {{ $value }} times in 15 minutes."
 
       - alert: McpttNoNodeServing
-        # A node that does not answer counts as one that does not serve.
-        expr: max by (pair) (mcptt_relay_serving or 0 * up{job="mcptt-relay"}) == 0
+        # A node that does not answer, or has lost its address, counts as one that does not serve.
+        expr: |
+          max by (pair) (
+            mcptt_relay:node_pair * on (instance) group_left ()
+            max by (instance) ((mcptt_relay_serving unless mcptt_relay_address_held == 0) or 0 * up{job="mcptt-relay"})
+          ) == 0
         for: 30s
         labels:
           severity: critical
@@ -133,12 +186,16 @@ groups:
           summary: "No node{{ with $labels.pair }} of pair {{ . }}{{ end }} serves calls."
 
       - alert: McpttBothNodesServing
-        expr: sum by (pair) (mcptt_relay_serving{pair!=""}) > 1
+        # If both reach Redis, one stops serving. Its machine still holds the address, so some peers send to it in vain.
+        expr: |
+          count by (pair) (
+            mcptt_relay:node_pair{pair!=""} and on (instance) (mcptt_relay_serving == 1 or mcptt_relay_address_held == 1)
+          ) > 1
         for: 30s
         labels:
           severity: critical
         annotations:
-          summary: "Both nodes of pair {{ $labels.pair }} serve calls."
+          summary: "Both nodes of pair {{ $labels.pair }} claim its address."
 
       - alert: McpttStoreDown
         expr: min by (instance) (mcptt_relay_state_up) == 0
@@ -155,3 +212,19 @@ groups:
           severity: critical
         annotations:
           summary: "{{ $labels.instance }} cannot open the ports of {{ $value }} stored calls."
+
+      - alert: McpttStandingCallsMissing
+        expr: max by (instance) (mcptt_relay_standing_calls_missing) > 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} does not run {{ $value }} of its standing calls."
+
+      - alert: McpttHistoryLost
+        # Only a node that keeps a talk history has the metric.
+        expr: sum by (instance) (increase(mcptt_relay_history_lost_total[15m])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has lost records of its talk history."

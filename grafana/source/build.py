@@ -9,13 +9,14 @@ from grafana_foundation_sdk.cog.encoder import JSONEncoder
 
 import detail
 import overview
+import runbook
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, default=Path(__file__).resolve().parent.parent / "dashboards")
     folder: Path = parser.parse_args().folder
-    for name, dashboard in {"overview": overview.build(), "detail": detail.build()}.items():
+    for name, dashboard in {"overview": overview.build(), "detail": detail.build(), "runbook": runbook.build()}.items():
         text = json.dumps(dashboard, cls=JSONEncoder, indent=2, sort_keys=True)
         (folder / f"{name}.json").write_text(text + "\n", encoding="utf-8")
 

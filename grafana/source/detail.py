@@ -3,15 +3,27 @@
 from grafana_foundation_sdk.builders import heatmap, timeseries
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
+import status
 from page import Rows, page
-from panels import NEUTRAL, bad_from, graph, heat_map, tiles
-from promql import PARTNER, level, per_minute, quantile, rate, series
+from panels import NEUTRAL, PER_MINUTE, PER_SECOND, bad_from, graph, heat_map, note, tiles
+from promql import PARTNER, level, per_minute, quantile, rate, series, speech_jitter, speech_loss
+
+_FINDING_CALLS = """\
+On the node, this marks each lost call with `(lost)`. One that has split has the role `controlling`.
+
+    mcptt-relay calls list
+
+To let a crew talk among itself, and to undo that:
+
+    mcptt-relay calls split CALL
+    mcptt-relay calls merge CALL
+"""
 
 
 def _messages(title: str, side: str, direction: str) -> timeseries.Panel:
     query = rate("type", "floor_messages_total", f'side="{side}"', f'direction="{direction}"')
     description = f"Floor control messages {title.lower()} in a second, by type."
-    return graph(title, description, {"{{type}}": query}, unit="pps", stacked=True, sparse=True, width=12)
+    return graph(title, description, {"{{type}}": query}, unit=PER_SECOND, stacked=True, sparse=True, width=12)
 
 
 def _forwarding(title: str, plane: str, packet: str) -> heatmap.Panel:
@@ -22,6 +34,37 @@ def _forwarding(title: str, plane: str, packet: str) -> heatmap.Panel:
 
 def build() -> Dashboard:
     rows: Rows = {
+        "Partner: status": [status.partners_by_node(), note("Which calls?", _FINDING_CALLS, width=8, height=7)],
+        "Partner: calls": [
+            graph(
+                "Calls",
+                "The calls of the chosen partners, those whose controller does not answer, and those that have split.",
+                {
+                    "all": level("", "partner_calls", PARTNER),
+                    "controller lost": level("", "partner_lost_calls", PARTNER),
+                    "split": level("", "partner_split_calls", PARTNER),
+                },
+                unit="short",
+                width=8,
+            ).decimals(0),
+            graph(
+                "Splits and merges",
+                "Role changes and controller losses in a minute; waves that repeat point to a flapping link.",
+                {
+                    "{{change}}": per_minute("change", "role_changes_total", PARTNER),
+                    "controller lost": per_minute("", "partner_losses_total", PARTNER),
+                },
+                unit=PER_MINUTE,
+                width=8,
+            ),
+            graph(
+                "Decisions",
+                "Grants, denials and revokes in a minute.",
+                {"{{decision}}": per_minute("decision", "floor_decisions_total", PARTNER)},
+                unit=PER_MINUTE,
+                width=8,
+            ),
+        ],
         "Partner: floor access": [
             heat_map(
                 "Access time",
@@ -39,33 +82,22 @@ def build() -> Dashboard:
                 width=12,
             ).height(9),
         ],
-        "Partner: calls": [
+        "Partner: speech": [
             graph(
-                "Calls",
-                "The calls of the chosen partners, and those among them whose controller does not answer.",
-                {
-                    "all": level("", "partner_calls", PARTNER),
-                    "controller lost": level("", "partner_lost_calls", PARTNER),
-                },
-                unit="short",
-                width=8,
-            ).decimals(0),
-            graph(
-                "Splits and merges",
-                "Role changes and controller losses in a minute; waves that repeat point to a flapping link.",
-                {
-                    "{{change}}": per_minute("change", "role_changes_total", PARTNER),
-                    "controller lost": per_minute("", "partner_losses_total", PARTNER),
-                },
-                unit="opm",
-                width=8,
+                "Speech lost, by node",
+                "The share of the chosen partners' speech packets that never came to each node.",
+                {"{{instance}}": speech_loss("instance")},
+                unit="percentunit",
+                levels=bad_from(0.02),
+                width=12,
             ),
             graph(
-                "Decisions",
-                "Grants, denials and revokes in a minute.",
-                {"{{decision}}": per_minute("decision", "floor_decisions_total", PARTNER)},
-                unit="opm",
-                width=8,
+                "Speech jitter, by node",
+                "How unevenly the speech of the worst of the chosen partners comes to each node, as in RFC 3550.",
+                {"{{instance}}": speech_jitter("instance")},
+                unit="s",
+                levels=bad_from(0.03),
+                width=12,
             ),
         ],
         "Node: floor control messages (all partners)": [
@@ -89,14 +121,14 @@ def build() -> Dashboard:
                 "Speech packets",
                 "RTP and RTCP in a second; one packet in is one out for each listener.",
                 {"{{side}} {{direction}}": rate("side, direction", "media_packets_total")},
-                unit="pps",
+                unit=PER_SECOND,
                 width=8,
             ),
             graph(
                 "Kernel receive drops",
                 "Datagrams lost to a full receive buffer before the relay could read them; there should be none.",
                 {"{{instance}}, {{side}}": rate("instance, side", "kernel_drops_total")},
-                unit="pps",
+                unit=PER_SECOND,
                 levels=bad_from(0.1),
                 width=8,
             ),
@@ -104,7 +136,7 @@ def build() -> Dashboard:
                 "Answers without Track Info",
                 "Messages that named no participant and went to the only one they could mean; a controller's fault.",
                 {"{{instance}}": rate("instance", "untracked_deliveries_total")},
-                unit="pps",
+                unit=PER_SECOND,
                 width=8,
             ),
         ],
@@ -113,7 +145,7 @@ def build() -> Dashboard:
                 "API errors",
                 "Refused requests in a second: 4xx is the caller's fault, and 503 is a node that cannot take the change.",
                 {"{{status}}": rate("status", "api_responses_total", 'status=~"[45].."')},
-                unit="reqps",
+                unit=PER_SECOND,
                 levels=bad_from(0.1),
                 sparse=True,
                 width=12,
@@ -122,7 +154,7 @@ def build() -> Dashboard:
                 "API successes",
                 "Other answers in a second: 201 is a new call or participant, and 204 one that ended.",
                 {"{{status}}": rate("status", "api_responses_total", 'status!~"[45].."')},
-                unit="reqps",
+                unit=PER_SECOND,
                 stacked=True,
                 sparse=True,
                 width=12,
@@ -151,7 +183,7 @@ def build() -> Dashboard:
                 "Store errors",
                 "Failed writes in a minute; there should be none.",
                 {"{{instance}}": per_minute("instance", "state_errors_total")},
-                unit="opm",
+                unit=PER_MINUTE,
                 levels=bad_from(1),
                 width=8,
             ),

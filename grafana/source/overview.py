@@ -1,21 +1,37 @@
 """The overview: an operator's questions, in the order in which they come."""
 
-from grafana_foundation_sdk.builders.dashboard import DashboardLink
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
-from page import TAG, Rows, page
-from panels import Levels, bad_from, good_from, graph, room, tiles
-from promql import INSTANCE, PARTNER, ROUTINE, access_on_time, level, per_minute, quantile, rate, series
-
-
-def _detail_of(label: str) -> DashboardLink:
-    other = "instance" if label == "partner" else "partner"
-    chosen = f"var-{label}=${{__field.labels.{label}}}&${{{other}:queryparam}}&${{datasource:queryparam}}"
-    return DashboardLink(f"This {label} in detail").url(f"/d/{TAG}-detail?{chosen}&${{__url_time_range}}")
+import status
+import words
+from page import Rows, page
+from panels import PER_MINUTE, PER_SECOND, Levels, bad_from, graph, room, shares
+from promql import (
+    PARTNER,
+    REMOTE,
+    ROUTINE,
+    access_on_time,
+    in_words,
+    level,
+    per_minute,
+    quantile,
+    rate,
+    series,
+    speech_jitter,
+    speech_loss,
+)
 
 
 def _decisions(by: str, decision: str) -> str:
     return per_minute(by, "floor_decisions_total", PARTNER, f'decision="{decision}"')
+
+
+def _by_partner(query: str) -> dict[str, str]:
+    return {"{{partner}}": in_words(query, "partner", words.PARTNERS)}
+
+
+def _by_role(metric: str) -> dict[str, str]:
+    return {"{{role}}": in_words(level("role", metric), "role", words.ROLES)}
 
 
 def _free(used: str, limit: str) -> str:
@@ -23,69 +39,64 @@ def _free(used: str, limit: str) -> str:
 
 
 def build() -> Dashboard:
-    remote = (PARTNER, 'partner!="none"')
-    lost, calls = (level("partner", metric, *remote) for metric in ("partner_lost_calls", "partner_calls"))
-    # 0 if the scrape fails, then 1 on a standby, 2 while serving and 3 while draining.
-    up = f'up{{job="{TAG}", {INSTANCE}}}'
-    node_state = f"1 + {series('serving')} * (1 + {series('draining')}) or 0 * {up}"
     rows: Rows = {
-        "Is each partner reachable?": [
-            tiles(
-                "Partners",
-                "The share of each partner's calls whose controller answers; a partner with no calls is not shown.",
-                {"{{partner}}": f"1 - {lost} / ({calls} > 0)"},
-                unit="percentunit",
-                levels=Levels("red", [(0.5, "orange"), (1, "green")]),
-                words={0: ("Lost", "red"), 1: ("Reachable", "green")},
-                empty="No calls with partners",
-                width=12,
-            ).data_links([_detail_of("partner")]),
-            tiles(
-                "Nodes",
-                "Whether each node serves calls, stands by, drains, or does not answer Prometheus.",
-                {"{{instance}}": node_state},
-                unit="none",
-                levels=good_from(1),
-                words={0: ("Down", "red"), 1: ("Standby", "blue"), 2: ("Serving", "green"), 3: ("Draining", "orange")},
-                width=7,
-            ).data_links([_detail_of("instance")]),
-            tiles(
-                "Store",
-                "Whether each node can save its calls; while it cannot, a restart loses what changed.",
-                {"{{instance}}": series("state_up")},
-                unit="none",
-                levels=good_from(1),
-                words={0: ("Down", "red"), 1: ("Saving", "green")},
-                width=5,
-            ).data_links([_detail_of("instance")]),
+        "Is any crew cut off, and what do I do?": [
+            status.headline(),
+            status.alerts(),
+            status.partners(),
+            status.nodes(),
         ],
-        "Is floor access within 300 ms for 95% of requests?": [
-            tiles(
+        "Are 95% of requests for the floor answered within 300 ms?": [
+            shares(
                 "Answered within 300 ms",
-                "The share of the last five minutes' answers to Floor Requests that were on time; the target is 95%.",
-                {"{{partner}}": access_on_time("partner", "5m")},
-                unit="percentunit",
+                "The share of the last five minutes' requests, the worst first; one with no answer counts as late.",
+                _by_partner(access_on_time("partner")),
                 levels=Levels("red", [(0.95, "yellow"), (0.99, "green")]),
-                empty="No requests",
-                width=6,
+                width=8,
             )
             .height(8)
             .decimals(1)
-            .data_links([_detail_of("partner")]),
+            .no_value("No requests"),
             graph(
-                "Access time, 95th percentile",
-                "From a Floor Request coming in to its first answer going out; partner none is a call decided here.",
-                {"{{partner}}": quantile(0.95, "partner", "floor_access_seconds", PARTNER)},
-                unit="s",
-                levels=bad_from(0.3),
-                width=10,
+                "Late or unanswered requests",
+                "Requests that had no answer after 300 ms, whether or not one came later.",
+                _by_partner(per_minute("partner", "floor_unanswered_total", PARTNER)),
+                unit=PER_MINUTE,
+                sparse=True,
+                width=8,
             ),
             graph(
-                "Calls without their controller",
-                "Calls whose controller stopped answering; their requests are in no access time until answered.",
-                {"{{partner}}": lost},
+                "Access time, 95th percentile",
+                "From a Floor Request coming in to its first answer going out, of the requests that got one.",
+                _by_partner(quantile(0.95, "partner", "floor_access_seconds", PARTNER)),
+                unit="s",
+                levels=bad_from(0.3),
+                width=8,
+            ),
+        ],
+        "Does each partner's speech come through?": [
+            graph(
+                "Speech lost",
+                "The share of a partner's speech packets that never came; the line has gaps while nobody there talks.",
+                _by_partner(speech_loss("partner")),
+                unit="percentunit",
+                levels=bad_from(0.02),
+                width=8,
+            ),
+            graph(
+                "Speech jitter",
+                "How unevenly a partner's speech packets come, as in RFC 3550; radios drop those that are too late.",
+                _by_partner(speech_jitter("partner")),
+                unit="s",
+                levels=bad_from(0.03),
+                width=8,
+            ),
+            graph(
+                "Calls lost",
+                "Calls whose partner's floor control server has stopped answering.",
+                _by_partner(level("partner", "partner_lost_calls", PARTNER, REMOTE)),
                 unit="short",
-                levels=bad_from(1),
+                sparse=True,
                 width=8,
             ).decimals(0),
         ],
@@ -93,26 +104,26 @@ def build() -> Dashboard:
             graph(
                 "Grants",
                 "Times a minute that one of our participants got the floor, by the call's partner.",
-                {"{{partner}}": _decisions("partner", "granted")},
-                unit="opm",
+                _by_partner(_decisions("partner", "granted")),
+                unit=PER_MINUTE,
                 stacked=True,
                 sparse=True,
                 width=8,
             ),
             graph(
                 "Denials by cause",
-                "Requests denied in a minute; another_has_permission is normal, and no_resources or queue_full is not.",
-                {"{{cause}}": _decisions("cause", "denied")},
-                unit="opm",
+                "Requests denied in a minute; it is normal that someone else talks, and not that the queue is full.",
+                {"{{cause}}": in_words(_decisions("cause", "denied"), "cause", words.DENIALS)},
+                unit=PER_MINUTE,
                 stacked=True,
                 sparse=True,
                 width=8,
             ),
             graph(
                 "Revokes by cause",
-                "Talkers stopped in a minute; steady burst_too_long points to a stuck button.",
-                {"{{cause}}": _decisions("cause", "revoked")},
-                unit="opm",
+                "Talkers stopped in a minute; if they keep talking too long, a button may be stuck.",
+                {"{{cause}}": in_words(_decisions("cause", "revoked"), "cause", words.REVOKES)},
+                unit=PER_MINUTE,
                 stacked=True,
                 sparse=True,
                 width=8,
@@ -121,8 +132,8 @@ def build() -> Dashboard:
         "How busy is it? (all partners)": [
             graph(
                 "Calls by role",
-                "A non-controlling call follows a partner's controller; a controlling one has split, or has none.",
-                {"{{role}}": level("role", "calls")},
+                "The floor is decided here in a call that has split, or that has no partner.",
+                _by_role("calls"),
                 unit="short",
                 stacked=True,
                 width=8,
@@ -130,7 +141,7 @@ def build() -> Dashboard:
             graph(
                 "Participants",
                 "Our participants, by the role of their call.",
-                {"{{role}}": level("role", "participants")},
+                _by_role("participants"),
                 unit="short",
                 stacked=True,
                 width=8,
@@ -138,7 +149,7 @@ def build() -> Dashboard:
             graph(
                 "Queue depth",
                 "Requests that wait for the floor, in all calls together.",
-                {"{{role}}": level("role", "queued_requests")},
+                _by_role("queued_requests"),
                 unit="short",
                 stacked=True,
                 width=8,
@@ -152,7 +163,7 @@ def build() -> Dashboard:
                     "{{reason}}, {{side}}": rate("side, reason", "dropped_total", f'reason!~"{ROUTINE}"'),
                     "kernel, {{side}}": rate("side", "kernel_drops_total"),
                 },
-                unit="pps",
+                unit=PER_SECOND,
                 levels=bad_from(1),
                 sparse=True,
                 width=12,
@@ -161,7 +172,7 @@ def build() -> Dashboard:
                 "Routine drops",
                 "Packets that a healthy call drops too, such as the tail of a burst after its release.",
                 {"{{reason}}, {{side}}": rate("side, reason", "dropped_total", f'reason=~"{ROUTINE}"')},
-                unit="pps",
+                unit=PER_SECOND,
                 sparse=True,
                 width=12,
             ),

@@ -1,10 +1,20 @@
 """Pieces of queries, narrowed by the dashboards' variables."""
 
+from collections.abc import Mapping
+
 PREFIX = "mcptt_relay_"
+JOB = 'job="mcptt-relay"'
 INSTANCE = 'instance=~"$instance"'
 PARTNER = 'partner=~"$partner"'
+# Calls with no controller are counted under this partner.
+REMOTE = 'partner!="none"'
 # The drops that happen in a healthy call.
 ROUTINE = "ack_not_due|echo|no_permission|not_floor_control|rtcp|split"
+
+
+def everywhere(expression: str) -> str:
+    """The same query, whatever the variables say."""
+    return expression.replace("$instance", ".+").replace("$partner", ".+")
 
 
 def series(metric: str, *matchers: str) -> str:
@@ -34,7 +44,32 @@ def quantile(share: float, by: str, histogram: str, *matchers: str) -> str:
     return f"histogram_quantile({share}, {buckets})"
 
 
-def access_on_time(by: str, window: str) -> str:
-    """The share of answers that took at most 300 ms. It has no value while nobody asks for the floor."""
-    on_time = rate(by, "floor_access_seconds_bucket", PARTNER, 'le="0.3"', window=window)
-    return f"{on_time} / ({rate(by, 'floor_access_seconds_count', PARTNER, window=window)} > 0)"
+def relabel(expression: str, target: str, text: str, source: str, pattern: str) -> str:
+    """Sets the label `target` to `text` wherever the label `source` matches."""
+    return f'label_replace({expression}, "{target}", "{text}", "{source}", "{pattern}")'
+
+
+def in_words(expression: str, label: str, words: Mapping[str, str]) -> str:
+    """Puts these words in place of a label's values."""
+    for value, text in words.items():
+        expression = relabel(expression, label, text, label, value)
+    return expression
+
+
+def access_on_time(by: str) -> str:
+    """The share of the last five minutes' requests that had an answer within 300 ms. With none, it has no value."""
+    on_time = rate(by, "floor_access_seconds_bucket", PARTNER, 'le="0.3"', window="5m")
+    return f"{on_time} / ({on_time} + {rate(by, 'floor_unanswered_total', PARTNER, window='5m')} > 0)"
+
+
+def speech_loss(by: str) -> str:
+    """The share of a partner's packets that never came. It has no value while nobody there talks."""
+    lost, received = (rate(by, f"speech_{fate}_total", PARTNER, REMOTE) for fate in ("lost", "received"))
+    return f"{lost} / ({lost} + {received} > 0)"
+
+
+def speech_jitter(by: str) -> str:
+    """The gauge keeps its last value through a silence, so it is shown only while speech comes."""
+    speaks = f"rate({series('speech_received_total', PARTNER, REMOTE)}[$__rate_interval]) > 0"
+    jitter = f"avg_over_time({series('speech_jitter_seconds', PARTNER, REMOTE)}[$__rate_interval])"
+    return f"max by ({by}) ({jitter} and {speaks})"

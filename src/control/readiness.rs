@@ -24,16 +24,16 @@ pub struct Readiness {
 
 impl Readiness {
     pub(super) fn new(Facilities { config, metrics, store, .. }: &Facilities) -> Result<Self, Error> {
+        let watch = |addresses| address::watch(addresses, metrics.address_held.clone());
         let address = match store.is_shared() {
-            true => address::watch(config.floating_addresses())
+            true => watch(config.floating_addresses())
                 .map_err(|cause| Error::Unavailable(format!("cannot watch the machine's addresses: {cause}")))?,
             // It can only lose an address that it had. One that it advertises may be that of a NAT.
-            false => {
-                address::held_among(config.floating_addresses()).and_then(address::watch).unwrap_or_else(|cause| {
-                    warn!(%cause, "cannot watch the machine's addresses");
-                    watch::channel(true).1
-                })
-            }
+            false => address::held_among(config.floating_addresses()).and_then(watch).unwrap_or_else(|cause| {
+                warn!(%cause, "cannot watch the machine's addresses");
+                metrics.address_held.set(1);
+                watch::channel(true).1
+            }),
         };
         let (drain_deadline, gauge) = (watch::Sender::new(None), metrics.serving.clone());
         Ok(Self { address, drain_deadline, is_serving: false.into(), gauge, store: store.clone() })

@@ -151,7 +151,8 @@ impl Service {
     pub(super) async fn maintain(&self) -> ! {
         loop {
             sleep(MAINTENANCE_INTERVAL).await;
-            let _changing = self.standing_calls.lock().await;
+            let standing = self.standing_calls.lock().await;
+            standing::count_missing(&self.calls, &standing);
             if self.calls.readiness.is_serving() {
                 reserve_indices(&self.calls.facilities).await;
                 restore::retry_stranded(&self.calls).await;

@@ -78,6 +78,12 @@ pub async fn bring_in_line(calls: &Calls, wanted: &[CallSpec], rehearses: bool) 
     Ok(failures)
 }
 
+/// One that could not be started is in no list and under no partner, so it would otherwise go unseen.
+pub fn count_missing(Calls { facilities, registry, readiness, .. }: &Calls, wanted: &[CallSpec]) {
+    let missing = wanted.iter().filter_map(|call| call.id.as_deref()).filter(|id| !registry.knows(id));
+    facilities.metrics.missing_standing_calls.set(if readiness.is_serving() { missing.count() as i64 } else { 0 });
+}
+
 /// Whether a standing call would be taken, once the `freed` sets of ports are free.
 fn rehearse(facilities: &Facilities, call: &CallSpec, freed: &HashSet<PortSet>) -> Result<(), Error> {
     facilities.config.check_call(call)?;

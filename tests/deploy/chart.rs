@@ -106,7 +106,7 @@ fn the_packaged_chart_carries_the_rules_and_dashboards_unchanged() {
     assert_eq!(release.one("PrometheusRule")["spec"], yaml_file("grafana/alerts.yml"));
     let dashboards = release.one("ConfigMap");
     assert_eq!(dashboards["metadata"]["labels"]["grafana_dashboard"], "1");
-    for name in ["overview.json", "detail.json"] {
+    for name in ["overview.json", "detail.json", "runbook.json"] {
         assert!(dashboards["data"][format!("mcptt-relay-{name}")] == read(&format!("grafana/dashboards/{name}")));
     }
 }

@@ -5,9 +5,14 @@ use serde_json::Value;
 use crate::dashboards;
 use crate::tools::{Run, items, read, string, tool, yaml_file};
 
+/// Only a relay that keeps a talk history has this metric.
+pub const HISTORY_LOST: &str = "history_lost_total";
+
+/// Without the recording rules.
 pub fn rules() -> Vec<Value> {
-    let rules: Vec<_> =
+    let mut rules: Vec<_> =
         items(&yaml_file("grafana/alerts.yml")["groups"]).flat_map(|group| items(&group["rules"])).cloned().collect();
+    rules.retain(|rule| rule["alert"].is_string());
     assert!(!rules.is_empty());
     rules
 }
@@ -34,6 +39,7 @@ fn each_rule_has_a_runbook_entry_a_case_that_fires_and_one_that_does_not() {
     for rule in rules() {
         let name = string(&rule["alert"]);
         assert!(manual.contains(&format!("\n### {name}\n")), "{name} has no runbook entry");
+        assert!(read("grafana/dashboards/runbook.json").contains(&format!("\"{name}\"")), "{name} has no advice");
         assert!(["critical", "warning"].contains(&string(&rule["labels"]["severity"])), "{name}");
         for fires in [true, false] {
             let is_covered =

@@ -6,6 +6,7 @@ use std::fs;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::screen::HEADLINE;
 use crate::tools::{Run, items, project, read, string, tool};
 
 pub struct Query {
@@ -14,12 +15,13 @@ pub struct Query {
     pub legend: String,
 }
 
-pub fn all() -> [Value; 2] {
-    ["overview", "detail"].map(|name| serde_json::from_str(&read(&format!("grafana/dashboards/{name}.json"))).unwrap())
+pub fn all() -> [Value; 3] {
+    ["overview", "detail", "runbook"]
+        .map(|name| serde_json::from_str(&read(&format!("grafana/dashboards/{name}.json"))).unwrap())
 }
 
 fn panels(dashboard: &Value) -> impl Iterator<Item = &Value> {
-    items(&dashboard["panels"]).filter(|panel| panel["type"] != "row")
+    items(&dashboard["panels"]).filter(|panel| panel["type"] != "row" && panel["type"] != "text")
 }
 
 pub fn queries() -> Vec<Query> {
@@ -31,6 +33,17 @@ pub fn queries() -> Vec<Query> {
     let dashboards = all();
     let panels = dashboards.iter().flat_map(panels);
     panels.flat_map(|panel| items(&panel["targets"]).map(move |target| query(panel, target))).collect()
+}
+
+/// Does what Grafana does with the variables.
+pub fn fill(query: &str, instance: &str, partner: &str) -> String {
+    query.replace("$instance", instance).replace("$partner", partner).replace("$__rate_interval", "1m")
+}
+
+/// A panel's first query, for all instances and partners.
+pub fn query_of(title: &str) -> String {
+    let query = queries().into_iter().find(|query| query.panel == title);
+    fill(&query.unwrap_or_else(|| panic!("no panel {title}")).expression, ".+", ".+")
 }
 
 #[test]
@@ -49,7 +62,7 @@ fn the_json_is_what_the_source_builds() {
 
 #[test]
 fn every_panel_explains_itself_and_follows_the_variables() {
-    for dashboard in all() {
+    for dashboard in all().into_iter().take(2) {
         let variables: Vec<_> = items(&dashboard["templating"]["list"]).map(|one| string(&one["name"])).collect();
         assert_eq!(variables, ["datasource", "instance", "partner"]);
         assert!(panels(&dashboard).count() > 10);
@@ -64,7 +77,13 @@ fn every_panel_explains_itself_and_follows_the_variables() {
         }
     }
     for Query { panel, expression, .. } in queries() {
-        assert_eq!(expression.matches('{').count(), expression.matches(r#"instance=~"$instance""#).count(), "{panel}");
+        // No choice of a variable may hide an alert, or make the headline green.
+        if [HEADLINE, "Alerts"].contains(&&*panel) {
+            assert_eq!(fill(&expression, "one", "one"), expression, "{panel}");
+        } else {
+            assert_eq!(expression.matches('{').count(), expression.matches("instance=~").count(), "{panel}");
+            assert!(expression.contains(r#"instance=~"$instance""#), "{panel}");
+        }
     }
 }
 
@@ -84,9 +103,25 @@ fn panels_fill_the_grid_and_never_overlap() {
 }
 
 #[test]
-fn links_lead_to_the_detail_dashboard() {
-    let [overview, detail] = all();
-    let links: Vec<_> = panels(&overview).flat_map(|panel| items(&panel["fieldConfig"]["defaults"]["links"])).collect();
-    let start = format!("/d/{}?var-", string(&detail["uid"]));
-    assert!(!links.is_empty() && links.iter().all(|link| string(&link["url"]).starts_with(&start)), "{links:?}");
+fn links_lead_to_the_dashboards_and_the_one_back_clears_the_filter() {
+    let uids = all().map(|dashboard| format!("{}?", string(&dashboard["uid"])));
+    for dashboard in all() {
+        let text = dashboard.to_string();
+        let links: Vec<_> = text.split(r#""url":"/d/"#).skip(1).collect();
+        assert!(links.len() >= 2 && links.iter().all(|link| uids.iter().any(|uid| link.starts_with(uid))));
+    }
+    let back = &all()[1]["links"][0];
+    assert!(string(&back["url"]).starts_with("/d/mcptt-relay-overview?var-instance=All&var-partner=All&"));
+    assert_eq!(back["includeVars"], false);
+}
+
+#[test]
+fn a_series_keeps_its_colour_and_one_that_is_hidden_has_no_outline() {
+    let dashboards = all();
+    for graph in dashboards.iter().flat_map(panels).filter(|panel| panel["type"] == "timeseries") {
+        assert_eq!(graph["fieldConfig"]["defaults"]["color"]["mode"], "palette-classic-by-name");
+        for hidden in items(&graph["fieldConfig"]["overrides"]) {
+            assert!(items(&hidden["properties"]).any(|one| one["id"] == "custom.lineWidth" && one["value"] == 0));
+        }
+    }
 }

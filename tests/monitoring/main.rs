@@ -3,9 +3,11 @@
 mod alerts;
 mod dashboards;
 mod exposition;
+mod faults;
 mod live;
 mod partner_metrics;
 mod prometheus;
+mod screen;
 #[path = "../support/mod.rs"]
 mod support;
 #[path = "../deploy/tools.rs"]
