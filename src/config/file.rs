@@ -49,7 +49,13 @@ impl Config {
         let (http, state) = (&mut self.http, &mut self.state);
         [&mut http.token_file, &mut http.tls_certificate, &mut http.tls_key, &mut http.tls_client_ca]
             .into_iter()
-            .chain([&mut state.path, &mut state.password_file, &mut state.ca_file, &mut self.history.path])
+            .chain([
+                &mut state.path,
+                &mut state.password_file,
+                &mut state.sentinel_password_file,
+                &mut state.ca_file,
+                &mut self.history.path,
+            ])
             .flatten()
     }
 
