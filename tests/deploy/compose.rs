@@ -6,7 +6,7 @@ use std::path::Path;
 use serde_json::Value;
 
 use crate::image::{Container, words};
-use crate::prometheus::Prometheus;
+use crate::prometheus::{Prometheus, Rules};
 use crate::support::eventually;
 use crate::tools::{Run, free_endpoint, get, items, project, string, tool, yaml_file};
 
@@ -90,7 +90,7 @@ fn its_commands_put_a_load_for_each_partner_in_front_of_prometheus() {
     });
     assert_eq!(get(&format!("http://{status}/metrics"), &[("Host", "relay:9381")]).unwrap().0, 200);
 
-    let prometheus = Prometheus::scraping(&status);
+    let prometheus = Prometheus::scraping(&[&status], Rules::AsShipped);
     let mut loads = ["north", "south"].map(|partner| {
         let name = format!("load-{partner}");
         let (load, mut command) = (container(&name), strings(&services[&name]["command"]));

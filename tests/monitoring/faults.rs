@@ -5,6 +5,7 @@
 use std::fs;
 use std::net::UdpSocket;
 
+use mcptt_relay::wire::Field;
 use mcptt_relay::wire::Kind::*;
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -342,4 +343,30 @@ fn a_lone_node_that_loses_its_address() {
     ip("address del 192.0.2.10/32 dev lo");
     screen.raises("McpttNoNodeServing", "red");
     screen.shows("Nodes", "red", "Has lost its address");
+}
+
+#[test]
+#[ignore = "needs prometheus"]
+fn a_talk_history_that_cannot_be_written() {
+    let Watched { relay, screen, server, alice, .. } = Watched::with("[history]\npath = 'history'");
+    rlimit::prlimit(relay.process.id() as _, rlimit::Resource::FSIZE, Some((1, rlimit::INFINITY)), None).unwrap();
+    alice.send(FloorRequest, []);
+    server.send(FloorDeny, [path(&server.expect(FloorRequest))]);
+    screen.raises("McpttHistoryLost", "orange");
+}
+
+#[test]
+#[ignore = "needs prometheus"]
+fn a_heartbeat_makes_a_quiet_partner_green_and_a_dead_one_red_before_anybody_presses() {
+    let Watched { relay, screen, .. } = Watched::new();
+    let mut quiet = Peer::new("server").with(json!({"partner": "fire", "heartbeat_ms": 200}));
+    relay.create("d", json!({}), Some(&mut quiet), &mut [&mut Peer::new("carol")]);
+    screen.shows("Partners", GREY, "fire | Not heard since its node started");
+    screen.until(HEADLINE, |lines| {
+        let not_queued = Field::QueueInfo { position: 254, priority: 0 };
+        quiet.send(FloorQueuePositionInfo, [not_queued, path(&quiet.expect(FloorQueuePositionRequest))]);
+        lines[0].colour == "green"
+    });
+    screen.raises("McpttPartnerLost", "red");
+    screen.shows("Partners", "red", "fire | 1 of 1 calls lost; nobody in them gets the floor");
 }

@@ -1,4 +1,5 @@
 //! A real Prometheus server.
+#![allow(dead_code, reason = "each test binary uses its own part of this")]
 
 use std::fs::{self, File};
 use std::time::SystemTime;
