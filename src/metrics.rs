@@ -1,5 +1,6 @@
 //! Prometheus metrics. Every series exists from the start, so that rates work, and the packet path looks none up.
 
+mod kernel;
 mod process;
 mod speech;
 
@@ -15,6 +16,7 @@ use prometheus::{
 };
 use strum::{EnumCount, VariantArray};
 
+pub use self::kernel::KernelMetrics;
 use self::process::Process;
 use self::speech::{SpeechFamilies, SpeechMetrics};
 use crate::config::Side;
@@ -298,6 +300,10 @@ impl SideMetrics {
 
     pub fn floor_out(&self, kind: Kind) {
         self.floor_out[kind as usize].iter().for_each(IntCounter::inc);
+    }
+
+    pub fn dropped_many(&self, reason: Discard, count: u64) {
+        self.dropped[reason as usize].inc_by(count);
     }
 
     pub fn dropped(&self, reason: Discard) {

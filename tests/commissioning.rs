@@ -79,7 +79,7 @@ fn a_press_is_granted_on_a_free_floor_and_never_takes_a_busy_one() {
     assert!(output.status.success());
     zed.expect(FloorTaken);
     zed.expect(FloorIdle);
-    assert_eq!(server.metric("mcptt_media_packets_total", &["direction=\"in\""]), 0.0);
+    assert_eq!(server.metric("media_packets_total", &["direction=\"in\""]), 0.0);
 
     alice.send(FloorRequest, []);
     alice.expect(FloorGranted);
@@ -105,7 +105,7 @@ fn a_press_that_is_killed_or_that_somebody_needs_the_floor_from_leaves_nothing_b
     assert_eq!(relay.names("c", "talkers"), ["(test)"]);
     speaking.kill().and_then(|()| speaking.wait()).unwrap();
     zed.expect(FloorIdle);
-    assert!(relay.metric("mcptt_media_packets_total", &["direction=\"out\"", "side=\"partner\""]) < 500.0);
+    assert!(relay.metric("media_packets_total", &["direction=\"out\"", "side=\"partner\""]) < 500.0);
     eventually("the test's end", || relay.names("c", "talkers").is_empty().then_some(()));
 
     let speaking = calls(&relay, &["press", "c", "--speak", "10", "--json"]).spawn().unwrap();
@@ -124,6 +124,7 @@ fn a_press_over_a_dead_link_is_unanswered_even_if_the_call_splits_for_it() {
     let pressed = relay.api("POST", "c/press", json!({}), 200);
     assert_eq!((&pressed["outcome"], &pressed["role"]), (&json!("unanswered"), &json!("controlling")));
     assert!(relay.names("c", "talkers").is_empty());
+    assert_eq!(relay.api("POST", "c/press", json!({}), 200)["outcome"], "unanswered");
     assert_eq!(relay.api("POST", "c/press", json!({"speech_seconds": 11}), 422)["field"], "speech_seconds");
     assert_eq!(relay.api("POST", "c/press", json!({"user": ""}), 422)["field"], "user");
 }
@@ -202,4 +203,42 @@ fn a_leg_takes_its_profile_as_the_configuration_was_last_read_and_keeps_it() {
     relay.restart(Signal::SIGTERM);
     alice.send(FloorRequest, []);
     assert_eq!(server.expect(FloorRequest).ssrc(), 7);
+}
+
+#[test]
+fn a_broadcast_is_not_tested_and_audio_cut_in_is_recognised() {
+    let (server, relay, ..) = joined(json!({}));
+    let mut call = server.show("c");
+    call["audio_cut_in"] = json!(true);
+    server.api("PUT", "c", call.clone(), 200);
+    let found = holds(&relay.api("POST", "c/commission", json!({}), 200));
+    assert_eq!((&found["tells_users_apart"], &found["queues"]), (&json!(true), &json!(false)));
+    call["broadcast"] = json!(true);
+    server.api("PUT", "c", call, 200);
+    assert!(server.api("POST", "c/press", json!({}), 409)["detail"].as_str().unwrap().contains("broadcast"));
+}
+
+#[test]
+fn a_relay_that_stops_in_the_middle_of_a_press_releases_the_floor() {
+    let (_server, mut relay, _, zed) = joined(json!({}));
+    let mut speaking = calls(&relay, &["press", "c", "--speak", "10"]).spawn().unwrap();
+    receive(&zed.media);
+    relay.stop(Signal::SIGTERM);
+    zed.expect(FloorIdle);
+    assert!(!speaking.wait().unwrap().success());
+}
+
+#[test]
+fn one_lost_floor_release_changes_no_finding() {
+    let (mut holder, mut releases) = (None, 0);
+    let report = commission(|message| match message.kind() {
+        FloorRequest if *holder.get_or_insert(message.ssrc()) == message.ssrc() => Some((FloorGranted, vec![])),
+        FloorRequest => Some((FloorDeny, vec![])),
+        FloorRelease => {
+            releases += 1;
+            holder.take_if(|holder| releases > 1 && *holder == message.ssrc()).map(|_| (FloorIdle, vec![]))
+        }
+        _ => None,
+    });
+    assert_eq!((&holds(&report)["needs_ssrc"], &report["settings"]), (&json!(false), &json!({"aggregate": true})));
 }

@@ -29,6 +29,11 @@ impl Cores {
         Ok(cores)
     }
 
+    /// The load's and the relays'.
+    pub fn pair(&self) -> [usize; 2] {
+        [self.0[0], self.0[self.0.len() - 1]]
+    }
+
     pub fn count(&self) -> usize {
         self.0.len()
     }

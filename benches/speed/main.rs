@@ -5,6 +5,7 @@
 mod cores;
 mod figures;
 mod load;
+mod meter;
 mod plot;
 mod relays;
 mod sections;

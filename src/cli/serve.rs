@@ -32,6 +32,7 @@ pub async fn run(args: Args) -> Result<()> {
     let config = load(args.config.as_deref())?;
     let logging = Logging::start(config.log);
     let (stop, mut hangups) = (super::interruption()?, signal(SignalKind::hangup())?);
+    let mut restarts = signal(SignalKind::user_defined2())?;
     // A state file that reaches the limit on file sizes is then a full disk, and not the end of the process.
     let _oversize = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     raise_descriptor_limit(&config);
@@ -42,6 +43,7 @@ pub async fn run(args: Args) -> Result<()> {
     let store = Store::open(&config, api_url, metrics.state.clone())?;
     let node = Node::start(config, metrics, store)?;
     node.service.begin().await?;
+    node.facilities.kernel.relieve();
     info!(version = env!("CARGO_PKG_VERSION"), api = server.url()?, status = server.status_url(), "ready");
     notify(&[NotifyState::Ready]);
 
@@ -56,10 +58,15 @@ pub async fn run(args: Args) -> Result<()> {
             notify(&[NotifyState::Ready]);
         }
     };
+    let mut is_restarting = false;
     let life = async {
         let drain = node.drain();
         tokio::select! {
             () = stop => {}
+            _ = restarts.recv() => {
+                is_restarting = true;
+                node.facilities.leave_flows().await;
+            }
             () = drain.finished() => {}
             () = reloads => {}
         }
@@ -77,6 +84,9 @@ pub async fn run(args: Args) -> Result<()> {
         biased;
         () = serve => {}
         never = node.run() => never,
+    }
+    if !is_restarting {
+        node.facilities.kernel.stop_for_good();
     }
     info!("stopped");
     Ok(())

@@ -23,9 +23,9 @@ pub struct PressArgs {
 #[derive(clap::Args)]
 pub struct CommissionArgs {
     call: String,
-    /// Go on although people talk or wait. Some servers will cut them off
+    /// If people talk or wait, go on at their next pause within 25 s
     #[arg(long)]
-    force: bool,
+    wait: bool,
     /// The test participants' MCPTT ID, if the partner needs one that it knows
     #[arg(long, value_name = "URI")]
     user: Option<String>,
@@ -60,7 +60,7 @@ fn describe(Pressed { outcome, milliseconds, cause, role, partner_lost, speech_p
 }
 
 pub async fn commission(mut client: Client, args: CommissionArgs, as_json: bool) -> Result<()> {
-    let body = Commission { user: args.user, force: args.force };
+    let body = Commission { user: args.user, wait: args.wait };
     let report: Report = client.post(&format!("{}/commission", call_path(&args.call)), &body).await?;
     let mut out = io::stdout();
     if as_json {

@@ -3,6 +3,7 @@
 mod file;
 mod history;
 mod http;
+mod kernel;
 mod secret;
 mod side;
 mod state;
@@ -17,6 +18,7 @@ use strum::{EnumCount, IntoStaticStr, VariantArray};
 pub use self::file::ConfigError;
 pub use self::history::HistoryConfig;
 pub use self::http::HttpConfig;
+pub use self::kernel::KernelConfig;
 pub use self::secret::read_secret;
 pub use self::side::{PortRange, SideConfig};
 pub use self::state::StateConfig;
@@ -40,6 +42,8 @@ pub struct Config {
     pub state: StateConfig,
     #[serde(deserialize_with = "by_name")]
     pub history: HistoryConfig,
+    #[serde(deserialize_with = "by_name")]
+    pub kernel: KernelConfig,
     pub profiles: Profiles,
     /// Standing calls, with the keys of their legs' profiles filled in.
     #[serde(rename = "call", deserialize_with = "calls")]
@@ -170,6 +174,7 @@ impl Config {
             ("log", self.log.format != new.log.format),
             ("limits", self.limits != new.limits),
             ("state", self.state != new.state),
+            ("kernel", self.kernel != new.kernel),
             ("history", self.history != new.history),
         ];
         tables.into_iter().filter_map(|(table, differs)| differs.then_some(table))

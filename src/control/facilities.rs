@@ -8,6 +8,7 @@ use tokio::sync::{broadcast, watch};
 
 use super::call::PlacedCall;
 use super::error::Error;
+use super::kernel::KernelForwarding;
 use crate::config::{Config, Side};
 use crate::history::History;
 use crate::metrics::Metrics;
@@ -29,6 +30,7 @@ pub struct Facilities {
     pub metrics: Arc<Metrics>,
     pub events: broadcast::Sender<CallEvent>,
     pub history: Option<History>,
+    pub kernel: KernelForwarding,
     pub(super) store: Store,
     pub(super) indices: Arc<Indices>,
     pub(super) pools: [Arc<Pool>; Side::COUNT],
@@ -59,18 +61,28 @@ impl Facilities {
             limits: config.limits,
         };
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
-        let workers = (0..config.limits.workers.map_or(cores, usize::from))
-            .map(|index| WorkerHandle::spawn(index, shared.clone()))
+        let count = config.limits.workers.map_or(cores, usize::from);
+        let (kernel, offloads) = KernelForwarding::start(&config, &metrics, count);
+        let mut offloads = offloads.into_iter();
+        let workers = (0..count)
+            .map(|index| WorkerHandle::spawn(index, shared.clone(), offloads.next()))
             .collect::<Result<_, _>>()
             .map_err(|cause| Error::Unavailable(format!("cannot start a worker thread: {cause}")))?;
         let profiles = watch::Sender::new(config.profiles.clone());
-        Ok(Self { config, profiles, metrics, events, history, store, indices, pools, workers, loops })
+        Ok(Self { config, profiles, metrics, events, history, kernel, store, indices, pools, workers, loops })
     }
 
     /// Returns once every worker has answered.
     pub async fn ping_workers(&self) {
         for worker in &self.workers {
             worker.ask(|_| ()).await;
+        }
+    }
+
+    /// Has the kernel go on with the bursts of the calls that stop from now on.
+    pub async fn leave_flows(&self) {
+        for worker in &self.workers {
+            worker.ask(|worker| worker.leaves_flows = true).await;
         }
     }
 

@@ -11,6 +11,7 @@ mod drain;
 mod error;
 mod facilities;
 mod idle;
+mod kernel;
 mod leg;
 mod readiness;
 mod records;

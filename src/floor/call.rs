@@ -1,5 +1,6 @@
 //! One call: hands each input to its role, and changes between the roles.
 
+use std::hash::{Hash, Hasher};
 use std::time::Instant;
 
 use foldhash::HashSet;
@@ -17,7 +18,7 @@ use super::{
     Ending, Event, Leg, Mark, Profile, Reference, Role, Route, Settings, Snapshot, Speaker, Step, Turn, Voice,
 };
 use crate::discard::Discard;
-use crate::wire::codes::{cancel, id};
+use crate::wire::codes::{cancel, id, indicator};
 use crate::wire::floor_request::CurrentSpeaker;
 use crate::wire::rtp::Packet;
 use crate::wire::{Field, Kind, Message};
@@ -449,6 +450,12 @@ impl Call {
         !talkers.is_empty() || !queue.is_empty() || announcer.taken().is_some() || self.remote_user_talks(now)
     }
 
+    /// By its own keys, or by what the controller has last said.
+    pub fn is_broadcast(&self) -> bool {
+        let announced = self.group.announcer.current();
+        self.group.settings.broadcast || announced.is_some_and(|it| it.message.indicates(indicator::BROADCAST))
+    }
+
     pub fn remote_user_talks(&self, now: Instant) -> bool {
         self.uplink.partner.remote_talks_until(&self.group.settings).is_some_and(|until| now < until)
     }
@@ -511,6 +518,24 @@ impl Call {
     /// The local legs that hear a voice.
     pub fn listeners(&self, voice: Voice) -> impl Iterator<Item = Leg> {
         distributor::listeners(&self.group.roster, &self.group.settings, voice)
+    }
+
+    /// Feeds in all that decides where [`Self::on_media`] sends a stream, apart from the passing of time.
+    pub fn hash_terms_of_speech(&self, hasher: &mut impl Hasher) {
+        let Group { talkers, announcer, roster, .. } = &self.group;
+        let overriding = announcer.overriding().and_then(|announced| announced.speakers.first()?.ssrc);
+        let is_split_for_good = matches!(self.state, State::Controlling(_, None));
+        (self.role() as u8, is_split_for_good, overriding, roster.version(), self.group.settings.bearer).hash(hasher);
+        for talker in talkers.iter() {
+            let Talker { request, overriding, permission, .. } = talker;
+            (request.path.participant, request.path.references(), request.ssrc).hash(hasher);
+            (overriding, std::mem::discriminant(permission)).hash(hasher);
+        }
+    }
+
+    /// Whether the controller could be sending this stream of ours back.
+    pub fn has_sent_up(&self, ssrc: u32, now: Instant) -> bool {
+        self.group.streams.is_echo(ssrc, None, now)
     }
 
     /// Changes whenever [`Self::listeners`] may have, so that its answer can be kept.

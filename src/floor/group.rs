@@ -139,6 +139,7 @@ impl Group {
             self.initiator.on_burst_began(talker.path(), &self.roster);
         }
         step.mark(&talker.request, Turn::Granted);
+        talker.began().into_iter().for_each(|_| step.mark(&talker.request, Turn::Spoke));
         step.report(Event::FloorGranted { participant: talker.request.name.clone() });
         self.talkers.push(talker);
     }

@@ -58,7 +58,7 @@ pub struct Settings {
 }
 
 /// What a call's broadcast bearer can do. A call that has none can do nothing.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Bearer {
     pub carries_floor_control: bool,
     pub carries_media: bool,

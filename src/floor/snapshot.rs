@@ -8,7 +8,7 @@ use std::time::Instant;
 use super::announcer::Announcer;
 use super::broadcast::Initiator;
 use super::group::Group;
-use super::non_controlling::Uplink;
+use super::non_controlling::{Heartbeat, Uplink};
 use super::path::Path;
 use super::request::Request;
 use super::stage::Stage;
@@ -40,6 +40,7 @@ pub struct Snapshot {
     pub departed: Vec<u32>,
     /// See [`Initiator`].
     pub initiator: Vec<u32>,
+    pub answers_heartbeat: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -89,6 +90,7 @@ impl Snapshot {
             paused: Vec::new(),
             departed: Vec::new(),
             initiator: Vec::new(),
+            answers_heartbeat: false,
         }
     }
 
@@ -132,6 +134,7 @@ impl Snapshot {
             relays: group.roster.relays().iter().map(|reference| reference.0).collect(),
             paused: group.roster.paused().iter().map(|reference| reference.0).collect(),
             departed: group.roster.departed().map(|reference| reference.0).collect(),
+            answers_heartbeat: uplink.heartbeat.is_answered(),
             initiator: if group.settings.broadcast { group.initiator.0.clone() } else { Vec::new() },
         }
     }
@@ -169,6 +172,7 @@ impl Snapshot {
                 group.queue.store(request, now);
             }
         }
+        uplink.heartbeat = Heartbeat::restored(self.answers_heartbeat);
         uplink.restore(self.partner_lost, !self.echoes, &self.left_open, group, now);
     }
 }

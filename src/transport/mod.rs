@@ -5,6 +5,7 @@
 
 pub mod indices;
 pub mod keep_alive;
+pub mod kernel;
 pub mod leg;
 pub mod loops;
 pub mod nat;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use slab::Slab;
@@ -77,6 +77,17 @@ impl Peers {
         let peer = self.legs.get_mut(&leg)?;
         let is_within = peer.allowances[usize::from(plane != Plane::Floor)].spend(per_second, now - self.began);
         Some((peer, is_within))
+    }
+
+    /// Counts media against its leg's rate that has passed already.
+    pub fn charge_afterwards(&mut self, leg: Leg, packets: u64, per_second: u32, now: Instant) {
+        let peer = self.legs.get_mut(&leg);
+        peer.into_iter().for_each(|peer| peer.allowances[1].spend_anyway(packets, per_second, now - self.began));
+    }
+
+    /// How far a leg's media is ahead of its rate.
+    pub fn ahead(&self, leg: Leg, now: Instant) -> Duration {
+        self.get(leg).map(|peer| peer.allowances[1].ahead(now - self.began)).unwrap_or_default()
     }
 
     /// What a trace calls a leg.

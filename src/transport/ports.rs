@@ -44,7 +44,26 @@ pub struct Ports {
     pooled: bool,
 }
 
+/// What the kernel writes into the speech that is sent from a set of ports.
+#[derive(Clone, Copy, Debug)]
+#[cfg_attr(not(feature = "kernel"), expect(dead_code))]
+pub struct Egress {
+    pub from: SocketAddr,
+    pub class: u8,
+    pub ttl: u8,
+    pub priority: u32,
+}
+
 impl Ports {
+    /// `None` if the routes choose the source address.
+    pub fn egress(&self) -> Option<Egress> {
+        let SideConfig { address, dscp, .. } = self.pool.config;
+        let from = SocketAddr::new(self.source.or(Some(address).filter(|it| !it.is_unspecified()))?, self.media);
+        let socket = SockRef::from(self.socket(Plane::Media).get_ref());
+        let ttl = if from.is_ipv4() { socket.ttl_v4() } else { socket.unicast_hops_v6() };
+        Some(Egress { from, class: dscp << 2, ttl: ttl.ok()? as u8, priority: socket.priority().ok()? })
+    }
+
     pub fn socket(&self, plane: Plane) -> &AsyncFd<UdpSocket> {
         &self.sockets[plane as usize]
     }

@@ -20,6 +20,16 @@ impl Allowance {
         }
         is_within
     }
+
+    /// For packets that have passed already.
+    pub fn spend_anyway(&mut self, packets: u64, per_second: u32, age: Duration) {
+        let now = age.as_nanos() as u64;
+        self.0 = (self.0.max(now) + packets * (SECOND / u64::from(per_second))).min(now + SECOND);
+    }
+
+    pub fn ahead(self, age: Duration) -> Duration {
+        Duration::from_nanos(self.0).saturating_sub(age)
+    }
 }
 
 #[cfg(test)]

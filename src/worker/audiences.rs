@@ -12,6 +12,8 @@ use crate::transport::remote::Plane;
 #[derive(Default)]
 pub struct Audiences {
     version: u64,
+    /// How often a leg has come, gone or moved.
+    pub changes: u32,
     lists: [[Option<Box<[Run]>>; 2]; Voice::COUNT],
 }
 
@@ -36,13 +38,13 @@ pub struct Way {
 
 impl Audiences {
     pub fn forget(&mut self) {
-        self.lists = Default::default();
+        (self.lists, self.changes) = (Default::default(), self.changes.wrapping_add(1));
     }
 
     /// The controller is first, if there is one.
     pub fn get(&mut self, voice: Voice, plane: Plane, call: &Call, peers: &Peers) -> &[Run] {
         if std::mem::replace(&mut self.version, call.listeners_version()) != call.listeners_version() {
-            self.forget();
+            self.lists = Default::default();
         }
         self.lists[voice as usize][usize::from(plane == Plane::Rtcp)].get_or_insert_with(|| {
             let listener = |leg| {

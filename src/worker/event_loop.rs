@@ -14,7 +14,9 @@ use tokio::sync::mpsc;
 
 use super::alarm::Alarm;
 use super::floor_plane::FloorPlane;
+use super::kernel_plane;
 use super::media_plane::MediaPlane;
+use super::offload::Offload;
 use super::outbound::flush;
 use super::resources::{Resources, Shared};
 use super::running::{Identity, RunningCall, Setup};
@@ -42,6 +44,8 @@ pub struct Worker {
     step: Step,
     inbox: Inbox,
     resources: Resources,
+    /// The process is about to be restarted, so the kernel goes on with the calls that stop here.
+    pub leaves_flows: bool,
 }
 
 /// A call, and what the worker has yet to do for it.
@@ -57,14 +61,15 @@ struct Slot {
 }
 
 impl Worker {
-    pub(super) fn new(shared: Shared) -> Self {
+    pub(super) fn new(shared: Shared, offload: Option<Offload>) -> Self {
         Self {
             calls: Slab::new(),
             timers: BTreeSet::new(),
             unsaved: VecDeque::new(),
             step: Step::at(Instant::now()).with_marks(shared.history.is_some()),
             inbox: Inbox::new(),
-            resources: Resources::new(shared),
+            resources: Resources::new(shared, offload),
+            leaves_flows: false,
         }
     }
 
@@ -75,7 +80,8 @@ impl Worker {
                 if let Poll::Ready(command) = commands.poll_recv(cx) {
                     return Poll::Ready(command.map(Some));
                 }
-                let next = self.timers.first().into_iter().chain(self.unsaved.front()).min();
+                let flows = self.resources.offload.as_ref().and_then(|offload| offload.due.first());
+                let next = self.timers.first().into_iter().chain(self.unsaved.front()).chain(flows).min();
                 let is_due = next.is_some_and(|&(at, _)| alarm.poll(at, cx));
                 if is_due || self.resources.ready.poll(cx) { Poll::Ready(Some(None)) } else { Poll::Pending }
             });
@@ -88,6 +94,7 @@ impl Worker {
             let had_command = command.map(|command| command(&mut self)).is_some();
             self.wake_calls(slice_ends);
             self.save_calls(slice_ends);
+            self.read_flows(slice_ends);
             let is_done = self.serve(Lane::Media, slice_ends);
             if had_command || !is_done || self.step.now >= slice_ends {
                 // Only now does tokio ask the kernel which sockets have become readable.
@@ -113,9 +120,13 @@ impl Worker {
             return;
         };
         let has_changed = match token.plane {
-            Plane::Floor => FloorPlane { call, step, resources }.on_readable(token.reader, inbox),
+            Plane::Floor => {
+                kernel_plane::catch_up(&mut MediaPlane { call, step, resources });
+                FloorPlane { call, step, resources }.on_readable(token.reader, inbox) || !step.is_empty()
+            }
             plane => MediaPlane { call, step, resources }.on_readable(token.reader, plane, inbox),
         };
+        resources.offload.iter_mut().for_each(|offload| offload.schedule(token.call, call, step.now));
         if std::mem::take(&mut call.peers.has_latched) || has_changed {
             self.settle(token.call);
         }
@@ -143,6 +154,25 @@ impl Worker {
             }
             if self.step.now >= until {
                 break;
+            }
+        }
+    }
+
+    fn read_flows(&mut self, until: Instant) {
+        loop {
+            let Self { calls, step, resources, .. } = self;
+            let Some(offload) = resources.offload.as_mut() else { return };
+            let Some(&(at, key)) = offload.due.first().filter(|(at, _)| *at <= step.now) else { return };
+            offload.due.remove(&(at, key));
+            let call = &mut calls[key].call;
+            kernel_plane::catch_up(&mut MediaPlane { call, step, resources });
+            resources.offload.iter_mut().for_each(|offload| offload.after_reading(key, call, step.now));
+            if !step.is_empty() {
+                self.settle(key);
+            }
+            self.step.now = Instant::now();
+            if self.step.now >= until {
+                return;
             }
         }
     }
@@ -176,6 +206,7 @@ impl Worker {
         let Slot { call, alarm, is_unsaved, is_dormant, .. } = &mut *self.calls[key];
         (*is_unsaved, *is_dormant) = (false, true);
         alarm.take().map(|at| self.timers.remove(&(at, key)));
+        self.resources.offload.iter_mut().for_each(|offload| offload.forget(key, call, self.leaves_flows));
         call.gauges.clear(&self.resources.shared.metrics);
         if let Some(history) = &self.resources.shared.history {
             call.ledger.interrupt(Instant::now(), history);
@@ -184,16 +215,15 @@ impl Worker {
     }
 
     pub(super) fn with_call<T>(&mut self, key: usize, act: impl FnOnce(&mut RunningCall, &mut Step) -> T) -> T {
-        self.step.now = Instant::now();
-        let result = act(&mut self.calls[key].call, &mut self.step);
-        self.settle(key);
-        result
+        self.with_media(key, |media| act(media.call, media.step))
     }
 
     pub(super) fn with_media<T>(&mut self, key: usize, act: impl FnOnce(&mut MediaPlane) -> T) -> T {
         let Self { calls, step, resources, .. } = self;
         step.now = Instant::now();
-        let result = act(&mut MediaPlane { call: &mut calls[key].call, step, resources });
+        let mut media = MediaPlane { call: &mut calls[key].call, step, resources };
+        kernel_plane::catch_up(&mut media);
+        let result = act(&mut media);
         self.settle(key);
         result
     }

@@ -7,6 +7,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::alarm::Alarm;
 use super::event_loop::{Command, Worker};
+use super::offload::Offload;
 use super::resources::Shared;
 use super::running::{Identity, RunningCall, Setup};
 use super::saving;
@@ -46,11 +47,11 @@ impl DormantCall {
 }
 
 impl WorkerHandle {
-    pub fn spawn(index: usize, shared: Shared) -> io::Result<Self> {
+    pub fn spawn(index: usize, shared: Shared, offload: Option<Offload>) -> io::Result<Self> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let (commands, inbox) = mpsc::channel(COMMAND_BACKLOG);
         let handle = Self { commands, runtime: runtime.handle().clone() };
-        let worker = Worker::new(shared);
+        let worker = Worker::new(shared, offload);
         let alarm = {
             let _context = runtime.enter();
             Alarm::new()?
@@ -111,7 +112,11 @@ impl CallHandle {
     /// Stops the call without ending it. Returns what stores its floor as it stands.
     pub async fn suspend(self) -> (impl FnOnce(&mut Changes), DormantCall) {
         let key = self.key;
-        (self.worker.ask(move |worker| saving::last_state(worker.suspend(key))).await, DormantCall(self))
+        let suspend = move |worker: &mut Worker| {
+            worker.with_call(key, RunningCall::end_trial);
+            saving::last_state(worker.suspend(key))
+        };
+        (self.worker.ask(suspend).await, DormantCall(self))
     }
 
     /// Returns the legs whose learnt ports the store may hold.

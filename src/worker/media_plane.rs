@@ -1,10 +1,13 @@
 //! Speech and its RTCP. A packet is sent from the buffer that it arrived in, to a list that is kept ready.
 
 use std::borrow::Cow;
+use std::net::SocketAddr;
+use std::time::SystemTime;
 
 use bytes::BytesMut;
 
 use super::audiences::Way;
+use super::kernel_plane;
 use super::resources::{Resources, observe_since};
 use super::running::RunningCall;
 use super::speech_meter::Heard;
@@ -12,9 +15,10 @@ use super::trace::Sighting;
 use crate::discard::Discard;
 use crate::floor::{Leg, Route, Step};
 use crate::transport::keep_alive;
+use crate::transport::kernel::Stream;
 use crate::transport::nat::{Evidence, Verdict};
 use crate::transport::remote::Plane;
-use crate::transport::udp::{Arrival, Inbox, RECEIVE_BATCH};
+use crate::transport::udp::{Inbox, RECEIVE_BATCH};
 use crate::wire::rtp::{self, Header, Packet};
 
 /// Its bits in the second octet of RTP.
@@ -37,7 +41,7 @@ impl MediaPlane<'_> {
         let most = (PACKETS_PER_BATCH / self.call.floor.participant_count().max(1)).clamp(2, RECEIVE_BATCH);
         let Some(known) = self.call.peers.readers.get_mut(reader) else { return false };
         if known.receive(socket, most, inbox, &self.resources.shared.metrics) {
-            self.pass_on(reader, socket, inbox);
+            self.pass_on(reader, socket, inbox, inbox.iter().count() < most);
         }
         !self.step.is_empty()
     }
@@ -49,7 +53,7 @@ impl MediaPlane<'_> {
             if !known.receive_early(Plane::Media, inbox, &self.resources.shared.metrics) {
                 return;
             }
-            self.pass_on(reader, Plane::Media, inbox);
+            self.pass_on(reader, Plane::Media, inbox, false);
         }
     }
 
@@ -59,19 +63,33 @@ impl MediaPlane<'_> {
         let route = self.call.floor.on_media(tester, packet, self.step)?;
         datagram[1] = self.call.peers.common_payload_type.unwrap_or(datagram[1]);
         let (datagram, plane) = (datagram.into(), Plane::Media);
-        self.forward(&Routed { datagram, spared: None, plane, may_be_renumbered: true, is_other_format: false, route });
+        self.forward(&Routed {
+            datagram,
+            sender: tester,
+            spared: None,
+            plane,
+            may_be_renumbered: true,
+            is_other_format: false,
+            route,
+        });
         Ok(())
     }
 
-    fn pass_on(&mut self, reader: usize, socket: Plane, inbox: &Inbox) {
-        for (arrival, datagram) in inbox.iter() {
-            match self.route(reader, socket, arrival, datagram) {
+    fn pass_on(&mut self, reader: usize, socket: Plane, inbox: &Inbox, is_drained: bool) {
+        // What went up through the kernel may be coming back as an echo.
+        kernel_plane::catch_up(self);
+        let mut arrivals = inbox.iter().peekable();
+        while let Some((arrival, datagram)) = arrivals.next() {
+            match self.route(reader, socket, (arrival.from, arrival.at), datagram) {
                 Ok(None) => {
                     self.resources.shared.metrics.side(self.call.peers.readers[reader].ports.side).keep_alives.inc()
                 }
                 Ok(Some(packet)) => {
                     self.forward(&packet);
                     observe_since(&self.resources.shared.metrics.media_forwarding, arrival.at);
+                    if let Some(stream) = self.resources.offload.as_ref().and_then(|_| packet.stream(arrival.from)) {
+                        kernel_plane::hand_over(self, reader, stream, &packet, is_drained && arrivals.peek().is_none());
+                    }
                 }
                 Err(discard) => {
                     let leg = self.call.peers.identify(reader, socket, arrival.from);
@@ -91,11 +109,11 @@ impl MediaPlane<'_> {
     }
 
     /// `None` for a keep-alive.
-    fn route<'a>(
+    pub(super) fn route<'a>(
         &mut self,
         reader: usize,
         socket: Plane,
-        &Arrival { from, at, .. }: &Arrival,
+        (from, at): (SocketAddr, Option<SystemTime>),
         datagram: Option<&'a [u8]>,
     ) -> Result<Option<Routed<'a>>, Discard> {
         let sender = self.call.peers.identify(reader, socket, from).ok_or(Discard::UnknownSource)?;
@@ -144,6 +162,7 @@ impl MediaPlane<'_> {
         let may_be_renumbered = is_calls_speech && types.is_none_or(|types| !types.is_protected);
         Ok(Some(Routed {
             datagram,
+            sender,
             spared: (!gets_echo).then_some(sender),
             plane,
             may_be_renumbered,
@@ -174,15 +193,11 @@ impl MediaPlane<'_> {
     fn forward(&mut self, packet: &Routed) {
         let Resources { drops, outgoing: spare, shared, .. } = self.resources;
         let runs = self.call.audiences.get(packet.route.voice, packet.plane, &self.call.floor, &self.call.peers);
-        for run in runs.iter().filter(|run| run.way.is_local || packet.route.up) {
-            let Way { reader, socket, payload_type, protected_for, .. } = run.way;
-            // These listeners would play it as speech.
-            if packet.is_other_format && payload_type == Some(packet.datagram[1] & PAYLOAD_TYPE) {
-                continue;
-            }
+        for run in runs.iter().filter(|run| packet.goes(run.way)) {
+            let Way { reader, socket, protected_for, .. } = run.way;
             let ports = &self.call.peers.readers[reader as usize].ports;
             let datagram = match protected_for.and_then(|leg| self.call.peers.get(leg)?.protection.as_ref()) {
-                None => packet.numbered(payload_type, spare),
+                None => packet.numbered(run.way, spare),
                 Some(key) if key.protect_report(&packet.datagram, spare, &shared.indices).is_some() => &spare[..],
                 Some(_) => {
                     shared.metrics.side(ports.side).dropped(Discard::SendFailed);
@@ -201,23 +216,45 @@ impl MediaPlane<'_> {
 }
 
 /// A media packet that may pass.
-struct Routed<'a> {
-    datagram: Cow<'a, [u8]>,
+pub struct Routed<'a> {
+    pub datagram: Cow<'a, [u8]>,
+    pub sender: Leg,
     /// Its sender, unless that wants it back.
-    spared: Option<Leg>,
+    pub spared: Option<Leg>,
     plane: Plane,
     /// It is the call's speech, and is not protected end to end.
     may_be_renumbered: bool,
     /// Its sender has negotiated speech under another number.
     is_other_format: bool,
-    route: Route,
+    pub route: Route,
 }
 
 impl Routed<'_> {
-    /// The packet under this payload type. It is copied only if it has another.
-    fn numbered<'a>(&'a self, wanted: Option<u8>, spare: &'a mut BytesMut) -> &'a [u8] {
-        let differs = |wanted: &u8| self.may_be_renumbered && *wanted != self.datagram[1] & PAYLOAD_TYPE;
-        let Some(wanted) = wanted.filter(differs) else { return &self.datagram };
+    fn number(&self) -> u8 {
+        self.datagram[1] & PAYLOAD_TYPE
+    }
+
+    /// Whether these listeners get it. They would play another format as speech, if it has their number for that.
+    pub fn goes(&self, way: Way) -> bool {
+        (way.is_local || self.route.up) && !(self.is_other_format && way.payload_type == Some(self.number()))
+    }
+
+    pub fn number_for(&self, way: Way) -> u8 {
+        way.payload_type.filter(|_| self.may_be_renumbered).unwrap_or(self.number())
+    }
+
+    /// `None` for RTCP.
+    fn stream(&self, from: SocketAddr) -> Option<Stream> {
+        let Packet::Speech(Header { ssrc, .. }) = Packet::parse(&self.datagram)? else { return None };
+        Some(Stream { from, ssrc, payload_type: self.number() })
+    }
+
+    /// The packet as these listeners get it. It is copied only if they have another payload type.
+    fn numbered<'a>(&'a self, way: Way, spare: &'a mut BytesMut) -> &'a [u8] {
+        let wanted = self.number_for(way);
+        if wanted == self.number() {
+            return &self.datagram;
+        }
         spare.clear();
         spare.extend_from_slice(&self.datagram);
         spare[1] = self.datagram[1] & !PAYLOAD_TYPE | wanted;

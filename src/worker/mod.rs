@@ -7,7 +7,9 @@ mod events;
 mod floor_plane;
 mod gauges;
 mod handle;
+mod kernel_plane;
 mod media_plane;
+mod offload;
 mod outbound;
 mod resources;
 mod running;
@@ -19,6 +21,7 @@ mod trial;
 
 pub use self::events::CallEvent;
 pub use self::handle::{CallHandle, DormantCall, WorkerHandle};
+pub use self::offload::Offload;
 pub use self::resources::Shared;
 pub use self::running::{Identity, RunningCall, Setup};
 pub use self::subchannels::Subchannels;

@@ -27,6 +27,7 @@ struct Outgoing {
 
 /// Sends a step's messages, then passes its marks and its notes on.
 pub fn flush(call: &mut RunningCall, step: &mut Step, resources: &mut Resources) {
+    resources.offload.iter_mut().for_each(|offload| offload.review(call, step.now));
     resources.outgoing.clear();
     call.trial.iter().for_each(|trial| trial.on_sent(&step.messages));
     let mut outgoing = Vec::with_capacity(step.messages.len());

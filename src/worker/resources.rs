@@ -11,6 +11,7 @@ use tokio::sync::broadcast;
 use tracing::{debug, warn};
 
 use super::events::CallEvent;
+use super::offload::Offload;
 use super::trace::Sighting;
 use crate::config::Limits;
 use crate::discard::Discard;
@@ -29,6 +30,7 @@ pub struct Resources {
     /// Floor control messages on their way out, or speech under another payload type.
     pub outgoing: BytesMut,
     pub drops: Drops,
+    pub offload: Option<Offload>,
     pub shared: Shared,
 }
 
@@ -44,9 +46,9 @@ pub struct Shared {
 }
 
 impl Resources {
-    pub fn new(shared: Shared) -> Self {
+    pub fn new(shared: Shared, offload: Option<Offload>) -> Self {
         let drops = Drops { metrics: shared.metrics.clone(), logged: [(None, 0); Discard::COUNT] };
-        Self { ready: Ready::default(), outgoing: BytesMut::with_capacity(MAX_DATAGRAM), drops, shared }
+        Self { ready: Ready::default(), outgoing: BytesMut::with_capacity(MAX_DATAGRAM), drops, offload, shared }
     }
 }
 

@@ -9,6 +9,7 @@ use foldhash::HashSet;
 
 use super::audiences::Audiences;
 use super::gauges::Gauges;
+use super::offload::Flows;
 use super::speech_meter::SpeechMeter;
 use super::subchannels::Subchannels;
 use super::trace::Tap;
@@ -50,6 +51,7 @@ pub struct RunningCall {
     pub(super) granted: BTreeSet<Reference>,
     pub(super) subchannels: Option<Box<Subchannels>>,
     pub(super) audiences: Audiences,
+    pub(super) flows: Option<Box<Flows>>,
     pub(super) partner: Arc<PartnerMetrics>,
     pub(super) gauges: Gauges,
     pub(super) ledger: Ledger,
@@ -81,6 +83,7 @@ impl RunningCall {
             granted: BTreeSet::new(),
             subchannels: setup.subchannels.take(),
             audiences: Audiences::default(),
+            flows: None,
             partner: setup.partner.clone(),
             gauges: Gauges::default(),
             ledger: Ledger::default(),
@@ -145,7 +148,7 @@ impl RunningCall {
     pub fn join(&mut self, placed: Arc<PlacedLeg>, step: &mut Step) {
         self.active = step.now;
         self.peers.reopen(placed.leg, step.now);
-        if placed.requests().is_some() && self.trial.as_ref().is_some_and(|trial| trial.gives_way()) {
+        if placed.requests().is_some() {
             self.end_trial(step);
         }
         if self.attach(&placed, step) {

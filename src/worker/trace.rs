@@ -62,6 +62,10 @@ impl Tap {
         self.readers.get_or_insert_with(|| broadcast::Sender::new(BACKLOG)).subscribe()
     }
 
+    pub fn is_read(&self) -> bool {
+        self.readers.as_ref().is_some_and(|readers| readers.receiver_count() > 0)
+    }
+
     pub fn record(&mut self, packet: Sighting, dropped: Option<Discard>, leg: impl FnOnce() -> Option<Arc<str>>) {
         let Some(readers) = &self.readers else { return };
         if packet.plane != Plane::Floor {

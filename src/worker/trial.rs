@@ -10,11 +10,10 @@ const BACKLOG: usize = 256;
 /// While a controller is examined, its silence is a finding and not a loss.
 const EXAMINATION_TIMEOUT_MS: u32 = 60_000;
 
+/// It ends as soon as anybody else asks for the floor.
 pub struct Trial {
     testers: Vec<Reference>,
     sightings: mpsc::Sender<Seen>,
-    /// It ends as soon as anybody else asks for the floor.
-    gives_way: bool,
     /// The call's own, while it runs under those of an examination.
     settings: Option<Settings>,
     /// In place of what the controller's leg has.
@@ -37,15 +36,11 @@ pub enum Seen {
 }
 
 impl Trial {
-    pub fn begin(
-        floor: &mut Call,
-        testers: Vec<(Reference, Profile)>,
-        gives_way: bool,
-    ) -> (Box<Self>, mpsc::Receiver<Seen>) {
+    pub fn begin(floor: &mut Call, testers: Vec<(Reference, Profile)>) -> (Box<Self>, mpsc::Receiver<Seen>) {
         let (sightings, seen) = mpsc::channel(BACKLOG);
         let references = testers.iter().map(|(reference, _)| *reference).collect();
         floor.enrol(testers.into_iter());
-        (Self { testers: references, sightings, gives_way, settings: None, writing: None }.into(), seen)
+        (Self { testers: references, sightings, settings: None, writing: None }.into(), seen)
     }
 
     /// Has the call pass each tester's messages up as they are, so that the controller shows what it makes of them.
@@ -73,16 +68,12 @@ impl Trial {
         leg.reference().is_some_and(|reference| self.testers.contains(&reference))
     }
 
-    pub fn gives_way(&self) -> bool {
-        self.gives_way
-    }
-
     /// Says whether the trial has to end before the call handles the message.
     pub fn on_received(&self, from: Leg, message: &Message) -> bool {
         if from == Leg::Controller {
             let _ = self.sightings.try_send(Seen::FromController(message.clone()));
         }
-        self.gives_way && message.kind() == Kind::FloorRequest
+        message.kind() == Kind::FloorRequest
     }
 
     pub fn on_sent(&self, messages: &[(Leg, Message)]) {

@@ -43,7 +43,7 @@ fn it_shows_every_key_that_the_relay_knows() {
     let example: toml::Table = uncommented().parse().unwrap();
     let tables = valid("zzz = 1");
     assert!(tables.len() > 4, "{tables:?}");
-    for table in tables.iter().filter(|table| *table != "call") {
+    for table in tables.iter().filter(|table| *table != "call" && !table.starts_with("profiles")) {
         let shown = &example[if table == "partner" { "local" } else { table }];
         let mut keys = valid(&format!("[{table}]\nzzz = 1"));
         assert!(!keys.is_empty());

@@ -1,6 +1,7 @@
 //! A real relay process, and UDP peers around it. All is on loopback or in a namespace of the test's own.
 #![allow(dead_code, reason = "each test binary uses its own part of this")]
 
+mod bpffs;
 mod namespace;
 mod peer;
 mod redis;
@@ -9,6 +10,9 @@ pub mod site;
 
 use std::time::{Duration, Instant};
 
+#[allow(unused_imports, reason = "only some of the test binaries need it")]
+pub use self::bpffs::*;
+#[allow(unused_imports, reason = "only some of the test binaries need it")]
 pub use self::namespace::*;
 pub use self::peer::*;
 #[allow(unused_imports, reason = "only some of the test binaries need it")]

@@ -17,16 +17,15 @@ use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrIn, sendmmsg, setsockopt,
 use super::{BARE, Contender, Process};
 use crate::cores::{Cores, Share};
 use crate::load::{Crowd, Seat, Speech};
-use crate::support::private_address;
 
 /// Makes the benchmark's own executable the bare loop.
 pub const FLAG: &str = "--be-the-bare-loop";
 /// As much as our relay asks for.
 const RECEIVE_BUFFER: usize = 1 << 20;
 
-pub fn start(cores: &Cores, crowd: &Crowd) -> Result<Contender> {
+pub fn start(cores: &Cores, host: &str, crowd: &Crowd) -> Result<Contender> {
     let mut command = Command::new(std::env::current_exe()?);
-    command.arg(FLAG).stdin(Stdio::piped()).stdout(Stdio::piped());
+    command.args([FLAG, host]).stdin(Stdio::piped()).stdout(Stdio::piped());
     let mut process = Process(cores.on(Share::One, || command.spawn())??);
     let audiences: Vec<Vec<_>> =
         crowd.calls().map(|row| row.listeners.iter().map(Seat::media_address).collect()).collect();
@@ -47,7 +46,7 @@ struct Call {
 pub fn serve() -> Result<()> {
     set_pdeathsig(Signal::SIGKILL)?;
     let audiences: Vec<Vec<SocketAddrV4>> = serde_json::from_reader(stdin().lock())?;
-    let (host, epoll) = (private_address(), Epoll::new(EpollCreateFlags::empty())?);
+    let (host, epoll) = (std::env::args().next_back().context("no address")?, Epoll::new(EpollCreateFlags::empty())?);
     let mut calls = Vec::new();
     for (key, audience) in (0..).zip(&audiences) {
         let (input, output) = (UdpSocket::bind((&*host, 0))?, UdpSocket::bind((&*host, 0))?);

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 
 use crate::cores::{Cores, Share};
 use crate::load::{Crowd, Pace, Speech, Tally};
+use crate::support::private_address;
 use crate::usage::cpu_during;
 
 pub const OURS: &str = "mcptt-relay";
@@ -28,9 +29,14 @@ pub struct Contender {
 impl Contender {
     /// Ours, the bare loop, and rtpengine if it is installed, all on the same core.
     pub fn all(cores: &Cores, crowd: &Crowd) -> Result<Vec<Self>> {
-        let mut all = vec![ours::Ours::start(cores, Share::One, crowd)?.into(), bare::start(cores, crowd)?];
-        all.extend(rtpengine::start(cores, crowd).context("cannot set rtpengine up")?);
+        let mut all =
+            vec![ours::Ours::start(cores, Share::One, crowd)?.into(), bare::start(cores, &private_address(), crowd)?];
+        all.extend(rtpengine::start(cores, &private_address(), crowd).context("cannot set rtpengine up")?);
         Ok(all)
+    }
+
+    pub fn named(self, name: &str) -> Self {
+        Self { name: name.into(), ..self }
     }
 
     /// Carries speech, all of which must arrive. Says how many microseconds of CPU each delivered packet took.

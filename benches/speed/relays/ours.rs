@@ -33,6 +33,13 @@ impl Ours {
         Ok(Self { relay, speech, floor_ports })
     }
 
+    /// On this address and one core, with more tables in its configuration.
+    pub fn start_on(cores: &Cores, host: &str, toml: &str, crowd: &Crowd) -> Result<Self> {
+        let relay = cores.on(Share::One, || Relay::launch(&[], &configuration(host, toml)))?;
+        let (speech, floor_ports) = create_calls(&relay, crowd)?;
+        Ok(Self { relay, speech, floor_ports })
+    }
+
     /// Another build of the binary, on the core that the other contenders have.
     pub fn other_build(cores: &Cores, binary: &str, crowd: &Crowd) -> Result<Self> {
         let relay = launch(cores, Share::One, &["sh", "-c", r#"shift; exec "$0" "$@""#, binary])?;
@@ -60,7 +67,12 @@ impl From<Ours> for Contender {
 }
 
 pub fn other_build(cores: &Cores, binary: &str, crowd: &Crowd) -> Result<Contender> {
-    Ok(Contender { name: binary.into(), ..Ours::other_build(cores, binary, crowd)?.into() })
+    Ok(Contender::from(Ours::other_build(cores, binary, crowd)?).named(binary))
+}
+
+pub fn with_a_history(cores: &Cores, crowd: &Crowd) -> Result<Contender> {
+    let ours = Ours::start_on(cores, &private_address(), "[history]\npath = 'history'", crowd)?;
+    Ok(Contender::from(ours).named("with a talk history"))
 }
 
 /// Our own build, with legs that are set up by SDP and have two payload types between them.
@@ -72,9 +84,11 @@ pub fn with_mixed_payload_types(cores: &Cores, crowd: &Crowd) -> Result<Contende
 
 /// A relay with its defaults, stored state among them, on a loopback address of its own.
 fn launch(cores: &Cores, share: Share, wrapper: &[&str]) -> Result<Relay> {
-    let address = private_address();
-    let sides = format!("[local]\naddress = '{address}'\n[partner]\naddress = '{address}'\n");
-    cores.on(share, || Relay::launch(wrapper, &Relay::configuration(&sides)))
+    cores.on(share, || Relay::launch(wrapper, &configuration(&private_address(), "")))
+}
+
+fn configuration(host: &str, toml: &str) -> String {
+    Relay::configuration(&format!("[local]\naddress = '{host}'\n[partner]\naddress = '{host}'\n{toml}"))
 }
 
 /// Creates the crowd's calls, and announces each one's talker.

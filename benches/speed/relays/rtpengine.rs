@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::{Contender, Process, RTPENGINE};
 use crate::cores::{Cores, Share};
 use crate::load::{Crowd, PAYLOAD_TYPE, Row, Seat, Speech};
-use crate::support::{PATIENCE, private_address, text};
+use crate::support::{PATIENCE, text};
 
 pub const MISSING: &str = "rtpengine is not on the PATH (Debian has it in rtpengine-daemon)";
 const NG_PORT: u16 = 2223;
@@ -25,11 +25,10 @@ pub fn introduction() -> String {
 }
 
 /// `None` if it is not installed.
-pub fn start(cores: &Cores, crowd: &Crowd) -> Result<Option<Contender>> {
+pub fn start(cores: &Cores, host: &str, crowd: &Crowd) -> Result<Option<Contender>> {
     if version().is_none() {
         return Ok(None);
     }
-    let host = private_address();
     let mut command = Command::new("rtpengine");
     command
         .args(["--config-file=none", "--foreground", "--log-stderr", "--log-level=3", "--table=-1", "--num-threads=1"])
@@ -37,7 +36,7 @@ pub fn start(cores: &Cores, crowd: &Crowd) -> Result<Option<Contender>> {
         .args([format!("--interface={host}"), format!("--listen-ng={host}:{NG_PORT}")])
         .stdout(Stdio::null());
     let process = Process(cores.on(Share::One, || command.spawn())??);
-    let mut control = Control::connect(&host)?;
+    let mut control = Control::connect(host)?;
     let inputs = crowd.calls().enumerate().map(|(call, row)| {
         let port = control.set_up(&call.to_string(), row)?;
         Ok(SocketAddr::new(host.parse()?, port))

@@ -53,6 +53,7 @@ pub fn run(bench: &mut Bench) -> Result<()> {
 fn measure(bench: &Bench, shape: Shape) -> Result<Vec<Outcome>> {
     let crowd = Crowd::new(shape)?;
     let mut contenders = Contender::all(&bench.cores, &crowd)?;
+    contenders.push(ours::with_a_history(&bench.cores, &crowd)?);
     if shape.listeners > 1 {
         contenders.push(ours::with_mixed_payload_types(&bench.cores, &crowd)?);
     }

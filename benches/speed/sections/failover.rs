@@ -4,7 +4,6 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
 
 use super::{FULL_HOUSE, GROUPS, TALKING_IN_AN_OUTAGE};
@@ -53,7 +52,7 @@ pub fn run(bench: &mut Bench) -> Result<()> {
 }
 
 fn obstacle() -> Option<String> {
-    if !std::thread::spawn(|| unshare(CloneFlags::CLONE_NEWNET).is_ok()).join().unwrap_or_default() {
+    if !super::can_make_namespaces() {
         return Some("network namespaces need root".into());
     }
     let missing = TOOLS.iter().find(|tool| Command::new(tool).arg("--version").output().is_err())?;

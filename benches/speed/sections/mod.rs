@@ -5,12 +5,14 @@ mod failover;
 mod floor;
 mod footprint;
 mod joins;
+mod kernel;
 mod rate;
 mod restart;
 mod scale;
 mod shifts;
 
 use anyhow::Result;
+use nix::sched::{CloneFlags, unshare};
 
 use crate::Bench;
 use crate::figures::Limit;
@@ -33,6 +35,8 @@ pub enum Section {
     Cpu,
     /// The delay of floor control, beside speech and under an overload of it
     Floor,
+    /// The same across a veth pair, with speech in the kernel too. It needs root, iproute2 and `--features kernel`
+    Kernel,
     /// The cost of a packet with ten times the calls, or the listeners
     Scale,
     /// The cost of joining and leaving with ten times the calls, or the participants
@@ -54,6 +58,7 @@ impl Section {
         match self {
             Self::Cpu => cpu::run(bench),
             Self::Floor => floor::run(bench),
+            Self::Kernel => kernel::run(bench),
             Self::Scale => scale::run(bench),
             Self::Joins => joins::run(bench),
             Self::Shifts => shifts::run(bench),
@@ -74,4 +79,8 @@ impl Shape {
 /// The order in which `count` rivals take their turns, over all rounds. Each round is opened by the next one.
 fn turns(bench: &Bench, count: usize) -> impl Iterator<Item = usize> + use<> {
     (0..bench.rounds).flat_map(move |round| (0..count).map(move |turn| (round + turn) % count))
+}
+
+fn can_make_namespaces() -> bool {
+    std::thread::spawn(|| unshare(CloneFlags::CLONE_NEWNET).is_ok()).join().unwrap_or_default()
 }

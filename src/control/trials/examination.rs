@@ -1,14 +1,15 @@
 //! Finding out how a partner's server behaves, by asking it for the floor in several ways.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout_at};
 use utoipa::ToSchema;
 
 use super::findings::{Granting, Observations, Poll, Report, SecondUser, Ssrc};
-use super::testers::{Terms, Tester, Testers, unless};
+use super::testers::{Terms, Tester, Testers, unless, until_quiet};
 use crate::control::calls::Calls;
 use crate::control::error::Error;
 use crate::floor::{Call, Role, Step};
@@ -17,11 +18,14 @@ use crate::wire::{FieldIds, Kind, Message, TrackInfoLength};
 use crate::worker::{Seen, Trial, Writing};
 
 const TIME_LIMIT: Duration = Duration::from_secs(55);
-/// How long an answer is waited for, until the link has shown how fast it is.
-const FIRST_PATIENCE: Duration = Duration::from_secs(2);
+/// How long an answer is waited for, until the link has shown how fast it is. A late one would be put down to the next
+/// dialect.
+const FIRST_PATIENCE: Duration = Duration::from_secs(5);
 const LEAST_PATIENCE: Duration = Duration::from_millis(500);
-/// How long a tester waits in the queue behind people, where it was told to go on.
-const QUEUE_PATIENCE: Duration = Duration::from_secs(15);
+/// The time in which the call repeats a Floor Release that has been lost, or the server its Floor Idle.
+const REPEAT: Duration = Duration::from_millis(1500);
+/// How long a pause in a busy call is waited for.
+const PAUSE_PATIENCE: Duration = Duration::from_secs(25);
 
 #[skip_serializing_none]
 #[derive(Default, Serialize, Deserialize, ToSchema)]
@@ -30,36 +34,42 @@ pub struct Commission {
     /// The test participants' MCPTT ID, if the partner needs one that it knows.
     #[schema(min_length = 1, max_length = 255)]
     pub user: Option<String>,
-    /// Go on although people talk or wait. A server that cannot tell our users apart may cut them off.
-    pub force: bool,
+    /// If people talk or wait, go on at their next pause within 25 s.
+    pub wait: bool,
 }
 
 pub async fn commission(
     calls: &Calls,
     call: &str,
-    Commission { user, force }: Commission,
+    Commission { user, wait }: Commission,
     abandoned: impl Future<Output = ()>,
 ) -> Result<Report, Error> {
+    let (deadline, mut abandoned) = (Instant::now() + TIME_LIMIT, pin!(abandoned));
+    unless(&mut abandoned, until_quiet(calls, call, if wait { PAUSE_PATIENCE } else { Duration::ZERO })).await?;
     let leg = calls.lock(call).await?.existing()?.call.legs.controller().map(|controller| controller.dialect());
-    let objection = move |floor: &Call, step: &Step| match floor.role() {
+    let objection = |floor: &Call, step: &Step| match floor.role() {
         Role::Controlling => Some("the call has no controller to examine, or has split from it"),
-        _ if floor.is_busy(step.now) && !force => Some("people talk or wait on this call; `force` goes on regardless"),
+        _ if floor.is_busy(step.now) => Some("people talk or wait on this call; `wait` goes on at their next pause"),
         _ => None,
     };
-    let terms = Terms { user: user.as_deref(), can_queue: true, gives_way: !force };
+    let terms = Terms { user: user.as_deref(), can_queue: true };
     let (mut testers, leg) = (Testers::join((calls, call), 2, terms, objection).await?, leg.unwrap_or_default());
     let own = Writing { track_info_length: leg.track_info_length, field_ids: leg.field_ids };
-    let mut examination = Examination { testers: &mut testers, force, patience: FIRST_PATIENCE };
-    let result = timeout(TIME_LIMIT, unless(abandoned, examination.run(own, leg.floor_ssrc))).await;
+    let mut examination = Examination { testers: &mut testers, patience: FIRST_PATIENCE, has_revoked: false };
+    let result = timeout_at(deadline, unless(abandoned, examination.run(own, leg.floor_ssrc))).await;
     testers.leave().await;
-    let too_slow = |_| Error::Conflict("the floor was not free for long enough to examine the server".into());
+    if let Ok(Ok(Observations::Grant(_))) = result {
+        until_quiet(calls, call, REPEAT).await?;
+    }
+    let too_slow = |_| Error::Conflict("the server could not be examined within a minute".into());
     Ok(result.map_err(too_slow)??.report())
 }
 
 struct Examination<'a, 'b> {
     testers: &'a mut Testers<'b>,
-    force: bool,
     patience: Duration,
+    /// The server has sent the first tester a Floor Revoke.
+    has_revoked: bool,
 }
 
 impl Examination<'_, '_> {
@@ -67,7 +77,7 @@ impl Examination<'_, '_> {
         self.testers.act(|trial, floor, step| trial.examine(floor, step)).await?;
         // Another dialect looks malformed to most servers, so it is tried only on one that has not answered.
         let (first, mut tries) = (self.testers.first, writings(own));
-        let (mut writing, mut answer, round_trip) = loop {
+        let (mut writing, answer, round_trip) = loop {
             let Some(writing) = tries.next() else { return Ok(Observations::Silence) };
             self.write(writing).await?;
             let began = Instant::now();
@@ -76,13 +86,10 @@ impl Examination<'_, '_> {
             }
         };
         self.patience = (3 * round_trip).clamp(LEAST_PATIENCE, FIRST_PATIENCE);
-        if answer.kind() == Kind::FloorQueuePositionInfo && self.force {
-            answer = self.next(QUEUE_PATIENCE, is(Kind::FloorGranted)).await?.unwrap_or(answer);
-        }
         if answer.kind() != Kind::FloorGranted {
             return Ok(Observations::Refusal { round_trip, answer });
         }
-        let acknowledges = self.release(first).await?;
+        let mut acknowledges = self.release(first).await?;
 
         let (grant, field_ids) = (answer, writing.field_ids);
         let echo = grant.track_info_length().filter(|_| first.is_named_in(&grant));
@@ -90,16 +97,28 @@ impl Examination<'_, '_> {
         writing.field_ids = if grant.has_early_ids() { FieldIds::Early } else { field_ids };
         self.write(writing).await?;
 
-        let ssrc = match floor_ssrc {
-            Some(given) => Ssrc::Given(given),
-            None if self.take_and_release(self.testers.second).await? => Ssrc::Any,
-            None => Ssrc::OnlyTheFirst(first.ssrc),
-        };
+        // A packet may be lost, so nothing is concluded from one silence.
+        let mut ssrc = floor_ssrc.map_or(Ssrc::OnlyTheFirst(first.ssrc), Ssrc::Given);
+        for tester in [self.testers.second, first, self.testers.second] {
+            let Some(is_acknowledged) = self.take_and_release(tester).await? else { continue };
+            acknowledges |= is_acknowledged;
+            if tester != first {
+                ssrc = floor_ssrc.map_or(Ssrc::Any, Ssrc::Given);
+                break;
+            }
+        }
         let (poll, has_floor) = self.poll_and_take_the_floor().await?;
         let second_user = match ssrc {
             Ssrc::Given(_) | Ssrc::Any if has_floor => self.ask_as_a_second_user().await?,
             _ => SecondUser::NotTried,
         };
+        // A second user's request makes some servers forget who talks, until that one asks again. A user of theirs whom
+        // they have granted meanwhile has to be heard of before any Floor Release goes up.
+        self.testers.act(|trial, floor, step| trial.stop_examining(floor, step)).await?;
+        if second_user == SecondUser::QueuedNamelessly && !first.is_named_in(&grant) {
+            self.testers.send(first, first.request()).await?;
+            self.next(self.patience, |_| false).await?;
+        }
         let says_it_queues = grant.indicates(indicator::QUEUEING);
         let echoes = echo.is_some();
         let seen = Granting { round_trip, writing, echoes, acknowledges, ssrc, poll, second_user, says_it_queues };
@@ -108,9 +127,14 @@ impl Examination<'_, '_> {
 
     async fn poll_and_take_the_floor(&mut self) -> Result<(Poll, bool), Error> {
         self.testers.forget();
-        self.testers.act(|_, floor, step| floor.poll(step)).await?;
         let is_answer = |message: &Message| is(Kind::FloorQueuePositionInfo)(message) || message.track_info().is_some();
-        let is_answered = self.next(self.patience, is_answer).await?.is_some();
+        let mut is_answered = false;
+        for _ in 0..2 {
+            if !is_answered {
+                self.testers.act(|_, floor, step| floor.poll(step)).await?;
+                is_answered = self.next(self.patience, is_answer).await?.is_some();
+            }
+        }
         let poll = match self.ask(self.testers.first).await?.map(|answer| answer.kind()) {
             Some(Kind::FloorDeny) => return Ok((Poll::BlocksTheFloor, false)),
             verdict if is_answered => (Poll::Answered, verdict == Some(Kind::FloorGranted)),
@@ -122,12 +146,14 @@ impl Examination<'_, '_> {
     /// The first tester has the floor.
     async fn ask_as_a_second_user(&mut self) -> Result<SecondUser, Error> {
         let Testers { first, second, .. } = *self.testers;
+        self.has_revoked = false;
         let Some(answer) = self.ask(second).await? else { return Ok(SecondUser::Ignored) };
         let is_named = second.is_named_in(&answer);
         match answer.kind() {
             Kind::FloorGranted if is_named && answer.indicates(indicator::MULTI_TALKER) => {
                 return Ok(SecondUser::TalksToo);
             }
+            Kind::FloorGranted if is_named && self.has_revoked => return Ok(SecondUser::CutsIn),
             Kind::FloorGranted => return Ok(SecondUser::TakenForTheFirst),
             Kind::FloorDeny => return Ok(SecondUser::Denied { is_named }),
             _ if !is_named => return Ok(SecondUser::QueuedNamelessly),
@@ -154,7 +180,7 @@ impl Examination<'_, '_> {
 
     /// The server's answer to a Floor Request.
     async fn ask(&mut self, tester: Tester) -> Result<Option<Message>, Error> {
-        if !self.force && self.testers.act(|_, floor, step| floor.remote_user_talks(step.now)).await? {
+        if self.testers.act(|_, floor, step| floor.remote_user_talks(step.now)).await? {
             return Err(Error::Conflict("the test has given way: one of the partner's users talks".into()));
         }
         self.testers.send(tester, tester.request()).await?;
@@ -165,21 +191,22 @@ impl Examination<'_, '_> {
         self.next(self.patience, is_answer).await
     }
 
-    /// Says whether the server acknowledges the Floor Release. All else that follows from it has come by then.
+    /// Says whether the server acknowledges the Floor Release. It has freed the floor by then, if it ever says so.
     async fn release(&mut self, tester: Tester) -> Result<bool, Error> {
         self.testers.send(tester, tester.release().with_ack(true)).await?;
-        let is_acknowledged = self.next(self.patience, is(Kind::FloorAck)).await?.is_some();
-        if is_acknowledged {
-            self.next(self.patience / 5, |_| false).await?;
-        }
-        Ok(is_acknowledged)
+        let is_answer =
+            |message: &Message| matches!(message.kind(), Kind::FloorAck | Kind::FloorIdle | Kind::FloorTaken);
+        let answer = self.next(self.patience + REPEAT, is_answer).await?;
+        let late_ack = self.next(self.patience / 5, is(Kind::FloorAck)).await?;
+        Ok(answer.iter().chain(&late_ack).any(is(Kind::FloorAck)))
     }
 
-    /// Says whether it was granted.
-    async fn take_and_release(&mut self, tester: Tester) -> Result<bool, Error> {
-        let is_granted = self.ask(tester).await?.as_ref().is_some_and(is(Kind::FloorGranted));
-        if is_granted { self.release(tester).await.map(drop) } else { self.withdraw(tester).await }?;
-        Ok(is_granted)
+    /// If it was granted, says whether its Floor Release was acknowledged.
+    async fn take_and_release(&mut self, tester: Tester) -> Result<Option<bool>, Error> {
+        match self.ask(tester).await?.filter(is(Kind::FloorGranted)) {
+            Some(_) => self.release(tester).await.map(Some),
+            None => self.withdraw(tester).await.map(|()| None),
+        }
     }
 
     /// Gives a request up as cautiously as the call would for any user: a stray Floor Release can do harm.
@@ -195,9 +222,11 @@ impl Examination<'_, '_> {
 
     /// The next message from the controller that is `wanted`.
     async fn next(&mut self, patience: Duration, wanted: impl Fn(&Message) -> bool) -> Result<Option<Message>, Error> {
-        let pick = |seen| match seen {
-            Seen::FromController(message) if wanted(&message) => Some(message),
-            _ => None,
+        let (first, has_revoked) = (self.testers.first, &mut self.has_revoked);
+        let pick = |seen| {
+            let Seen::FromController(message) = seen else { return None };
+            *has_revoked |= message.kind() == Kind::FloorRevoke && first.is_named_in(&message);
+            wanted(&message).then_some(message)
         };
         self.testers.wait_for(patience, pick).await
     }

@@ -53,6 +53,7 @@ pub enum SecondUser {
     Ignored,
     TakenForTheFirst,
     TalksToo,
+    CutsIn,
     Denied {
         is_named: bool,
     },
@@ -155,7 +156,7 @@ impl Granting {
     fn users(&self) -> (Option<bool>, String) {
         use SecondUser::*;
         let evidence = match self.second_user {
-            Queued | TalksToo | Denied { is_named: true } if self.echoes => {
+            Queued | TalksToo | CutsIn | Denied { is_named: true } if self.echoes => {
                 return (Some(true), "It tells our users apart.".into());
             }
             NotTried if matches!(self.ssrc, Ssrc::OnlyTheFirst(_)) => "it serves only one of them",
@@ -177,6 +178,7 @@ impl Granting {
                 (Some(true), "It queues a request while the floor is taken.")
             }
             Denied { .. } => (Some(false), "It denies a request while the floor is taken, and does not queue it."),
+            CutsIn => (Some(false), "It gives the floor to each request at once (audio cut-in)."),
             _ if self.says_it_queues => (Some(true), "Its Floor Indicator says that it queues."),
             _ => (None, "Whether it queues would show only while one of its own users talks."),
         }

@@ -70,7 +70,7 @@ pub async fn press(
     abandoned: impl Future<Output = ()>,
 ) -> Result<Pressed, Error> {
     Invalid::unless_within("speech_seconds", Some(press.speech_seconds), 0..=MAX_SPEECH_SECONDS)?;
-    let terms = Terms { user: press.user.as_deref(), can_queue: false, gives_way: true };
+    let terms = Terms { user: press.user.as_deref(), can_queue: false };
     let mut testers = Testers::join((calls, call), 1, terms, |_, _| None).await?;
     let result = unless(abandoned, press_and_release(&mut testers, press.speech_seconds)).await;
     testers.leave().await;
@@ -101,9 +101,9 @@ async fn press_and_release(testers: &mut Testers<'_>, speech_seconds: u8) -> Res
     };
     let verdict = testers.wait_for(PATIENCE, verdict).await?;
     let milliseconds = began.elapsed().as_micros() as f64 / 1000.0;
-    let (role, partner_lost, _) = testers.act(state).await?;
+    let (role, partner_lost, _) = testers.act(state).await.unwrap_or((earlier_role, partner_lost, is_busy));
     // An answer that came of a split is the relay's own, and hides that the partner gave none.
-    let has_split = role == Role::Controlling && earlier_role == Role::NonControlling;
+    let has_split = role == Role::Controlling && (earlier_role == Role::NonControlling || partner_lost);
     let (outcome, cause) = verdict.filter(|_| !has_split).unwrap_or((PressOutcome::Unanswered, None));
     let mut speech_packets = 0;
     if outcome == PressOutcome::Granted {

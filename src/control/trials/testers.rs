@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tokio::sync::mpsc;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::control::calls::Calls;
 use crate::control::error::Error;
@@ -13,6 +13,7 @@ use crate::wire::{Field, Kind, Message};
 use crate::worker::{RunningCall, Seen, Trial};
 
 const DEFAULT_USER: &str = "sip:floor-test@mcptt-relay.invalid";
+const LOOK_EVERY: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Tester {
@@ -42,8 +43,6 @@ impl Tester {
 pub struct Terms<'a> {
     pub user: Option<&'a str>,
     pub can_queue: bool,
-    /// The trial ends as soon as anybody else asks for the floor.
-    pub gives_way: bool,
 }
 
 /// Two test participants in a call. They stay until [`Self::leave`].
@@ -66,13 +65,18 @@ impl<'a> Testers<'a> {
         let testers = [(); 2].map(|()| Tester { reference: Reference(rand::random()), ssrc: rand::random() });
         let names = testers.iter().zip(["(test)", "(test 2)"]).take(count);
         let joiners = names.map(|(tester, name)| Ok((tester.reference, profile(name, &terms)?)));
-        let (joiners, gives_way) = (joiners.collect::<Result<_, Error>>()?, terms.gives_way);
+        let joiners = joiners.collect::<Result<_, Error>>()?;
         let begin = move |call: &mut RunningCall, step: &mut Step| {
             let (slot, floor) = call.trial();
-            if let Some(why) = slot.as_ref().map(|_| "the call is being tested already").or(objection(floor, step)) {
+            let objection = match slot {
+                Some(_) => Some("the call is being tested already"),
+                None if floor.is_broadcast() => Some("in a broadcast, a test could be taken for its only talker"),
+                None => objection(floor, step),
+            };
+            if let Some(why) = objection {
                 return Err(Error::Conflict(why.into()));
             }
-            let (trial, seen) = Trial::begin(floor, joiners, gives_way);
+            let (trial, seen) = Trial::begin(floor, joiners);
             *slot = Some(trial);
             Ok(seen)
         };
@@ -133,6 +137,16 @@ impl<'a> Testers<'a> {
             entry.handle.run(end).await;
         }
     }
+}
+
+/// Returns once nobody talks or waits in the call, or else after this time.
+pub async fn until_quiet(calls: &Calls, call: &str, patience: Duration) -> Result<(), Error> {
+    let (deadline, is_busy) =
+        (Instant::now() + patience, |call: &mut RunningCall, step: &mut Step| call.floor().is_busy(step.now));
+    while Instant::now() < deadline && calls.lock(call).await?.existing()?.handle.run(is_busy).await {
+        sleep(LOOK_EVERY).await;
+    }
+    Ok(())
 }
 
 /// Runs a script until it ends or is `abandoned`.

@@ -49,7 +49,7 @@ pub fn on_poll_answered(relay: &mut Relay, answer: Message) -> bool {
     relay.uplink.questions.on_answered(&Path::direct(relay.uplink.reference));
     relay.uplink.partner.on_answer(relay.step);
     relay.role.watch.on_answered(relay.step.now);
-    relay.role.heartbeat.on_poll_answered();
+    relay.uplink.heartbeat.on_poll_answered(relay.step.now);
     if matches!(answer.kind(), Kind::FloorTaken | Kind::FloorIdle) {
         relay.uplink.habits.trust();
         announce_if_news(relay, answer);

@@ -35,7 +35,7 @@ use std::time::Instant;
 use self::addressee::Addressee;
 use self::announcements::Backlog;
 use self::expected::Expected;
-use self::heartbeat::Heartbeat;
+pub use self::heartbeat::Heartbeat;
 use self::participant_interface::ParticipantInterface;
 pub use self::rejoin::{Heard, Rejoin};
 use self::releases::Debt;
@@ -63,7 +63,6 @@ pub struct NonControlling {
     answers_due: Expected,
     backlog: Backlog,
     watch: Watch,
-    heartbeat: Heartbeat,
 }
 
 impl NonControlling {

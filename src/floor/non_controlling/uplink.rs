@@ -6,6 +6,7 @@
 use std::time::Instant;
 
 use super::aggregate::{Habits, head};
+use super::heartbeat::Heartbeat;
 use super::partner::Partner;
 use super::questions::Questions;
 use super::releases::{Debt, Releases};
@@ -25,6 +26,7 @@ pub struct Uplink {
     /// The call's own, under which it polls.
     pub reference: Reference,
     pub partner: Partner,
+    pub heartbeat: Heartbeat,
     pub(super) habits: Habits,
     pub(super) questions: Questions,
     pub(super) releases: Releases,
@@ -37,8 +39,18 @@ pub struct Uplink {
 
 impl Uplink {
     pub fn new(reference: Reference) -> Self {
-        let (partner, habits, questions, releases) = Default::default();
-        Self { reference, partner, habits, questions, releases, last_talker: None, polled: None, prodded: None }
+        let (partner, heartbeat, habits, questions, releases) = Default::default();
+        Self {
+            reference,
+            partner,
+            heartbeat,
+            habits,
+            questions,
+            releases,
+            last_talker: None,
+            polled: None,
+            prodded: None,
+        }
     }
 
     /// `owed` are Floor Releases as they would go up.
@@ -77,7 +89,7 @@ impl Uplink {
 
     /// The controller is at another address, and so may be another. Whatever is unanswered is asked afresh.
     pub fn on_controller_moved(&mut self, group: &mut Group) {
-        self.habits = Habits::default();
+        (self.habits, self.heartbeat) = Default::default();
         let unanswered = group.requests_mut().filter(|request| request.stage.asking_since().is_some());
         unanswered.for_each(|request| request.stage = Stage::Held);
     }

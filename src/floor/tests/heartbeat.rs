@@ -15,9 +15,18 @@ fn answer(call: &mut Scene) {
     call.sends("controller", FloorQueuePositionInfo, [position(254, 0), to_poll()]);
 }
 
+/// Answers two polls, which shows that it does.
+fn introduce(call: &mut Scene) {
+    answer(call);
+    call.wait(500);
+    assert_eq!(call.sent_up().last().unwrap(), POLL);
+    answer(call);
+}
+
 #[test]
 fn a_dead_link_shows_before_anybody_presses_and_so_does_its_return() {
     let mut call = beating(OnPartnerLoss::Wait);
+    introduce(&mut call);
     for _ in 0..3 {
         answer(&mut call);
         call.wait(5000);
@@ -29,6 +38,7 @@ fn a_dead_link_shows_before_anybody_presses_and_so_does_its_return() {
     assert!(call.reported(&Event::PartnerLost));
     answer(&mut call);
     assert!(call.reported(&Event::PartnerRestored));
+    introduce(&mut call);
     call.wait(6500);
     assert!(call.call.is_partner_lost());
     assert!(call.inbox("alice").is_empty());
@@ -37,7 +47,8 @@ fn a_dead_link_shows_before_anybody_presses_and_so_does_its_return() {
 #[test]
 fn a_call_that_splits_does_so_in_time_for_the_first_press() {
     let mut call = beating(OnPartnerLoss::Split);
-    answer(&mut call);
+    introduce(&mut call);
+    call.restart();
     call.wait(6500);
     call.presses("alice");
     call.last("alice", FloorGranted);
@@ -46,8 +57,9 @@ fn a_call_that_splits_does_so_in_time_for_the_first_press() {
 #[test]
 fn a_server_that_has_never_answered_on_a_free_floor_is_not_lost() {
     let mut call = beating(OnPartnerLoss::Split);
-    call.sends("controller", FloorTaken, naming("zed"));
+    // It answers because Zed has begun to talk, and we learn of that only afterwards.
     answer(&mut call);
+    call.sends("controller", FloorTaken, naming("zed"));
     call.talks_for("zed", 6000);
     assert!(call.sent_up().is_empty());
     call.sends("controller", FloorIdle, []);
@@ -58,8 +70,9 @@ fn a_server_that_has_never_answered_on_a_free_floor_is_not_lost() {
 #[test]
 fn a_server_that_has_ceased_to_answer_polls_is_lost_only_once() {
     let mut call = beating(OnPartnerLoss::Wait);
-    answer(&mut call);
+    introduce(&mut call);
     call.wait(6500);
+    assert!(call.call.is_partner_lost());
     call.takes_floor("alice");
     call.releases("alice");
     call.sends("controller", FloorIdle, []);

@@ -51,6 +51,8 @@ pub struct SnapshotV1 {
     departed: Vec<u32>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     initiator: Vec<u32>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    answers_heartbeat: bool,
 }
 
 impl Stored for Snapshot {
@@ -72,6 +74,7 @@ impl Stored for Snapshot {
             paused,
             departed,
             initiator,
+            answers_heartbeat,
         } = self;
         SnapshotV1 {
             role: role.to_form(),
@@ -88,6 +91,7 @@ impl Stored for Snapshot {
             paused: paused.clone(),
             departed: departed.clone(),
             initiator: initiator.clone(),
+            answers_heartbeat: *answers_heartbeat,
         }
     }
 
@@ -107,6 +111,7 @@ impl Stored for Snapshot {
             paused: form.paused,
             departed: form.departed,
             initiator: form.initiator,
+            answers_heartbeat: form.answers_heartbeat,
         }
     }
 }

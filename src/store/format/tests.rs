@@ -45,6 +45,7 @@ fn busy_floor(reading: TrackInfoLength) -> FloorRecord {
         paused: vec![13],
         departed: vec![14],
         initiator: Vec::new(),
+        answers_heartbeat: false,
     };
     let latch = Latch { leg: Some(15), plane: 1, declared: "127.0.0.1:16".parse().unwrap(), port: 17 };
     FloorRecord { reference: 18, order: 19, snapshot, latched: vec![latch], granted: vec![20] }
