@@ -13,6 +13,7 @@ fn member(name: &str, port: u16) -> Value {
     json!({"id": name, "user": format!("sip:{name}@a.example"), "floor": format!("127.0.0.1:{port}")})
 }
 
+/// 6.5.2.2.
 #[test]
 fn an_update_keeps_the_ports_references_and_floor_of_the_legs_that_stay() {
     let relay = Relay::start();

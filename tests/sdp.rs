@@ -29,6 +29,7 @@ fn under(relay: &Relay, parameters: &str) -> Peer {
     server.answering(answer["controller"].clone())
 }
 
+/// 14.2.1, 14.2.2, 14.3.1 and 14.3.2.
 #[test]
 fn an_offer_is_answered_line_for_line_and_its_parameters_take_effect() {
     let relay = Relay::start();
@@ -301,7 +302,7 @@ fn a_colliding_ssrc_gets_another_which_it_keeps() {
     assert_eq!(bob.answer["negotiated"]["media_ssrc"], given);
 }
 
-/// 6.3.4.4.12, 14.3.4 and 14.5.
+/// 6.3.4.4.12, 14.3.4, 14.3.5 and 14.5.
 #[test]
 fn a_later_offer_asks_for_the_floor_only_as_an_upgrade_and_only_once() {
     let relay = Relay::start();

@@ -63,6 +63,7 @@ impl Drop for Libsrtp {
     }
 }
 
+/// 13.
 #[test]
 #[ignore = "needs python3 with pylibsrtp"]
 fn libsrtp_talks_through_the_relay_with_a_key_for_each_leg_and_across_a_new_key() {
@@ -171,6 +172,7 @@ fn a_sender_report_is_protected_hop_by_hop_where_that_was_negotiated() {
 }
 
 /// TS 33.180 E.1.3, and 13.1 for the general purpose subchannel.
+/// 13.2.
 #[test]
 #[ignore = "needs python3 with pylibsrtp"]
 fn a_bearers_keys_are_derived_with_cs_id_7_unless_it_has_the_key_of_6_already() {

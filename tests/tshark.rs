@@ -153,6 +153,7 @@ fn assert_read_as_meant(built: &[(Message, Vec<Field>)]) {
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
 }
 
+/// 8.2.
 #[test]
 #[ignore = "needs tshark"]
 fn every_message_type_and_field_of_the_codec_is_read_as_meant() {

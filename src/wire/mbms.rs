@@ -56,6 +56,7 @@ mod tests {
     use super::*;
 
     /// 8.4.3.3 to 8.4.5.
+    /// Also 8.4.4.
     #[test]
     fn map_and_unmap_have_the_octets_of_the_standard() {
         let at = |media: &str, floor_port| {

@@ -169,6 +169,7 @@ mod tests {
         out.into()
     }
 
+    /// 13.
     #[test]
     fn the_vectors_of_rfc_7714_section_17_hold() {
         let mut context = Context::of_session(&std::array::from_fn(|n| n as u8), b"Quid pro quo", *b"mki!");

@@ -43,6 +43,7 @@ fn track(participant_type: &str, references: &[u32]) -> Field {
     Field::TrackInfo(TrackInfo { queueing_capability: 1, participant_type, references })
 }
 
+/// 8.2.3.
 #[test]
 fn every_field_has_the_octets_of_the_standard() {
     let uris = || vec!["a:b".to_owned(), "c:de".to_owned()];
@@ -88,6 +89,7 @@ fn every_field_has_the_octets_of_the_standard() {
     }
 }
 
+/// 8.2.3.
 #[test]
 fn a_list_of_ssrcs_may_have_two_spare_octets() {
     let bytes = packet(0x82, "100b 020000 00000001 00000002 000000");
@@ -98,6 +100,7 @@ fn a_list_of_ssrcs_may_have_two_spare_octets() {
     );
 }
 
+/// 8.2.2.
 #[test]
 fn only_the_defined_subtypes_are_read() {
     let known: Vec<u8> = (0..32).filter(|subtype| parse(&packet(0x80 | subtype, "")).is_ok()).collect();
@@ -105,6 +108,7 @@ fn only_the_defined_subtypes_are_read() {
     assert_eq!(parse(&packet(0x8c, "")), Err(Malformed::UnknownSubtype(12)));
 }
 
+/// 8.2.3.
 #[test]
 fn the_queue_sets_of_an_off_network_grant_stay_together() {
     let set = |n: u8| {
@@ -182,6 +186,7 @@ fn padding_and_reports_around_a_message_are_shed() {
     }
 }
 
+/// 8.1.
 #[test]
 fn a_datagram_may_hold_several_messages() {
     let datagram = [packet(0x84, ""), packet(0x8d, ""), packet(0x80, "")].concat();
@@ -189,6 +194,7 @@ fn a_datagram_may_hold_several_messages() {
     assert_eq!(kinds, [Ok(Kind::FloorRelease), Err(Malformed::UnknownSubtype(13)), Ok(Kind::FloorRequest)]);
 }
 
+/// 8.2.3.
 #[test]
 fn a_senseless_value_is_kept_and_not_interpreted() {
     let bytes = packet(0x82, "0502 0007 1302 0900 0402 fffe 0b02 01ff 4d01 01ee");
@@ -280,6 +286,7 @@ proptest! {
         prop_assert_eq!(written(&Dialect::default(), &read), message.as_bytes());
     }
 
+    /// 8.2.3.
     #[test]
     fn pushing_then_popping_restores_the_bytes((message, _, track_info_length) in any_message(), reference: u32) {
         let bytes = written(&Dialect { track_info_length, ..Dialect::default() }, &message);

@@ -31,6 +31,7 @@ fn a_request_a_floor_taken_or_speech_maps_the_group_and_nothing_else_does() {
 }
 
 /// 10.2.3.5 to 10.2.3.9, 11.1.4 and 11.2.4.
+/// Also 10.2.3.6, 10.2.3.7 and 10.2.3.8.
 #[test]
 fn t16_repeats_the_map_until_t15_expires_and_t17_repeats_the_unmap() {
     let mut call = mapped(Scene::server()).with(|settings| settings.timers.c7 = 1);

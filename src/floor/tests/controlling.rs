@@ -8,7 +8,7 @@ fn with_pre_emption() -> Scene {
     call
 }
 
-/// 6.3.4.3.3, 6.3.4.4.2, 6.3.5.3.5 and 6.3.5.5.7.
+/// 6.3.4.3.3, 6.3.4.4.2, 6.3.5.3.3, 6.3.5.3.5, 6.3.5.4.9 and 6.3.5.5.7.
 #[test]
 fn a_free_floor_is_granted_and_granted_again() {
     let mut call = Scene::server().given("alice", |alice| alice.max_priority = 7);
@@ -37,7 +37,7 @@ fn each_denial_has_its_cause() {
     call.gets("bob", FloorGranted);
 }
 
-/// 6.3.4.3.2, 6.3.5.4.4, 6.3.5.4.5 and 6.3.5.4.7.
+/// 6.3.4.3.2, 6.3.4.4.6, 6.3.5.4.4, 6.3.5.4.5, 6.3.5.4.7 and 6.3.5.5.3.
 #[test]
 fn the_queue_is_by_priority_then_arrival_and_moves_are_announced() {
     let mut call = Scene::server();
@@ -70,7 +70,7 @@ fn a_position_too_high_for_its_field_is_withheld() {
     assert_eq!(places[251..], [252, 253, 255]);
 }
 
-/// 6.3.4.4.7, 6.3.4.5.4 and 6.3.5.4.4.
+/// 6.3.4.4.7, 6.3.4.5.2, 6.3.4.5.4, 6.3.5.4.4, 6.3.5.5.5 and 6.3.5.6.5.
 #[test]
 fn an_emergency_pre_empts_even_from_one_who_cannot_queue() {
     let mut call = with_pre_emption();
@@ -198,7 +198,7 @@ fn a_talker_who_leaves_frees_the_floor() {
     assert!(call.kinds("alice").is_empty());
 }
 
-/// 6.3.4.4.8.
+/// 6.3.4.4.8 and 6.3.6.3.7.
 #[test]
 fn a_repeated_grant_has_the_time_that_is_left() {
     let mut call = with_pre_emption();

@@ -21,6 +21,7 @@ fn a_relays_user_is_never_announced_as_one_of_our_participants() {
     assert_eq!(call.gets("carol", FloorTaken).uri(id::GRANTED_PARTYS_IDENTITY), None);
 }
 
+/// 6.5.4.9.
 #[test]
 fn anothers_ssrc_does_not_keep_the_floor_for_a_revoked_talker() {
     let mut call = Scene::relay();

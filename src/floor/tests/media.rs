@@ -3,11 +3,13 @@
 use super::scene::*;
 use crate::wire::rtp::Packet;
 
+/// 6.5.4.12 and 6.5.4.13.
 #[test]
 fn remote_speech_reaches_all_before_any_taken() {
     assert_eq!(Scene::relay().speaks("zed").unwrap(), ["alice", "bob", "carol"]);
 }
 
+/// 6.5.4.12 and 6.5.4.13.
 #[test]
 fn local_speech_goes_up_and_across_and_its_echo_goes_nowhere() {
     let mut call = Scene::relay();
@@ -20,6 +22,7 @@ fn local_speech_goes_up_and_across_and_its_echo_goes_nowhere() {
     assert!(call.plays("controller", same_ssrc_but_never_ours).is_ok());
 }
 
+/// 6.5.5.3.9.
 #[test]
 fn speech_without_permission_is_revoked_once_a_second() {
     for mut call in [Scene::relay(), Scene::server()] {
@@ -31,6 +34,7 @@ fn speech_without_permission_is_revoked_once_a_second() {
     }
 }
 
+/// 6.5.5.3.9.
 #[test]
 fn speech_that_trails_a_burst_earns_no_revoke() {
     let mut call = Scene::relay();
@@ -117,6 +121,7 @@ fn flow_control_stops_and_resumes_one_participants_media() {
     call.assert_quiet();
 }
 
+/// 6.4.2, 6.4.3, 10.2.3.2, 10.2.3.3, 10.2.3.4 and 10.2.3.5.
 #[test]
 fn the_bearer_gets_one_copy_of_what_is_meant_for_all() {
     let on_bearer = |profile: &mut Profile| profile.on_bearer = true;

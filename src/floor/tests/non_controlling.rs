@@ -2,6 +2,7 @@
 
 use super::scene::*;
 
+/// 6.5.4.2.
 #[test]
 fn a_request_gains_track_info_and_keeps_its_fields() {
     let mut call =
@@ -18,6 +19,7 @@ fn a_request_gains_track_info_and_keeps_its_fields() {
     assert_eq!(call.queue(), ["alice"]);
 }
 
+/// 6.5.4.2, 6.5.4.6, 6.5.4.7, 6.5.4.8, 6.5.4.9, 6.5.4.10 and 6.5.4.11.
 #[test]
 fn a_reference_is_appended_going_up_and_removed_coming_down() {
     let mut call = Scene::relay();
@@ -39,6 +41,7 @@ fn a_track_info_with_no_reference_gets_ours() {
     assert_eq!(call.queue(), ["carol"]);
 }
 
+/// 6.5.4.3.
 #[test]
 fn a_repeated_request_keeps_its_place_and_a_release_gives_it_up() {
     let mut call = Scene::relay();
@@ -131,6 +134,7 @@ impl Message {
     }
 }
 
+/// 6.5.4.4.
 #[test]
 fn position_requests_and_dispatcher_actions_go_up_and_their_answers_come_down() {
     let mut call = Scene::relay();
@@ -146,6 +150,7 @@ fn position_requests_and_dispatcher_actions_go_up_and_their_answers_come_down() 
     call.gets("alice", FloorAck);
 }
 
+/// 6.5.4.5 and 6.5.5.5.
 #[test]
 fn an_ack_goes_up_only_when_it_is_due() {
     let mut call = Scene::relay();
@@ -156,6 +161,7 @@ fn an_ack_goes_up_only_when_it_is_due() {
     assert!(has(&call.gets("controller", FloorAck), to("alice")));
 }
 
+/// 6.5.4.6.
 #[test]
 fn the_others_get_a_taken_built_from_the_grant() {
     let mut call = Scene::relay();
@@ -209,6 +215,7 @@ fn a_talker_behind_a_relay_never_gets_the_relays_name() {
     }
 }
 
+/// 6.5.4.10.
 #[test]
 fn a_grant_ends_the_earlier_talkers_permission_and_a_revoke_does_not() {
     let mut call = Scene::relay();
@@ -221,6 +228,7 @@ fn a_grant_ends_the_earlier_talkers_permission_and_a_revoke_does_not() {
     assert_eq!(call.talkers(), ["bob"]);
 }
 
+/// 6.5.4.8 and 6.5.4.11.
 #[test]
 fn an_idle_empties_the_passive_queue_and_a_position_restores_the_entry() {
     let mut call = Scene::relay();
@@ -231,6 +239,7 @@ fn an_idle_empties_the_passive_queue_and_a_position_restores_the_entry() {
     assert_eq!(call.call.queue().map(|entry| entry.told()).collect::<Vec<_>>(), [Some((3, 2))]);
 }
 
+/// 6.5.2.2, 6.5.4.8 and 6.5.4.9.
 #[test]
 fn taken_and_idle_reach_all_under_our_numbers_and_are_acknowledged_once() {
     let mut call = Scene::relay();
@@ -248,6 +257,7 @@ fn taken_and_idle_reach_all_under_our_numbers_and_are_acknowledged_once() {
     }
 }
 
+/// 6.5.4.9.
 #[test]
 fn a_taken_that_names_our_talker_leaves_its_permission() {
     let mut call = Scene::relay();
@@ -260,6 +270,7 @@ fn a_taken_that_names_our_talker_leaves_its_permission() {
     assert_eq!((call.kinds("alice"), call.talkers().len()), (vec![FloorTaken], 0));
 }
 
+/// 6.5.4.8 and 6.5.4.9.
 #[test]
 fn news_for_one_is_for_all_only_if_that_one_had_permission() {
     for kind in [FloorTaken, FloorIdle] {
@@ -309,6 +320,7 @@ fn a_revoke_for_the_last_talkers_stream_does_not_hit_the_next() {
     );
 }
 
+/// 6.5.4.6, 6.5.4.7, 6.5.4.8, 6.5.4.9, 6.5.4.10 and 6.5.4.11.
 #[test]
 fn a_misdirected_message_changes_nothing() {
     let mut call = Scene::relay();
@@ -355,6 +367,7 @@ fn a_late_joiner_is_told_what_the_call_knows() {
     assert!(has(&call.gets("dave", FloorTaken), Field::Ssrc(ssrc("zed"))));
 }
 
+/// 6.5.3, 6.5.4.14 and 6.5.4.15.
 #[test]
 fn leaving_and_ending_release_what_is_held_upstream() {
     let mut call = Scene::relay().with(|settings| settings.aggregate = Some(false));

@@ -11,6 +11,7 @@ fn merged_with_talker(level: u8) -> Scene {
     call
 }
 
+/// 6.3.2.3, 6.5.4.16, 6.5.5.3.11 and 6.5.5.4.8.
 #[test]
 fn a_talker_talks_through_a_split_and_the_queue_is_kept() {
     let mut call = Scene::relay();
@@ -33,6 +34,7 @@ fn a_talker_talks_through_a_split_and_the_queue_is_kept() {
     );
 }
 
+/// 6.5.4.16.
 #[test]
 fn a_split_grants_the_highest_open_request_or_says_idle() {
     let mut call = Scene::relay().given("alice", |alice| alice.max_priority = 1);
@@ -51,6 +53,7 @@ fn a_split_grants_the_highest_open_request_or_says_idle() {
     call.gets("bob", FloorIdle);
 }
 
+/// 6.5.4.16.
 #[test]
 fn an_open_request_pre_empts_at_a_split() {
     let mut call = Scene::relay().with(|settings| settings.preempt_priority = Some(200));
@@ -60,6 +63,7 @@ fn an_open_request_pre_empts_at_a_split() {
     assert!(has(&call.gets("alice", FloorRevoke), cause(4)));
 }
 
+/// 6.3.4.6.3, 6.3.5.8.3 and 6.5.2.3.
 #[test]
 fn a_merge_releases_what_is_over_then_asks_for_the_talker_then_for_the_queue() {
     let mut call = Scene::relay();

@@ -13,6 +13,7 @@ fn listening(call: Scene) -> Scene {
     call
 }
 
+/// 6.5.4.9 and 6.5.4.12.
 #[test]
 fn a_remote_talker_overrides_ours_and_each_hears_whom_it_chose() {
     let mut call = listening(Scene::relay());
@@ -31,6 +32,7 @@ fn a_remote_talker_overrides_ours_and_each_hears_whom_it_chose() {
     assert_eq!(call.queue(), ["bob"]);
 }
 
+/// 6.5.4.9 and 6.5.4.12.
 #[test]
 fn the_idle_for_one_who_hears_only_the_override_has_the_indicator_less_the_bit() {
     let mut call = listening(Scene::relay());
@@ -38,6 +40,7 @@ fn the_idle_for_one_who_hears_only_the_override_has_the_indicator_less_the_bit()
     assert!(has(&call.inbox("carol")[0], Field::FloorIndicator(0x8400)));
 }
 
+/// 6.5.4.8.
 #[test]
 fn an_override_lasts_through_messages_without_the_bit() {
     let mut call = listening(Scene::relay());
@@ -52,6 +55,7 @@ fn an_override_lasts_through_messages_without_the_bit() {
     assert_eq!(call.speaks("zed").unwrap(), ["alice", "bob", "carol", "dave"]);
 }
 
+/// 6.3.6.3.2.
 #[test]
 fn the_plain_idle_that_begins_an_override_takes_nothing_from_our_talker() {
     for (pause, has_released, talkers) in [(499, false, 1), (500, false, 0), (0, true, 0)] {
@@ -64,6 +68,7 @@ fn the_plain_idle_that_begins_an_override_takes_nothing_from_our_talker() {
     }
 }
 
+/// 6.5.4.17.
 #[test]
 fn a_release_multi_talker_with_track_info_goes_to_that_participant_alone() {
     let mut call = Scene::relay();
@@ -81,6 +86,7 @@ fn the_end_of_one_talker_is_not_taken_for_that_of_another_with_its_ssrc() {
     call.gets("bob", FloorTaken);
 }
 
+/// 6.3.6 and 6.5.4.6.
 #[test]
 fn a_local_talker_overrides_another_in_either_role() {
     let server = Scene::server().with(|settings| (settings.dual_floor, settings.preempt_priority) = (true, Some(200)));
@@ -129,6 +135,7 @@ fn told(call: &mut Scene, name: &str) -> Vec<(Kind, bool)> {
 }
 
 /// 6.3.6.3.2, and 6.3.6.3.3, .4, .6 and .8 for its four ends.
+/// Also 6.3.5.4.10, 6.3.5.5.8, 6.3.5.5.9, 6.3.6.2.2, 6.3.6.3.4, 6.3.6.3.5, 6.3.6.3.6, 6.3.6.3.7 and 6.3.6.3.8.
 #[test]
 fn the_server_says_each_message_of_an_override() {
     let ends: [fn(&mut Scene); 4] = [
@@ -247,7 +254,7 @@ fn one_of_several_talkers_stops_and_the_queue_moves_up() {
     assert_eq!(call.kinds("alice"), [FloorReleaseMultiTalker, FloorReleaseMultiTalker, FloorIdle]);
 }
 
-/// 6.3.4.4.3, 6.3.4.4.7a, 6.3.4.4.11, 6.3.4.5.2 and 6.3.4.5.5.
+/// 6.3.4.4.3, 6.3.4.4.7a, 6.3.4.4.11, 6.3.4.5.2, 6.3.4.5.4, 6.3.4.5.5 and 6.3.4.5.6.
 #[test]
 fn each_end_of_one_of_several_talkers_is_told_and_the_weakest_is_pre_empted() {
     let call = Scene::server().with(|settings| (settings.max_talkers, settings.preempt_priority) = (2, Some(200)));

@@ -20,6 +20,7 @@ fn temporary(call: Scene) -> Scene {
 }
 
 /// 6.3.4.8.4 item 1.
+/// Also 6.3.4.8.3.
 #[test]
 fn the_best_talker_is_kept_and_the_rest_are_revoked_in_whatever_order_they_come() {
     for (worse, better) in [((4, 0), (5, 0)), ((200, 0x0800), (0, 0x1000)), ((200, 0x8000), (0, 0x0800))] {
