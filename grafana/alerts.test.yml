@@ -304,6 +304,18 @@ tests:
             exp_annotations: {summary: a does not run 2 of its standing calls.}
       - {alertname: McpttStandingCallsMissing, eval_time: 3m}
 
+  - name: one node cannot load its program
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_kernel_forwarding{instance="a"}', values: 0x5}
+      - {series: 'mcptt_relay_kernel_forwarding{instance="b"}', values: 1x5}
+    alert_rule_test:
+      - alertname: McpttKernelForwardingOff
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: a cannot forward speech in the kernel.}
+
   - name: the talk history loses records once
     interval: 1m
     input_series:

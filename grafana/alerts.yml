@@ -228,3 +228,11 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $labels.instance }} has lost records of its talk history."
+
+      - alert: McpttKernelForwardingOff
+        # Only a node with `kernel.forwarding` has the metric.
+        expr: sum by (instance) (mcptt_relay_kernel_forwarding) < 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} cannot forward speech in the kernel."

@@ -20,6 +20,7 @@ ADVICE = {
     "McpttSpeechJitter": ("A partner's speech comes unevenly", "Have the link checked for congestion"),
     "McpttPacketsDropped": ("The relay discards packets", "Look up the reason, and trace a call"),
     "McpttKernelDrops": ("A node is overloaded", "Look at its CPU; send new calls elsewhere"),
+    "McpttKernelForwardingOff": ("Speech is not forwarded in the kernel", "Read why in the log; calls go on"),
     "McpttPortsLow": ("Ports are running out", "Look for calls that were never ended"),
     "McpttCallsNearLimit": ("A node is nearly full", "Look for calls that were never ended"),
     "McpttDescriptorsLow": ("File descriptors are running out", "Raise the limit on open files"),

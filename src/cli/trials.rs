@@ -48,10 +48,12 @@ fn describe(Pressed { outcome, milliseconds, cause, role, partner_lost, speech_p
         PressOutcome::Granted => format!("Granted in {milliseconds:.1} ms, and released."),
         PressOutcome::Denied if cause == "floor taken" => "Denied: people talk or wait, so nobody was asked.".into(),
         PressOutcome::Denied => format!("Denied in {milliseconds:.1} ms: {cause}."),
+        PressOutcome::Unanswered if *role == Role::Controlling => "No answer from the partner.".into(),
         PressOutcome::Unanswered => format!("No answer in {milliseconds:.0} ms."),
     };
     let link = match (role, partner_lost) {
-        (Role::Controlling, true) => " The partner is lost: the call has split, and this relay decides by itself.",
+        (Role::Controlling, true) if *outcome != PressOutcome::Unanswered => " The call has split from a lost partner.",
+        (Role::Controlling, true) => " It is lost: the call has split, and this relay decides by itself.",
         (Role::Controlling, false) => " The call is controlling, so no partner was asked.",
         (Role::NonControlling, true) => " The partner is lost.",
         (Role::NonControlling, false) => "",

@@ -5,8 +5,8 @@ use serde_json::Value;
 use crate::dashboards;
 use crate::tools::{Run, items, read, string, tool, yaml_file};
 
-/// Only a relay that keeps a talk history has this metric.
-pub const HISTORY_LOST: &str = "history_lost_total";
+/// Only a relay that is configured for them has these metrics.
+pub const OPTIONAL: [&str; 2] = ["history_lost_total", "kernel_forwarding"];
 
 /// Without the recording rules.
 pub fn rules() -> Vec<Value> {

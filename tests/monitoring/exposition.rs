@@ -1,6 +1,6 @@
 //! What a relay that has just started exposes.
 
-use crate::alerts::HISTORY_LOST;
+use crate::alerts::OPTIONAL;
 use crate::dashboards;
 use crate::support::{Relay, text};
 use crate::tools::{Run, read, tool};
@@ -29,7 +29,7 @@ fn every_metric_that_is_queried_exists_from_the_start() {
     let queries = dashboards::queries().into_iter().map(|query| query.expression + "\n").collect::<String>();
     for name in names(&(queries + &read("grafana/alerts.yml"))) {
         let exists = [' ', '{'].iter().any(|after| exposition.contains(&format!("\n{PREFIX}{name}{after}")));
-        assert!(exists || name == HISTORY_LOST, "{name}");
+        assert!(exists || OPTIONAL.contains(&name), "{name}");
     }
 }
 

@@ -362,11 +362,28 @@ fn a_heartbeat_makes_a_quiet_partner_green_and_a_dead_one_red_before_anybody_pre
     let mut quiet = Peer::new("server").with(json!({"partner": "fire", "heartbeat_ms": 200}));
     relay.create("d", json!({}), Some(&mut quiet), &mut [&mut Peer::new("carol")]);
     screen.shows("Partners", GREY, "fire | Not heard since its node started");
-    screen.until(HEADLINE, |lines| {
+    let answer = || {
         let not_queued = Field::QueueInfo { position: 254, priority: 0 };
         quiet.send(FloorQueuePositionInfo, [not_queued, path(&quiet.expect(FloorQueuePositionRequest))]);
+    };
+    screen.until(HEADLINE, |lines| {
+        answer();
         lines[0].colour == "green"
     });
+    // It has to have answered two polls, and earlier ones may be waiting in its socket.
+    quiet.floor.set_nonblocking(true).unwrap();
+    while quiet.floor.recv(&mut [0; 200]).is_ok() {}
+    quiet.floor.set_nonblocking(false).unwrap();
+    (0..2).for_each(|_| answer());
     screen.raises("McpttPartnerLost", "red");
     screen.shows("Partners", "red", "fire | 1 of 1 calls lost; nobody in them gets the floor");
+}
+
+#[test]
+#[ignore = "needs prometheus and root"]
+fn a_program_that_cannot_be_loaded() {
+    let status = free_endpoint().to_string();
+    let configuration = Relay::configuration(&format!("status_listen = '{status}'\n[kernel]\nforwarding = true"));
+    let _relay = Relay::launch(&["setpriv", "--bounding-set", "-all"], &configuration);
+    Screen::of(Prometheus::scraping(&[&status], Rules::Hurried)).raises("McpttKernelForwardingOff", "orange");
 }

@@ -20,7 +20,7 @@ limits: {}
 log:
   format: json
 
-# [[call]] tables, as TOML.
+# [[call]] tables, as TOML. [profiles.NAME] and [history] can go here too.
 standingCalls: ""
 
 http:
