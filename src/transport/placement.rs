@@ -166,6 +166,7 @@ impl Placement {
     /// Gives back the sets that nobody is on.
     pub fn tidy(&mut self) {
         self.0.retain(|set| !set.is_empty());
+        self.0.shrink_to_fit();
     }
 
     fn index_of(&self, placed: &PlacedLeg) -> Option<usize> {

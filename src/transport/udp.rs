@@ -1,4 +1,4 @@
-//! Batched UDP: `recvmmsg` and `sendmmsg`, with no allocation. This is the crate's only `unsafe` code.
+//! Batched UDP: `recvmmsg` and `sendmmsg`, with no allocation.
 //!
 //! It calls libc itself because the safe wrappers do not fit: nix's `sendmmsg` does not say which datagram failed, and
 //! its headers cannot be held across an `await`.

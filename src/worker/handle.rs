@@ -11,6 +11,7 @@ use super::offload::Offload;
 use super::resources::Shared;
 use super::running::{Identity, RunningCall, Setup};
 use super::saving;
+use super::slice::ask_for_short_turns;
 use crate::floor::{Leg, Step};
 use crate::store::{Changes, FloorRecord, Latch};
 
@@ -58,7 +59,10 @@ impl WorkerHandle {
         };
         // As a spawned task it is woken without a system call. It shares out its time by itself, not by tokio's budget.
         let task = runtime.spawn(tokio::task::coop::unconstrained(worker.run(inbox, alarm)));
-        std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || runtime.block_on(task))?;
+        std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
+            ask_for_short_turns();
+            runtime.block_on(task)
+        })?;
         Ok(handle)
     }
 

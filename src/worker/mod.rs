@@ -14,6 +14,7 @@ mod outbound;
 mod resources;
 mod running;
 mod saving;
+mod slice;
 mod speech_meter;
 mod subchannels;
 mod trace;

@@ -70,7 +70,10 @@ fn every_panel_variable_and_alert_has_data_under_replayed_load() {
             prometheus.await_sample(&fill(series, ".+", ".+"), |sample| sample.labels[label] == choice);
         }
     }
-    for rule in alerts::rules().into_iter().filter(|rule| !alerts::OPTIONAL.iter().any(|name| string(&rule["expr"]).contains(name))) {
+    for rule in alerts::rules()
+        .into_iter()
+        .filter(|rule| !alerts::OPTIONAL.iter().any(|name| string(&rule["expr"]).contains(name)))
+    {
         // Without a second node, the relay is in no pair.
         let measure = alerts::measure(&rule).replace(r#"{pair!=""}"#, "");
         let samples = prometheus.await_sample(&measure, |sample| sample.value.is_finite());

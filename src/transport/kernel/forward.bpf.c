@@ -64,6 +64,14 @@ struct record {
     uint16_t header[4];
 };
 
+struct listener {
+    uint32_t ifindex, priority;
+    uint16_t address_sum;
+    uint8_t payload_type, side;
+    // Ethernet, IP and UDP, with no lengths. The checksum of IPv4 holds the sum of its other fields.
+    uint16_t headers[32] __attribute__((aligned(8)));
+};
+
 struct flow {
     // It comes first and is written last, so a reader that sees it sees the records that it counts.
     uint32_t packets;
@@ -73,15 +81,9 @@ struct flow {
     // What one packet takes of its sender's allowance, and the time up to which that is spent.
     uint32_t interval;
     uint64_t spent;
+    // Having it here spares a flow with one listener a second look-up, which would miss the cache.
+    struct listener first;
     struct record log[LOG];
-};
-
-struct listener {
-    uint32_t ifindex, priority;
-    uint16_t address_sum;
-    uint8_t payload_type, side;
-    // Ethernet, IP and UDP, with no lengths. The checksum of IPv4 holds the sum of its other fields.
-    uint16_t headers[32] __attribute__((aligned(8)));
 };
 
 struct chunk_key {
@@ -195,10 +197,15 @@ INLINE long address_to(const struct listener *listener, const struct packet *pac
 }
 
 INLINE long send_copy(uint32_t index, struct packet *packet, const bool is_ipv6) {
-    struct chunk *chunk = map_lookup_elem(&chunks, &(struct chunk_key){packet->flow_id, index / CHUNK});
-    if (!chunk)
-        return 1;
-    const struct listener *listener = &chunk->listeners[index % CHUNK];
+    const struct listener *listener = &packet->flow->first;
+    if (index > 0) {
+        struct chunk *chunk = map_lookup_elem(&chunks, &(struct chunk_key){packet->flow_id, (index - 1) / CHUNK});
+        if (!chunk)
+            return 1;
+        // This keeps the compiler from moving the arithmetic above the check, which the verifier refuses.
+        __asm__ volatile("" : "+r"(chunk));
+        listener = &chunk->listeners[(index - 1) % CHUNK];
+    }
     bool has_failed = address_to(listener, packet, is_ipv6);
     // The last listener gets the packet itself, which saves a copy.
     if (!has_failed && index + 1 == packet->listeners)

@@ -37,6 +37,7 @@ pub struct FlowValue {
     pub worker: u32,
     pub interval: u32,
     pub spent: u64,
+    pub first: ListenerValue,
     pub log: [Record; LOG],
 }
 

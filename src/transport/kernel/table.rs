@@ -77,12 +77,14 @@ impl Table {
             worker: self.worker,
             interval: 1_000_000_000 / flow.packets_per_second,
             spent: now() + flow.ahead.as_nanos() as u64,
+            first: values.first().copied().unwrap_or_else(ListenerValue::new_zeroed),
             ..FlowValue::new_zeroed()
         };
-        let (chunks, value): (_, FlowOctets) = (values.len().div_ceil(CHUNK) as u32, transmute!(value));
+        let others = values.get(1..).unwrap_or_default();
+        let (chunks, value): (_, FlowOctets) = (others.len().div_ceil(CHUNK) as u32, transmute!(value));
         let entry = Entry { key, id, chunks, listeners, packets: 0, failures: [0; Side::COUNT], _wanted };
         self.renew_lease();
-        let mut numbered = (0..).zip(values.chunks(CHUNK));
+        let mut numbered = (0..).zip(others.chunks(CHUNK));
         let written = numbered.try_for_each(|(n, chunk)| self.chunks.insert([id, n], ListenerValue::chunk(chunk), 0));
         if written.and_then(|()| self.flows.insert(key, value, 0)).is_err() {
             self.remove(entry);
