@@ -1,11 +1,9 @@
 //! Whether a node forwards speech in the kernel, and what becomes of that when it starts and stops.
 
-use std::net::SocketAddr;
-
 use strum::VariantArray;
 use tracing::{error, warn};
 
-use crate::config::{Config, Side};
+use crate::config::Config;
 use crate::metrics::{KernelMetrics, Metrics};
 use crate::transport::kernel::{Fallback, Kernel, Pins};
 use crate::worker::Offload;
@@ -15,10 +13,12 @@ pub struct KernelForwarding(Pins);
 impl KernelForwarding {
     /// Returns what each of the workers needs for it, or nothing if they are to serve from sockets.
     pub(super) fn start(config: &Config, metrics: &Metrics, workers: usize) -> (Self, Vec<Offload>) {
-        let node = SocketAddr::new(config.local.advertised(), config.ports(Side::Local).first);
-        let pins = Pins::new(&config.kernel.pin_path, &node.to_string());
+        let pins = Pins::new(&config.kernel.pin_path);
         if !config.kernel.forwarding {
             return (Self(pins), Vec::new());
+        }
+        if !pins.is_in_a_bpf_file_system() {
+            warn!("kernel.pin_path is not in a BPF file system, so forwarding will end with this process");
         }
         let metrics = KernelMetrics::add_to(metrics, Fallback::VARIANTS.iter().map(Into::into));
         let offloads: anyhow::Result<Vec<_>> = Kernel::load(pins.clone()).and_then(|kernel| {
@@ -39,6 +39,6 @@ impl KernelForwarding {
     }
 
     pub fn stop_for_good(&self) {
-        self.0.remove_all().unwrap_or_else(|cause| warn!(%cause, "cannot remove the pins"));
+        self.0.remove_own().unwrap_or_else(|cause| warn!(%cause, "cannot remove the pins"));
     }
 }

@@ -523,7 +523,7 @@ impl Call {
     /// Feeds in all that decides where [`Self::on_media`] sends a stream, apart from the passing of time.
     pub fn hash_terms_of_speech(&self, hasher: &mut impl Hasher) {
         let Group { talkers, announcer, roster, .. } = &self.group;
-        let overriding = announcer.overriding().and_then(|announced| announced.speakers.first()?.ssrc);
+        let overriding = announcer.overriding().map(|announced| announced.speakers.first().map(|speaker| speaker.ssrc));
         let is_split_for_good = matches!(self.state, State::Controlling(_, None));
         (self.role() as u8, is_split_for_good, overriding, roster.version(), self.group.settings.bearer).hash(hasher);
         for talker in talkers.iter() {

@@ -248,6 +248,7 @@ impl Worker {
     }
 
     pub(super) fn remove(&mut self, key: usize) -> RunningCall {
+        self.resources.offload.iter_mut().for_each(|offload| offload.forget(key, &mut self.calls[key].call, false));
         self.suspend(key);
         self.calls.remove(key).call
     }

@@ -214,3 +214,16 @@ fn a_flood_gets_no_more_than_its_rate() {
     assert!(passed <= 300.0 * (1.0 + began.elapsed().as_secs_f64()), "{passed}");
     assert!(rig.relay.metric("dropped_total", &["rate_limited"]) > 0.0);
 }
+
+#[test]
+#[ignore = "needs root, iproute2, ethtool and Linux 6.6"]
+fn an_override_that_names_no_ssrc_takes_effect_at_once() {
+    let rig = Rig::new(KERNEL);
+    let [server, alice, bob] = rig.crew(json!({"timers": {"t1_ms": 600_000}}));
+    server.peer.grant(&alice.peer);
+    bob.peer.expect(FloorTaken);
+    rig.warm_up(&alice, 0);
+    server.peer.send(FloorTaken, [DUAL_FLOOR]);
+    bob.peer.expect(FloorTaken);
+    assert_eq!(rig.relay.metric("kernel_flows", &[]), 0.0);
+}

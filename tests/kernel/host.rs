@@ -89,3 +89,20 @@ fn an_ipsec_policy_or_a_listener_on_this_host_leaves_speech_to_the_sockets() {
         assert_eq!(rig.relay.metric("kernel_flows", &[]), 0.0);
     }
 }
+
+#[test]
+#[ignore = "needs root, iproute2, ethtool and Linux 6.6"]
+fn an_ipsec_policy_is_heeded_for_peers_that_were_silent_when_it_came() {
+    let rig = Rig::new(KERNEL);
+    let [server, ..] = rig.crew(json!({}));
+    rig.warm_up(&server, 0);
+    rig.relay.await_metric("kernel_flows", &[], 0.0);
+    ip("xfrm policy add src 203.0.113.1 dst 203.0.113.2 dir out action block");
+    eventually("a refusal", || {
+        rig.partner.play(&server, &server.rtp(1, b"words"));
+        let is_refused = rig.fallbacks("unsupported_route") > 0.0;
+        // A flow that stayed would have its peers looked at anyway.
+        rig.relay.await_metric("kernel_flows", &[], 0.0);
+        is_refused.then_some(())
+    });
+}

@@ -83,7 +83,14 @@ fn a_clean_stop_leaves_nothing_and_nor_does_a_start_with_forwarding_off() {
     rig.relay.start_again();
     rig.warm_up(&server, 2);
     let path = rig.relay.path("relay.toml");
-    std::fs::write(&path, std::fs::read_to_string(&path).unwrap().replace("forwarding = true", "")).unwrap();
+    std::fs::write(
+        &path,
+        std::fs::read_to_string(&path)
+            .unwrap()
+            .replace("forwarding = true", "")
+            .replace("[local]", "[local]\nports = '19000-25999'"),
+    )
+    .unwrap();
     rig.relay.restart(Signal::SIGKILL);
     assert_eq!(pins(&rig), 0);
 }
@@ -115,4 +122,15 @@ fn it_needs_two_capabilities_and_serves_from_sockets_without_them() {
         rig.partner.play(&server, &server.rtp(1, b"words"));
         assert!(rig.local.next().2.ends_with(b"words"));
     }
+}
+
+#[test]
+#[ignore = "needs root, iproute2, ethtool and Linux 6.6"]
+fn another_relay_leaves_the_pins_of_a_running_one_alone() {
+    let rig = Rig::new(KERNEL);
+    let [server, ..] = rig.crew(json!({}));
+    rig.warm_up(&server, 0);
+    let pinned = pins(&rig);
+    Relay::with(&rig.bpffs.table(true)).stop(Signal::SIGTERM);
+    assert!(pinned > 0 && pins(&rig) == pinned);
 }

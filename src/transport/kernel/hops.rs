@@ -111,6 +111,7 @@ impl Follower {
             let Some(hops) = hops.upgrade() else { return };
             let (changes, confirms) = (self.netlink.changes(), confirmed.elapsed() >= CONFIRM_EVERY);
             let has_newcomers = std::mem::replace(&mut asked, hops.asked.load(Acquire)) != asked;
+            changes.deleted_links.iter().for_each(|&index| self.attachments.forget(index));
             if confirms {
                 confirmed = Instant::now();
                 let is_crowded = hops.peers.len() > MAX_PEERS;

@@ -25,6 +25,7 @@ const GROUPS: [u32; 8] = [
     libc::RTNLGRP_IPV4_IFADDR,
     libc::RTNLGRP_IPV6_IFADDR,
 ];
+const XFRMNLGRP_POLICY: u32 = 4;
 const XFRM_MSG_GETPOLICY: u16 = 0x15;
 /// More announcements than this in one turn are taken as a change of everything.
 const MAX_ANNOUNCEMENTS: usize = 4096;
@@ -33,6 +34,8 @@ const BUFFER: usize = 32 << 10;
 pub struct Netlink {
     questions: Socket,
     announcements: Socket,
+    /// Of IPsec policies, if the kernel has IPsec.
+    policies: Option<Socket>,
 }
 
 pub struct Link {
@@ -49,8 +52,9 @@ pub enum Neighbour {
 
 #[derive(Default)]
 pub struct Changes {
-    /// Or links, addresses or rules.
+    /// Or links, addresses, rules or IPsec policies.
     pub routes: bool,
+    pub deleted_links: Vec<u32>,
     pub neighbours: HashSet<(u32, IpAddr)>,
 }
 
@@ -89,12 +93,16 @@ impl Netlink {
     pub fn open() -> io::Result<Self> {
         let announcements = open(NETLINK_ROUTE)?;
         GROUPS.into_iter().try_for_each(|group| announcements.add_membership(group))?;
-        Ok(Self { questions: open(NETLINK_ROUTE)?, announcements })
+        let policies = open(NETLINK_XFRM).ok();
+        policies.iter().try_for_each(|socket| socket.add_membership(XFRMNLGRP_POLICY))?;
+        Ok(Self { questions: open(NETLINK_ROUTE)?, announcements, policies })
     }
 
     /// What has been announced since the last call.
     pub fn changes(&self) -> Changes {
-        let mut changes = Changes::default();
+        let has_news = |socket: &Socket| !receive(socket).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
+        let policies = (0..MAX_ANNOUNCEMENTS).take_while(|_| self.policies.as_ref().is_some_and(has_news));
+        let mut changes = Changes { routes: policies.count() > 0, ..Changes::default() };
         for _ in 0..MAX_ANNOUNCEMENTS {
             match receive(&self.announcements).map(|octets| parse(&octets)) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return changes,
@@ -105,6 +113,10 @@ impl Netlink {
                         _ => None,
                     });
                     changes.neighbours.extend(address.map(|address| (neighbour.header.ifindex, address)));
+                }
+                Ok(Some(Message::DelLink(link))) if link.header.interface_family == AddressFamily::Unspec => {
+                    changes.deleted_links.push(link.header.index);
+                    changes.routes = true;
                 }
                 _ => changes.routes = true,
             }

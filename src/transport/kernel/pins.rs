@@ -3,51 +3,77 @@
 //! Each process loads a program of its own, which waits behind that of the process before. Once it serves its calls,
 //! it removes the other's files. The next packet of each stream then comes up to a socket, so none is lost, and the two
 //! need not be of the same version.
+//!
+//! A process has a folder of its own, and holds a lock on it. So any that is not locked has been left behind.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
 #[derive(Clone)]
 pub struct Pins {
-    folder: PathBuf,
-    /// What the names of this process's files begin with. `None` once it has stopped for good.
-    prefix: Arc<Mutex<Option<String>>>,
+    root: PathBuf,
+    /// What the names of this network namespace's folders begin with.
+    prefix: String,
+    own: Arc<Mutex<Folder>>,
+}
+
+enum Folder {
+    NotYet,
+    Made { path: PathBuf, _lock: File },
+    StoppedForGood,
 }
 
 impl Pins {
-    /// `node` tells the relays of one network namespace apart, and is the same after a restart.
-    pub fn new(root: &Path, node: &str) -> Self {
+    pub fn new(root: &Path) -> Self {
         let namespace = fs::metadata("/proc/self/ns/net").map_or(0, |namespace| namespace.ino());
-        // The file system takes no dots.
-        let name = format!("{node}-{namespace}").replace(|c: char| !c.is_ascii_alphanumeric(), "-");
-        Self { folder: root.join(name), prefix: Arc::new(Some(format!("{:08x}-", rand::random::<u32>())).into()) }
+        Self { root: root.into(), prefix: format!("net-{namespace}-"), own: Arc::new(Folder::NotYet.into()) }
+    }
+
+    pub fn is_in_a_bpf_file_system(&self) -> bool {
+        let nearest = self.root.ancestors().find_map(|path| statfs(path).ok());
+        nearest.is_some_and(|file_system| file_system.filesystem_type() == BPF_FS_MAGIC)
     }
 
     /// Has `pin` make one more file.
     pub fn add(&self, name: &str, pin: impl FnOnce(&Path) -> anyhow::Result<()>) -> anyhow::Result<()> {
-        let prefix = self.prefix.lock().unwrap_or_else(PoisonError::into_inner);
-        let Some(prefix) = prefix.as_ref() else { return Ok(()) };
-        fs::create_dir_all(&self.folder)?;
-        pin(&self.folder.join(format!("{prefix}{name}"))).inspect_err(|_| drop(fs::remove_dir(&self.folder)))
+        let mut own = self.own();
+        if matches!(*own, Folder::NotYet) && self.is_in_a_bpf_file_system() {
+            let path = self.root.join(format!("{}{:08x}", self.prefix, rand::random::<u32>()));
+            fs::create_dir_all(&path)?;
+            let _lock = File::open(&path)?;
+            _lock.try_lock()?;
+            *own = Folder::Made { path, _lock };
+        }
+        if let Folder::Made { path, .. } = &*own { pin(&path.join(name)) } else { Ok(()) }
+    }
+
+    pub fn remove(&self, name: &str) {
+        if let Folder::Made { path, .. } = &*self.own() {
+            let _ = fs::remove_file(path.join(name));
+        }
     }
 
     pub fn remove_predecessors(&self) -> io::Result<()> {
-        let own = self.prefix.lock().unwrap_or_else(PoisonError::into_inner);
-        let Ok(files) = fs::read_dir(&self.folder) else { return Ok(()) };
-        for file in files.flatten() {
-            if own.as_ref().is_none_or(|own| !file.file_name().to_string_lossy().starts_with(own)) {
-                fs::remove_file(file.path())?;
-            }
-        }
-        let _ = fs::remove_dir(&self.folder);
-        Ok(())
+        let _own = self.own();
+        let folders = fs::read_dir(&self.root).into_iter().flatten().flatten();
+        let ours = folders.filter(|folder| folder.file_name().to_string_lossy().starts_with(&self.prefix));
+        let is_left = |path: &PathBuf| File::open(path).is_ok_and(|folder| folder.try_lock().is_ok());
+        ours.map(|folder| folder.path()).filter(is_left).try_for_each(fs::remove_dir_all)
     }
 
-    pub fn remove_all(&self) -> io::Result<()> {
-        self.prefix.lock().unwrap_or_else(PoisonError::into_inner).take();
-        self.remove_predecessors()
+    pub fn remove_own(&self) -> io::Result<()> {
+        match std::mem::replace(&mut *self.own(), Folder::StoppedForGood) {
+            Folder::Made { path, .. } => fs::remove_dir_all(path),
+            _ => Ok(()),
+        }
+    }
+
+    fn own(&self) -> MutexGuard<'_, Folder> {
+        self.own.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -85,6 +85,12 @@ impl Attachments {
         self.links[&index].is_some()
     }
 
+    /// The interface has gone, and another may get its index.
+    pub fn forget(&mut self, index: u32) {
+        self.links.remove(&index);
+        self.pins.remove(&format!("link-{index}"));
+    }
+
     fn attach(&mut self, index: u32, name: &str) -> Result<FdLink> {
         let program = program(&mut self.ebpf)?;
         // Last, so that the host's own filters at tc come first, and so does the program of the process before.
