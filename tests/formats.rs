@@ -62,6 +62,8 @@ fn each_leg_has_its_own_numbers_in_each_direction_and_keeps_them_across_a_restar
 
     relay.api("DELETE", "c/participants/first", json!(null), 204);
     relay.restart(nix::sys::signal::Signal::SIGKILL);
+    // The last release may not have been stored, and is then left to T1.
+    eventually("a free floor", || relay.names("c", "talkers").is_empty().then_some(()));
     talks(&phone, 114, &[(&invited, 101), (&plain, 97)]);
     talks(&plain, 97, &[(&invited, 101), (&phone, 114)]);
 }

@@ -44,11 +44,17 @@ def _sections() -> dict[str, str]:
     return {name: body.strip() for name, body in re.findall(r"^### (.+)\n((?:(?!#).*\n)*)", text, re.MULTILINE)}
 
 
+def _width(index: int, count: int) -> int:
+    """Three to a line, and those of the last line share it."""
+    return 24 // min(3, count - index // 3 * 3)
+
+
 def build() -> Dashboard:
     sections = _sections()
     rows: Rows = {
         "Alerts": [
-            note(name, f"### {fault}\n\n{sections[name]}", width=8, height=8) for name, (fault, _) in ADVICE.items()
+            note(name, f"### {fault}\n\n{sections[name]}", width=_width(index, len(ADVICE)), height=8)
+            for index, (name, (fault, _)) in enumerate(ADVICE.items())
         ],
         "Reference": [note("Reasons for a drop", sections["Reasons for a drop"], width=24, height=16)],
     }

@@ -52,6 +52,8 @@ pub struct Request {
     pub is_listed: bool,
     /// Its user was not told something about the floor, since that would have made it give up.
     pub was_spared: bool,
+    /// It was waiting in a stored broadcast, where the first release queued anybody. It keeps its place.
+    pub is_admitted: bool,
     pub stage: Stage,
     wait: Wait,
     /// When it came in, until it is first answered.
@@ -82,6 +84,7 @@ impl Request {
             is_upgrade: false,
             is_listed: false,
             was_spared: false,
+            is_admitted: false,
             stage: Stage::Held,
             wait: Wait::Pending { pressed: now, repeated: now },
             arrived: Some(now),
@@ -105,9 +108,9 @@ impl Request {
             Wait::Pending { pressed, .. } => Wait::Pending { pressed, repeated: now },
             Wait::Queued { told, at, .. } => Wait::Queued { told, at, asks: true },
         };
-        let Self { is_listed, was_spared, stage, arrived, is_late, .. } = *self;
+        let Self { is_listed, was_spared, is_admitted, stage, arrived, is_late, .. } = *self;
         let is_upgrade = self.is_upgrade || again.is_upgrade;
-        *self = Self { is_upgrade, is_listed, was_spared, stage, wait, arrived, is_late, ..again };
+        *self = Self { is_upgrade, is_listed, was_spared, is_admitted, stage, wait, arrived, is_late, ..again };
     }
 
     /// The bits of the Floor Indicator that say what sort of call it takes this for.

@@ -164,6 +164,7 @@ impl Snapshot {
         for saved in &self.requests {
             let Some(mut request) = saved.claim.recall(group, saved.told, now) else { continue };
             request.is_listed = saved.queued;
+            request.is_admitted = self.role == Role::Controlling && group.settings.broadcast;
             if self.role == Role::NonControlling && saved.told.is_some() && !saved.repeats {
                 request.stage = Stage::Queued { mentioned: now };
             }

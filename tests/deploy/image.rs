@@ -96,7 +96,9 @@ fn it_builds_with_our_rust_and_does_not_run_as_root() {
     assert!(instructions("FROM")[0].starts_with(concat!("rust:", env!("CARGO_PKG_RUST_VERSION"), "-")));
     assert_eq!(instructions("USER"), ["65532:65532"]);
     assert_eq!(instructions("ENV"), [format!("STATE_DIRECTORY={}", instructions("VOLUME")[0])]);
-    assert!(project("Cargo.lock").exists() && instructions("RUN")[0].contains("--locked"));
+    assert!(
+        project("Cargo.lock").exists() && instructions("RUN").iter().any(|run| run.contains("cargo build --locked"))
+    );
 }
 
 /// Otherwise Docker takes any signal from `docker kill` for a stop, and turns the restart policy off.

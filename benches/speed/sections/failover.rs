@@ -14,7 +14,9 @@ use crate::load::{Crowd, Shape};
 use crate::relays::ours::{check_participants, create_calls};
 use crate::support::eventually;
 use crate::support::site::{LOCAL, Node, PARTNER, Site};
+use crate::usage::cpu_during;
 
+const LOOK: Duration = Duration::from_millis(200);
 const TOOLS: [&str; 4] = ["ip", "keepalived", "redis-server", "curl"];
 
 /// What befalls the node that serves.
@@ -69,6 +71,7 @@ fn measure(bench: &Bench, shape: Shape) -> Result<[[Figure; 2]; FAILURES.len()]>
         for (failure, [takeover, gap]) in FAILURES.iter().zip(&mut figures) {
             let serving = site.serving();
             let [active, standby] = site.nodes.get_disjoint_mut([serving, 1 - serving])?;
+            await_rest(standby)?;
             let (time, silence) = speech.play_across(&crowd, || {
                 // Stopping keepalived takes longer than the handover that it causes.
                 std::thread::scope(|scope| {
@@ -83,6 +86,18 @@ fn measure(bench: &Bench, shape: Shape) -> Result<[[Figure; 2]; FAILURES.len()]>
         }
     }
     Ok(figures)
+}
+
+/// A standby that has just started is still preparing its calls, which `restart` measures.
+fn await_rest(node: &Node) -> Result<()> {
+    let look = || {
+        cpu_during(node.relay.process.id(), || {
+            std::thread::sleep(LOOK);
+            Ok(())
+        })
+    };
+    while look()?.0 > LOOK / 10 {}
+    Ok(())
 }
 
 /// Says how long the node took to serve, once it had the addresses. Both are polled, so it is good to about 10 ms.
