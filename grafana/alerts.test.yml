@@ -307,14 +307,15 @@ tests:
   - name: one node cannot load its program
     interval: 1m
     input_series:
-      - {series: 'mcptt_relay_kernel_forwarding{instance="a"}', values: 0x5}
-      - {series: 'mcptt_relay_kernel_forwarding{instance="b"}', values: 1x5}
+      - {series: 'mcptt_relay_kernel_forwarding{instance="a"}', values: 0 0 0 1x5}
+      - {series: 'mcptt_relay_kernel_forwarding{instance="b"}', values: 1x8}
     alert_rule_test:
       - alertname: McpttKernelForwardingOff
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: a cannot forward speech in the kernel.}
+      - {alertname: McpttKernelForwardingOff, eval_time: 5m}
 
   - name: the talk history loses records once
     interval: 1m
