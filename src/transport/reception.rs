@@ -1,6 +1,6 @@
 //! Loss and interarrival jitter of one RTP stream (RFC 3550 6.4.1, A.1 and A.8).
 //!
-//! It is integers of a fixed size, with no loop, no division and no clock, so that it can also be done in the kernel.
+//! It is integers of a fixed size, with no loop, no division and no clock.
 //!
 //! Push-to-talk adds one thing to the RFC: a stream comes in bursts, and senders differ in what they do to their
 //! sequence numbers and timestamps in between. So the step from one burst to the next is neither loss nor jitter.

@@ -76,7 +76,7 @@ impl Offload {
         self.metrics.flows.dec();
     }
 
-    /// A packet of `size` octets has been forwarded from its socket. Says why, and whether to [`Self::enter`] its flow.
+    /// A packet of `size` octets has been forwarded from its socket. Says why. Only a first packet is to be entered.
     pub fn judge(&mut self, call: &mut RunningCall, stream: Stream, size: usize, now: Instant) -> Fallback {
         self.review(call, now);
         let flows = call.flows.as_deref();
