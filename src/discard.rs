@@ -55,7 +55,12 @@ impl Discard {
     pub fn is_routine(self) -> bool {
         matches!(
             self,
-            Self::Echo | Self::Rtcp | Self::NoPermission | Self::Split | Self::AckNotDue | Self::NotFloorControl
+            Self::Echo
+                | Self::Rtcp
+                | Self::NoPermission
+                | Self::Split
+                | Self::AckNotDue
+                | Self::NotFloorControl
         )
     }
 }

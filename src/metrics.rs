@@ -11,8 +11,8 @@ use std::time::SystemTime;
 use dashmap::DashMap;
 use prometheus::core::Collector;
 use prometheus::{
-    Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
-    Registry, TextEncoder,
+    Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
+    IntGaugeVec, Opts, Registry, TextEncoder,
 };
 use strum::{EnumCount, VariantArray};
 
@@ -32,9 +32,15 @@ pub const UNNAMED_PARTNER: &str = "default";
 pub const NO_PARTNER: &str = "none";
 
 /// 0.3 s is the limit that TS 22.179 sets for 95% of requests.
-const ACCESS_BUCKETS: &[f64] = &[0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0, 2.5, 5.0];
-const FORWARDING_BUCKETS: &[f64] = &[25e-6, 50e-6, 1e-4, 2.5e-4, 5e-4, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1];
-const API_STATUSES: &[&str] = &["200", "201", "204", "307", "400", "401", "403", "404", "409", "413", "422", "503"];
+const ACCESS_BUCKETS: &[f64] = &[
+    0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0, 2.5, 5.0,
+];
+const FORWARDING_BUCKETS: &[f64] = &[
+    25e-6, 50e-6, 1e-4, 2.5e-4, 5e-4, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1,
+];
+const API_STATUSES: &[&str] = &[
+    "200", "201", "204", "307", "400", "401", "403", "404", "409", "413", "422", "503",
+];
 
 pub struct Metrics {
     registry: Registry,
@@ -119,7 +125,9 @@ struct Families(Registry);
 impl Families {
     fn add<C: Collector + Clone + 'static>(&self, family: prometheus::Result<C>) -> C {
         let family = family.expect("names and labels are constants, and valid");
-        self.0.register(Box::new(family.clone())).expect("each name is used once");
+        self.0
+            .register(Box::new(family.clone()))
+            .expect("each name is used once");
         family
     }
 
@@ -136,28 +144,67 @@ impl Families {
     }
 
     fn histogram(&self, name: &str, labels: &[&str], buckets: &[f64], help: &str) -> HistogramVec {
-        self.add(HistogramVec::new(HistogramOpts::new(name, help).buckets(buckets.into()), labels))
+        self.add(HistogramVec::new(
+            HistogramOpts::new(name, help).buckets(buckets.into()),
+            labels,
+        ))
     }
 
     fn sides(&self) -> [SideMetrics; Side::COUNT] {
-        let floor = self.counter("floor_messages_total", &["side", "direction", "type"], "Floor control messages.");
-        let media = self.counter("media_packets_total", &["side", "direction"], "RTP and RTCP packets.");
-        let dropped = self.counter("dropped_total", &["side", "reason"], "Packets that went no further.");
-        let kernel = self.counter("kernel_drops_total", &["side"], "Datagrams lost to a full receive buffer.");
-        let kept_alive = self.counter("keep_alives_total", &["side"], "Packets that only keep a NAT binding.");
-        let sets = self.gauge("port_sets", &["side"], "Sets of three ports in use from the configured range.");
-        let limit = self.gauge("port_sets_limit", &["side"], "Sets of three ports in the configured range.");
+        let floor = self.counter(
+            "floor_messages_total",
+            &["side", "direction", "type"],
+            "Floor control messages.",
+        );
+        let media = self.counter(
+            "media_packets_total",
+            &["side", "direction"],
+            "RTP and RTCP packets.",
+        );
+        let dropped = self.counter(
+            "dropped_total",
+            &["side", "reason"],
+            "Packets that went no further.",
+        );
+        let kernel = self.counter(
+            "kernel_drops_total",
+            &["side"],
+            "Datagrams lost to a full receive buffer.",
+        );
+        let kept_alive = self.counter(
+            "keep_alives_total",
+            &["side"],
+            "Packets that only keep a NAT binding.",
+        );
+        let sets = self.gauge(
+            "port_sets",
+            &["side"],
+            "Sets of three ports in use from the configured range.",
+        );
+        let limit = self.gauge(
+            "port_sets_limit",
+            &["side"],
+            "Sets of three ports in the configured range.",
+        );
         array::from_fn(|index| {
             let side: &str = Side::VARIANTS[index].into();
             let by_type = |direction| {
-                array::from_fn(|n| Some(floor.with_label_values(&[side, direction, Kind::from_repr(n as u8)?.name()])))
+                array::from_fn(|n| {
+                    Some(floor.with_label_values(&[
+                        side,
+                        direction,
+                        Kind::from_repr(n as u8)?.name(),
+                    ]))
+                })
             };
             SideMetrics {
                 floor_in: by_type("in"),
                 floor_out: by_type("out"),
                 media_in: media.with_label_values(&[side, "in"]),
                 media_out: media.with_label_values(&[side, "out"]),
-                dropped: array::from_fn(|reason| dropped.with_label_values(&[side, Discard::VARIANTS[reason].name()])),
+                dropped: array::from_fn(|reason| {
+                    dropped.with_label_values(&[side, Discard::VARIANTS[reason].name()])
+                }),
                 keep_alives: kept_alive.with_label_values(&[side]),
                 kernel_drops: kernel.with_label_values(&[side]),
                 port_sets: sets.with_label_values(&[side]),
@@ -169,7 +216,11 @@ impl Families {
     fn roles(&self) -> [RoleMetrics; Role::COUNT] {
         let calls = self.gauge("calls", &["role"], "Calls.");
         let participants = self.gauge("participants", &["role"], "Participants in calls.");
-        let queued = self.gauge("queued_requests", &["role"], "Entries in floor request queues.");
+        let queued = self.gauge(
+            "queued_requests",
+            &["role"],
+            "Entries in floor request queues.",
+        );
         array::from_fn(|index| {
             let role: [&str; 1] = [Role::VARIANTS[index].into()];
             RoleMetrics {
@@ -181,35 +232,76 @@ impl Families {
     }
 
     fn state(&self) -> StateMetrics {
-        let write_time = HistogramOpts::new("state_write_seconds", "One write to the store, with its sync.");
+        let write_time = HistogramOpts::new(
+            "state_write_seconds",
+            "One write to the store, with its sync.",
+        );
         StateMetrics {
-            up: self.add(IntGauge::new("state_up", "0 while the store cannot be written.")),
-            unsaved_calls: self
-                .add(IntGauge::new("state_unsaved_calls", "Calls with changes that the store has failed to take.")),
-            stranded_calls: self
-                .add(IntGauge::new("state_stranded_calls", "Stored calls whose ports cannot be opened.")),
-            errors: self.add(IntCounter::new("state_errors_total", "Failures to reach or write the store.")),
-            write_time: self.add(Histogram::with_opts(write_time.buckets(ACCESS_BUCKETS.into()))),
+            up: self.add(IntGauge::new(
+                "state_up",
+                "0 while the store cannot be written.",
+            )),
+            unsaved_calls: self.add(IntGauge::new(
+                "state_unsaved_calls",
+                "Calls with changes that the store has failed to take.",
+            )),
+            stranded_calls: self.add(IntGauge::new(
+                "state_stranded_calls",
+                "Stored calls whose ports cannot be opened.",
+            )),
+            errors: self.add(IntCounter::new(
+                "state_errors_total",
+                "Failures to reach or write the store.",
+            )),
+            write_time: self.add(Histogram::with_opts(
+                write_time.buckets(ACCESS_BUCKETS.into()),
+            )),
         }
     }
 
     fn partners(&self) -> PartnerFamilies {
         let access = "From a Floor Request coming in to its first answer going out.";
         let split = "Calls that have a controller, and control their own floor.";
-        let heard = "When floor control or speech last came from the partner, since 1970. 0 if none has.";
+        let heard =
+            "When floor control or speech last came from the partner, since 1970. 0 if none has.";
         PartnerFamilies {
-            access: self.histogram("floor_access_seconds", &["partner", "outcome"], ACCESS_BUCKETS, access),
+            access: self.histogram(
+                "floor_access_seconds",
+                &["partner", "outcome"],
+                ACCESS_BUCKETS,
+                access,
+            ),
             decisions: self.counter(
                 "floor_decisions_total",
                 &["partner", "decision", "cause"],
                 "Grants, denials and revokes.",
             ),
-            role_changes: self.counter("role_changes_total", &["partner", "change"], "Splits and merges."),
-            losses: self.counter("partner_losses_total", &["partner"], "Times that a call lost its controller."),
-            calls: self.gauge("partner_calls", &["partner"], "Calls, by the partner that their controller belongs to."),
-            lost_calls: self.gauge("partner_lost_calls", &["partner"], "Calls whose controller does not answer."),
+            role_changes: self.counter(
+                "role_changes_total",
+                &["partner", "change"],
+                "Splits and merges.",
+            ),
+            losses: self.counter(
+                "partner_losses_total",
+                &["partner"],
+                "Times that a call lost its controller.",
+            ),
+            calls: self.gauge(
+                "partner_calls",
+                &["partner"],
+                "Calls, by the partner that their controller belongs to.",
+            ),
+            lost_calls: self.gauge(
+                "partner_lost_calls",
+                &["partner"],
+                "Calls whose controller does not answer.",
+            ),
             split_calls: self.gauge("partner_split_calls", &["partner", "cause"], split),
-            unanswered: self.counter("floor_unanswered_total", &["partner"], "Requests with no answer within 300 ms."),
+            unanswered: self.counter(
+                "floor_unanswered_total",
+                &["partner"],
+                "Requests with no answer within 300 ms.",
+            ),
             last_heard: self.seconds("partner_last_heard_timestamp_seconds", &["partner"], heard),
             speech: SpeechFamilies::new(self),
         }
@@ -218,13 +310,19 @@ impl Families {
 
 impl Metrics {
     pub fn new() -> Self {
-        let families =
-            Families(Registry::new_custom(Some("mcptt_relay".into()), None).expect("the prefix is not empty"));
-        families.0.register(Box::new(Process::new())).expect("its names are its own");
+        let families = Families(
+            Registry::new_custom(Some("mcptt_relay".into()), None)
+                .expect("the prefix is not empty"),
+        );
+        families
+            .0
+            .register(Box::new(Process::new()))
+            .expect("its names are its own");
         let build = families.gauge("build_info", &["version"], "Always 1.");
         build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
         let help = "From the kernel receiving a packet to all that follows from it being sent.";
-        let forwarding = families.histogram("forwarding_seconds", &["plane"], FORWARDING_BUCKETS, help);
+        let forwarding =
+            families.histogram("forwarding_seconds", &["plane"], FORWARDING_BUCKETS, help);
         let help = "Messages without Track Info whose addressee the relay worked out.";
         let metrics = Self {
             sides: families.sides(),
@@ -234,17 +332,34 @@ impl Metrics {
             floor_forwarding: forwarding.with_label_values(&["floor"]),
             media_forwarding: forwarding.with_label_values(&["media"]),
             untracked: families.add(IntCounter::new("untracked_deliveries_total", help)),
-            calls_limit: families.add(IntGauge::new("calls_limit", "The most calls that this node takes.")),
+            calls_limit: families.add(IntGauge::new(
+                "calls_limit",
+                "The most calls that this node takes.",
+            )),
             draining: families.add(IntGauge::new("draining", "1 during a drain.")),
-            serving: families.add(IntGauge::new("serving", "1 on a node that carries calls, and 0 on a standby.")),
-            address_held: families.add(IntGauge::new("address_held", "1 while the machine has the relay's addresses.")),
+            serving: families.add(IntGauge::new(
+                "serving",
+                "1 on a node that carries calls, and 0 on a standby.",
+            )),
+            address_held: families.add(IntGauge::new(
+                "address_held",
+                "1 while the machine has the relay's addresses.",
+            )),
             missing_standing_calls: families.add(IntGauge::new(
                 "standing_calls_missing",
                 "Standing calls that a serving node neither runs nor has stored.",
             )),
             state: families.state(),
-            api_responses: families.counter("api_responses_total", &["status"], "Answers of the control API."),
-            node: families.gauge("node_info", &["pair"], "Always 1. Names the pair that the node belongs to, if any."),
+            api_responses: families.counter(
+                "api_responses_total",
+                &["status"],
+                "Answers of the control API.",
+            ),
+            node: families.gauge(
+                "node_info",
+                &["pair"],
+                "Always 1. Names the pair that the node belongs to, if any.",
+            ),
             registry: families.0,
         };
         for name in [UNNAMED_PARTNER, NO_PARTNER] {
@@ -265,7 +380,11 @@ impl Metrics {
     }
 
     pub fn partner(&self, name: &str) -> Arc<PartnerMetrics> {
-        let name = if self.partners.len() < MAX_PARTNERS || self.partners.contains_key(name) { name } else { "other" };
+        let name = if self.partners.len() < MAX_PARTNERS || self.partners.contains_key(name) {
+            name
+        } else {
+            "other"
+        };
         self.partners
             .entry(name.into())
             .or_insert_with(|| Arc::new(PartnerMetrics::new(&self.by_partner, name)))
@@ -279,7 +398,9 @@ impl Metrics {
     }
 
     pub fn describe_node(&self, pair: Option<&str>) {
-        self.node.with_label_values(&[pair.unwrap_or_default()]).set(1);
+        self.node
+            .with_label_values(&[pair.unwrap_or_default()])
+            .set(1);
     }
 
     pub fn api_response(&self, status: &str) {
@@ -288,18 +409,26 @@ impl Metrics {
 
     /// The text exposition format.
     pub fn render(&self) -> String {
-        self.partners.iter().for_each(|partner| partner.speech.publish());
-        TextEncoder::new().encode_to_string(&self.registry.gather()).expect("no family that is gathered is empty")
+        self.partners
+            .iter()
+            .for_each(|partner| partner.speech.publish());
+        TextEncoder::new()
+            .encode_to_string(&self.registry.gather())
+            .expect("no family that is gathered is empty")
     }
 }
 
 impl SideMetrics {
     pub fn floor_in(&self, kind: Kind) {
-        self.floor_in[kind as usize].iter().for_each(IntCounter::inc);
+        self.floor_in[kind as usize]
+            .iter()
+            .for_each(IntCounter::inc);
     }
 
     pub fn floor_out(&self, kind: Kind) {
-        self.floor_out[kind as usize].iter().for_each(IntCounter::inc);
+        self.floor_out[kind as usize]
+            .iter()
+            .for_each(IntCounter::inc);
     }
 
     pub fn dropped_many(&self, reason: Discard, count: u64) {
@@ -315,21 +444,41 @@ impl PartnerMetrics {
     fn new(families: &PartnerFamilies, partner: &str) -> Self {
         let by_cause = |decision, causes: &[(u16, &'static str)]| {
             let names = causes.iter().map(|(_, name)| *name).chain(["other"]);
-            names.map(|cause| (cause, families.decisions.with_label_values(&[partner, decision, cause]))).collect()
+            names
+                .map(|cause| {
+                    (
+                        cause,
+                        families
+                            .decisions
+                            .with_label_values(&[partner, decision, cause]),
+                    )
+                })
+                .collect()
         };
         Self {
-            access: array::from_fn(|n| families.access.with_label_values(&[partner, Outcome::VARIANTS[n].into()])),
-            granted: families.decisions.with_label_values(&[partner, "granted", "none"]),
+            access: array::from_fn(|n| {
+                families
+                    .access
+                    .with_label_values(&[partner, Outcome::VARIANTS[n].into()])
+            }),
+            granted: families
+                .decisions
+                .with_label_values(&[partner, "granted", "none"]),
             denied: by_cause("denied", deny::NAMES),
             revoked: by_cause("revoked", revoke::NAMES),
             role_changes: array::from_fn(|n| {
-                let change = if Role::VARIANTS[n] == Role::Controlling { "split" } else { "merge" };
+                let change = if Role::VARIANTS[n] == Role::Controlling {
+                    "split"
+                } else {
+                    "merge"
+                };
                 families.role_changes.with_label_values(&[partner, change])
             }),
             losses: families.losses.with_label_values(&[partner]),
             calls: families.calls.with_label_values(&[partner]),
             lost_calls: families.lost_calls.with_label_values(&[partner]),
-            split_calls: ["ordered", "partner_lost"].map(|why| families.split_calls.with_label_values(&[partner, why])),
+            split_calls: ["ordered", "partner_lost"]
+                .map(|why| families.split_calls.with_label_values(&[partner, why])),
             unanswered: families.unanswered.with_label_values(&[partner]),
             last_heard: families.last_heard.with_label_values(&[partner]),
             speech: families.speech.of(partner),
@@ -337,17 +486,28 @@ impl PartnerMetrics {
     }
 
     pub fn on_heard(&self, at: SystemTime) {
-        self.last_heard.set(at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs_f64());
+        self.last_heard.set(
+            at.duration_since(SystemTime::UNIX_EPOCH)
+                .unwrap_or_default()
+                .as_secs_f64(),
+        );
     }
 
     pub fn count(&self, event: &Event) {
         let by_cause = |counters: &[(&str, IntCounter)], name: &str| {
-            counters.iter().filter(|(cause, _)| *cause == name).for_each(|(_, counter)| counter.inc());
+            counters
+                .iter()
+                .filter(|(cause, _)| *cause == name)
+                .for_each(|(_, counter)| counter.inc());
         };
         match *event {
             Event::FloorGranted { .. } => self.granted.inc(),
-            Event::FloorDenied { cause, .. } => by_cause(&self.denied, cause_name(deny::NAMES, cause)),
-            Event::FloorRevoked { cause, .. } => by_cause(&self.revoked, cause_name(revoke::NAMES, cause)),
+            Event::FloorDenied { cause, .. } => {
+                by_cause(&self.denied, cause_name(deny::NAMES, cause))
+            }
+            Event::FloorRevoked { cause, .. } => {
+                by_cause(&self.revoked, cause_name(revoke::NAMES, cause))
+            }
             Event::RoleChanged { role } => self.role_changes[role as usize].inc(),
             Event::PartnerLost => self.losses.inc(),
             _ => {}
@@ -364,7 +524,10 @@ mod tests {
         let metrics = Metrics::new();
         (0..10 * MAX_PARTNERS).for_each(|n| metrics.partner(&format!("p{n}")).calls.inc());
         let text = metrics.render();
-        assert_eq!(text.matches("\nmcptt_relay_partner_calls{").count(), MAX_PARTNERS + 1);
+        assert_eq!(
+            text.matches("\nmcptt_relay_partner_calls{").count(),
+            MAX_PARTNERS + 1
+        );
         assert!(text.contains("mcptt_relay_partner_calls{partner=\"other\"} 902"));
     }
 }

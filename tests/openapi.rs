@@ -17,14 +17,24 @@ fn the_api_does_what_its_document_says() {
     let peer = private_address();
     let side = format!("address = '{}'\nallow = ['{peer}']", private_address());
     let relay = Relay::with(&format!("[local]\n{side}\n[partner]\n{side}"));
-    let leg = json!({"id": "alice", "user": "sip:alice@a.example", "floor": format!("{peer}:6000")});
-    relay.api("PUT", "fire-north", json!({"controller": {}, "participants": [leg]}), 201);
+    let leg =
+        json!({"id": "alice", "user": "sip:alice@a.example", "floor": format!("{peer}:6000")});
+    relay.api(
+        "PUT",
+        "fire-north",
+        json!({"controller": {}, "participants": [leg]}),
+        201,
+    );
 
     // First on that call alone, so that requests get beyond a 404, and then on whatever names are made up.
     let on_one_call = "[parameters]\ncall = 'fire-north'\n\
         [[operations]]\ninclude-name = 'DELETE /v1/calls/{call}'\nenabled = false";
     for more in [on_one_call, ""] {
-        fs::write(relay.path("schemathesis.toml"), [include_str!("support/schemathesis.toml"), more].concat()).unwrap();
+        fs::write(
+            relay.path("schemathesis.toml"),
+            [include_str!("support/schemathesis.toml"), more].concat(),
+        )
+        .unwrap();
         let report = tool("schemathesis")
             .current_dir(relay.folder.path())
             .env("NO_PROXY", "*")

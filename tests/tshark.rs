@@ -28,33 +28,67 @@ use tools::{Run, items, string, tool};
 type Reading = BTreeMap<String, Vec<String>>;
 
 /// Those that give the size of a value, or repeat one in parts.
-const DERIVED: [&str; 7] = ["fld_len", "part_type_len", "user_id_len", "fa_len", "cellid", "enodebid", "unknown_fld"];
+const DERIVED: [&str; 7] = [
+    "fld_len",
+    "part_type_len",
+    "user_id_len",
+    "fa_len",
+    "cellid",
+    "enodebid",
+    "unknown_fld",
+];
 /// The List of SSRCs and the List of Locations.
 const MISREAD: [u8; 2] = [16, 20];
 
 fn read_with_tshark(messages: &[Message]) -> Vec<Reading> {
     let file = tempfile::NamedTempFile::new().unwrap();
-    let header = PcapHeader { datalink: DataLink::RAW, ..PcapHeader::default() };
+    let header = PcapHeader {
+        datalink: DataLink::RAW,
+        ..PcapHeader::default()
+    };
     let mut writer = PcapWriter::with_header(file.as_file(), header).unwrap();
     for message in messages {
         let mut packet = Vec::new();
         let headers = PacketBuilder::ipv4([127, 0, 0, 1], [127, 0, 0, 1], 64).udp(5000, 5000);
         headers.write(&mut packet, message.as_bytes()).unwrap();
-        writer.write_packet(&PcapPacket::new(Duration::ZERO, packet.len() as u32, &packet).unwrap()).unwrap();
+        writer
+            .write_packet(&PcapPacket::new(Duration::ZERO, packet.len() as u32, &packet).unwrap())
+            .unwrap();
     }
 
     let known = tool("tshark").args(["-G", "fields"]).succeeds();
     let names = known.lines().filter_map(|line| line.split('\t').nth(2));
     let names = names.filter(|name| name.starts_with("rtcp.") && name.contains(".mcptt."));
-    let common = ["rtcp.app.subtype", "rtcp.ssrc.identifier", "rtcp.length_check", "_ws.malformed"];
+    let common = [
+        "rtcp.app.subtype",
+        "rtcp.ssrc.identifier",
+        "rtcp.length_check",
+        "_ws.malformed",
+    ];
     let mut tshark = tool("tshark");
-    tshark.args(["-n", "-d", "udp.port==5000,rtcp", "-T", "json", "-r"]).arg(file.path());
-    let packets: Value = tshark.args(names.chain(common).flat_map(|name| ["-e", name])).succeeds().parse().unwrap();
+    tshark
+        .args(["-n", "-d", "udp.port==5000,rtcp", "-T", "json", "-r"])
+        .arg(file.path());
+    let packets: Value = tshark
+        .args(names.chain(common).flat_map(|name| ["-e", name]))
+        .succeeds()
+        .parse()
+        .unwrap();
     let reading = |packet: &Value| {
-        let fields = packet["_source"]["layers"].as_object().unwrap().iter().map(|(name, values)| {
-            (name.rsplit('.').next().unwrap().to_owned(), items(values).map(|value| string(value).into()).collect())
-        });
-        fields.filter(|(name, _)| !DERIVED.contains(&name.as_str())).collect()
+        let fields =
+            packet["_source"]["layers"]
+                .as_object()
+                .unwrap()
+                .iter()
+                .map(|(name, values)| {
+                    (
+                        name.rsplit('.').next().unwrap().to_owned(),
+                        items(values).map(|value| string(value).into()).collect(),
+                    )
+                });
+        fields
+            .filter(|(name, _)| !DERIVED.contains(&name.as_str()))
+            .collect()
     };
     items(&packets).map(reading).collect()
 }
@@ -62,8 +96,16 @@ fn read_with_tshark(messages: &[Message]) -> Vec<Reading> {
 /// What tshark must find in a message that was built from these fields.
 fn meant(message: &Message, fields: &[Field]) -> Reading {
     let mut reading = Reading::new();
-    let mut put = |name: &str, value: &dyn ToString| reading.entry(name.into()).or_default().push(value.to_string());
-    put("subtype", &(message.kind() as u8 + 16 * u8::from(message.asks_for_ack())));
+    let mut put = |name: &str, value: &dyn ToString| {
+        reading
+            .entry(name.into())
+            .or_default()
+            .push(value.to_string())
+    };
+    put(
+        "subtype",
+        &(message.kind() as u8 + 16 * u8::from(message.asks_for_ack())),
+    );
     put("identifier", &format!("{:#010x}", message.ssrc()));
     put("length_check", &1);
     for field in fields {
@@ -97,7 +139,10 @@ fn describe(kind: Kind, field: &Field, put: &mut impl FnMut(&str, &dyn ToString)
         Field::TrackInfo(track) => {
             put("queueing_cap", &track.queueing_capability);
             put("participant_type", &text(&track.participant_type));
-            track.references.iter().for_each(|reference| put("floor_participant_ref", reference));
+            track
+                .references
+                .iter()
+                .for_each(|reference| put("floor_participant_ref", reference));
         }
         Field::MessageType(subtype) => put("msg_type", subtype),
         Field::FloorIndicator(bits) => put("floor_ind", bits),
@@ -116,17 +161,26 @@ fn describe(kind: Kind, field: &Field, put: &mut impl FnMut(&str, &dyn ToString)
             put("fld_val", &format!("{number:04x}"))
         }
         Field::ListOfQueuedUsers(uris) => {
-            let each: String = uris.iter().map(|uri| format!("{:02x}{}", uri.len(), hex::encode(uri))).collect();
+            let each: String = uris
+                .iter()
+                .map(|uri| format!("{:02x}{}", uri.len(), hex::encode(uri)))
+                .collect();
             put("fld_val", &format!("{:02x}{each}", uris.len()))
         }
-        Field::MediaFlowControlIndicator(resume) => put("fld_val", if *resume { &"8000" } else { &"0000" }),
+        Field::MediaFlowControlIndicator(resume) => {
+            put("fld_val", if *resume { &"8000" } else { &"0000" })
+        }
         Field::FloorRevokeRequestUserId(uri) => put("fld_val", &hex::encode(uri)),
         other => panic!("{other:?} is new to this test"),
     }
 }
 
 fn describe_location(location: &Location, put: &mut impl FnMut(&str, &dyn ToString)) {
-    let number = |octets: &[u8]| octets.iter().fold(0, |sum, &octet| sum << 8 | u32::from(octet));
+    let number = |octets: &[u8]| {
+        octets
+            .iter()
+            .fold(0, |sum, &octet| sum << 8 | u32::from(octet))
+    };
     let (location_type, values) = match location {
         Location::NotProvided => (0, vec![]),
         Location::Ecgi(octets) => (1, vec![("ecgi_eci", number(&octets[3..]))]),
@@ -134,7 +188,13 @@ fn describe_location(location: &Location, put: &mut impl FnMut(&str, &dyn ToStri
         Location::Plmn(_) => (3, vec![]),
         Location::MbmsServiceArea(octets) => (4, vec![("mbms_serv_area", number(octets))]),
         Location::MbsfnArea(octets) => (5, vec![("mbsfn_area_id", number(octets))]),
-        Location::Coordinates(octets) => (6, vec![("lat", number(&octets[..3])), ("long", number(&octets[3..]))]),
+        Location::Coordinates(octets) => (
+            6,
+            vec![
+                ("lat", number(&octets[..3])),
+                ("long", number(&octets[3..])),
+            ],
+        ),
         other => panic!("tshark does not know {other:?}"),
     };
     put("loc_type", &location_type);
@@ -143,9 +203,14 @@ fn describe_location(location: &Location, put: &mut impl FnMut(&str, &dyn ToStri
 
 #[track_caller]
 fn assert_read_as_meant(built: &[(Message, Vec<Field>)]) {
-    let readings = read_with_tshark(&Vec::from_iter(built.iter().map(|(message, _)| message.clone())));
+    let readings = read_with_tshark(&Vec::from_iter(
+        built.iter().map(|(message, _)| message.clone()),
+    ));
     assert_eq!(readings.len(), built.len());
-    let wrong = built.iter().zip(readings).map(|((message, fields), read)| (message, meant(message, fields), read));
+    let wrong = built
+        .iter()
+        .zip(readings)
+        .map(|((message, fields), read)| (message, meant(message, fields), read));
     let wrong: Vec<String> = wrong
         .filter(|(_, meant, read)| meant != read)
         .map(|(message, meant, read)| format!("{message:?}\n  meant {meant:?}\n  read  {read:?}"))
@@ -161,7 +226,11 @@ fn every_message_type_and_field_of_the_codec_is_read_as_meant() {
     let uris = || vec![uri("al"), uri("bob")];
     let track = |participant_type: &str, references: &[u32]| {
         let (participant_type, references) = (participant_type.into(), references.into());
-        Field::TrackInfo(TrackInfo { queueing_capability: 1, participant_type, references })
+        Field::TrackInfo(TrackInfo {
+            queueing_capability: 1,
+            participant_type,
+            references,
+        })
     };
     let locations = [
         Location::NotProvided,
@@ -188,69 +257,177 @@ fn every_message_type_and_field_of_the_codec_is_read_as_meant() {
         (FloorTaken, Field::FloorIndicator(0x8480)),
         (FloorTaken, Field::ListOfGrantedUsers(uris())),
         (FloorTaken, Field::ListOfFunctionalAliases(uris())),
-        (FloorDeny, Field::RejectCause { cause: 7, phrase: "queue full".into() }),
-        (FloorRevoke, Field::RejectCause { cause: 4, phrase: String::new() }),
-        (FloorRevokeRequest, Field::FloorRevokeRequestUserId(uri("al"))),
-        (FloorQueuePositionInfo, Field::QueueInfo { position: 2, priority: 9 }),
+        (
+            FloorDeny,
+            Field::RejectCause {
+                cause: 7,
+                phrase: "queue full".into(),
+            },
+        ),
+        (
+            FloorRevoke,
+            Field::RejectCause {
+                cause: 4,
+                phrase: String::new(),
+            },
+        ),
+        (
+            FloorRevokeRequest,
+            Field::FloorRevokeRequestUserId(uri("al")),
+        ),
+        (
+            FloorQueuePositionInfo,
+            Field::QueueInfo {
+                position: 2,
+                priority: 9,
+            },
+        ),
         (FloorAck, Field::Source(3)),
         (FloorAck, Field::MessageType(4)),
-        (UnicastMediaFlowControl, Field::MediaFlowControlIndicator(true)),
+        (
+            UnicastMediaFlowControl,
+            Field::MediaFlowControlIndicator(true),
+        ),
         (QueuedFloorRequests, Field::QueuedFloorRequestsPurpose(1)),
         (QueuedFloorRequests, Field::ListOfQueuedUsers(uris())),
         (QueuedFloorRequests, Field::QueuedFloorRequestsResult(5)),
     ];
-    let fields = fields.into_iter().chain(locations.map(|location| (FloorRequest, Field::Location(location))));
+    let fields = fields
+        .into_iter()
+        .chain(locations.map(|location| (FloorRequest, Field::Location(location))));
     // The field after it shows that its length and its padding were understood.
-    let filled = fields.map(|(kind, field)| (kind, false, vec![field, Field::MessageSequenceNumber(65535)]));
-    let bare = Kind::VARIANTS.iter().flat_map(|&kind| [(kind, false, vec![]), (kind, true, vec![])]);
+    let filled = fields.map(|(kind, field)| {
+        (
+            kind,
+            false,
+            vec![field, Field::MessageSequenceNumber(65535)],
+        )
+    });
+    let bare = Kind::VARIANTS
+        .iter()
+        .flat_map(|&kind| [(kind, false, vec![]), (kind, true, vec![])]);
     let built = Vec::from_iter(filled.chain(bare).map(|(kind, ack, fields)| {
-        (fields.iter().cloned().fold(Message::new(kind, 0xF100_0001).with_ack(ack), Message::with), fields)
+        (
+            fields
+                .iter()
+                .cloned()
+                .fold(Message::new(kind, 0xF100_0001).with_ack(ack), Message::with),
+            fields,
+        )
     }));
     let ids = built.iter().flat_map(|(_, fields)| fields).map(Field::id);
-    assert!(BTreeSet::from_iter(ids.chain(MISREAD)).into_iter().eq(0..=25));
+    assert!(
+        BTreeSet::from_iter(ids.chain(MISREAD))
+            .into_iter()
+            .eq(0..=25)
+    );
     assert_read_as_meant(&built);
 
-    let lists = [Field::ListOfSsrcs(vec![5, 6]), Field::ListOfLocations(locations[2..].into())];
+    let lists = [
+        Field::ListOfSsrcs(vec![5, 6]),
+        Field::ListOfLocations(locations[2..].into()),
+    ];
     let read = read_with_tshark(&lists.map(|list| Message::new(FloorTaken, 1).with(list)));
     let first = |packet: usize, name: &str| &read[packet][name][0];
     assert_eq!([first(0, "fld_id"), first(0, "num_ssrc")], ["16", "2"]);
-    assert_eq!([first(1, "fld_id"), first(1, "num_loc"), first(1, "tac")], ["20", "5", "1286"]);
+    assert_eq!(
+        [first(1, "fld_id"), first(1, "num_loc"), first(1, "tac")],
+        ["20", "5", "1286"]
+    );
 }
 
 #[test]
 #[ignore = "needs tshark"]
 fn what_a_relay_sends_in_either_role_is_read_as_meant() {
     let relay = Relay::start();
-    let [mut alice, mut bob, mut carol, mut dave] = ["alice", "bob", "carol", "dave"].map(Peer::new);
+    let [mut alice, mut bob, mut carol, mut dave] =
+        ["alice", "bob", "carol", "dave"].map(Peer::new);
     (carol.keys, dave.keys) = (json!({"queueing": true}), json!({"dispatcher": true}));
     let patient = json!({"t1_ms": 600_000, "t3_ms": 600_000});
     let everyone = &mut [&mut alice, &mut bob, &mut carol, &mut dave];
-    relay.create("c", json!({"max_talkers": 2, "timers": patient}), None, everyone);
+    relay.create(
+        "c",
+        json!({"max_talkers": 2, "timers": patient}),
+        None,
+        everyone,
+    );
     let mut sent = Vec::new();
     let mut exchange = |from: &Peer, kind, fields: &[Field], answers: &[(&Peer, Kind)]| {
-        from.send_bytes(from.message(kind, fields.to_vec()).with_ack(true).as_bytes());
+        from.send_bytes(
+            from.message(kind, fields.to_vec())
+                .with_ack(true)
+                .as_bytes(),
+        );
         sent.extend(answers.iter().map(|(to, kind)| to.expect(*kind)));
     };
-    let details = [Field::FunctionalAlias("sip:chief@a.example".into()), Field::Location(Location::MbsfnArea([9]))];
-    exchange(&alice, FloorRequest, &details, &[(&alice, FloorGranted), (&dave, FloorTaken)]);
-    exchange(&bob, FloorRequest, &[], &[(&bob, FloorGranted), (&dave, FloorTaken)]);
+    let details = [
+        Field::FunctionalAlias("sip:chief@a.example".into()),
+        Field::Location(Location::MbsfnArea([9])),
+    ];
+    exchange(
+        &alice,
+        FloorRequest,
+        &details,
+        &[(&alice, FloorGranted), (&dave, FloorTaken)],
+    );
+    exchange(
+        &bob,
+        FloorRequest,
+        &[],
+        &[(&bob, FloorGranted), (&dave, FloorTaken)],
+    );
     exchange(&dave, FloorRequest, &[], &[(&dave, FloorDeny)]);
-    exchange(&carol, FloorRequest, &[Field::FloorPriority(3)], &[(&carol, FloorQueuePositionInfo)]);
-    let cancel = [Field::QueuedFloorRequestsPurpose(0), Field::ListOfQueuedUsers(vec![carol.user()])];
-    exchange(&dave, QueuedFloorRequests, &cancel, &[(&dave, QueuedFloorRequests), (&carol, QueuedFloorRequests)]);
-    exchange(&dave, FloorRevokeRequest, &[Field::FloorRevokeRequestUserId(bob.user())], &[(&bob, FloorRevoke)]);
-    exchange(&bob, FloorRelease, &[], &[(&bob, FloorAck), (&dave, FloorReleaseMultiTalker)]);
+    exchange(
+        &carol,
+        FloorRequest,
+        &[Field::FloorPriority(3)],
+        &[(&carol, FloorQueuePositionInfo)],
+    );
+    let cancel = [
+        Field::QueuedFloorRequestsPurpose(0),
+        Field::ListOfQueuedUsers(vec![carol.user()]),
+    ];
+    exchange(
+        &dave,
+        QueuedFloorRequests,
+        &cancel,
+        &[(&dave, QueuedFloorRequests), (&carol, QueuedFloorRequests)],
+    );
+    exchange(
+        &dave,
+        FloorRevokeRequest,
+        &[Field::FloorRevokeRequestUserId(bob.user())],
+        &[(&bob, FloorRevoke)],
+    );
+    exchange(
+        &bob,
+        FloorRelease,
+        &[],
+        &[(&bob, FloorAck), (&dave, FloorReleaseMultiTalker)],
+    );
     exchange(&alice, FloorRelease, &[], &[(&dave, FloorIdle)]);
 
     let mut server = Peer::new("server").with(json!({"send_user_id": true}));
-    server.answer = relay.api("POST", "c/merge", json!({"controller": server.leg()}), 200)["controller"].clone();
+    server.answer =
+        relay.api("POST", "c/merge", json!({"controller": server.leg()}), 200)["controller"]
+            .clone();
     for kind in [FloorRequest, FloorQueuePositionRequest, FloorRelease] {
         exchange(&carol, kind, &[], &[(&server, kind)]);
     }
-    exchange(&server, FloorTaken, &[Field::GrantedPartysIdentity(server.user())], &[(&server, FloorAck)]);
+    exchange(
+        &server,
+        FloorTaken,
+        &[Field::GrantedPartysIdentity(server.user())],
+        &[(&server, FloorAck)],
+    );
     let readable = |message: Message| {
-        let (misread, fields): (Vec<_>, Vec<_>) = message.fields().partition(|field| MISREAD.contains(&field.id()));
-        let rest = fields.iter().cloned().fold(Message::new(message.kind(), message.ssrc()), Message::with);
+        let (misread, fields): (Vec<_>, Vec<_>) = message
+            .fields()
+            .partition(|field| MISREAD.contains(&field.id()));
+        let rest = fields
+            .iter()
+            .cloned()
+            .fold(Message::new(message.kind(), message.ssrc()), Message::with);
         (if misread.is_empty() { message } else { rest }, fields)
     };
     assert_read_as_meant(&Vec::from_iter(sent.into_iter().map(readable)));

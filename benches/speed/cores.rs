@@ -24,7 +24,11 @@ impl Cores {
     /// Pins this thread to the load's core.
     pub fn share_out() -> Result<Self> {
         let allowed = sched_getaffinity(THIS_THREAD)?;
-        let cores = Self((0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect());
+        let cores = Self(
+            (0..CpuSet::count())
+                .filter(|&core| allowed.is_set(core) == Ok(true))
+                .collect(),
+        );
         pin(&cores.0[..1])?;
         Ok(cores)
     }
@@ -53,8 +57,14 @@ impl Cores {
 impl fmt::Display for Cores {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0[..] {
-            [load, .., relay] => write!(f, "The load runs on core {load}, and the relays on core {relay}."),
-            _ => write!(f, "The load and the relays have to share one core, so the figures mean little."),
+            [load, .., relay] => write!(
+                f,
+                "The load runs on core {load}, and the relays on core {relay}."
+            ),
+            _ => write!(
+                f,
+                "The load and the relays have to share one core, so the figures mean little."
+            ),
         }
     }
 }

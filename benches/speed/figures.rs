@@ -16,7 +16,11 @@ impl Figure {
 
     /// Round by round, so that what slowed the machine for a while cancels out.
     pub fn relative_to(&self, other: &Self) -> Self {
-        self.0.iter().zip(&other.0).map(|(own, other)| own / other).collect()
+        self.0
+            .iter()
+            .zip(&other.0)
+            .map(|(own, other)| own / other)
+            .collect()
     }
 
     /// The lowest, the median and the highest.
@@ -24,7 +28,11 @@ impl Figure {
         let mut values = self.0.clone();
         values.sort_by(f64::total_cmp);
         let last = values.len() - 1;
-        [values[0], values[last / 2].midpoint(values[last.div_ceil(2)]), values[last]]
+        [
+            values[0],
+            values[last / 2].midpoint(values[last.div_ceil(2)]),
+            values[last],
+        ]
     }
 
     pub fn median(&self) -> f64 {
@@ -41,9 +49,16 @@ impl FromIterator<f64> for Figure {
 impl fmt::Display for Figure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [lowest, median, highest] = self.spread();
-        let places = [100.0, 10.0].iter().filter(|&&bound| median < bound).count();
+        let places = [100.0, 10.0]
+            .iter()
+            .filter(|&&bound| median < bound)
+            .count();
         write!(f, "{median:.places$}")?;
-        if self.0.len() > 1 { write!(f, " ({lowest:.places$} to {highest:.places$})") } else { Ok(()) }
+        if self.0.len() > 1 {
+            write!(f, " ({lowest:.places$} to {highest:.places$})")
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -55,8 +70,18 @@ pub fn millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3
 }
 
-pub fn print_table<const N: usize>(title: &str, header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
-    println!("\n{title}\n\n{}", Table::new().load_style(presets::ASCII_MARKDOWN).set_header(header).add_rows(rows));
+pub fn print_table<const N: usize>(
+    title: &str,
+    header: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) {
+    println!(
+        "\n{title}\n\n{}",
+        Table::new()
+            .load_style(presets::ASCII_MARKDOWN)
+            .set_header(header)
+            .add_rows(rows)
+    );
 }
 
 #[derive(Clone, Copy)]
@@ -73,7 +98,10 @@ pub struct Report {
 
 impl Report {
     pub fn new(judges: bool) -> Self {
-        Self { judges, rows: Vec::new() }
+        Self {
+            judges,
+            rows: Vec::new(),
+        }
     }
 
     /// Holds a figure's median to its target.
@@ -82,20 +110,30 @@ impl Report {
             Limit::AtMost(most) => (format!("at most {most}"), figure.median() <= most),
             Limit::Under(bound) => (format!("under {bound}"), figure.median() < bound),
         };
-        self.rows.push([what.into(), figure.to_string(), target, if is_met { "met" } else { "MISSED" }.into()]);
+        self.rows.push([
+            what.into(),
+            figure.to_string(),
+            target,
+            if is_met { "met" } else { "MISSED" }.into(),
+        ]);
     }
 
     pub fn skip(&mut self, what: impl Into<String>, why: &str) {
         let what = what.into();
         println!("\nSkipped: {what}: {why}.");
-        self.rows.push([what, why.into(), String::new(), "SKIPPED".into()]);
+        self.rows
+            .push([what, why.into(), String::new(), "SKIPPED".into()]);
     }
 
     pub fn conclude(self) {
         if !self.judges {
             println!("\nThe benchmark works. A quick run judges no target.");
         } else if !self.rows.is_empty() {
-            print_table("Targets", ["What", "Measured", "Target", "Verdict"], self.rows);
+            print_table(
+                "Targets",
+                ["What", "Measured", "Target", "Verdict"],
+                self.rows,
+            );
         }
     }
 }

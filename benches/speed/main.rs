@@ -69,7 +69,11 @@ impl Bench {
 
     /// A number of calls or participants, which a quick run scales down.
     fn scaled(&self, full: usize) -> usize {
-        if self.is_quick { full.div_ceil(10) } else { full }
+        if self.is_quick {
+            full.div_ceil(10)
+        } else {
+            full
+        }
     }
 }
 
@@ -85,7 +89,11 @@ fn main() -> Result<()> {
     }
 
     let args = Args::parse();
-    let (rounds, turn) = if args.quick { (1, 200) } else { (args.rounds.into(), args.turn) };
+    let (rounds, turn) = if args.quick {
+        (1, 200)
+    } else {
+        (args.rounds.into(), args.turn)
+    };
     let mut bench = Bench {
         cores: Cores::share_out()?,
         report: Report::new(!args.quick),
@@ -99,7 +107,11 @@ fn main() -> Result<()> {
     println!("{}", bench.cores);
     println!("{}", relays::rtpengine::introduction());
     println!("A figure is the median of its rounds, with the lowest and the highest in brackets.");
-    for section in if args.sections.is_empty() { Section::value_variants() } else { &args.sections } {
+    for section in if args.sections.is_empty() {
+        Section::value_variants()
+    } else {
+        &args.sections
+    } {
         section.run(&mut bench)?;
     }
     bench.report.conclude();

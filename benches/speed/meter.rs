@@ -13,7 +13,10 @@ use crate::cores::{Cores, Share};
 const GAP: Duration = Duration::from_nanos(250);
 
 /// Does something, and says for how long the relays' core was busy meanwhile, and for how long that was watched.
-pub fn busy_during<T>(cores: &Cores, act: impl FnOnce() -> Result<T>) -> Result<([Duration; 2], T)> {
+pub fn busy_during<T>(
+    cores: &Cores,
+    act: impl FnOnce() -> Result<T>,
+) -> Result<([Duration; 2], T)> {
     let is_over = AtomicBool::new(false);
     let (started, has_started) = std::sync::mpsc::channel();
     let watch = || {
@@ -22,7 +25,9 @@ pub fn busy_during<T>(cores: &Cores, act: impl FnOnce() -> Result<T>) -> Result<
         let (mut last, _) = (began, started.send(is_idle));
         while !is_over.load(Relaxed) {
             let now = Instant::now();
-            busy += Some(now - last).filter(|gap| *gap > GAP).unwrap_or_default();
+            busy += Some(now - last)
+                .filter(|gap| *gap > GAP)
+                .unwrap_or_default();
             last = now;
         }
         [busy, last - began]
@@ -31,13 +36,18 @@ pub fn busy_during<T>(cores: &Cores, act: impl FnOnce() -> Result<T>) -> Result<
         let watcher = cores.on(Share::One, || scope.spawn(watch))?;
         let result = has_started.recv()?.and_then(|()| act());
         is_over.store(true, Relaxed);
-        Ok((watcher.join().ok().context("the meter has failed")?, result?))
+        Ok((
+            watcher.join().ok().context("the meter has failed")?,
+            result?,
+        ))
     })
 }
 
 fn give_way_to_all() -> Result<()> {
     let thread = nix::unistd::gettid().to_string();
-    let status = std::process::Command::new("chrt").args(["--idle", "--pid", "0", &thread]).status()?;
+    let status = std::process::Command::new("chrt")
+        .args(["--idle", "--pid", "0", &thread])
+        .status()?;
     ensure!(status.success(), "chrt has failed");
     Ok(())
 }

@@ -30,7 +30,12 @@ pub fn draw(path: &Path, panels: &[Panel]) -> Result<()> {
 }
 
 fn draw_panel(area: &DrawingArea<SVGBackend, Shift>, panel: &Panel) -> Result<()> {
-    let top = 1.15 * panel.bars.iter().map(|(_, cost)| cost.spread()[2]).fold(0.0, f64::max);
+    let top = 1.15
+        * panel
+            .bars
+            .iter()
+            .map(|(_, cost)| cost.spread()[2])
+            .fold(0.0, f64::max);
     let mut chart = ChartBuilder::on(area)
         .caption(&panel.title, (FONT, 20))
         .margin(14)
@@ -43,7 +48,13 @@ fn draw_panel(area: &DrawingArea<SVGBackend, Shift>, panel: &Panel) -> Result<()
         .max_light_lines(0)
         .bold_line_style(BLACK.mix(0.1))
         .x_labels(panel.bars.len())
-        .x_label_formatter(&|x| panel.bars.get(x.round() as usize).map_or("", |(name, _)| name).into())
+        .x_label_formatter(&|x| {
+            panel
+                .bars
+                .get(x.round() as usize)
+                .map_or("", |(name, _)| name)
+                .into()
+        })
         .y_labels(6)
         .y_desc("CPU per delivered packet, µs")
         .label_style((FONT, 16))
@@ -51,11 +62,29 @@ fn draw_panel(area: &DrawingArea<SVGBackend, Shift>, panel: &Panel) -> Result<()
     let above = TextStyle::from((FONT, 16)).pos(Pos::new(HPos::Center, VPos::Bottom));
     for (x, (name, cost)) in (0..).map(f64::from).zip(&panel.bars) {
         let [lowest, median, highest] = cost.spread();
-        let colour = if name == OURS { OUR_COLOUR } else { OTHERS_COLOUR };
+        let colour = if name == OURS {
+            OUR_COLOUR
+        } else {
+            OTHERS_COLOUR
+        };
         let canvas = chart.plotting_area();
-        canvas.draw(&Rectangle::new([(x - 0.3, 0.0), (x + 0.3, median)], colour.filled()))?;
-        canvas.draw(&ErrorBar::new_vertical(x, lowest, median, highest, BLACK.filled(), 6))?;
-        canvas.draw(&Text::new(format!("{median:.2}"), (x, highest + 0.02 * top), &above))?;
+        canvas.draw(&Rectangle::new(
+            [(x - 0.3, 0.0), (x + 0.3, median)],
+            colour.filled(),
+        ))?;
+        canvas.draw(&ErrorBar::new_vertical(
+            x,
+            lowest,
+            median,
+            highest,
+            BLACK.filled(),
+            6,
+        ))?;
+        canvas.draw(&Text::new(
+            format!("{median:.2}"),
+            (x, highest + 0.02 * top),
+            &above,
+        ))?;
     }
     Ok(())
 }

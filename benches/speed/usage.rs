@@ -16,7 +16,8 @@ pub fn cpu_time_of(pid: u32, name: &str) -> Result<Duration> {
     for thread in fs::read_dir(format!("/proc/{pid}/task"))? {
         let thread = thread?.path();
         if name.is_empty() || fs::read_to_string(thread.join("comm"))?.starts_with(name) {
-            let counts = fs::read_to_string(thread.join("schedstat")).context("cannot read schedstat")?;
+            let counts =
+                fs::read_to_string(thread.join("schedstat")).context("cannot read schedstat")?;
             total += Duration::from_nanos(counts.split(' ').next().unwrap_or_default().parse()?);
         }
     }
@@ -37,7 +38,9 @@ pub fn cpu_during<T>(pid: u32, act: impl FnOnce() -> Result<T>) -> Result<(Durat
 
 /// The most memory that a process has had resident, in millions of octets.
 pub fn peak_megabytes(pid: u32) -> Result<f64> {
-    let kibibytes: f64 = entry(&format!("/proc/{pid}/status"), "VmHWM")?.trim_end_matches(" kB").parse()?;
+    let kibibytes: f64 = entry(&format!("/proc/{pid}/status"), "VmHWM")?
+        .trim_end_matches(" kB")
+        .parse()?;
     Ok(kibibytes * 1024.0 / 1e6)
 }
 
@@ -46,13 +49,24 @@ pub fn descriptors(pid: u32) -> Result<usize> {
 }
 
 pub fn machine() -> Result<String> {
-    let model = entry("/proc/cpuinfo", "model name").unwrap_or_else(|_| std::env::consts::ARCH.into());
-    Ok(format!("{model}, Linux {}", fs::read_to_string("/proc/sys/kernel/osrelease")?.trim()))
+    let model =
+        entry("/proc/cpuinfo", "model name").unwrap_or_else(|_| std::env::consts::ARCH.into());
+    Ok(format!(
+        "{model}, Linux {}",
+        fs::read_to_string("/proc/sys/kernel/osrelease")?.trim()
+    ))
 }
 
 /// The value on a line of the form `key: value`.
 fn entry(path: &str, key: &str) -> Result<String> {
     let text = fs::read_to_string(path)?;
-    let found = text.lines().filter_map(|line| line.split_once(':')).find(|(name, _)| name.trim() == key);
-    Ok(found.with_context(|| format!("{path} has no {key}"))?.1.trim().into())
+    let found = text
+        .lines()
+        .filter_map(|line| line.split_once(':'))
+        .find(|(name, _)| name.trim() == key);
+    Ok(found
+        .with_context(|| format!("{path} has no {key}"))?
+        .1
+        .trim()
+        .into())
 }

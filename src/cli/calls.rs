@@ -80,22 +80,53 @@ pub async fn run(args: Args) -> Result<()> {
             return super::trace::run(client, &call, capture.as_deref(), args.json).await;
         }
         Action::Press(press) => return trials::press(client, press, args.json).await,
-        Action::Commission(commission) => return trials::commission(client, commission, args.json).await,
+        Action::Commission(commission) => {
+            return trials::commission(client, commission, args.json).await;
+        }
         Action::History(history) => return super::history::run(client, history, args.json).await,
         Action::Show { call } => client.get(&call_path(&call)).await?,
-        Action::Split { call } => client.post(&format!("{}/split", call_path(&call)), &json!({})).await?,
+        Action::Split { call } => {
+            client
+                .post(&format!("{}/split", call_path(&call)), &json!({}))
+                .await?
+        }
         Action::Merge { call, floor, media } => {
             // The leg keeps its key, its partner and its dialect.
-            let last = client.get::<CallSpec>(&call_path(&call)).await?.controller.unwrap_or_default();
-            let controller = floor.map(|_| LegSpec { floor, media, rtcp: None, sdp: None, ..*last });
-            client.post(&format!("{}/merge", call_path(&call)), &json!({ "controller": controller })).await?
+            let last = client
+                .get::<CallSpec>(&call_path(&call))
+                .await?
+                .controller
+                .unwrap_or_default();
+            let controller = floor.map(|_| LegSpec {
+                floor,
+                media,
+                rtcp: None,
+                sdp: None,
+                ..*last
+            });
+            client
+                .post(
+                    &format!("{}/merge", call_path(&call)),
+                    &json!({ "controller": controller }),
+                )
+                .await?
         }
     };
-    print(args.json, &call, || Ok(describe(&serde_json::from_value(call.clone())?)))
+    print(args.json, &call, || {
+        Ok(describe(&serde_json::from_value(call.clone())?))
+    })
 }
 
-fn print(as_json: bool, value: &impl Serialize, for_people: impl FnOnce() -> Result<String>) -> Result<()> {
-    let text = if as_json { serde_json::to_string_pretty(value)? } else { for_people()? };
+fn print(
+    as_json: bool,
+    value: &impl Serialize,
+    for_people: impl FnOnce() -> Result<String>,
+) -> Result<()> {
+    let text = if as_json {
+        serde_json::to_string_pretty(value)?
+    } else {
+        for_people()?
+    };
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
@@ -105,33 +136,66 @@ async fn list(client: &mut Client) -> Result<Page> {
         let page: Page = client.get(&format!("/v1/calls?limit=1000{after}")).await?;
         all.calls.extend(page.calls);
         all.stranded.extend(page.stranded);
-        let Some(next) = page.next else { return Ok(all) };
+        let Some(next) = page.next else {
+            return Ok(all);
+        };
         after = format!("&after={}", escape(&next));
     }
 }
 
-pub(super) fn table<const N: usize>(head: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+pub(super) fn table<const N: usize>(
+    head: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
     let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(head).add_rows(rows.map(|row| row.map(|cell| printable(&cell))));
-    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table
+        .load_style(presets::NOTHING)
+        .set_header(head)
+        .add_rows(rows.map(|row| row.map(|cell| printable(&cell))));
+    table
+        .column_iter_mut()
+        .for_each(|column| _ = column.set_padding((0, 2)));
     table.trim_fmt()
 }
 
 pub(super) fn or_dash(value: Option<impl ToString>) -> String {
-    value.map(|value| value.to_string()).filter(|text| !text.is_empty()).unwrap_or_else(|| "-".into())
+    value
+        .map(|value| value.to_string())
+        .filter(|text| !text.is_empty())
+        .unwrap_or_else(|| "-".into())
 }
 
-fn tabulate(Page { calls, stranded, .. }: &Page) -> String {
+fn tabulate(
+    Page {
+        calls, stranded, ..
+    }: &Page,
+) -> String {
     if calls.is_empty() && stranded.is_empty() {
         return "No calls.".into();
     }
     let silent = stranded.iter().map(|call| {
-        let (partner, participants) = (or_dash(call.partner.as_ref()), call.participant_count.to_string());
-        [call.id.to_string(), "stranded".into(), partner, participants, "-".into(), "-".into()]
+        let (partner, participants) = (
+            or_dash(call.partner.as_ref()),
+            call.participant_count.to_string(),
+        );
+        [
+            call.id.to_string(),
+            "stranded".into(),
+            partner,
+            participants,
+            "-".into(),
+            "-".into(),
+        ]
     });
-    let causes = stranded.iter().map(|call| printable(&format!("{} is stranded: {}", call.id, call.cause)));
+    let causes = stranded
+        .iter()
+        .map(|call| printable(&format!("{} is stranded: {}", call.id, call.cause)));
     let rows = calls.iter().map(|call| {
-        let talkers: Vec<&str> = call.talkers.iter().map(|talker| &*talker.participant).collect();
+        let talkers: Vec<&str> = call
+            .talkers
+            .iter()
+            .map(|talker| &*talker.participant)
+            .collect();
         [
             call.id.to_string(),
             <&str>::from(call.role).into(),
@@ -141,37 +205,88 @@ fn tabulate(Page { calls, stranded, .. }: &Page) -> String {
             call.queue_length.to_string(),
         ]
     });
-    let table = table(["CALL", "ROLE", "PARTNER", "PARTICIPANTS", "TALKING", "QUEUED"], silent.chain(rows));
+    let table = table(
+        [
+            "CALL",
+            "ROLE",
+            "PARTNER",
+            "PARTICIPANTS",
+            "TALKING",
+            "QUEUED",
+        ],
+        silent.chain(rows),
+    );
     causes.fold(table, |text, cause| text + "\n" + &cause)
 }
 
 fn describe(call: &CallSpec) -> String {
     let state = |leg: &LegSpec| {
         let is_it = |participant| leg.id.as_ref() == Some(participant);
-        let talks =
-            call.talkers.iter().flatten().filter(|talker| is_it(&talker.participant)).map(|_| "talking".to_owned());
-        let places = call.queue.iter().flatten().zip(1..).filter(|(entry, _)| is_it(&entry.participant));
-        let waits = places.map(|(entry, place)| format!("queued {place} (priority {})", entry.priority));
+        let talks = call
+            .talkers
+            .iter()
+            .flatten()
+            .filter(|talker| is_it(&talker.participant))
+            .map(|_| "talking".to_owned());
+        let places = call
+            .queue
+            .iter()
+            .flatten()
+            .zip(1..)
+            .filter(|(entry, _)| is_it(&entry.participant));
+        let waits =
+            places.map(|(entry, place)| format!("queued {place} (priority {})", entry.priority));
         talks.chain(waits).collect::<Vec<_>>().join(", ")
     };
-    let link = [("lost", call.partner_lost), ("aggregating", call.aggregating)];
-    let link = link.into_iter().find(|(_, holds)| *holds == Some(true)).map(|(word, _)| word);
+    let link = [
+        ("lost", call.partner_lost),
+        ("aggregating", call.aggregating),
+    ];
+    let link = link
+        .into_iter()
+        .find(|(_, holds)| *holds == Some(true))
+        .map(|(word, _)| word);
     let rows = call.legs().map(|(field, kind, leg)| {
         [
-            leg.id.as_deref().map_or(format!("({field})"), str::to_owned),
+            leg.id
+                .as_deref()
+                .map_or(format!("({field})"), str::to_owned),
             or_dash(leg.user.as_ref().or(leg.partner.as_ref())),
             or_dash(leg.floor),
             or_dash(leg.media),
             or_dash(leg.relay.as_ref().map(|relay| relay.floor)),
             or_dash(leg.relay.as_ref().map(|relay| relay.media)),
-            if kind == LegKind::Controller { or_dash(link) } else { or_dash(Some(state(leg))) },
+            if kind == LegKind::Controller {
+                or_dash(link)
+            } else {
+                or_dash(Some(state(leg)))
+            },
         ]
     });
-    let group = call.group.as_ref().map(|group| format!(", group {group}")).unwrap_or_default();
-    let title = format!("{}: {}{group}", or_dash(call.id.as_ref()), or_dash(call.role.map(<&str>::from)));
+    let group = call
+        .group
+        .as_ref()
+        .map(|group| format!(", group {group}"))
+        .unwrap_or_default();
+    let title = format!(
+        "{}: {}{group}",
+        or_dash(call.id.as_ref()),
+        or_dash(call.role.map(<&str>::from))
+    );
     format!(
         "{}\n\n{}",
         printable(&title),
-        table(["LEG", "USER", "FLOOR", "MEDIA", "RELAY FLOOR", "RELAY MEDIA", "STATE"], rows)
+        table(
+            [
+                "LEG",
+                "USER",
+                "FLOOR",
+                "MEDIA",
+                "RELAY FLOOR",
+                "RELAY MEDIA",
+                "STATE"
+            ],
+            rows
+        )
     )
 }

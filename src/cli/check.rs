@@ -21,8 +21,14 @@ pub fn run(args: &Args) -> Result<()> {
     Credentials::load(&config.http)?;
     Store::check(&config)?;
     config.history.check_folder()?;
-    let room =
-        [Side::Local, Side::Partner].map(|side| config.ports(side).sets().count()).into_iter().min().unwrap_or(0);
+    let room = [Side::Local, Side::Partner]
+        .map(|side| config.ports(side).sets().count())
+        .into_iter()
+        .min()
+        .unwrap_or(0);
     let (path, standing) = (args.config.display(), config.calls.len());
-    Ok(writeln!(io::stdout(), "{path} is valid. Standing calls: {standing}. Ports for {room} calls.")?)
+    Ok(writeln!(
+        io::stdout(),
+        "{path} is valid. Standing calls: {standing}. Ports for {room} calls."
+    )?)
 }

@@ -61,19 +61,23 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn parse_hex(text: &str) -> Result<Bytes> {
-    let digits =
-        text.replace("0x", "").replace("\\x", "").replace(|c: char| c.is_whitespace() || ":,-".contains(c), "");
+    let digits = text
+        .replace("0x", "")
+        .replace("\\x", "")
+        .replace(|c: char| c.is_whitespace() || ":,-".contains(c), "");
     ensure!(!digits.is_empty(), "it has no digits");
     Ok(hex::decode(digits)?.into())
 }
 
 fn decode_payload(payload: &[u8], json: bool) -> Result<()> {
     match Content::of(payload) {
-        Content::Encrypted => bail!("the packet is encrypted (SRTCP), so its fields cannot be read"),
+        Content::Encrypted => {
+            bail!("the packet is encrypted (SRTCP), so its fields cannot be read")
+        }
         Content::Control(messages) => {
-            return messages
-                .iter()
-                .try_for_each(|message| print_control(&mut io::stdout(), None, message, payload, json));
+            return messages.iter().try_for_each(|message| {
+                print_control(&mut io::stdout(), None, message, payload, json)
+            });
         }
         Content::Floor(_) | Content::Other => {}
     }
@@ -93,7 +97,11 @@ fn decode_capture(path: &Path, json: bool) -> Result<()> {
     let summary = capture::read(path, |datagram, content| {
         match content {
             Content::Floor(messages) => messages.iter().try_for_each(|message| {
-                *(if message.is_ok() { &mut good } else { &mut malformed }) += 1;
+                *(if message.is_ok() {
+                    &mut good
+                } else {
+                    &mut malformed
+                }) += 1;
                 print(&mut out, Some(datagram), message, datagram.payload, json)
             })?,
             Content::Control(messages) => messages.iter().try_for_each(|message| {
@@ -112,9 +120,19 @@ fn decode_capture(path: &Path, json: bool) -> Result<()> {
     for warning in summary.warnings() {
         writeln!(io::stderr(), "warning: {warning}")?;
     }
-    let (good, packets) = (count(good, "floor message"), count(summary.packets, "packet"));
-    let others = if others > 0 { format!(", with {}", count(others, "other control message")) } else { String::new() };
-    Ok(writeln!(io::stderr(), "{good} and {malformed} malformed, in {packets}{others}")?)
+    let (good, packets) = (
+        count(good, "floor message"),
+        count(summary.packets, "packet"),
+    );
+    let others = if others > 0 {
+        format!(", with {}", count(others, "other control message"))
+    } else {
+        String::new()
+    };
+    Ok(writeln!(
+        io::stderr(),
+        "{good} and {malformed} malformed, in {packets}{others}"
+    )?)
 }
 
 fn print(
@@ -128,13 +146,22 @@ fn print(
         return Ok(prose::write(out, datagram, message, payload)?);
     }
     let good = message.as_ref().ok();
-    let numbered = |message: &Message| Vec::from_iter(message.fields().map(|field| Numbered { id: field.id(), field }));
+    let numbered = |message: &Message| {
+        Vec::from_iter(message.fields().map(|field| Numbered {
+            id: field.id(),
+            field,
+        }))
+    };
     let line = Line {
         ack_required: good.map(Message::asks_for_ack),
         ssrc: good.map(Message::ssrc),
         fields: good.map(numbered),
         reason: message.as_ref().err().map(Malformed::to_string),
-        ..Line::new(datagram, good.map_or("malformed", |it| it.kind().name()), good.map_or(payload, Message::as_bytes))
+        ..Line::new(
+            datagram,
+            good.map_or("malformed", |it| it.kind().name()),
+            good.map_or(payload, Message::as_bytes),
+        )
     };
     Ok(writeln!(out, "{}", serde_json::to_string(&line)?)?)
 }
@@ -149,9 +176,18 @@ fn print_control(
     if !json {
         return Ok(prose::write_control(out, datagram, message)?);
     }
-    let &ControlMessage { name, asks_for_ack, ssrc, ref fields } = message;
-    let line =
-        Line { ack_required: Some(asks_for_ack), ssrc, fields: Some(fields), ..Line::new(datagram, name, payload) };
+    let &ControlMessage {
+        name,
+        asks_for_ack,
+        ssrc,
+        ref fields,
+    } = message;
+    let line = Line {
+        ack_required: Some(asks_for_ack),
+        ssrc,
+        fields: Some(fields),
+        ..Line::new(datagram, name, payload)
+    };
     Ok(writeln!(out, "{}", serde_json::to_string(&line)?)?)
 }
 

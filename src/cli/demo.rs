@@ -13,6 +13,8 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let create = |path: PathBuf| File::create(&path).with_context(|| format!("cannot write {}", path.display()));
+    let create = |path: PathBuf| {
+        File::create(&path).with_context(|| format!("cannot write {}", path.display()))
+    };
     crate::tools::demo::run(args.capture.map(create).transpose()?).await
 }

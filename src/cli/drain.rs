@@ -32,7 +32,9 @@ pub async fn run(args: Args) -> Result<()> {
         client.delete(PATH).await?;
         return Ok(writeln!(io::stdout(), "The relay takes new calls.")?);
     }
-    let status: DrainStatus = client.post(PATH, &json!({ "deadline_seconds": args.deadline })).await?;
+    let status: DrainStatus = client
+        .post(PATH, &json!({ "deadline_seconds": args.deadline }))
+        .await?;
     writeln!(
         io::stdout(),
         "Draining. Calls left: {}. They are ended in {} s.",

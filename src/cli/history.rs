@@ -37,7 +37,10 @@ pub struct Args {
 
 pub async fn run(mut client: Client, args: Args, as_json: bool) -> Result<()> {
     Invalid::unless(!(as_json && args.csv), "--csv", "cannot go with --json")?;
-    let is_in_order = args.since.zip(args.until).is_none_or(|(since, until)| since <= until);
+    let is_in_order = args
+        .since
+        .zip(args.until)
+        .is_none_or(|(since, until)| since <= until);
     Invalid::unless(is_in_order, "--until", "must not be before --since")?;
     let limit = args.limit as usize;
     // One more shows whether any are left out.
@@ -55,10 +58,16 @@ pub async fn run(mut client: Client, args: Args, as_json: bool) -> Result<()> {
     }
     out.flush()?;
     if has_more {
-        writeln!(io::stderr(), "warning: these are only the latest {limit} records; raise --limit, or use --until")?;
+        writeln!(
+            io::stderr(),
+            "warning: these are only the latest {limit} records; raise --limit, or use --until"
+        )?;
     }
     if unreadable > 0 {
-        writeln!(io::stderr(), "warning: torn or damaged lines in the history, passed over: {unreadable}")?;
+        writeln!(
+            io::stderr(),
+            "warning: torn or damaged lines in the history, passed over: {unreadable}"
+        )?;
     }
     Ok(())
 }
@@ -66,13 +75,22 @@ pub async fn run(mut client: Client, args: Args, as_json: bool) -> Result<()> {
 /// At least the latest `wanted` records, if there are so many, and the number of unreadable lines among them.
 async fn fetch(client: &mut Client, args: &Args, wanted: usize) -> Result<(Vec<Record>, u64)> {
     let [since, until] = [args.since, args.until].map(|time| time.map(|time| time.to_string()));
-    let keys = [("call", &args.call), ("user", &args.user), ("since", &since), ("until", &until)];
-    let filter: String =
-        keys.into_iter().filter_map(|(key, value)| Some(format!("&{key}={}", escape(value.as_ref()?)))).collect();
+    let keys = [
+        ("call", &args.call),
+        ("user", &args.user),
+        ("since", &since),
+        ("until", &until),
+    ];
+    let filter: String = keys
+        .into_iter()
+        .filter_map(|(key, value)| Some(format!("&{key}={}", escape(value.as_ref()?))))
+        .collect();
     let (mut records, mut unreadable, mut after) = (Vec::new(), 0u64, String::new());
     while records.len() < wanted {
         let limit = MAX_PAGE.min(wanted - records.len());
-        let page: Page = client.get(&format!("/v1/history?limit={limit}{filter}{after}")).await?;
+        let page: Page = client
+            .get(&format!("/v1/history?limit={limit}{filter}{after}"))
+            .await?;
         records.extend(page.ongoing.into_iter().chain(page.records));
         unreadable = unreadable.saturating_add(page.unreadable);
         let Some(next) = page.next else { break };

@@ -20,18 +20,26 @@ pub struct Logging {
 
 impl Logging {
     pub fn start(config: LogConfig) -> Self {
-        let (writer, flush) =
-            NonBlockingBuilder::default().buffered_lines_limit(BACKLOG).thread_name("log").finish(io::stderr());
+        let (writer, flush) = NonBlockingBuilder::default()
+            .buffered_lines_limit(BACKLOG)
+            .thread_name("log")
+            .finish(io::stderr());
         let (filter, level) = reload::Layer::new(filter(config.level));
         let lines = fmt::layer().with_writer(writer).with_target(false);
         let lines = match config.format {
-            LogFormat::Plain => {
-                lines.with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none()).boxed()
-            }
+            LogFormat::Plain => lines
+                .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+                .boxed(),
             LogFormat::Json => lines.json().flatten_event(true).boxed(),
         };
-        tracing_subscriber::registry().with(filter).with(lines).init();
-        Self { level, _flush: flush }
+        tracing_subscriber::registry()
+            .with(filter)
+            .with(lines)
+            .init();
+        Self {
+            level,
+            _flush: flush,
+        }
     }
 
     pub fn set_level(&self, level: LogLevel) {

@@ -31,7 +31,11 @@ fn describe_subcommands(parent: &Command, out: &mut impl Write) -> Result<()> {
         let (page, mut roff) = (Man::new(command.clone()), Vec::new());
         page.render_description_section(&mut roff)?;
         page.render_options_section(&mut roff)?;
-        writeln!(out, ".SS \"{}\"", command.get_bin_name().unwrap_or_default())?;
+        writeln!(
+            out,
+            ".SS \"{}\"",
+            command.get_bin_name().unwrap_or_default()
+        )?;
         String::from_utf8(roff)?
             .lines()
             .filter(|line| !line.starts_with(".SH"))

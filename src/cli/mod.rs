@@ -27,7 +27,10 @@ use crate::session::Invalid;
 
 /// A relay for mission-critical push-to-talk: the non-controlling function of 3GPP TS 24.380.
 #[derive(Parser)]
-#[command(version, after_help = "Exit status: 0 for success, 1 for a failure, 2 for wrong usage or configuration.")]
+#[command(
+    version,
+    after_help = "Exit status: 0 for success, 1 for a failure, 2 for wrong usage or configuration."
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -57,14 +60,21 @@ enum Command {
 
 /// Runs the `mcptt-relay` command with the process's arguments.
 pub fn run() -> ExitCode {
-    let Err(error) = execute(Cli::parse().command) else { return ExitCode::SUCCESS };
+    let Err(error) = execute(Cli::parse().command) else {
+        return ExitCode::SUCCESS;
+    };
     // The reader has what it wanted, as `head` does.
-    if error.downcast_ref::<io::Error>().is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe) {
+    if error
+        .downcast_ref::<io::Error>()
+        .is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
+    {
         return ExitCode::SUCCESS;
     }
     let _ = writeln!(io::stderr(), "error: {error:#}");
-    let is_misconfigured =
-        matches!(error.downcast_ref(), Some(control::Error::WrongAddress(_) | control::Error::Invalid(_)));
+    let is_misconfigured = matches!(
+        error.downcast_ref(),
+        Some(control::Error::WrongAddress(_) | control::Error::Invalid(_))
+    );
     if is_misconfigured || error.is::<ConfigError>() || error.is::<Invalid>() {
         ExitCode::from(2)
     } else {
@@ -73,7 +83,9 @@ pub fn run() -> ExitCode {
 }
 
 fn execute(command: Command) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     match command {
         Command::Serve(args) => runtime.block_on(serve::run(args)),
         Command::Decode(args) => decode::run(args),
@@ -89,7 +101,10 @@ fn execute(command: Command) -> Result<()> {
 
 /// Catches SIGTERM and Ctrl-C from now on, and returns a future for the first of them.
 fn interruption() -> io::Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}

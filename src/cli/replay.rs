@@ -61,24 +61,40 @@ pub fn run(args: Args) -> Result<()> {
     for warning in &programme.warnings {
         writeln!(io::stderr(), "warning: {warning}")?;
     }
-    let (json, runtime) = (args.json, tokio::runtime::Builder::new_current_thread().enable_all().build()?);
+    let (json, runtime) = (
+        args.json,
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?,
+    );
     let report = runtime.block_on(play(programme, args))?;
-    let text = if json { serde_json::to_string(&report)? } else { report.to_string() };
+    let text = if json {
+        serde_json::to_string(&report)?
+    } else {
+        report.to_string()
+    };
     // The verdict stands even if nobody reads the report.
     let printed = writeln!(io::stdout(), "{text}");
     let (lost, mismatched) = (report.total.lost, report.total.mismatched);
-    ensure!(lost + mismatched == 0, "{lost} lost and {mismatched} mismatched");
+    ensure!(
+        lost + mismatched == 0,
+        "{lost} lost and {mismatched} mismatched"
+    );
     Ok(printed?)
 }
 
 async fn play(programme: Programme, mut args: Args) -> Result<Report> {
     let (url, _embedded) = match args.target.url.clone() {
         Some(url) => (url, None),
-        None => Embedded::start().await.map(|relay| (relay.url.clone(), Some(relay)))?,
+        None => Embedded::start()
+            .await
+            .map(|relay| (relay.url.clone(), Some(relay)))?,
     };
     let address = match args.bind {
         Some(address) => address,
-        None => address_towards(&url).await.with_context(|| format!("cannot reach a relay at {url}"))?,
+        None => address_towards(&url)
+            .await
+            .with_context(|| format!("cannot reach a relay at {url}"))?,
     };
     args.target.url = Some(url);
 
@@ -88,23 +104,49 @@ async fn play(programme: Programme, mut args: Args) -> Result<Report> {
         interruption.await;
         flag.store(true, Ordering::Relaxed);
     });
-    let Args { copies, speed, duration, timeout, .. } = args;
-    let options = Options { copies, speed, duration, timeout, partner: args.partner.map(Arc::from), address };
+    let Args {
+        copies,
+        speed,
+        duration,
+        timeout,
+        ..
+    } = args;
+    let options = Options {
+        copies,
+        speed,
+        duration,
+        timeout,
+        partner: args.partner.map(Arc::from),
+        address,
+    };
     programme.play(args.target.client()?, options, stop).await
 }
 
 /// Our end of a connection to the API. Of a name's several addresses, that picks one on which the relay answers.
 async fn address_towards(url: &Uri) -> Result<IpAddr> {
-    let host = url.host().context("the URL has no host")?.trim_matches(['[', ']']);
-    let port = url.port_u16().unwrap_or(if url.scheme_str() == Some("https") { 443 } else { 80 });
-    let stream =
-        tokio::time::timeout(CONNECT_PATIENCE, TcpStream::connect((host, port))).await.context("no answer")??;
+    let host = url
+        .host()
+        .context("the URL has no host")?
+        .trim_matches(['[', ']']);
+    let port = url
+        .port_u16()
+        .unwrap_or(if url.scheme_str() == Some("https") {
+            443
+        } else {
+            80
+        });
+    let stream = tokio::time::timeout(CONNECT_PATIENCE, TcpStream::connect((host, port)))
+        .await
+        .context("no answer")??;
     Ok(stream.local_addr()?.ip().to_canonical())
 }
 
 fn parse_speed(text: &str) -> Result<f64> {
     let speed = text.trim_end_matches('x').parse()?;
-    ensure!((0.001..=1e6).contains(&speed), "it must be from 0.001 to 1000000");
+    ensure!(
+        (0.001..=1e6).contains(&speed),
+        "it must be from 0.001 to 1000000"
+    );
     Ok(speed)
 }
 
@@ -120,9 +162,12 @@ fn parse_time(text: &str) -> Result<Duration> {
         _ => bail!("the units are ms, s, m, h and d"),
     };
     let time = Duration::try_from_secs_f64(number.trim().parse::<f64>()? * unit).ok();
-    time.filter(|time| !time.is_zero() && *time <= MAX_TIME).context("it must be above zero, and a year at most")
+    time.filter(|time| !time.is_zero() && *time <= MAX_TIME)
+        .context("it must be above zero, and a year at most")
 }
 
 fn parse_timeout(text: &str) -> Result<Duration> {
-    Some(parse_time(text)?).filter(|time| *time <= MAX_TIMEOUT).context("it must be a minute at most")
+    Some(parse_time(text)?)
+        .filter(|time| *time <= MAX_TIMEOUT)
+        .context("it must be a minute at most")
 }

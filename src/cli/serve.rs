@@ -44,16 +44,31 @@ pub async fn run(args: Args) -> Result<()> {
     let node = Node::start(config, metrics, store)?;
     node.service.begin().await?;
     node.facilities.kernel.relieve();
-    info!(version = env!("CARGO_PKG_VERSION"), api = server.url()?, status = server.status_url(), "ready");
+    info!(
+        version = env!("CARGO_PKG_VERSION"),
+        api = server.url()?,
+        status = server.status_url(),
+        "ready"
+    );
     notify(&[NotifyState::Ready]);
 
     let reloads = async {
         while hangups.recv().await.is_some() {
-            notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
+            notify(
+                &[NotifyState::Reloading]
+                    .into_iter()
+                    .chain(NotifyState::monotonic_usec_now())
+                    .collect::<Vec<_>>(),
+            );
             match reload(args.config.as_deref(), &node, &logging, &credentials).await {
                 Ok(failures) if failures.is_empty() => info!("reloaded"),
-                Ok(failures) => failures.iter().for_each(|cause| error!(%cause, "reloaded in part")),
-                Err(cause) => error!(cause = format!("{cause:#}"), "reload failed, and nothing changed"),
+                Ok(failures) => failures
+                    .iter()
+                    .for_each(|cause| error!(%cause, "reloaded in part")),
+                Err(cause) => error!(
+                    cause = format!("{cause:#}"),
+                    "reload failed, and nothing changed"
+                ),
             }
             notify(&[NotifyState::Ready]);
         }
@@ -104,9 +119,14 @@ async fn reload(
 ) -> Result<Vec<control::Error>> {
     let config = load(path)?;
     let renewed = Credentials::load(&node.facilities.config.http)?;
-    let failures = node.service.set_standing_calls(config.calls.clone()).await?;
+    let failures = node
+        .service
+        .set_standing_calls(config.calls.clone())
+        .await?;
     credentials.send_replace(renewed);
-    node.facilities.profiles.send_replace(config.profiles.clone());
+    node.facilities
+        .profiles
+        .send_replace(config.profiles.clone());
     logging.set_level(config.log.level);
     for table in node.facilities.config.changes_that_need_a_restart(&config) {
         warn!(table, "a change takes effect only at the next start");
@@ -122,11 +142,17 @@ fn notify(states: &[NotifyState]) {
 }
 
 fn raise_descriptor_limit(config: &Config) {
-    let sets: usize = Side::VARIANTS.iter().map(|&side| config.ports(side).sets().count()).sum();
+    let sets: usize = Side::VARIANTS
+        .iter()
+        .map(|&side| config.ports(side).sets().count())
+        .sum();
     let needed = 3 * sets as u64 + SPARE_DESCRIPTORS;
     match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(limit) if limit >= needed => {}
-        Ok(limit) => warn!(limit, needed, "the port ranges need more file descriptors than the hard limit allows"),
+        Ok(limit) => warn!(
+            limit,
+            needed, "the port ranges need more file descriptors than the hard limit allows"
+        ),
         Err(cause) => warn!(%cause, "cannot raise the limit on file descriptors"),
     }
 }

@@ -16,7 +16,12 @@ pub struct Target {
     #[arg(long = "target", global = true, value_name = "URL", value_parser = parse_target)]
     pub url: Option<Uri>,
     /// A file with the API's token
-    #[arg(long, global = true, value_name = "FILE", env = "MCPTT_RELAY_TOKEN_FILE")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE",
+        env = "MCPTT_RELAY_TOKEN_FILE"
+    )]
     token_file: Option<PathBuf>,
     /// The authority of the relay's certificate, in PEM [default: the system's]
     #[arg(long, global = true, value_name = "FILE")]
@@ -31,23 +36,35 @@ pub struct Target {
 
 impl Target {
     pub fn client(&self) -> Result<Client> {
-        let url = self.url.clone().unwrap_or_else(|| Uri::from_static("http://127.0.0.1:9380"));
-        let tls = (url.scheme_str() == Some("https")).then(|| self.tls()).transpose()?;
-        Ok(Client::new(url).with_credentials(self.token_file.as_deref().map(read_token).transpose()?, tls))
+        let url = self
+            .url
+            .clone()
+            .unwrap_or_else(|| Uri::from_static("http://127.0.0.1:9380"));
+        let tls = (url.scheme_str() == Some("https"))
+            .then(|| self.tls())
+            .transpose()?;
+        Ok(Client::new(url)
+            .with_credentials(self.token_file.as_deref().map(read_token).transpose()?, tls))
     }
 
     fn tls(&self) -> Result<ClientConfig> {
-        let roots = self.tls_ca.as_deref().map(read_roots).transpose()?.unwrap_or_else(|| {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            roots
-        });
+        let roots = self
+            .tls_ca
+            .as_deref()
+            .map(read_roots)
+            .transpose()?
+            .unwrap_or_else(|| {
+                let mut roots = RootCertStore::empty();
+                roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+                roots
+            });
         let builder = ClientConfig::builder_with_provider(cryptography())
             .with_safe_default_protocol_versions()?
             .with_root_certificates(roots);
         match self.tls_certificate.as_ref().zip(self.tls_key.as_ref()) {
             Some((certificate, key)) => {
-                Ok(builder.with_client_auth_cert(read_certificates(certificate)?, read_key(key)?)?)
+                Ok(builder
+                    .with_client_auth_cert(read_certificates(certificate)?, read_key(key)?)?)
             }
             None => Ok(builder.with_no_client_auth()),
         }

@@ -18,13 +18,23 @@ use crate::worker::TracedPacket;
 const RELAY: usize = 1;
 
 /// Follows a call until it ends, or until Ctrl-C.
-pub async fn run(mut client: Client, id: &str, capture: Option<&Path>, as_json: bool) -> Result<()> {
+pub async fn run(
+    mut client: Client,
+    id: &str,
+    capture: Option<&Path>,
+    as_json: bool,
+) -> Result<()> {
     let stop = super::interruption()?;
     let call: CallSpec = client.get(&call_path(id)).await?;
-    let names: HashMap<u32, String> =
-        call.participants.iter().filter_map(|leg| Some((leg.reference?, leg.name().to_string()))).collect();
+    let names: HashMap<u32, String> = call
+        .participants
+        .iter()
+        .filter_map(|leg| Some((leg.reference?, leg.name().to_string())))
+        .collect();
     let create = |path: &Path| {
-        File::create(path).and_then(Writer::new).with_context(|| format!("cannot write {}", path.display()))
+        File::create(path)
+            .and_then(Writer::new)
+            .with_context(|| format!("cannot write {}", path.display()))
     };
     let mut capture = capture.map(create).transpose()?;
     let mut events = client.follow(&format!("{}/trace", call_path(id))).await?;
@@ -36,19 +46,31 @@ pub async fn run(mut client: Client, id: &str, capture: Option<&Path>, as_json: 
         let mut started = None;
         while let Some(event) = events.next().await? {
             if let Some(missed) = event.get("missed") {
-                writeln!(io::stderr(), "warning: the trace fell behind, and missed {missed} packets")?;
+                writeln!(
+                    io::stderr(),
+                    "warning: the trace fell behind, and missed {missed} packets"
+                )?;
                 continue;
             }
             let packet: TracedPacket = serde_json::from_value(event.clone())?;
             let time = Duration::try_from_secs_f64(packet.time)?;
             let payload = packet.hex.as_ref().map(hex::decode).transpose()?;
             if let (Some(capture), Some(payload)) = (&mut capture, &payload) {
-                let (from, to) = if packet.inbound { (packet.peer, packet.relay) } else { (packet.relay, packet.peer) };
-                capture.write(time, from, to, payload).and_then(|()| capture.flush())?;
+                let (from, to) = if packet.inbound {
+                    (packet.peer, packet.relay)
+                } else {
+                    (packet.relay, packet.peer)
+                };
+                capture
+                    .write(time, from, to, payload)
+                    .and_then(|()| capture.flush())?;
             }
             let since = time.saturating_sub(*started.get_or_insert(time));
-            let line =
-                if as_json { event.to_string() } else { row(&ladder, since, &packet, payload.as_deref(), &names) };
+            let line = if as_json {
+                event.to_string()
+            } else {
+                row(&ladder, since, &packet, payload.as_deref(), &names)
+            };
             writeln!(io::stdout(), "{line}")?;
         }
         Ok(())
@@ -66,8 +88,14 @@ fn row(
     payload: Option<&[u8]>,
     names: &HashMap<u32, String>,
 ) -> String {
-    let name = |reference| names.get(&reference).cloned().unwrap_or_else(|| in_hex(reference));
-    let what = match payload.map(|payload| parse_datagram(payload, TrackInfoLength::Full).remove(0)) {
+    let name = |reference| {
+        names
+            .get(&reference)
+            .cloned()
+            .unwrap_or_else(|| in_hex(reference))
+    };
+    let what = match payload.map(|payload| parse_datagram(payload, TrackInfoLength::Full).remove(0))
+    {
         Some(Ok(message)) => caption(&message, name),
         Some(Err(malformed)) => match control::read(payload.unwrap_or_default()).first() {
             Some(message) => title(message.name),
@@ -75,9 +103,26 @@ fn row(
         },
         None => "a packet".into(),
     };
-    let who = packet.leg.as_deref().map_or_else(|| packet.peer.to_string(), str::to_owned);
-    let fate = packet.dropped.as_ref().map(|reason| format!("  dropped: {reason}")).unwrap_or_default();
+    let who = packet
+        .leg
+        .as_deref()
+        .map_or_else(|| packet.peer.to_string(), str::to_owned);
+    let fate = packet
+        .dropped
+        .as_ref()
+        .map(|reason| format!("  dropped: {reason}"))
+        .unwrap_or_default();
     let peer = if packet.side == "partner" { 2 } else { 0 };
-    let (from, to) = if packet.inbound { (peer, RELAY) } else { (RELAY, peer) };
-    ladder.row(time, from, to, packet.dropped.is_none(), &format!("{who}: {what}{fate}"))
+    let (from, to) = if packet.inbound {
+        (peer, RELAY)
+    } else {
+        (RELAY, peer)
+    };
+    ladder.row(
+        time,
+        from,
+        to,
+        packet.dropped.is_none(),
+        &format!("{who}: {what}{fate}"),
+    )
 }

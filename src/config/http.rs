@@ -55,7 +55,9 @@ impl HttpConfig {
             "tls_client_ca",
             "needs `tls_certificate`",
         )?;
-        let is_guarded = self.token_file.is_some() || self.tls_client_ca.is_some() || self.listen.ip().is_loopback();
+        let is_guarded = self.token_file.is_some()
+            || self.tls_client_ca.is_some()
+            || self.listen.ip().is_loopback();
         let why = "anyone who reaches it could control calls; set `token_file` or `tls_client_ca`, \
                    or else `allow_unauthenticated = true`";
         Invalid::unless(is_guarded || self.allow_unauthenticated, "listen", why)

@@ -14,6 +14,9 @@ pub struct KernelConfig {
 
 impl Default for KernelConfig {
     fn default() -> Self {
-        Self { forwarding: false, pin_path: "/sys/fs/bpf/mcptt-relay".into() }
+        Self {
+            forwarding: false,
+            pin_path: "/sys/fs/bpf/mcptt-relay".into(),
+        }
     }
 }

@@ -23,7 +23,9 @@ pub use self::secret::read_secret;
 pub use self::side::{PortRange, SideConfig};
 pub use self::state::StateConfig;
 use crate::floor::Leg;
-use crate::session::{ByName, CallSpec, Invalid, LegKind, LegSpec, MAX_PARTICIPANTS, Profiles, by_name, check_id};
+use crate::session::{
+    ByName, CallSpec, Invalid, LegKind, LegSpec, MAX_PARTICIPANTS, Profiles, by_name, check_id,
+};
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -51,7 +53,10 @@ pub struct Config {
 }
 
 fn calls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<CallSpec>, D::Error> {
-    Ok(Vec::deserialize(deserializer)?.into_iter().map(|ByName(call)| call).collect())
+    Ok(Vec::deserialize(deserializer)?
+        .into_iter()
+        .map(|ByName(call)| call)
+        .collect())
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
@@ -109,7 +114,9 @@ impl Default for Limits {
 }
 
 /// Which way a socket faces.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, EnumCount, IntoStaticStr, VariantArray, strum::Display)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, EnumCount, IntoStaticStr, VariantArray, strum::Display,
+)]
 #[strum(serialize_all = "snake_case")]
 pub enum Side {
     /// Towards our participants.
@@ -126,7 +133,11 @@ impl From<Leg> for Side {
 
 impl From<LegKind> for Side {
     fn from(kind: LegKind) -> Self {
-        if kind == LegKind::Controller { Self::Partner } else { Self::Local }
+        if kind == LegKind::Controller {
+            Self::Partner
+        } else {
+            Self::Local
+        }
     }
 }
 
@@ -140,14 +151,21 @@ impl Config {
 
     pub fn ports(&self, side: Side) -> PortRange {
         self.side(side).ports.unwrap_or(match side {
-            Side::Local => PortRange { first: 20_000, last: 25_999 },
-            Side::Partner => PortRange { first: 26_000, last: 31_999 },
+            Side::Local => PortRange {
+                first: 20_000,
+                last: 25_999,
+            },
+            Side::Partner => PortRange {
+                first: 26_000,
+                last: 31_999,
+            },
         })
     }
 
     /// The name of this node's pair. By default that is what its two nodes share: the local address and first port.
     pub fn pair(&self) -> String {
-        let shared = || SocketAddr::new(self.local.advertised(), self.ports(Side::Local).first).to_string();
+        let shared =
+            || SocketAddr::new(self.local.advertised(), self.ports(Side::Local).first).to_string();
         self.state.pair.clone().unwrap_or_else(shared)
     }
 
@@ -177,17 +195,25 @@ impl Config {
             ("kernel", self.kernel != new.kernel),
             ("history", self.history != new.history),
         ];
-        tables.into_iter().filter_map(|(table, differs)| differs.then_some(table))
+        tables
+            .into_iter()
+            .filter_map(|(table, differs)| differs.then_some(table))
     }
 
     /// Finds what is wrong with a call, in itself or for this node.
     pub fn check_call(&self, call: &CallSpec) -> Result<(), Invalid> {
         let most = self.limits.participants;
         let fits = call.participants.len() <= most as usize;
-        Invalid::unless(fits, "participants", format_args!("a call may have at most {most} (limits.participants)"))?;
+        Invalid::unless(
+            fits,
+            "participants",
+            format_args!("a call may have at most {most} (limits.participants)"),
+        )?;
         call.check()?;
-        call.legs()
-            .try_for_each(|(field, kind, leg)| self.check_leg(leg, kind).map_err(|invalid| invalid.within(field)))
+        call.legs().try_for_each(|(field, kind, leg)| {
+            self.check_leg(leg, kind)
+                .map_err(|invalid| invalid.within(field))
+        })
     }
 
     pub fn check_leg(&self, leg: &LegSpec, kind: LegKind) -> Result<(), Invalid> {
@@ -196,61 +222,143 @@ impl Config {
     }
 
     fn apply_profiles(&mut self) -> Result<(), Invalid> {
-        self.profiles.check().map_err(|invalid| invalid.within("profiles"))?;
-        self.calls.iter_mut().enumerate().try_for_each(|(index, call)| {
-            self.profiles.apply_to_call(call).map_err(|invalid| invalid.within(format_args!("call[{index}]")))
-        })
+        self.profiles
+            .check()
+            .map_err(|invalid| invalid.within("profiles"))?;
+        self.calls
+            .iter_mut()
+            .enumerate()
+            .try_for_each(|(index, call)| {
+                self.profiles
+                    .apply_to_call(call)
+                    .map_err(|invalid| invalid.within(format_args!("call[{index}]")))
+            })
     }
 
     fn check(&self) -> Result<(), Invalid> {
-        self.http.check().map_err(|invalid| invalid.within("http"))?;
-        self.state.check().map_err(|invalid| invalid.within("state"))?;
-        self.history.check().map_err(|invalid| invalid.within("history"))?;
+        self.http
+            .check()
+            .map_err(|invalid| invalid.within("http"))?;
+        self.state
+            .check()
+            .map_err(|invalid| invalid.within("state"))?;
+        self.history
+            .check()
+            .map_err(|invalid| invalid.within("history"))?;
         for &side in Side::VARIANTS {
-            self.side(side).check().map_err(|invalid| invalid.within(side))?;
+            self.side(side)
+                .check()
+                .map_err(|invalid| invalid.within(side))?;
         }
         Invalid::unless_within("limits.calls", Some(self.limits.calls), 1..=1_000_000)?;
-        Invalid::unless_within("limits.participants", Some(self.limits.participants), 1..=MAX_PARTICIPANTS as u32)?;
-        Invalid::unless_within("limits.floor_rate", Some(self.limits.floor_rate), 1..=10_000_000)?;
-        Invalid::unless_within("limits.media_rate", Some(self.limits.media_rate), 1..=10_000_000)?;
+        Invalid::unless_within(
+            "limits.participants",
+            Some(self.limits.participants),
+            1..=MAX_PARTICIPANTS as u32,
+        )?;
+        Invalid::unless_within(
+            "limits.floor_rate",
+            Some(self.limits.floor_rate),
+            1..=10_000_000,
+        )?;
+        Invalid::unless_within(
+            "limits.media_rate",
+            Some(self.limits.media_rate),
+            1..=10_000_000,
+        )?;
         Invalid::unless_within("limits.workers", self.limits.workers, 1..=1024)?;
-        Invalid::unless(self.calls.len() <= self.limits.calls as usize, "call", "there are more than `limits.calls`")?;
+        Invalid::unless(
+            self.calls.len() <= self.limits.calls as usize,
+            "call",
+            "there are more than `limits.calls`",
+        )?;
 
         let (mut ids, mut ports) = (HashSet::new(), HashSet::new());
         for (index, call) in self.calls.iter().enumerate() {
             let checked = self.check_standing_call(call, &mut ports);
-            let checked = checked.and(Invalid::unless(ids.insert(&call.id), "id", "another call has it"));
+            let checked = checked.and(Invalid::unless(
+                ids.insert(&call.id),
+                "id",
+                "another call has it",
+            ));
             checked.map_err(|invalid| invalid.within(format_args!("call[{index}]")))?;
         }
         Ok(())
     }
 
     /// `taken` holds the fixed ports of the calls before it.
-    fn check_standing_call(&self, call: &CallSpec, taken: &mut HashSet<SocketAddr>) -> Result<(), Invalid> {
-        check_id(call.id.as_deref().ok_or_else(|| Invalid::new("id", "is required"))?)?;
-        Invalid::unless(call.role.is_none(), "role", "cannot be set: a call with a controller is non-controlling")?;
+    fn check_standing_call(
+        &self,
+        call: &CallSpec,
+        taken: &mut HashSet<SocketAddr>,
+    ) -> Result<(), Invalid> {
+        check_id(
+            call.id
+                .as_deref()
+                .ok_or_else(|| Invalid::new("id", "is required"))?,
+        )?;
+        Invalid::unless(
+            call.role.is_none(),
+            "role",
+            "cannot be set: a call with a controller is non-controlling",
+        )?;
         let stays = call.idle_seconds.unwrap_or(0) == 0;
-        Invalid::unless(stays, "idle_seconds", "must be 0 or left out: a standing call is never ended for silence")?;
+        Invalid::unless(
+            stays,
+            "idle_seconds",
+            "must be 0 or left out: a standing call is never ended for silence",
+        )?;
         self.check_call(call)?;
         let (mut own, mut sources) = (HashSet::new(), HashSet::new());
         for (field, kind, leg) in call.legs() {
-            Invalid::unless(leg.sdp.is_none(), "sdp", "cannot be used in a standing call, which nobody answers")
-                .map_err(|invalid| invalid.within(&field))?;
-            Invalid::unless(!leg.is_negotiated(kind), "floor", "is required in a standing call")
-                .map_err(|invalid| invalid.within(&field))?;
-            let lacks_key = |it: Invalid| Invalid::new(&it.field, "is required in a standing call").within(&field);
+            Invalid::unless(
+                leg.sdp.is_none(),
+                "sdp",
+                "cannot be used in a standing call, which nobody answers",
+            )
+            .map_err(|invalid| invalid.within(&field))?;
+            Invalid::unless(
+                !leg.is_negotiated(kind),
+                "floor",
+                "is required in a standing call",
+            )
+            .map_err(|invalid| invalid.within(&field))?;
+            let lacks_key = |it: Invalid| {
+                Invalid::new(&it.field, "is required in a standing call").within(&field)
+            };
             leg.as_kept(kind, None).map_err(lacks_key)?;
             let side = Side::from(kind);
-            let Some((floor, media)) = leg.relay.as_ref().map(|relay| (relay.floor.port(), relay.media.port())) else {
+            let Some((floor, media)) = leg
+                .relay
+                .as_ref()
+                .map(|relay| (relay.floor.port(), relay.media.port()))
+            else {
                 continue;
             };
-            let mut declared = leg.addresses().into_iter().enumerate().filter(|(_, address)| address.is_some());
-            if kind != LegKind::Bearer && !declared.all(|source| sources.insert((side, floor, source))) {
-                return Err(Invalid::new("relay", "another leg on these ports has the same address").within(field));
+            let mut declared = leg
+                .addresses()
+                .into_iter()
+                .enumerate()
+                .filter(|(_, address)| address.is_some());
+            if kind != LegKind::Bearer
+                && !declared.all(|source| sources.insert((side, floor, source)))
+            {
+                return Err(Invalid::new(
+                    "relay",
+                    "another leg on these ports has the same address",
+                )
+                .within(field));
             }
-            let ports = [floor, media, media + 1].map(|port| SocketAddr::new(self.side(side).address, port));
-            if own.insert((side as u8, floor, media)) && !ports.into_iter().all(|port| taken.insert(port)) {
-                return Err(Invalid::new("relay", "another call or leg has fixed one of these ports").within(field));
+            let ports = [floor, media, media + 1]
+                .map(|port| SocketAddr::new(self.side(side).address, port));
+            if own.insert((side as u8, floor, media))
+                && !ports.into_iter().all(|port| taken.insert(port))
+            {
+                return Err(Invalid::new(
+                    "relay",
+                    "another call or leg has fixed one of these ports",
+                )
+                .within(field));
             }
         }
         Ok(())

@@ -47,14 +47,26 @@ impl SideConfig {
 
     /// The address of this machine at which packets arrive, as far as the configuration tells.
     pub fn reached_at(&self) -> IpAddr {
-        if self.address.is_unspecified() { self.advertised() } else { self.address }
+        if self.address.is_unspecified() {
+            self.advertised()
+        } else {
+            self.address
+        }
     }
 
     pub(super) fn check(&self) -> Result<(), Invalid> {
         Invalid::unless_within("dscp", Some(self.dscp), 0..=63)?;
         Invalid::unless_within("multicast_ttl", Some(self.multicast_ttl), 1..=255)?;
-        Invalid::unless(!self.address.is_multicast(), "address", "must be an address of this machine")?;
-        let field = if self.advertise.is_some() { "advertise" } else { "address" };
+        Invalid::unless(
+            !self.address.is_multicast(),
+            "address",
+            "must be an address of this machine",
+        )?;
+        let field = if self.advertise.is_some() {
+            "advertise"
+        } else {
+            "address"
+        };
         let why = format_args!(
             "peers cannot send to {}; set `advertise` to the address that they are to use",
             self.advertised()
@@ -69,17 +81,26 @@ impl SideConfig {
 
     /// Whether a leg with these addresses can be served on this side.
     pub(super) fn admit(&self, leg: &LegSpec, kind: LegKind) -> Result<(), Invalid> {
-        for (field, address) in LegSpec::ADDRESS_KEYS.into_iter().zip(leg.addresses()).chain([("control", leg.control)])
+        for (field, address) in LegSpec::ADDRESS_KEYS
+            .into_iter()
+            .zip(leg.addresses())
+            .chain([("control", leg.control)])
         {
             if let Some(why) = address.and_then(|address| self.objection(address, kind)) {
                 return Err(Invalid::new(field, why));
             }
         }
-        for (field, fixed) in
-            leg.relay.iter().flat_map(|relay| [("relay.floor", relay.floor), ("relay.media", relay.media)])
+        for (field, fixed) in leg
+            .relay
+            .iter()
+            .flat_map(|relay| [("relay.floor", relay.floor), ("relay.media", relay.media)])
         {
             let is_ours = [self.address, self.advertised()].contains(&fixed.ip());
-            Invalid::unless(is_ours, field, format_args!("must be on this side's address, {}", self.advertised()))?;
+            Invalid::unless(
+                is_ours,
+                field,
+                format_args!("must be on this side's address, {}", self.advertised()),
+            )?;
         }
         Ok(())
     }
@@ -91,11 +112,21 @@ impl SideConfig {
         if address.port() == 0 || ip.is_unspecified() || ip == Ipv4Addr::BROADCAST || is_group {
             Some(format!("{address} is not the address of one peer"))
         } else if ip.is_ipv4() != self.address.is_ipv4() {
-            Some(format!("{address} is not of the IP version of this side's address, {}", self.address))
-        } else if self.allow.as_ref().is_some_and(|allowed| !allowed.iter().any(|network| network.0.contains(&ip))) {
+            Some(format!(
+                "{address} is not of the IP version of this side's address, {}",
+                self.address
+            ))
+        } else if self
+            .allow
+            .as_ref()
+            .is_some_and(|allowed| !allowed.iter().any(|network| network.0.contains(&ip)))
+        {
             Some(format!("{ip} is outside this side's `allow` networks"))
         } else if self.address.is_loopback() && !ip.is_loopback() {
-            Some(format!("{ip} cannot be reached from {}; give this side another `address`", self.address))
+            Some(format!(
+                "{ip} cannot be reached from {}; give this side another `address`",
+                self.address
+            ))
         } else {
             None
         }
@@ -111,8 +142,13 @@ impl TryFrom<String> for Network {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let network = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
-        network.map(Self).map_err(|_| "not a network, such as \"192.0.2.0/24\"")
+        let network = text
+            .trim()
+            .parse()
+            .or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+        network
+            .map(Self)
+            .map_err(|_| "not a network, such as \"192.0.2.0/24\"")
     }
 }
 
@@ -132,7 +168,8 @@ impl PortRange {
         let blocks = (u32::from(self.first).next_multiple_of(2)..=self.last.into()).step_by(6);
         let sets = blocks.flat_map(|base| [(base, base + 2), (base + 4, base + 3)]);
         let fits = move |&(media, floor): &(u32, u32)| floor.max(media + 1) <= self.last.into();
-        sets.filter(fits).map(|(media, floor)| (media as u16, floor as u16))
+        sets.filter(fits)
+            .map(|(media, floor)| (media as u16, floor as u16))
     }
 }
 
@@ -141,10 +178,18 @@ impl TryFrom<String> for PortRange {
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let port = |text: &str| text.trim().parse().ok().filter(|&port| port > 0);
-        let range =
-            text.split_once('-').and_then(|(first, last)| Some(Self { first: port(first)?, last: port(last)? }));
+        let range = text.split_once('-').and_then(|(first, last)| {
+            Some(Self {
+                first: port(first)?,
+                last: port(last)?,
+            })
+        });
         let range = range.ok_or("not a range of ports from 1 to 65535, such as \"20000-25999\"")?;
-        range.sets().next().map(|_| range).ok_or("too small: one call needs an even port and the two after it")
+        range
+            .sets()
+            .next()
+            .map(|_| range)
+            .ok_or("too small: one call needs an even port and the two after it")
     }
 }
 
@@ -160,10 +205,22 @@ mod tests {
 
     #[test]
     fn a_range_holds_one_call_for_every_three_ports() {
-        let sets = |text: &str| PortRange::try_from(text.to_owned()).map(|range| range.sets().collect::<Vec<_>>());
+        let sets = |text: &str| {
+            PortRange::try_from(text.to_owned()).map(|range| range.sets().collect::<Vec<_>>())
+        };
         assert_eq!(sets("20000-25999").unwrap().len(), 2000);
-        assert_eq!(sets("99-108").unwrap(), [(100, 102), (104, 103), (106, 108)]);
-        assert_eq!(sets("65530-65535").unwrap(), [(65530, 65532), (65534, 65533)]);
-        assert!(["101-103", "200-100", "0-9", "20000", "1-70000"].into_iter().all(|text| sets(text).is_err()));
+        assert_eq!(
+            sets("99-108").unwrap(),
+            [(100, 102), (104, 103), (106, 108)]
+        );
+        assert_eq!(
+            sets("65530-65535").unwrap(),
+            [(65530, 65532), (65534, 65533)]
+        );
+        assert!(
+            ["101-103", "200-100", "0-9", "20000", "1-70000"]
+                .into_iter()
+                .all(|text| sets(text).is_err())
+        );
     }
 }

@@ -36,13 +36,20 @@ pub struct StateConfig {
 /// The URL may hold a password.
 impl std::fmt::Debug for StateConfig {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("StateConfig").field("path", &self.path).field("pair", &self.pair).finish_non_exhaustive()
+        f.debug_struct("StateConfig")
+            .field("path", &self.path)
+            .field("pair", &self.pair)
+            .finish_non_exhaustive()
     }
 }
 
 impl StateConfig {
     pub(super) fn check(&self) -> Result<(), Invalid> {
-        Invalid::unless(self.path.is_none() || self.url.is_none(), "url", "cannot go with `path`")?;
+        Invalid::unless(
+            self.path.is_none() || self.url.is_none(),
+            "url",
+            "cannot go with `path`",
+        )?;
         let of_redis = [
             ("password_file", self.password_file.is_some()),
             ("ca_file", self.ca_file.is_some()),
@@ -67,28 +74,47 @@ impl StateConfig {
         )?;
         let can_be_held = |address: &IpAddr| !address.is_unspecified() && !address.is_multicast();
         let mut floating = self.floating_addresses.iter().flatten();
-        Invalid::unless(floating.all(can_be_held), "floating_addresses", "must be addresses that a machine can hold")?;
+        Invalid::unless(
+            floating.all(can_be_held),
+            "floating_addresses",
+            "must be addresses that a machine can hold",
+        )?;
         Invalid::unless_text("pair", self.pair.as_deref(), MAX_NAME)?;
         let is_origin = |url: &String| {
-            let parsed =
-                url.parse::<hyper::Uri>().ok().filter(|uri| uri.query().is_none() && !url.contains(['@', '#']));
+            let parsed = url
+                .parse::<hyper::Uri>()
+                .ok()
+                .filter(|uri| uri.query().is_none() && !url.contains(['@', '#']));
             parsed.is_some_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")))
         };
-        Invalid::unless(self.api_url.as_ref().is_none_or(is_origin), "api_url", "must be like https://HOST:PORT")
+        Invalid::unless(
+            self.api_url.as_ref().is_none_or(is_origin),
+            "api_url",
+            "must be like https://HOST:PORT",
+        )
     }
 
     /// The file of a node that is not on Redis.
     pub fn file(&self) -> Result<PathBuf, Invalid> {
         if let Some(path) = &self.path {
             let is_folder = path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/");
-            return Ok(if is_folder { path.join(FILE_NAME) } else { path.clone() });
+            return Ok(if is_folder {
+                path.join(FILE_NAME)
+            } else {
+                path.clone()
+            });
         }
         let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
         // systemd lists several if the unit names several.
-        let given = variable("STATE_DIRECTORY").and_then(|folders| env::split_paths(&folders).next());
-        let of_user = variable("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
+        let given =
+            variable("STATE_DIRECTORY").and_then(|folders| env::split_paths(&folders).next());
+        let of_user = variable("XDG_STATE_HOME")
+            .map(PathBuf::from)
+            .filter(|folder| folder.is_absolute());
         let of_user = of_user.or_else(|| Some(env::home_dir()?.join(".local/state")));
         let folder = given.or(of_user.map(|folder| folder.join("mcptt-relay")));
-        Ok(folder.ok_or_else(|| Invalid::new("state.path", "is required: this user has no home"))?.join(FILE_NAME))
+        Ok(folder
+            .ok_or_else(|| Invalid::new("state.path", "is required: this user has no home"))?
+            .join(FILE_NAME))
     }
 }

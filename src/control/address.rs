@@ -5,7 +5,9 @@ use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 
 use nix::ifaddrs::getifaddrs;
-use nix::sys::socket::{AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType, bind, recv, socket};
+use nix::sys::socket::{
+    AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType, bind, recv, socket,
+};
 use prometheus::IntGauge;
 use tokio::sync::watch;
 
@@ -13,24 +15,40 @@ use tokio::sync::watch;
 ///
 /// Being able to bind one proves nothing, because `ip_nonlocal_bind` is usual where keepalived runs.
 pub fn watch(addresses: Vec<IpAddr>, gauge: IntGauge) -> io::Result<watch::Receiver<bool>> {
-    let changes = socket(AddressFamily::Netlink, SockType::Raw, SockFlag::SOCK_CLOEXEC, SockProtocol::NetlinkRoute)?;
-    bind(changes.as_raw_fd(), &NetlinkAddr::new(0, (libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR) as u32))?;
-    let holds_all =
-        move || held_among(addresses.clone()).map(|held| held == addresses).inspect(|&all| gauge.set(all.into()));
+    let changes = socket(
+        AddressFamily::Netlink,
+        SockType::Raw,
+        SockFlag::SOCK_CLOEXEC,
+        SockProtocol::NetlinkRoute,
+    )?;
+    bind(
+        changes.as_raw_fd(),
+        &NetlinkAddr::new(
+            0,
+            (libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR) as u32,
+        ),
+    )?;
+    let holds_all = move || {
+        held_among(addresses.clone())
+            .map(|held| held == addresses)
+            .inspect(|&all| gauge.set(all.into()))
+    };
     let (held, watcher) = watch::channel(holds_all()?);
-    std::thread::Builder::new().name("address".into()).spawn(move || {
-        while !held.is_closed() {
-            // What it says does not matter, and an error only means that some reports were lost.
-            let _ = recv(changes.as_raw_fd(), &mut [0; 64], MsgFlags::empty());
-            let now = loop {
-                match holds_all() {
-                    Ok(now) => break now,
-                    Err(_) => std::thread::sleep(std::time::Duration::from_millis(100)),
-                }
-            };
-            held.send_if_modified(|known| std::mem::replace(known, now) != now);
-        }
-    })?;
+    std::thread::Builder::new()
+        .name("address".into())
+        .spawn(move || {
+            while !held.is_closed() {
+                // What it says does not matter, and an error only means that some reports were lost.
+                let _ = recv(changes.as_raw_fd(), &mut [0; 64], MsgFlags::empty());
+                let now = loop {
+                    match holds_all() {
+                        Ok(now) => break now,
+                        Err(_) => std::thread::sleep(std::time::Duration::from_millis(100)),
+                    }
+                };
+                held.send_if_modified(|known| std::mem::replace(known, now) != now);
+            }
+        })?;
     Ok(watcher)
 }
 

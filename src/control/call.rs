@@ -57,12 +57,19 @@ impl PlacedCall {
     }
 
     pub fn identity(&self, id: &Arc<str>) -> Identity {
-        Identity { id: id.clone(), ssrc: self.ssrc, reference: self.reference }
+        Identity {
+            id: id.clone(),
+            ssrc: self.ssrc,
+            reference: self.reference,
+        }
     }
 
     /// The order that follows the last one.
     pub fn next_order(&self, role: Role) -> Order {
-        Order { role, number: self.order.number + 1 }
+        Order {
+            role,
+            number: self.order.number + 1,
+        }
     }
 
     pub fn settings(&self) -> Settings {
@@ -73,19 +80,31 @@ impl PlacedCall {
             aggregate: options.and_then(|options| options.aggregate),
             heartbeat_ms: options.and_then(|options| options.heartbeat_ms),
             upstream_ssrc: controller.and_then(|controller| controller.dialect().floor_ssrc),
-            bearer: self.legs.bearer().map(|bearer| abilities(&bearer.kept)).unwrap_or_default(),
+            bearer: self
+                .legs
+                .bearer()
+                .map(|bearer| abilities(&bearer.kept))
+                .unwrap_or_default(),
             ..self.policy.settings()
         }
     }
 
     /// The `partner` label of the call's metrics.
     pub fn partner(&self) -> &str {
-        let name = self.legs.controller().map(|controller| controller.kept.options().partner.as_deref());
+        let name = self
+            .legs
+            .controller()
+            .map(|controller| controller.kept.options().partner.as_deref());
         name.map_or(NO_PARTNER, |name| name.unwrap_or(UNNAMED_PARTNER))
     }
 }
 
 fn abilities(bearer: &KeptLeg) -> Bearer {
-    let [carries_floor_control, carries_media, _] = bearer.addresses().map(|address| address.is_some());
-    Bearer { carries_floor_control, carries_media, needs_mapping: bearer.options().tmgi.is_some() }
+    let [carries_floor_control, carries_media, _] =
+        bearer.addresses().map(|address| address.is_some());
+    Bearer {
+        carries_floor_control,
+        carries_media,
+        needs_mapping: bearer.options().tmgi.is_some(),
+    }
 }

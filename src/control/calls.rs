@@ -26,13 +26,19 @@ pub struct Calls {
 
 impl Calls {
     pub(super) fn new(facilities: Arc<Facilities>, readiness: Arc<Readiness>) -> Self {
-        Self { facilities, readiness, registry: Registry::default() }
+        Self {
+            facilities,
+            readiness,
+            registry: Registry::default(),
+        }
     }
 
     /// Waits for the right to change a call, on a node that serves.
     pub(super) async fn lock(&self, id: &str) -> Result<Locked<'_>, Error> {
         let locked = self.registry.lock(id).await;
-        self.readiness.why_not_serving().map_or(Ok(locked), |why| Err(Error::Unavailable(why.into())))
+        self.readiness
+            .why_not_serving()
+            .map_or(Ok(locked), |why| Err(Error::Unavailable(why.into())))
     }
 
     /// Refuses a request about a call, or with `None` about all of them, that another node has to answer.
@@ -43,11 +49,17 @@ impl Calls {
         {
             return Err(Error::elsewhere(owner));
         }
-        let Some(why) = self.readiness.why_not_serving() else { return Ok(()) };
+        let Some(why) = self.readiness.why_not_serving() else {
+            return Ok(());
+        };
         // With the address, a redirect to the pair could lead back here.
         let has_address = self.readiness.has_address();
         match store.own_pair().await {
-            Some(pair @ Owner { api_url: Some(_), .. }) if !has_address => Err(Error::elsewhere(pair)),
+            Some(
+                pair @ Owner {
+                    api_url: Some(_), ..
+                },
+            ) if !has_address => Err(Error::elsewhere(pair)),
             _ => Err(Error::Unavailable(why.into())),
         }
     }
@@ -61,12 +73,24 @@ impl Calls {
     }
 
     pub async fn current_speakers(&self, id: &str) -> Result<Vec<CurrentSpeaker>, Error> {
-        Ok(self.lock(id).await?.existing()?.handle.run(|call, _| call.floor().current_speakers()).await)
+        Ok(self
+            .lock(id)
+            .await?
+            .existing()?
+            .handle
+            .run(|call, _| call.floor().current_speakers())
+            .await)
     }
 
     /// Follows one call's packets, until it ends.
     pub async fn trace(&self, id: &str) -> Result<broadcast::Receiver<TracedPacket>, Error> {
-        Ok(self.lock(id).await?.existing()?.handle.run(|call, _| call.tap.subscribe()).await)
+        Ok(self
+            .lock(id)
+            .await?
+            .existing()?
+            .handle
+            .run(|call, _| call.tap.subscribe())
+            .await)
     }
 
     /// Creates a call or brings it in line with `spec`. Says whether it is new, and shows it.
@@ -83,7 +107,11 @@ impl Calls {
         standing: Option<Arc<CallSpec>>,
     ) -> Result<(bool, CallSpec), Error> {
         check_id(id)?;
-        Invalid::unless(spec.id.as_deref().is_none_or(|named| named == id), "id", "differs from the call in the path")?;
+        Invalid::unless(
+            spec.id.as_deref().is_none_or(|named| named == id),
+            "id",
+            "differs from the call in the path",
+        )?;
         self.facilities.config.check_call(&spec)?;
         let mut locked = self.lock(id).await?;
         let (id, is_new) = (locked.id.clone(), locked.entry.is_none());
@@ -94,18 +122,36 @@ impl Calls {
         Ok((is_new, view::call(&id, locked.existing()?).await))
     }
 
-    async fn create(&self, id: &Arc<str>, spec: &CallSpec, standing: Option<Arc<CallSpec>>) -> Result<Entry, Error> {
-        let Self { facilities, readiness, registry } = self;
+    async fn create(
+        &self,
+        id: &Arc<str>,
+        spec: &CallSpec,
+        standing: Option<Arc<CallSpec>>,
+    ) -> Result<Entry, Error> {
+        let Self {
+            facilities,
+            readiness,
+            registry,
+        } = self;
         if let Some(why) = readiness.unreadiness().filter(|_| standing.is_none()) {
             return Err(Error::Unavailable(why.into()));
         }
         let most = facilities.config.limits.calls;
         if registry.len() > most as usize {
-            return Err(Error::Unavailable(format!("this relay has its {most} calls (limits.calls)")));
+            return Err(Error::Unavailable(format!(
+                "this relay has its {most} calls (limits.calls)"
+            )));
         }
         let worker = facilities.least_loaded_worker();
-        let role = if spec.controller.is_some() { Role::NonControlling } else { Role::Controlling };
-        let call = PlacedCall { standing, ..PlacedCall::new(role).revised(spec, &facilities.supply(id, &worker))? };
+        let role = if spec.controller.is_some() {
+            Role::NonControlling
+        } else {
+            Role::Controlling
+        };
+        let call = PlacedCall {
+            standing,
+            ..PlacedCall::new(role).revised(spec, &facilities.supply(id, &worker))?
+        };
         if let Some(owner) = facilities.store.owner(id, true).await {
             return Err(Error::elsewhere(owner));
         }
@@ -113,7 +159,9 @@ impl Calls {
         changes.append(records::changes(id, &call, None));
         facilities.store.commit(changes).await?;
         self.forget_stranded(id).await;
-        let handle = worker.start(call.identity(id), facilities.setup(&call)).await;
+        let handle = worker
+            .start(call.identity(id), facilities.setup(&call))
+            .await;
         CallEvent::publish(&facilities.events, id, Event::CallCreated);
         Ok(Entry { call, handle })
     }
@@ -127,15 +175,25 @@ impl Calls {
     ) -> Result<(), Error> {
         let keeps_merged = match &spec.controller {
             None => call.merged_in,
-            Some(named) => call.superseded.as_ref().is_some_and(|old| old.is_same_peer_as(named)),
+            Some(named) => call
+                .superseded
+                .as_ref()
+                .is_some_and(|old| old.is_same_peer_as(named)),
         };
         if keeps_merged {
-            spec.controller = call.legs.controller().map(|controller| controller.kept.spec().into());
+            spec.controller = call
+                .legs
+                .controller()
+                .map(|controller| controller.kept.spec().into());
         }
         if spec.controller.is_some() && call.legs.controller().is_none() {
-            return Err(Error::Conflict("controller: the call is controlling, and only a merge changes that".into()));
+            return Err(Error::Conflict(
+                "controller: the call is controlling, and only a merge changes that".into(),
+            ));
         }
-        if spec.controller.is_none() && handle.run(|call, _| call.floor().role()).await == Role::NonControlling {
+        if spec.controller.is_none()
+            && handle.run(|call, _| call.floor().role()).await == Role::NonControlling
+        {
             return Err(Error::Conflict(
                 "controller: the call is non-controlling, and only a split changes that".into(),
             ));
@@ -145,7 +203,10 @@ impl Calls {
             (next.merged_in, next.superseded) = (call.merged_in, call.superseded.clone());
         }
         next.standing = standing.or(next.standing);
-        self.facilities.store.commit(records::changes(id, &next, Some(call))).await?;
+        self.facilities
+            .store
+            .commit(records::changes(id, &next, Some(call)))
+            .await?;
         // The legs that go are freed here, and not on the worker.
         let (setup, _earlier) = (self.facilities.setup(&next), std::mem::replace(call, next));
         handle.run(|call, step| call.set_up(setup, step)).await;
@@ -156,11 +217,18 @@ impl Calls {
         self.end_locked(&mut self.lock(id).await?, reason).await
     }
 
-    pub(super) async fn end_locked(&self, locked: &mut Locked<'_>, reason: &'static str) -> Result<(), Error> {
+    pub(super) async fn end_locked(
+        &self,
+        locked: &mut Locked<'_>,
+        reason: &'static str,
+    ) -> Result<(), Error> {
         let (id, store) = (locked.id.clone(), &self.facilities.store);
         let changes = match self.stranded_deletion(&id) {
             Some(changes) => changes,
-            None => records::deletion(&id, locked.existing()?.call.legs.iter().map(|placed| placed.leg)),
+            None => records::deletion(
+                &id,
+                locked.existing()?.call.legs.iter().map(|placed| placed.leg),
+            ),
         };
         store.commit(changes).await?;
         self.forget_stranded(&id).await;
@@ -173,30 +241,68 @@ impl Calls {
 
     /// What deletes the stranded call of this name, if there is one.
     fn stranded_deletion(&self, id: &str) -> Option<Changes> {
-        Some(records::deletion(id, self.registry.stranded.get(id)?.stored.legs.iter().map(|(leg, _)| *leg)))
+        Some(records::deletion(
+            id,
+            self.registry
+                .stranded
+                .get(id)?
+                .stored
+                .legs
+                .iter()
+                .map(|(leg, _)| *leg),
+        ))
     }
 
     async fn forget_stranded(&self, id: &Arc<str>) {
         if let Some((_, stranded)) = self.registry.stranded.remove(id) {
-            self.facilities.store.forget_floor(id, stranded.stored.latches.iter().map(Latch::owner).collect()).await;
+            self.facilities
+                .store
+                .forget_floor(
+                    id,
+                    stranded.stored.latches.iter().map(Latch::owner).collect(),
+                )
+                .await;
         }
     }
 
     /// Adds a participant or updates it. Says whether it is new, and shows its leg.
-    pub async fn put_participant(&self, id: &str, name: &str, mut spec: LegSpec) -> Result<(bool, LegSpec), Error> {
+    pub async fn put_participant(
+        &self,
+        id: &str,
+        name: &str,
+        mut spec: LegSpec,
+    ) -> Result<(bool, LegSpec), Error> {
         let named = spec.id.get_or_insert_with(|| name.into());
-        Invalid::unless(**named == *name, "id", "differs from the participant in the path")?;
+        Invalid::unless(
+            **named == *name,
+            "id",
+            "differs from the participant in the path",
+        )?;
         let mut locked = self.lock(id).await?;
         let id = locked.id.clone();
         let Entry { call, handle } = locked.existing()?;
-        self.facilities.profiles.borrow().apply(&mut spec, LegKind::Participant)?;
-        self.facilities.config.check_leg(&spec, LegKind::Participant)?;
-        let (earlier, most) = (call.legs.participant(name), self.facilities.config.limits.participants);
+        self.facilities
+            .profiles
+            .borrow()
+            .apply(&mut spec, LegKind::Participant)?;
+        self.facilities
+            .config
+            .check_leg(&spec, LegKind::Participant)?;
+        let (earlier, most) = (
+            call.legs.participant(name),
+            self.facilities.config.limits.participants,
+        );
         let is_new = earlier.is_none();
         if is_new && call.legs.participants().len() >= most as usize {
-            return Err(Error::Unavailable(format!("the call has its {most} participants (limits.participants)")));
+            return Err(Error::Unavailable(format!(
+                "the call has its {most} participants (limits.participants)"
+            )));
         }
-        let placed = call.legs.prepare(LegKind::Participant, &spec, &self.facilities.supply(&id, handle.worker()))?;
+        let placed = call.legs.prepare(
+            LegKind::Participant,
+            &spec,
+            &self.facilities.supply(&id, handle.worker()),
+        )?;
         if earlier.is_none_or(|earlier| !Arc::ptr_eq(earlier, &placed)) {
             let mut changes = Changes::default();
             changes.leg(&id, placed.leg, Some(&records::of_leg(&placed)));
@@ -212,7 +318,9 @@ impl Calls {
         let mut locked = self.lock(id).await?;
         let Entry { call, handle } = locked.existing()?;
         let placed = call.legs.participant(name);
-        let leg = placed.ok_or_else(|| Error::NotFound(format!("call {id:?} has no participant {name:?}")))?.leg;
+        let leg = placed
+            .ok_or_else(|| Error::NotFound(format!("call {id:?} has no participant {name:?}")))?
+            .leg;
         let mut changes = Changes::default();
         changes.leg(id, leg, None);
         self.facilities.store.commit(changes).await?;
@@ -226,47 +334,103 @@ impl Calls {
         let mut locked = self.lock(id).await?;
         let entry = locked.existing()?;
         let (order, mut changes) = (entry.call.next_order(Role::Controlling), Changes::default());
-        changes.call(id, Some(&CallRecord { order, ..records::of_call(&entry.call) }));
+        changes.call(
+            id,
+            Some(&CallRecord {
+                order,
+                ..records::of_call(&entry.call)
+            }),
+        );
         self.facilities.store.commit(changes).await?;
         entry.call.order = order;
-        entry.handle.run(move |call, step| call.split(order, step)).await;
+        entry
+            .handle
+            .run(move |call, step| call.split(order, step))
+            .await;
         Ok(view::call(id, entry).await)
     }
 
     /// Turns a call non-controlling, under this controller or else under its last one.
-    pub async fn merge(&self, id: &str, mut controller: Option<LegSpec>) -> Result<CallSpec, Error> {
-        let apply = |leg| self.facilities.profiles.borrow().apply(leg, LegKind::Controller);
-        controller.iter_mut().try_for_each(apply).map_err(|invalid| invalid.within("controller"))?;
+    pub async fn merge(
+        &self,
+        id: &str,
+        mut controller: Option<LegSpec>,
+    ) -> Result<CallSpec, Error> {
+        let apply = |leg| {
+            self.facilities
+                .profiles
+                .borrow()
+                .apply(leg, LegKind::Controller)
+        };
+        controller
+            .iter_mut()
+            .try_for_each(apply)
+            .map_err(|invalid| invalid.within("controller"))?;
         let mut locked = self.lock(id).await?;
         let id = locked.id.clone();
         let Entry { call, handle } = locked.existing()?;
-        let last = call.legs.controller().map(|controller| controller.kept.spec());
+        let last = call
+            .legs
+            .controller()
+            .map(|controller| controller.kept.spec());
         let spec = controller.or_else(|| last.clone());
-        let spec = spec.ok_or_else(|| Error::Conflict("controller: the call has never had one, so name it".into()))?;
-        self.facilities.config.check_leg(&spec, LegKind::Controller).map_err(|invalid| invalid.within("controller"))?;
+        let spec = spec.ok_or_else(|| {
+            Error::Conflict("controller: the call has never had one, so name it".into())
+        })?;
+        self.facilities
+            .config
+            .check_leg(&spec, LegKind::Controller)
+            .map_err(|invalid| invalid.within("controller"))?;
 
         let answers_us = spec.sdp_type == Some(SdpType::Answer);
-        let is_another = !answers_us && last.as_ref().is_some_and(|last| !last.is_same_peer_as(&spec));
+        let is_another = !answers_us
+            && last
+                .as_ref()
+                .is_some_and(|last| !last.is_same_peer_as(&spec));
         if is_another && handle.run(|call, _| call.floor().role()).await == Role::NonControlling {
-            return Err(Error::Conflict("controller: the call has another one; split it first".into()));
+            return Err(Error::Conflict(
+                "controller: the call has another one; split it first".into(),
+            ));
         }
         let supply = self.facilities.supply(&id, handle.worker());
-        let placed =
-            call.legs.prepare(LegKind::Controller, &spec, &supply).map_err(|error| error.within("controller"))?;
-        let (order, merged_in) = (call.next_order(Role::NonControlling), call.merged_in || last.is_none());
-        let replaced = last.filter(|_| is_another && !merged_in).map(|last| LegSpec { srtcp: None, ..last }.into());
-        let superseded = call.superseded.clone().or(replaced).filter(|old| !old.is_same_peer_as(&spec));
+        let placed = call
+            .legs
+            .prepare(LegKind::Controller, &spec, &supply)
+            .map_err(|error| error.within("controller"))?;
+        let (order, merged_in) = (
+            call.next_order(Role::NonControlling),
+            call.merged_in || last.is_none(),
+        );
+        let replaced = last.filter(|_| is_another && !merged_in).map(|last| {
+            LegSpec {
+                srtcp: None,
+                ..last
+            }
+            .into()
+        });
+        let superseded = call
+            .superseded
+            .clone()
+            .or(replaced)
+            .filter(|old| !old.is_same_peer_as(&spec));
         let mut changes = Changes::default();
         changes.call(
             &id,
-            Some(&CallRecord { order, merged_in, superseded: superseded.clone(), ..records::of_call(call) }),
+            Some(&CallRecord {
+                order,
+                merged_in,
+                superseded: superseded.clone(),
+                ..records::of_call(call)
+            }),
         );
         changes.leg(&id, placed.leg, Some(&records::of_leg(&placed)));
         self.facilities.store.commit(changes).await?;
         (call.order, call.merged_in, call.superseded) = (order, merged_in, superseded);
         call.legs.put(placed);
         let setup = self.facilities.setup(call);
-        handle.run(move |call, step| call.merge(setup, is_another, step)).await;
+        handle
+            .run(move |call, step| call.merge(setup, is_another, step))
+            .await;
         Ok(view::call(&id, locked.existing()?).await)
     }
 }

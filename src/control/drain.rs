@@ -28,18 +28,34 @@ pub struct Drain<'a>(pub(super) &'a Calls);
 impl Drain<'_> {
     /// Starts a drain that ends all calls after this long, or with `None` calls it off.
     pub fn set(&self, grace: Option<Duration>) -> DrainStatus {
-        self.0.readiness.drain_deadline.send_replace(grace.map(|grace| Instant::now() + grace));
-        self.0.facilities.metrics.draining.set(grace.is_some().into());
+        self.0
+            .readiness
+            .drain_deadline
+            .send_replace(grace.map(|grace| Instant::now() + grace));
+        self.0
+            .facilities
+            .metrics
+            .draining
+            .set(grace.is_some().into());
         info!(
             seconds = grace.map(|grace| grace.as_secs()),
             "{}",
-            if grace.is_some() { "draining" } else { "not draining" }
+            if grace.is_some() {
+                "draining"
+            } else {
+                "not draining"
+            }
         );
         self.status()
     }
 
     pub fn status(&self) -> DrainStatus {
-        let left = self.0.readiness.drain_deadline.borrow().map(|at| at.saturating_duration_since(Instant::now()));
+        let left = self
+            .0
+            .readiness
+            .drain_deadline
+            .borrow()
+            .map(|at| at.saturating_duration_since(Instant::now()));
         DrainStatus {
             draining: left.is_some(),
             calls: self.0.registry.len(),

@@ -45,7 +45,9 @@ impl Error {
     pub(super) fn elsewhere(Owner { pair, api_url }: Owner) -> Self {
         match api_url {
             Some(api_url) => Self::Elsewhere { pair, api_url },
-            None => Self::Conflict(format!("the call belongs to pair {pair:?}, which has no `state.api_url`")),
+            None => Self::Conflict(format!(
+                "the call belongs to pair {pair:?}, which has no `state.api_url`"
+            )),
         }
     }
 

@@ -39,19 +39,28 @@ pub struct Facilities {
 }
 
 impl Facilities {
-    pub(super) fn start(config: Config, metrics: Arc<Metrics>, store: Store) -> Result<Self, Error> {
+    pub(super) fn start(
+        config: Config,
+        metrics: Arc<Metrics>,
+        store: Store,
+    ) -> Result<Self, Error> {
         metrics.calls_limit.set(config.limits.calls.into());
         metrics.describe_node(store.is_shared().then(|| config.pair()).as_deref());
         let loops = Arc::<Loops>::default();
-        let pools = [Side::Local, Side::Partner].map(|side| Pool::new(side, &config, &metrics, loops.clone()));
+        let pools = [Side::Local, Side::Partner]
+            .map(|side| Pool::new(side, &config, &metrics, loops.clone()));
         match store.is_shared() {
             true => pools.iter().for_each(|pool| pool.shuffle()),
             false => pools.iter().try_for_each(|pool| pool.check_address())?,
         }
         check_buffers();
-        let (events, indices) = (broadcast::Sender::new(EVENT_BACKLOG), Arc::new(Indices::new()));
-        let history = History::start(&config.history, &metrics)
-            .map_err(|cause| Error::Unavailable(format!("cannot start the history's thread: {cause}")))?;
+        let (events, indices) = (
+            broadcast::Sender::new(EVENT_BACKLOG),
+            Arc::new(Indices::new()),
+        );
+        let history = History::start(&config.history, &metrics).map_err(|cause| {
+            Error::Unavailable(format!("cannot start the history's thread: {cause}"))
+        })?;
         let shared = Shared {
             metrics: metrics.clone(),
             events: events.clone(),
@@ -67,9 +76,23 @@ impl Facilities {
         let workers = (0..count)
             .map(|index| WorkerHandle::spawn(index, shared.clone(), offloads.next()))
             .collect::<Result<_, _>>()
-            .map_err(|cause| Error::Unavailable(format!("cannot start a worker thread: {cause}")))?;
+            .map_err(|cause| {
+                Error::Unavailable(format!("cannot start a worker thread: {cause}"))
+            })?;
         let profiles = watch::Sender::new(config.profiles.clone());
-        Ok(Self { config, profiles, metrics, events, history, kernel, store, indices, pools, workers, loops })
+        Ok(Self {
+            config,
+            profiles,
+            metrics,
+            events,
+            history,
+            kernel,
+            store,
+            indices,
+            pools,
+            workers,
+            loops,
+        })
     }
 
     /// Returns once every worker has answered.
@@ -87,22 +110,41 @@ impl Facilities {
     }
 
     pub(super) fn least_loaded_worker(&self) -> WorkerHandle {
-        self.workers.iter().min_by_key(|worker| worker.load()).expect("a node has at least one worker").clone()
+        self.workers
+            .iter()
+            .min_by_key(|worker| worker.load())
+            .expect("a node has at least one worker")
+            .clone()
     }
 
     pub(super) fn supply<'a>(&'a self, call: &'a Arc<str>, worker: &'a WorkerHandle) -> Supply<'a> {
-        let owner = Owner { call, runtime: worker.runtime() };
-        Supply { owner, config: &self.config, loops: &self.loops, pools: &self.pools }
+        let owner = Owner {
+            call,
+            runtime: worker.runtime(),
+        };
+        Supply {
+            owner,
+            config: &self.config,
+            loops: &self.loops,
+            pools: &self.pools,
+        }
     }
 
     pub(super) fn setup(&self, call: &PlacedCall) -> Setup {
         Setup {
             settings: call.settings(),
             legs: call.legs.iter().cloned().collect(),
-            subchannels: call.legs.bearer().zip(call.policy.group.as_deref()).and_then(Subchannels::of),
+            subchannels: call
+                .legs
+                .bearer()
+                .zip(call.policy.group.as_deref())
+                .and_then(Subchannels::of),
             order: call.order,
             partner: self.metrics.partner(call.partner()),
-            idle_limit: self.config.idle_limit(&call.policy).filter(|_| call.standing.is_none()),
+            idle_limit: self
+                .config
+                .idle_limit(&call.policy)
+                .filter(|_| call.standing.is_none()),
         }
     }
 }

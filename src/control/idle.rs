@@ -16,7 +16,13 @@ pub async fn end_idle_calls(calls: &Calls) -> ! {
         for worker in &calls.facilities.workers {
             for id in worker.ask(|worker| worker.idle_calls()).await {
                 let mut locked = calls.registry.lock(&id).await;
-                let Some(entry) = locked.entry.as_ref().filter(|_| calls.readiness.is_serving()) else { continue };
+                let Some(entry) = locked
+                    .entry
+                    .as_ref()
+                    .filter(|_| calls.readiness.is_serving())
+                else {
+                    continue;
+                };
                 if !entry.handle.run(|call, step| call.is_idle(step.now)).await {
                     continue;
                 }

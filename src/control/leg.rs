@@ -62,15 +62,29 @@ type Seniority = (bool, bool, u64, Leg);
 
 fn seniority(placed: &PlacedLeg) -> Option<Seniority> {
     let format = placed.session.as_ref()?.format()?;
-    Some((!format.is_agreed, placed.leg != Leg::Controller, placed.joined, placed.leg))
+    Some((
+        !format.is_agreed,
+        placed.leg != Leg::Controller,
+        placed.joined,
+        placed.leg,
+    ))
 }
 
 impl Legs {
     /// None yet, with room for so many participants.
     pub fn new(own: Reference, participants: usize) -> Self {
-        let (references, participants) = (HashSet::from([own]), IndexSet::with_capacity(participants));
+        let (references, participants) =
+            (HashSet::from([own]), IndexSet::with_capacity(participants));
         let (controller, bearer, formats, placement) = Default::default();
-        Self { controller, bearer, participants, own, references, formats, placement }
+        Self {
+            controller,
+            bearer,
+            participants,
+            own,
+            references,
+            formats,
+            placement,
+        }
     }
 
     /// It stays after a split, for the next merge.
@@ -91,7 +105,10 @@ impl Legs {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Arc<PlacedLeg>> {
-        self.controller.iter().chain(&self.bearer).chain(self.participants())
+        self.controller
+            .iter()
+            .chain(&self.bearer)
+            .chain(self.participants())
     }
 
     /// The leg that this description would replace.
@@ -112,24 +129,51 @@ impl Legs {
 
         // Those who are unchanged have the first right to their ports and the say in the codec, what the controller
         // negotiates bounds the participants, and fixed ports are there for others to share.
-        let mut legs: Vec<_> = spec.legs().map(|(field, kind, leg)| (field, kind, leg, self.get(kind, leg))).collect();
+        let mut legs: Vec<_> = spec
+            .legs()
+            .map(|(field, kind, leg)| (field, kind, leg, self.get(kind, leg)))
+            .collect();
         legs.sort_by_cached_key(|&(_, kind, leg, earlier)| {
             let has_moved = earlier.is_none_or(|earlier| !earlier.kept.spec().is_same_peer_as(leg));
-            (has_moved, kind != LegKind::Controller, leg.relay.is_none(), earlier.is_none())
+            (
+                has_moved,
+                kind != LegKind::Controller,
+                leg.relay.is_none(),
+                earlier.is_none(),
+            )
         });
         for (field, kind, leg, earlier) in legs {
-            next.attach(next.place(kind, leg, earlier, supply).map_err(|error| error.within(&field))?);
+            next.attach(
+                next.place(kind, leg, earlier, supply)
+                    .map_err(|error| error.within(&field))?,
+            );
         }
         next.placement.tidy();
 
-        let mut placed = std::mem::replace(&mut next.participants, IndexSet::with_capacity(spec.participants.len()));
-        next.participants.extend(spec.participants.iter().filter_map(|leg| placed.swap_take(&*leg.name())));
-        next.references = next.iter().filter_map(|placed| placed.leg.reference()).chain([next.own]).collect();
+        let mut placed = std::mem::replace(
+            &mut next.participants,
+            IndexSet::with_capacity(spec.participants.len()),
+        );
+        next.participants.extend(
+            spec.participants
+                .iter()
+                .filter_map(|leg| placed.swap_take(&*leg.name())),
+        );
+        next.references = next
+            .iter()
+            .filter_map(|placed| placed.leg.reference())
+            .chain([next.own])
+            .collect();
         Ok(next)
     }
 
     /// Prepares a new or changed leg. The call does not have it until [`Self::put`].
-    pub fn prepare(&self, kind: LegKind, spec: &LegSpec, supply: &Supply) -> Result<Arc<PlacedLeg>, Error> {
+    pub fn prepare(
+        &self,
+        kind: LegKind,
+        spec: &LegSpec,
+        supply: &Supply,
+    ) -> Result<Arc<PlacedLeg>, Error> {
         self.place(kind, spec, self.get(kind, spec), supply)
     }
 
@@ -140,7 +184,10 @@ impl Legs {
 
     pub fn remove(&mut self, participant: &str) {
         if let Some(ById(placed)) = self.participants.shift_take(participant) {
-            placed.leg.reference().map(|reference| self.references.remove(&reference));
+            placed
+                .leg
+                .reference()
+                .map(|reference| self.references.remove(&reference));
             self.unplace(&placed);
             self.placement.tidy();
         }
@@ -151,7 +198,10 @@ impl Legs {
         let earlier = match placed.leg {
             Leg::Controller => self.controller.replace(placed.clone()),
             Leg::Bearer => self.bearer.replace(placed.clone()),
-            Leg::Participant(_) => self.participants.replace(ById(placed.clone())).map(|ById(earlier)| earlier),
+            Leg::Participant(_) => self
+                .participants
+                .replace(ById(placed.clone()))
+                .map(|ById(earlier)| earlier),
         };
         earlier.iter().for_each(|earlier| self.unplace(earlier));
         self.placement.add(&placed);
@@ -189,15 +239,26 @@ impl Legs {
         };
         let spec = spec.as_kept(kind, earlier.map(|earlier| &earlier.kept))?;
         let kept = KeptLeg::from(spec.clone());
-        if let Some(same) = earlier.filter(|earlier| earlier.kept == kept && self.placement.has_room_for(earlier)) {
+        if let Some(same) =
+            earlier.filter(|earlier| earlier.kept == kept && self.placement.has_room_for(earlier))
+        {
             return Ok(same.clone());
         }
 
-        let fresh = || OwnSsrcs { floor_in: rand::random(), floor_out: rand::random(), media: rand::random() };
+        let fresh = || OwnSsrcs {
+            floor_in: rand::random(),
+            floor_out: rand::random(),
+            media: rand::random(),
+        };
         let own = earlier.map_or_else(fresh, |earlier| earlier.own);
-        let objection = |address: SocketAddr| supply.config.side(kind.into()).objection(address, kind);
+        let objection =
+            |address: SocketAddr| supply.config.side(kind.into()).objection(address, kind);
         let is_taken = |ssrc| {
-            let has_it = |other: &PlacedLeg| other.negotiated().is_some_and(|terms| terms.media_ssrc == Some(ssrc));
+            let has_it = |other: &PlacedLeg| {
+                other
+                    .negotiated()
+                    .is_some_and(|terms| terms.media_ssrc == Some(ssrc))
+            };
             self.iter().any(|other| other.leg != leg && has_it(other))
         };
         let before = earlier.map(|earlier| earlier.kept.options());
@@ -205,59 +266,141 @@ impl Legs {
             kind,
             spec: &spec,
             own,
-            earlier: earlier.and_then(|earlier| Some((earlier.session.as_deref()?, earlier.kept.sdp()))),
+            earlier: earlier
+                .and_then(|earlier| Some((earlier.session.as_deref()?, earlier.kept.sdp()))),
             call: self
                 .formats
                 .values()
                 .find(|other| other.leg != leg)
                 .and_then(|other| other.session.as_ref()?.format()),
             objection: &objection,
-            controller: (self.controller().and_then(|controller| controller.negotiated()))
-                .filter(|terms| kind == LegKind::Participant && terms.floor.is_some()),
+            controller: (self
+                .controller()
+                .and_then(|controller| controller.negotiated()))
+            .filter(|terms| kind == LegKind::Participant && terms.floor.is_some()),
             is_taken: &is_taken,
             was_upgrade: before.is_some_and(|before| before.upgrade == Some(true)),
         });
         setting.as_ref().map(Setting::check_order).transpose()?;
-        let agreement = setting.as_ref().map(Setting::negotiate).transpose().map_err(|why| Invalid::new("sdp", why))?;
-        let remote = Remote::new(leg, &kept, agreement.as_ref().map(|agreement| &agreement.negotiated));
+        let agreement = setting
+            .as_ref()
+            .map(Setting::negotiate)
+            .transpose()
+            .map_err(|why| Invalid::new("sdp", why))?;
+        let remote = Remote::new(
+            leg,
+            &kept,
+            agreement.as_ref().map(|agreement| &agreement.negotiated),
+        );
         let blame = |plane: usize, why| blame(agreement.as_ref(), plane, why);
-        if let Some((plane, why)) = remote.declared().find_map(|(plane, address)| Some((plane, objection(address)?))) {
+        if let Some((plane, why)) = remote
+            .declared()
+            .find_map(|(plane, address)| Some((plane, objection(address)?)))
+        {
             return Err(blame(plane as usize, why).into());
         }
 
-        let fixed = spec.relay.as_ref().map(|fixed| (fixed.media.port(), fixed.floor.port()));
-        let ports = self.placement.choose(remote, fixed, earlier.map(AsRef::as_ref), supply)?;
+        let fixed = spec
+            .relay
+            .as_ref()
+            .map(|fixed| (fixed.media.port(), fixed.floor.port()));
+        let ports = self
+            .placement
+            .choose(remote, fixed, earlier.map(AsRef::as_ref), supply)?;
         prepare_for_control(&kept, &ports)?;
-        let wiring = supply.loops.wire(supply.owner.call, remote, |plane| ports.address(plane));
+        let wiring = supply
+            .loops
+            .wire(supply.owner.call, remote, |plane| ports.address(plane));
         let wiring = wiring.map_err(|(plane, why)| blame(plane as usize, why))?;
-        let implicit = agreement.as_ref().and_then(|agreement| agreement.implicit_request);
+        let implicit = agreement
+            .as_ref()
+            .and_then(|agreement| agreement.implicit_request);
         let is_brought = before.is_none_or(|before| before.floor_request != spec.floor_request);
-        let current_speakers = if is_brought { spec.current_speakers()? } else { Vec::new() };
+        let current_speakers = if is_brought {
+            spec.current_speakers()?
+        } else {
+            Vec::new()
+        };
         let asks = implicit.is_some() || !current_speakers.is_empty();
-        let extras = Extras::of(asks.then_some(Requests { implicit, current_speakers }), wiring);
-        let session =
-            setting.zip(agreement).map(|(setting, agreement)| setting.conclude(agreement, &ports.end()).into());
-        let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
-        let (joined, granted) = (earlier.map_or_else(now, |earlier| earlier.joined), false.into());
-        Ok(Arc::new(PlacedLeg { leg, kept, ports, own, joined, session, extras, granted }))
+        let extras = Extras::of(
+            asks.then_some(Requests {
+                implicit,
+                current_speakers,
+            }),
+            wiring,
+        );
+        let session = setting
+            .zip(agreement)
+            .map(|(setting, agreement)| setting.conclude(agreement, &ports.end()).into());
+        let now = || {
+            SystemTime::UNIX_EPOCH
+                .elapsed()
+                .unwrap_or_default()
+                .as_micros() as u64
+        };
+        let (joined, granted) = (
+            earlier.map_or_else(now, |earlier| earlier.joined),
+            false.into(),
+        );
+        Ok(Arc::new(PlacedLeg {
+            leg,
+            kept,
+            ports,
+            own,
+            joined,
+            session,
+            extras,
+            granted,
+        }))
     }
 
     /// Puts a stored leg back on the ports that it had.
     pub fn restore(&mut self, leg: Leg, record: &LegRecord, supply: &Supply) -> Result<(), Error> {
-        let LegRecord { spec: kept, ports, own, session, joined } = record.clone();
-        let remote = Remote::new(leg, &kept, session.as_ref().map(|session| &session.negotiated));
+        let LegRecord {
+            spec: kept,
+            ports,
+            own,
+            session,
+            joined,
+        } = record.clone();
+        let remote = Remote::new(
+            leg,
+            &kept,
+            session.as_ref().map(|session| &session.negotiated),
+        );
         let ports = self.placement.choose_again(remote, ports, supply)?;
         prepare_for_control(&kept, &ports)?;
-        let wiring = supply.loops.wire(supply.owner.call, remote, |plane| ports.address(plane));
-        let (extras, granted) = (Extras::of(None, wiring.map_err(|(_, why)| Invalid::new("", why))?), false.into());
-        self.attach(Arc::new(PlacedLeg { leg, kept, ports, own, joined, session, extras, granted }));
+        let wiring = supply
+            .loops
+            .wire(supply.owner.call, remote, |plane| ports.address(plane));
+        let (extras, granted) = (
+            Extras::of(None, wiring.map_err(|(_, why)| Invalid::new("", why))?),
+            false.into(),
+        );
+        self.attach(Arc::new(PlacedLeg {
+            leg,
+            kept,
+            ports,
+            own,
+            joined,
+            session,
+            extras,
+            granted,
+        }));
         Ok(())
     }
 }
 
 fn prepare_for_control(bearer: &KeptLeg, ports: &Ports) -> Result<(), Error> {
-    let is_multicast = bearer.options().control.is_some_and(|address| address.ip().is_multicast());
-    Ok(if is_multicast { ports.prepare_for_multicast() } else { Ok(()) }?)
+    let is_multicast = bearer
+        .options()
+        .control
+        .is_some_and(|address| address.ip().is_multicast());
+    Ok(if is_multicast {
+        ports.prepare_for_multicast()
+    } else {
+        Ok(())
+    }?)
 }
 
 /// Points at where an address came from: a key, or a line of SDP.

@@ -49,12 +49,21 @@ impl Node {
     /// Starts the workers. The node has no calls until [`Service::begin`].
     ///
     /// It fails if a side's address is not one of this machine's, unless that may float between the nodes of a pair.
-    pub fn start(mut config: Config, metrics: Arc<Metrics>, store: Store) -> Result<Arc<Self>, Error> {
+    pub fn start(
+        mut config: Config,
+        metrics: Arc<Metrics>,
+        store: Store,
+    ) -> Result<Arc<Self>, Error> {
         let standing_calls = std::mem::take(&mut config.calls);
         let facilities = Arc::new(Facilities::start(config, metrics, store)?);
         let readiness = Arc::new(Readiness::new(&facilities)?);
         let calls = Arc::new(Calls::new(facilities.clone(), readiness.clone()));
-        Ok(Arc::new(Self { service: Service::new(calls.clone(), standing_calls), facilities, readiness, calls }))
+        Ok(Arc::new(Self {
+            service: Service::new(calls.clone(), standing_calls),
+            facilities,
+            readiness,
+            calls,
+        }))
     }
 
     /// Does all that a node does by itself, for as long as it is polled.

@@ -23,20 +23,36 @@ pub struct Readiness {
 }
 
 impl Readiness {
-    pub(super) fn new(Facilities { config, metrics, store, .. }: &Facilities) -> Result<Self, Error> {
+    pub(super) fn new(
+        Facilities {
+            config,
+            metrics,
+            store,
+            ..
+        }: &Facilities,
+    ) -> Result<Self, Error> {
         let watch = |addresses| address::watch(addresses, metrics.address_held.clone());
         let address = match store.is_shared() {
-            true => watch(config.floating_addresses())
-                .map_err(|cause| Error::Unavailable(format!("cannot watch the machine's addresses: {cause}")))?,
+            true => watch(config.floating_addresses()).map_err(|cause| {
+                Error::Unavailable(format!("cannot watch the machine's addresses: {cause}"))
+            })?,
             // It can only lose an address that it had. One that it advertises may be that of a NAT.
-            false => address::held_among(config.floating_addresses()).and_then(watch).unwrap_or_else(|cause| {
-                warn!(%cause, "cannot watch the machine's addresses");
-                metrics.address_held.set(1);
-                watch::channel(true).1
-            }),
+            false => address::held_among(config.floating_addresses())
+                .and_then(watch)
+                .unwrap_or_else(|cause| {
+                    warn!(%cause, "cannot watch the machine's addresses");
+                    metrics.address_held.set(1);
+                    watch::channel(true).1
+                }),
         };
         let (drain_deadline, gauge) = (watch::Sender::new(None), metrics.serving.clone());
-        Ok(Self { address, drain_deadline, is_serving: false.into(), gauge, store: store.clone() })
+        Ok(Self {
+            address,
+            drain_deadline,
+            is_serving: false.into(),
+            gauge,
+            store: store.clone(),
+        })
     }
 
     pub(super) fn set_serving(&self, serves: bool) {
@@ -54,17 +70,26 @@ impl Readiness {
 
     /// Why the node would not serve even with the address, if so.
     pub fn unfitness(&self) -> Option<&'static str> {
-        (self.store.status() == Status::Cold).then_some("this node has not been able to read its calls from Redis")
+        (self.store.status() == Status::Cold)
+            .then_some("this node has not been able to read its calls from Redis")
     }
 
     /// Why the node takes no new calls, if it does not.
     pub fn unreadiness(&self) -> Option<&'static str> {
-        let has_lost_address = (!self.has_address()).then_some("this machine has lost an address of the relay's");
-        self.why_not_serving().or(has_lost_address).or(self.drain_deadline.borrow().map(|_| "this relay is draining"))
+        let has_lost_address =
+            (!self.has_address()).then_some("this machine has lost an address of the relay's");
+        self.why_not_serving().or(has_lost_address).or(self
+            .drain_deadline
+            .borrow()
+            .map(|_| "this relay is draining"))
     }
 
     pub(super) fn why_not_serving(&self) -> Option<&'static str> {
-        let idle = if self.store.is_shared() { "this node is a standby" } else { "this relay is stopping" };
+        let idle = if self.store.is_shared() {
+            "this node is a standby"
+        } else {
+            "this relay is stopping"
+        };
         (!self.is_serving()).then(|| self.unfitness().unwrap_or(idle))
     }
 }

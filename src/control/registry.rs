@@ -60,8 +60,16 @@ impl Registry {
                 (registered.key().clone(), registered.clone())
             };
             let entry = slot.clone().lock_owned().await;
-            if self.calls.get(&id).is_some_and(|current| Arc::ptr_eq(&current, &slot)) {
-                return Locked { registry: self, id, entry };
+            if self
+                .calls
+                .get(&id)
+                .is_some_and(|current| Arc::ptr_eq(&current, &slot))
+            {
+                return Locked {
+                    registry: self,
+                    id,
+                    entry,
+                };
             }
         }
     }
@@ -69,12 +77,15 @@ impl Registry {
 
 impl Locked<'_> {
     pub fn existing(&mut self) -> Result<&mut Entry, Error> {
-        self.entry.as_mut().ok_or_else(|| match self.registry.stranded.get(&self.id) {
-            Some(stranded) => {
-                Error::Unavailable(format!("the call is stored, and waits for its ports: {}", stranded.cause))
-            }
-            None => Error::NotFound(format!("there is no call {:?}", self.id)),
-        })
+        self.entry
+            .as_mut()
+            .ok_or_else(|| match self.registry.stranded.get(&self.id) {
+                Some(stranded) => Error::Unavailable(format!(
+                    "the call is stored, and waits for its ports: {}",
+                    stranded.cause
+                )),
+                None => Error::NotFound(format!("there is no call {:?}", self.id)),
+            })
     }
 }
 

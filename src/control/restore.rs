@@ -19,16 +19,38 @@ const AT_ONCE: usize = 128;
 
 /// Runs the calls that the store holds.
 pub async fn restore(calls: &Calls, contents: Contents, mut standby: Standby) {
-    let Calls { facilities, registry, .. } = calls;
-    let Contents { calls: mut stored, unchanged, indices, leftovers: mut changes, damaged } = contents;
-    damaged.iter().for_each(|record| error!(record, "a call is lost, because a record cannot be read"));
+    let Calls {
+        facilities,
+        registry,
+        ..
+    } = calls;
+    let Contents {
+        calls: mut stored,
+        unchanged,
+        indices,
+        leftovers: mut changes,
+        damaged,
+    } = contents;
+    damaged
+        .iter()
+        .for_each(|record| error!(record, "a call is lost, because a record cannot be read"));
     standby.keep_only(&unchanged).await;
     let mut ready = standby.0;
-    indices.iter().for_each(|earlier| facilities.indices.skip(earlier));
+    indices
+        .iter()
+        .for_each(|earlier| facilities.indices.skip(earlier));
     let has_keys = || {
-        let prepared = ready.values().flat_map(|prepared| prepared.call.legs.iter()).map(|placed| &placed.kept);
-        let others = stored.iter().flat_map(|call| &call.legs).map(|(_, record)| &record.spec);
-        prepared.chain(others).any(|leg| leg.srtcp().or(leg.control_srtcp()).is_some())
+        let prepared = ready
+            .values()
+            .flat_map(|prepared| prepared.call.legs.iter())
+            .map(|placed| &placed.kept);
+        let others = stored
+            .iter()
+            .flat_map(|call| &call.legs)
+            .map(|(_, record)| &record.spec);
+        prepared
+            .chain(others)
+            .any(|leg| leg.srtcp().or(leg.control_srtcp()).is_some())
     };
     facilities.indices.recycle_unless(has_keys);
     for call in &mut stored {
@@ -52,7 +74,14 @@ pub async fn restore(calls: &Calls, contents: Contents, mut standby: Standby) {
             Ok(prepared) => Some((stored.id, prepared.into(), stored.floor)),
             Err(cause) => {
                 error!(call = &*stored.id, %cause, "cannot restore a call yet");
-                registry.stranded.insert(stored.id.clone(), Stranded { stored, cause, since: Instant::now() });
+                registry.stranded.insert(
+                    stored.id.clone(),
+                    Stranded {
+                        stored,
+                        cause,
+                        since: Instant::now(),
+                    },
+                );
                 None
             }
         }
@@ -67,14 +96,23 @@ pub async fn restore(calls: &Calls, contents: Contents, mut standby: Standby) {
         let mut locked = registry.lock(&id).await;
         *locked.entry = Some(prepared.resume(&id, floor, facilities).await);
     };
-    stream::iter(prepared).for_each_concurrent(AT_ONCE, start).await;
+    stream::iter(prepared)
+        .for_each_concurrent(AT_ONCE, start)
+        .await;
     count_stranded(calls);
 }
 
 fn leave_out_forbidden_legs(call: &mut StoredCall, facilities: &Facilities, changes: &mut Changes) {
     call.legs.retain(|(leg, record)| {
-        let Some(cause) = objection(*leg, record, &facilities.config) else { return true };
-        error!(call = &*call.id, leg = record.spec.id(), cause, "a stored leg is left out");
+        let Some(cause) = objection(*leg, record, &facilities.config) else {
+            return true;
+        };
+        error!(
+            call = &*call.id,
+            leg = record.spec.id(),
+            cause,
+            "a stored leg is left out"
+        );
         changes.leg(&call.id, *leg, None);
         false
     });
@@ -82,16 +120,30 @@ fn leave_out_forbidden_legs(call: &mut StoredCall, facilities: &Facilities, chan
 
 /// Tries each stranded call again, and ends it once it has waited for as long as it might be silent.
 pub async fn retry_stranded(calls: &Calls) {
-    let Calls { facilities, registry, .. } = calls;
-    let ids: Vec<Arc<str>> = registry.stranded.iter().map(|call| call.key().clone()).collect();
+    let Calls {
+        facilities,
+        registry,
+        ..
+    } = calls;
+    let ids: Vec<Arc<str>> = registry
+        .stranded
+        .iter()
+        .map(|call| call.key().clone())
+        .collect();
     for id in ids {
         tokio::task::yield_now().await;
         let mut locked = registry.lock(&id).await;
-        let Some((_, mut stranded)) = registry.stranded.remove(&id) else { continue };
+        let Some((_, mut stranded)) = registry.stranded.remove(&id) else {
+            continue;
+        };
         match Prepared::new(&stranded.stored, facilities) {
             Ok(prepared) => {
                 info!(call = &*id, "call restored");
-                *locked.entry = Some(prepared.resume(&id, stranded.stored.floor, facilities).await);
+                *locked.entry = Some(
+                    prepared
+                        .resume(&id, stranded.stored.floor, facilities)
+                        .await,
+                );
                 continue;
             }
             Err(cause) => stranded.cause = cause,
@@ -107,24 +159,42 @@ pub async fn retry_stranded(calls: &Calls) {
 }
 
 fn count_stranded(calls: &Calls) {
-    calls.facilities.metrics.state.stranded_calls.set(calls.registry.stranded.len() as i64);
+    calls
+        .facilities
+        .metrics
+        .state
+        .stranded_calls
+        .set(calls.registry.stranded.len() as i64);
 }
 
 /// Stops every call without a word to its peers, and stores each floor exactly as it is.
 pub async fn suspend(calls: &Calls) {
-    let Calls { facilities, registry, .. } = calls;
+    let Calls {
+        facilities,
+        registry,
+        ..
+    } = calls;
     let stop = async |id: Arc<str>| {
         let Entry { call, handle } = registry.lock(&id).await.entry.take()?;
         let (floor, dormant) = handle.suspend().await;
         Some((floor, (dormant, call)))
     };
-    let stopped: Vec<_> = registry.ids().into_iter().map(stop).collect::<FuturesUnordered<_>>().collect().await;
+    let stopped: Vec<_> = registry
+        .ids()
+        .into_iter()
+        .map(stop)
+        .collect::<FuturesUnordered<_>>()
+        .collect()
+        .await;
     let (floors, stopped): (Vec<_>, Vec<_>) = stopped.into_iter().flatten().unzip();
     let mut changes = Changes::default();
     floors.into_iter().for_each(|store| store(&mut changes));
     changes.indices(&facilities.indices.close());
     if let Err(cause) = facilities.store.commit(changes).await {
-        warn!(cause = cause.to_string(), "the last state of the floor is not stored");
+        warn!(
+            cause = cause.to_string(),
+            "the last state of the floor is not stored"
+        );
     }
     facilities.store.stand_down().await;
     // Closing thousands of ports takes a while, so that comes after the successor has been let in.

@@ -30,12 +30,19 @@ pub struct Service {
 
 impl Service {
     pub(super) fn new(calls: Arc<Calls>, standing_calls: Vec<CallSpec>) -> Self {
-        Self { calls, standing_calls: standing_calls.into() }
+        Self {
+            calls,
+            standing_calls: standing_calls.into(),
+        }
     }
 
     /// Starts to serve, unless it is a standby. Then [`Self::follow_address`] does so when the time comes.
     pub async fn begin(&self) -> Result<(), Error> {
-        let Calls { facilities, readiness, registry } = &*self.calls;
+        let Calls {
+            facilities,
+            readiness,
+            registry,
+        } = &*self.calls;
         if !facilities.store.is_shared() {
             self.take_over(true, &mut Standby::default()).await?;
             let has_stored_calls = registry.len() + registry.stranded.len() > 0;
@@ -46,13 +53,18 @@ impl Service {
             }
             report(&failures);
         } else if readiness.has_address() {
-            self.try_to_serve(Some(Instant::now()), Standby::default()).await;
+            self.try_to_serve(Some(Instant::now()), Standby::default())
+                .await;
         }
         Ok(())
     }
 
     pub(super) async fn follow_address(&self) -> ! {
-        let Calls { facilities, readiness, .. } = &*self.calls;
+        let Calls {
+            facilities,
+            readiness,
+            ..
+        } = &*self.calls;
         if !facilities.store.is_shared() {
             loop {
                 self.until_address(false).await;
@@ -69,12 +81,22 @@ impl Service {
                     () = self.until_address(false) => true,
                     () = facilities.store.overtaken() => false,
                 };
-                warn!(cause = if may_depose { "the address has gone" } else { "overtaken" }, "standing by");
+                warn!(
+                    cause = if may_depose {
+                        "the address has gone"
+                    } else {
+                        "overtaken"
+                    },
+                    "standing by"
+                );
                 self.stand_down().await;
             }
             may_depose |= !readiness.has_address();
             let standby = self.stand_by().await;
-            if !self.try_to_serve(may_depose.then(Instant::now), standby).await {
+            if !self
+                .try_to_serve(may_depose.then(Instant::now), standby)
+                .await
+            {
                 sleep(RETRY).await;
             }
         }
@@ -82,7 +104,14 @@ impl Service {
 
     /// Keeps the pair's calls prepared until the addresses come.
     async fn stand_by(&self) -> Standby {
-        let (mut standby, Calls { facilities, readiness, .. }) = (Standby::default(), &*self.calls);
+        let (
+            mut standby,
+            Calls {
+                facilities,
+                readiness,
+                ..
+            },
+        ) = (Standby::default(), &*self.calls);
         if !readiness.has_address() {
             info!(addresses = ?facilities.config.floating_addresses(), "waiting for the floating addresses");
             facilities.store.count_all_as_changed().await;
@@ -96,14 +125,28 @@ impl Service {
     }
 
     async fn until_address(&self, is_held: bool) {
-        if self.calls.readiness.address.clone().wait_for(|now| *now == is_held).await.is_err() {
+        if self
+            .calls
+            .readiness
+            .address
+            .clone()
+            .wait_for(|now| *now == is_held)
+            .await
+            .is_err()
+        {
             std::future::pending().await
         }
     }
 
     /// With the time at which the address came, it takes over from a node that does not hand over.
     async fn try_to_serve(&self, gained: Option<Instant>, mut standby: Standby) -> bool {
-        while let Err(fault) = self.take_over(gained.is_some_and(|at| at.elapsed() >= HANDOVER), &mut standby).await {
+        while let Err(fault) = self
+            .take_over(
+                gained.is_some_and(|at| at.elapsed() >= HANDOVER),
+                &mut standby,
+            )
+            .await
+        {
             sleep(HANDOVER_POLL).await;
             // The store has logged any other trouble.
             if fault != Fault::Deposed || gained.is_none() || !self.calls.readiness.has_address() {
@@ -117,10 +160,19 @@ impl Service {
 
     async fn take_over(&self, force: bool, standby: &mut Standby) -> Result<(), Fault> {
         let (_changing, began) = (self.standing_calls.lock().await, Instant::now());
-        let contents = self.calls.facilities.store.take_over(force, standby.ids()).await?;
+        let contents = self
+            .calls
+            .facilities
+            .store
+            .take_over(force, standby.ids())
+            .await?;
         restore::restore(&self.calls, contents, std::mem::take(standby)).await;
         self.calls.readiness.set_serving(true);
-        info!(calls = self.calls.registry.len(), milliseconds = began.elapsed().as_millis() as u64, "serving");
+        info!(
+            calls = self.calls.registry.len(),
+            milliseconds = began.elapsed().as_millis() as u64,
+            "serving"
+        );
         Ok(())
     }
 
@@ -144,7 +196,9 @@ impl Service {
     /// Starts as many as it can, and says why the others failed.
     async fn start_standing_calls(&self) -> Vec<Error> {
         let standing = self.standing_calls.lock().await;
-        standing::bring_in_line(&self.calls, &standing, false).await.unwrap_or_else(|error| vec![error])
+        standing::bring_in_line(&self.calls, &standing, false)
+            .await
+            .unwrap_or_else(|error| vec![error])
     }
 
     /// Keeps SRTCP indices reserved ahead and tries stranded calls again, for as long as it is polled.
@@ -163,7 +217,11 @@ impl Service {
 
 async fn reserve_indices(Facilities { store, indices, .. }: &Facilities) {
     // Peers that have heard the other node would take our lower indices for replays.
-    store.indices_used_elsewhere().await.iter().for_each(|used| indices.skip(used));
+    store
+        .indices_used_elsewhere()
+        .await
+        .iter()
+        .for_each(|used| indices.skip(used));
     if indices.needs_renewal() {
         let (reservation, mut changes) = (indices.propose(), Changes::default());
         changes.indices(&reservation);
@@ -174,5 +232,7 @@ async fn reserve_indices(Facilities { store, indices, .. }: &Facilities) {
 }
 
 fn report(failures: &[Error]) {
-    failures.iter().for_each(|cause| error!(%cause, "cannot start a standing call; SIGHUP tries again"));
+    failures
+        .iter()
+        .for_each(|cause| error!(%cause, "cannot start a standing call; SIGHUP tries again"));
 }

@@ -25,23 +25,47 @@ impl Prepared {
     /// If it fails, its ports are kept from other calls for as long as there are others.
     pub fn new(stored: &StoredCall, facilities: &Facilities) -> Result<Self, Error> {
         let worker = facilities.least_loaded_worker();
-        let call = records::restored(stored, &facilities.supply(&stored.id, &worker)).inspect_err(|_| {
-            let sets: HashSet<_> = stored.legs.iter().map(|(leg, record)| (Side::from(*leg), record.ports)).collect();
-            sets.into_iter().for_each(|(side, set)| facilities.pools[side as usize].put_last(set));
-        })?;
-        Ok(Self { call, worker, dormant: None, latches: stored.latches.clone() })
+        let call = records::restored(stored, &facilities.supply(&stored.id, &worker)).inspect_err(
+            |_| {
+                let sets: HashSet<_> = stored
+                    .legs
+                    .iter()
+                    .map(|(leg, record)| (Side::from(*leg), record.ports))
+                    .collect();
+                sets.into_iter()
+                    .for_each(|(side, set)| facilities.pools[side as usize].put_last(set));
+            },
+        )?;
+        Ok(Self {
+            call,
+            worker,
+            dormant: None,
+            latches: stored.latches.clone(),
+        })
     }
 
     async fn hand_to_worker(&mut self, id: &Arc<str>, facilities: &Facilities) -> DormantCall {
         match self.dormant.take() {
             Some(dormant) => dormant,
-            None => self.worker.prepare(self.call.identity(id), facilities.setup(&self.call)).await,
+            None => {
+                self.worker
+                    .prepare(self.call.identity(id), facilities.setup(&self.call))
+                    .await
+            }
         }
     }
 
-    pub async fn resume(mut self, id: &Arc<str>, floor: FloorRecord, facilities: &Facilities) -> Entry {
+    pub async fn resume(
+        mut self,
+        id: &Arc<str>,
+        floor: FloorRecord,
+        facilities: &Facilities,
+    ) -> Entry {
         let dormant = self.hand_to_worker(id, facilities).await;
-        Entry { call: self.call, handle: dormant.resume(floor, self.latches).await }
+        Entry {
+            call: self.call,
+            handle: dormant.resume(floor, self.latches).await,
+        }
     }
 }
 
@@ -56,10 +80,15 @@ impl Standby {
         let (changed, calls) = facilities.store.changed_calls().await;
         discard(changed.iter().filter_map(|id| self.0.remove(id.as_str()))).await;
         let is_allowed = |stored: &&StoredCall| {
-            stored.legs.iter().all(|(leg, record)| records::objection(*leg, record, &facilities.config).is_none())
+            stored
+                .legs
+                .iter()
+                .all(|(leg, record)| records::objection(*leg, record, &facilities.config).is_none())
         };
         for stored in calls.iter().filter(is_allowed) {
-            let Ok(mut prepared) = Prepared::new(stored, facilities) else { continue };
+            let Ok(mut prepared) = Prepared::new(stored, facilities) else {
+                continue;
+            };
             prepared.dormant = Some(prepared.hand_to_worker(&stored.id, facilities).await);
             self.0.insert(stored.id.clone(), prepared);
         }
@@ -68,7 +97,12 @@ impl Standby {
 
     /// Gives the other calls up. Their ports are free when it returns.
     pub async fn keep_only(&mut self, ids: &HashSet<Arc<str>>) {
-        discard(self.0.extract_if(|id, _| !ids.contains(id)).map(|(_, prepared)| prepared)).await;
+        discard(
+            self.0
+                .extract_if(|id, _| !ids.contains(id))
+                .map(|(_, prepared)| prepared),
+        )
+        .await;
     }
 
     pub fn ids(&self) -> HashSet<Arc<str>> {

@@ -14,31 +14,49 @@ type PortSet = (Side, u16, u16);
 
 fn fixed_ports(call: &CallSpec) -> impl Iterator<Item = PortSet> {
     call.legs().filter_map(|(_, kind, leg)| {
-        Some((kind.into(), leg.relay.as_ref()?.media.port(), leg.relay.as_ref()?.floor.port()))
+        Some((
+            kind.into(),
+            leg.relay.as_ref()?.media.port(),
+            leg.relay.as_ref()?.floor.port(),
+        ))
     })
 }
 
 /// Makes the standing calls those of `wanted`, and touches no call whose table has not changed.
 ///
 /// If it `rehearses`, nothing has changed after an error. What could not be foreseen, such as a full disk, is listed.
-pub async fn bring_in_line(calls: &Calls, wanted: &[CallSpec], rehearses: bool) -> Result<Vec<Error>, Error> {
+pub async fn bring_in_line(
+    calls: &Calls,
+    wanted: &[CallSpec],
+    rehearses: bool,
+) -> Result<Vec<Error>, Error> {
     if !calls.readiness.is_serving() {
         return Ok(Vec::new());
     }
-    let wanted: HashMap<Arc<str>, &CallSpec> =
-        wanted.iter().map(|call| (call.id.clone().unwrap_or_default(), call)).collect();
-    let fixed: HashMap<PortSet, &str> =
-        wanted.iter().flat_map(|(id, call)| fixed_ports(call).map(|set| (set, &**id))).collect();
+    let wanted: HashMap<Arc<str>, &CallSpec> = wanted
+        .iter()
+        .map(|call| (call.id.clone().unwrap_or_default(), call))
+        .collect();
+    let fixed: HashMap<PortSet, &str> = wanted
+        .iter()
+        .flat_map(|(id, call)| fixed_ports(call).map(|set| (set, &**id)))
+        .collect();
     let (mut ending, mut unchanged, mut freed) = (Vec::new(), HashSet::new(), HashSet::new());
     for id in calls.registry.ids() {
         let locked = calls.registry.lock(&id).await;
-        let Some(call) = locked.entry.as_ref().map(|entry| &entry.call) else { continue };
+        let Some(call) = locked.entry.as_ref().map(|entry| &entry.call) else {
+            continue;
+        };
         let table = wanted.get(&id).copied();
         if call.standing.as_deref() == table {
             unchanged.insert(id);
             continue;
         }
-        let sets = || call.legs.iter().map(|placed| (placed.ports.side, placed.ports.media, placed.ports.floor));
+        let sets = || {
+            call.legs
+                .iter()
+                .map(|placed| (placed.ports.side, placed.ports.media, placed.ports.floor))
+        };
         freed.extend(sets());
         // A call starts anew if its table gains or loses the controller, or if another is to have its ports.
         let had_controller = call.legs.controller().is_some() && !call.merged_in;
@@ -48,21 +66,32 @@ pub async fn bring_in_line(calls: &Calls, wanted: &[CallSpec], rehearses: bool) 
         }
     }
     for call in calls.registry.stranded.iter() {
-        let Some(stored) = call.stored.record.standing.as_deref() else { continue };
+        let Some(stored) = call.stored.record.standing.as_deref() else {
+            continue;
+        };
         match wanted.get(call.key()).copied() {
             None => ending.push(call.key().clone()),
             Some(table) if table == stored => _ = unchanged.insert(call.key().clone()),
             Some(_) => {}
         }
     }
-    let mut changed: Vec<_> = wanted.iter().filter(|(id, _)| !unchanged.contains(*id)).collect();
+    let mut changed: Vec<_> = wanted
+        .iter()
+        .filter(|(id, _)| !unchanged.contains(*id))
+        .collect();
     for (id, call) in changed.iter().filter(|_| rehearses) {
         rehearse(&calls.facilities, call, &freed).map_err(|error| error.of_standing_call(id))?;
     }
 
     let mut failures = Vec::new();
     for id in ending {
-        failures.extend(calls.end(&id, "configuration").await.err().map(|error| error.of_standing_call(&id)));
+        failures.extend(
+            calls
+                .end(&id, "configuration")
+                .await
+                .err()
+                .map(|error| error.of_standing_call(&id)),
+        );
     }
     // Those with fixed ports go first, so that no other is given them.
     changed.sort_by_key(|&(id, call)| (fixed_ports(call).next().is_none(), id));
@@ -79,16 +108,40 @@ pub async fn bring_in_line(calls: &Calls, wanted: &[CallSpec], rehearses: bool) 
 }
 
 /// One that could not be started is in no list and under no partner, so it would otherwise go unseen.
-pub fn count_missing(Calls { facilities, registry, readiness, .. }: &Calls, wanted: &[CallSpec]) {
-    let missing = wanted.iter().filter_map(|call| call.id.as_deref()).filter(|id| !registry.knows(id));
-    facilities.metrics.missing_standing_calls.set(if readiness.is_serving() { missing.count() as i64 } else { 0 });
+pub fn count_missing(
+    Calls {
+        facilities,
+        registry,
+        readiness,
+        ..
+    }: &Calls,
+    wanted: &[CallSpec],
+) {
+    let missing = wanted
+        .iter()
+        .filter_map(|call| call.id.as_deref())
+        .filter(|id| !registry.knows(id));
+    facilities
+        .metrics
+        .missing_standing_calls
+        .set(if readiness.is_serving() {
+            missing.count() as i64
+        } else {
+            0
+        });
 }
 
 /// Whether a standing call would be taken, once the `freed` sets of ports are free.
-fn rehearse(facilities: &Facilities, call: &CallSpec, freed: &HashSet<PortSet>) -> Result<(), Error> {
+fn rehearse(
+    facilities: &Facilities,
+    call: &CallSpec,
+    freed: &HashSet<PortSet>,
+) -> Result<(), Error> {
     facilities.config.check_call(call)?;
     let mut needed = fixed_ports(call).filter(|set| !freed.contains(set));
     needed
-        .try_for_each(|(side, media, floor)| facilities.pools[side as usize].try_fixed(media, floor))
+        .try_for_each(|(side, media, floor)| {
+            facilities.pools[side as usize].try_fixed(media, floor)
+        })
         .map_err(Error::from)
 }

@@ -66,17 +66,26 @@ pub async fn page(registry: &Registry, after: Option<&str>, limit: usize) -> Pag
             stranded.extend(registry.stranded.get(&id).map(|call| stranded_call(&call)));
         }
     }
-    Page { calls, stranded, next }
+    Page {
+        calls,
+        stranded,
+        next,
+    }
 }
 
 pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallSpec {
-    let ((role, lost, talkers, queue), is_aggregating) =
-        handle.run(|call, _| (state(call.floor()), call.floor().is_aggregating())).await;
+    let ((role, lost, talkers, queue), is_aggregating) = handle
+        .run(|call, _| (state(call.floor()), call.floor().is_aggregating()))
+        .await;
     CallSpec {
         id: Some(id.into()),
         role: Some(role),
         controller: call.legs.controller().map(|placed| placed.view().into()),
-        participants: call.legs.participants().map(|placed| placed.view()).collect(),
+        participants: call
+            .legs
+            .participants()
+            .map(|placed| placed.view())
+            .collect(),
         bearer: call.legs.bearer().map(|placed| placed.view().into()),
         talkers: Some(talkers),
         queue: Some(queue),
@@ -105,8 +114,19 @@ fn stranded_call(Stranded { stored, cause, .. }: &Stranded) -> StrandedCall {
     StrandedCall {
         id: stored.id.clone(),
         group: stored.record.policy.group.clone(),
-        partner: controller.map(|(_, leg)| leg.spec.options().partner.as_deref().unwrap_or(UNNAMED_PARTNER).into()),
-        participant_count: stored.legs.iter().filter(|(leg, _)| leg.reference().is_some()).count(),
+        partner: controller.map(|(_, leg)| {
+            leg.spec
+                .options()
+                .partner
+                .as_deref()
+                .unwrap_or(UNNAMED_PARTNER)
+                .into()
+        }),
+        participant_count: stored
+            .legs
+            .iter()
+            .filter(|(leg, _)| leg.reference().is_some())
+            .count(),
         cause: cause.to_string(),
     }
 }
@@ -121,8 +141,18 @@ fn state(call: &Call) -> (Role, bool, Vec<TalkerEntry>, Vec<QueueEntry>) {
     let queue = call.queue().map(|request| QueueEntry {
         participant: request.name.clone(),
         via: via(request.path.references()),
-        priority: request.told().map_or(request.priority, |(_, priority)| priority),
-        position: request.told().map(|(position, _)| position).filter(|_| call.role() == Role::NonControlling),
+        priority: request
+            .told()
+            .map_or(request.priority, |(_, priority)| priority),
+        position: request
+            .told()
+            .map(|(position, _)| position)
+            .filter(|_| call.role() == Role::NonControlling),
     });
-    (call.role(), call.is_partner_lost(), talkers.collect(), queue.collect())
+    (
+        call.role(),
+        call.is_partner_lost(),
+        talkers.collect(),
+        queue.collect(),
+    )
 }

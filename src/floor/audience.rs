@@ -28,22 +28,43 @@ pub struct Audience<'a> {
 impl Audience<'_> {
     /// Sends a message to all who are `chosen` by what they hear, bar those in `except`. Those on the bearer hear both
     /// voices of a dual floor, and share one copy unless one of them has to be spared.
-    pub fn send(&mut self, message: &Message, chosen: impl Fn(Hears) -> bool, except: &[Reference], step: &mut Step) {
+    pub fn send(
+        &mut self,
+        message: &Message,
+        chosen: impl Fn(Hears) -> bool,
+        except: &[Reference],
+        step: &mut Step,
+    ) {
         let has_bearer = self.settings.bearer.carries_floor_control
-            && self.conversation.on_traffic(message.kind() == Kind::FloorTaken, self.settings, step);
+            && self.conversation.on_traffic(
+                message.kind() == Kind::FloorTaken,
+                self.settings,
+                step,
+            );
         let is_on_bearer = |profile: &Profile| has_bearer && profile.on_bearer;
-        let is_chosen = |profile: &Profile| chosen(if is_on_bearer(profile) { Hears::Both } else { profile.hears });
+        let is_chosen = |profile: &Profile| {
+            chosen(if is_on_bearer(profile) {
+                Hears::Both
+            } else {
+                profile.hears
+            })
+        };
         let mut by_bearer = has_bearer && chosen(Hears::Both);
         let mut spared: HashSet<Reference> = except.iter().copied().collect();
         for request in self.queue.iter_mut() {
-            let Ok(profile) = self.roster.profile(request.path.participant) else { continue };
+            let Ok(profile) = self.roster.profile(request.path.participant) else {
+                continue;
+            };
             if is_chosen(profile) && !prepare(request, message, self.author, step) {
                 spared.insert(request.path.participant);
                 by_bearer &= !is_on_bearer(profile);
             }
         }
         for (reference, profile) in self.roster.iter() {
-            if is_chosen(profile) && !(by_bearer && is_on_bearer(profile)) && !spared.contains(&reference) {
+            if is_chosen(profile)
+                && !(by_bearer && is_on_bearer(profile))
+                && !spared.contains(&reference)
+            {
                 step.send(Leg::Participant(reference), message.clone());
             }
         }
@@ -54,7 +75,9 @@ impl Audience<'_> {
 
     /// Whether a message may go to this path.
     pub fn admits(&mut self, path: &Path, message: &Message, step: &mut Step) -> bool {
-        self.queue.get_mut(path).is_none_or(|request| prepare(request, message, self.author, step))
+        self.queue
+            .get_mut(path)
+            .is_none_or(|request| prepare(request, message, self.author, step))
     }
 }
 
@@ -66,7 +89,9 @@ fn prepare(request: &mut Request, message: &Message, author: Author, step: &mut 
         Kind::FloorTaken => match request.told() {
             // It has asked again since, so it may have missed its place.
             Some(place) => {
-                request.is_untold(place).then(|| request.tell(place, author, step));
+                request
+                    .is_untold(place)
+                    .then(|| request.tell(place, author, step));
                 true
             }
             None => {

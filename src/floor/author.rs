@@ -16,16 +16,28 @@ pub struct Author {
 impl Author {
     pub fn new(ssrc: u32, settings: &Settings) -> Self {
         let is_special = |bits: &u16| bits & indicator::CALL_TYPE != indicator::NORMAL;
-        Self { ssrc, indicator: Some(settings.indicator()).filter(is_special) }
+        Self {
+            ssrc,
+            indicator: Some(settings.indicator()).filter(is_special),
+        }
     }
 
     /// A Floor Deny or a Floor Revoke.
     pub fn with_cause(self, kind: Kind, cause: u16) -> Message {
-        self.says(kind, Field::RejectCause { cause, phrase: String::new() })
+        self.says(
+            kind,
+            Field::RejectCause {
+                cause,
+                phrase: String::new(),
+            },
+        )
     }
 
     pub fn position_info(self, (position, priority): Place) -> Message {
-        self.says(Kind::FloorQueuePositionInfo, Field::QueueInfo { position, priority })
+        self.says(
+            Kind::FloorQueuePositionInfo,
+            Field::QueueInfo { position, priority },
+        )
     }
 
     /// Its sequence number is a placeholder until it is handed out.
@@ -34,6 +46,8 @@ impl Author {
     }
 
     fn says(self, kind: Kind, field: Field) -> Message {
-        Message::new(kind, self.ssrc).with(field).with_all(self.indicator.map(Field::FloorIndicator))
+        Message::new(kind, self.ssrc)
+            .with(field)
+            .with_all(self.indicator.map(Field::FloorIndicator))
     }
 }

@@ -19,16 +19,26 @@ impl Initiator {
     /// Returns the test for a request that may be served. An upgrade may, whoever makes it (6.3.5.3.9).
     pub fn admission<'a>(&'a self, roster: &'a Roster) -> impl Fn(&Request) -> bool + 'a {
         let is_named = roster.iter().any(|(_, profile)| profile.initiator);
-        move |Request { path, is_upgrade, is_admitted, .. }| match is_named {
+        move |Request {
+                  path,
+                  is_upgrade,
+                  is_admitted,
+                  ..
+              }| match is_named {
             _ if *is_upgrade || *is_admitted => true,
-            true => roster.profile(path.participant).is_ok_and(|profile| profile.initiator),
+            true => roster
+                .profile(path.participant)
+                .is_ok_and(|profile| profile.initiator),
             false => {
-                !self.is_known(roster) || self.0.split_first() == Some((&{ path.participant.0 }, path.references()))
+                !self.is_known(roster)
+                    || self.0.split_first() == Some((&{ path.participant.0 }, path.references()))
             }
         }
     }
 
     fn is_known(&self, roster: &Roster) -> bool {
-        self.0.first().is_some_and(|&participant| roster.has(super::Reference(participant)))
+        self.0
+            .first()
+            .is_some_and(|&participant| roster.has(super::Reference(participant)))
     }
 }

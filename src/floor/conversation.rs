@@ -31,7 +31,10 @@ impl Conversation {
             _ if !settings.bearer.needs_mapping => {}
             Self::Active { used, .. } => *used = step.now,
             _ if may_begin => {
-                *self = Self::Active { used: step.now, mapped: step.now };
+                *self = Self::Active {
+                    used: step.now,
+                    mapped: step.now,
+                };
                 step.mappings.push(Mapping::Map);
             }
             _ => return false,
@@ -46,7 +49,8 @@ impl Conversation {
             Self::StartStop => {}
             Self::Active { used, mapped } => {
                 if step.is_due(*used + millis(timers.t15_ms)) {
-                    *self = Self::Ending(Repeat::start(step.now, millis(timers.t17_ms), timers.c17));
+                    *self =
+                        Self::Ending(Repeat::start(step.now, millis(timers.t17_ms), timers.c17));
                     step.mappings.push(Mapping::Unmap);
                 } else if step.is_due(*mapped + millis(timers.t16_ms)) {
                     *mapped = step.now;
@@ -62,6 +66,7 @@ impl Conversation {
 
     /// 10.2.3.11.
     pub fn end(&mut self, step: &mut Step) {
-        step.mappings.extend(matches!(std::mem::take(self), Self::Active { .. }).then_some(Mapping::Unmap));
+        step.mappings
+            .extend(matches!(std::mem::take(self), Self::Active { .. }).then_some(Mapping::Unmap));
     }
 }

@@ -26,7 +26,10 @@ pub enum Voice {
 
 impl Voice {
     pub(super) fn reaches(self, hears: Hears) -> bool {
-        !matches!((self, hears), (Self::Overridden, Hears::Overriding) | (Self::Overriding, Hears::Overridden))
+        !matches!(
+            (self, hears),
+            (Self::Overridden, Hears::Overriding) | (Self::Overriding, Hears::Overridden)
+        )
     }
 }
 
@@ -41,7 +44,9 @@ pub struct Route {
 pub fn listeners(roster: &Roster, settings: &Settings, voice: Voice) -> impl Iterator<Item = Leg> {
     let has_bearer = settings.bearer.carries_media;
     (roster.iter())
-        .filter(move |(reference, known)| !(roster.paused().contains(reference) || (has_bearer && known.on_bearer)))
+        .filter(move |(reference, known)| {
+            !(roster.paused().contains(reference) || (has_bearer && known.on_bearer))
+        })
         .filter(move |(_, known)| voice.reaches(known.hears))
         .map(|(reference, _)| Leg::Participant(reference))
         .chain(has_bearer.then_some(Leg::Bearer))
@@ -78,22 +83,38 @@ impl Streams {
     }
 
     pub fn on_burst_ended(&mut self, request: &Request, at: Instant) {
-        let Some(ssrc) = request.ssrc.filter(|_| !request.path.is_direct()) else { return };
+        let Some(ssrc) = request.ssrc.filter(|_| !request.path.is_direct()) else {
+            return;
+        };
         self.ended.retain(|ended| ended.ssrc != ssrc);
         if self.ended.len() == MAX_STREAMS {
             self.ended.remove(0);
         }
-        self.ended.push(Ended { path: request.path.clone(), ssrc, at });
+        self.ended.push(Ended {
+            path: request.path.clone(),
+            ssrc,
+            at,
+        });
     }
 
     /// Whether this stream is known as that of a relay's user who has lost the floor.
     pub fn has_ended(&self, relay: Reference, ssrc: u32, now: Instant) -> bool {
-        self.ended.iter().any(|ended| (ended.path.participant, ended.ssrc) == (relay, ssrc) && now >= ended.at + TRAIL)
+        self.ended.iter().any(|ended| {
+            (ended.path.participant, ended.ssrc) == (relay, ssrc) && now >= ended.at + TRAIL
+        })
     }
 
     pub fn on_sent_up(&mut self, header: Header, at: Instant) {
-        let mut sent = Sent { ssrc: header.ssrc, sequence: header.sequence, at };
-        if let Some(index) = self.sent_up.iter().rposition(|earlier| earlier.ssrc == header.ssrc) {
+        let mut sent = Sent {
+            ssrc: header.ssrc,
+            sequence: header.sequence,
+            at,
+        };
+        if let Some(index) = self
+            .sent_up
+            .iter()
+            .rposition(|earlier| earlier.ssrc == header.ssrc)
+        {
             let earlier = self.sent_up.remove(index);
             if earlier.covers(Some(header.sequence), at) {
                 sent.sequence = earlier.sequence;
@@ -106,12 +127,15 @@ impl Streams {
 
     /// Whether this packet, or with no `sequence` any of this stream, went up lately.
     pub fn is_echo(&self, ssrc: u32, sequence: Option<u16>, now: Instant) -> bool {
-        self.sent_up.iter().any(|sent| sent.ssrc == ssrc && sent.covers(sequence, now))
+        self.sent_up
+            .iter()
+            .any(|sent| sent.ssrc == ssrc && sent.covers(sequence, now))
     }
 }
 
 impl Sent {
     fn covers(&self, sequence: Option<u16>, now: Instant) -> bool {
-        now < self.at + ECHO_TIME && sequence.is_none_or(|number| self.sequence.wrapping_sub(number) < ECHO_PACKETS)
+        now < self.at + ECHO_TIME
+            && sequence.is_none_or(|number| self.sequence.wrapping_sub(number) < ECHO_PACKETS)
     }
 }

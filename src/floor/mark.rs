@@ -76,7 +76,9 @@ impl Asker {
             privacy: request.privacy,
             ssrc: request.ssrc,
             priority: request.priority,
-            is_emergency: request.is_upgrade || claims(indicator::EMERGENCY) || claims(indicator::IMMINENT_PERIL),
+            is_emergency: request.is_upgrade
+                || claims(indicator::EMERGENCY)
+                || claims(indicator::IMMINENT_PERIL),
         }
     }
 }
@@ -86,10 +88,20 @@ pub fn restored(group: &Group, step: &mut Step) {
     step.mark_call(Mark::Restoring);
     for talker in group.talkers.iter().filter(|talker| !talker.has_released()) {
         step.mark(&talker.request, Turn::Granted);
-        talker.revoked_for().into_iter().for_each(|cause| step.mark(&talker.request, Turn::Revoked(cause)));
+        talker
+            .revoked_for()
+            .into_iter()
+            .for_each(|cause| step.mark(&talker.request, Turn::Revoked(cause)));
     }
     for request in group.queue.iter() {
-        step.mark(request, if request.told().is_some() { Turn::Queued } else { Turn::Asked });
+        step.mark(
+            request,
+            if request.told().is_some() {
+                Turn::Queued
+            } else {
+                Turn::Asked
+            },
+        );
     }
     step.mark_call(Mark::Restored);
 }

@@ -40,7 +40,9 @@ pub use mark::{Asker, Ending, Mark, Turn};
 pub use names::Names;
 pub use path::{Leg, Reference};
 pub use request::Implicit;
-pub use settings::{Bearer, CallType, Hears, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Profile, Role, Settings, Timers};
+pub use settings::{
+    Bearer, CallType, Hears, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Profile, Role, Settings, Timers,
+};
 pub use snapshot::{SavedQueueEntry, SavedRequest, SavedTalker, Snapshot};
 pub use speaker::Speaker;
 pub use step::{Event, Note, Outcome, Step};

@@ -19,7 +19,11 @@ pub enum Leg {
 
 impl Leg {
     pub fn reference(self) -> Option<Reference> {
-        if let Self::Participant(reference) = self { Some(reference) } else { None }
+        if let Self::Participant(reference) = self {
+            Some(reference)
+        } else {
+            None
+        }
     }
 }
 
@@ -37,16 +41,26 @@ pub struct Path {
 impl Path {
     /// The path of a message as it passes between us and the participant.
     pub fn of(participant: Reference, message: &Message) -> Self {
-        Self { participant, track_info: message.track_info().filter(|track| !track.references.is_empty()) }
+        Self {
+            participant,
+            track_info: message
+                .track_info()
+                .filter(|track| !track.references.is_empty()),
+        }
     }
 
     /// The participant itself.
     pub fn direct(participant: Reference) -> Self {
-        Self { participant, track_info: None }
+        Self {
+            participant,
+            track_info: None,
+        }
     }
 
     pub fn references(&self) -> &[u32] {
-        self.track_info.as_ref().map_or(&[], |track| &track.references)
+        self.track_info
+            .as_ref()
+            .map_or(&[], |track| &track.references)
     }
 
     pub fn is_direct(&self) -> bool {

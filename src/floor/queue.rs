@@ -87,7 +87,11 @@ impl Queue {
     /// Puts a request behind all those of its priority or a higher one.
     pub fn insert_by_priority(&mut self, request: Request) {
         *self.counts.entry(request.path.participant).or_default() += 1;
-        self.requests.insert(self.requests.partition_point(|other| other.rank() >= request.rank()), request);
+        self.requests.insert(
+            self.requests
+                .partition_point(|other| other.rank() >= request.rank()),
+            request,
+        );
     }
 
     pub fn remove(&mut self, path: &Path) -> Option<Request> {
@@ -97,7 +101,10 @@ impl Queue {
     }
 
     pub fn remove_where(&mut self, mut is_closed: impl FnMut(&Request) -> bool) -> Vec<Request> {
-        let closed: Vec<Request> = self.requests.extract_if(.., |request| is_closed(request)).collect();
+        let closed: Vec<Request> = self
+            .requests
+            .extract_if(.., |request| is_closed(request))
+            .collect();
         closed.iter().for_each(|request| self.count_out(request));
         closed
     }
@@ -113,16 +120,27 @@ impl Queue {
         let is_neighbour = |other: &&Request| other.path.participant == new.path.participant;
         let leg_is_full = self.counts.get(&new.path.participant) >= Some(&MAX_PATHS);
         let call_is_full = self.requests.len() >= MAX_REQUESTS;
-        let queue_is_full = new.can_queue && has_to_wait && self.listed().count() >= settings.max_queue.into();
+        let queue_is_full =
+            new.can_queue && has_to_wait && self.listed().count() >= settings.max_queue.into();
         if !(leg_is_full || call_is_full || queue_is_full) {
             return Room::Enough;
         }
         if !settings.is_pre_emptive(new) {
             return Room::None;
         }
-        let makes_room =
-            |other: &&Request| if leg_is_full { is_neighbour(other) } else { call_is_full || other.is_listed };
-        let least = self.requests.iter().rev().filter(makes_room).min_by_key(|other| other.rank());
+        let makes_room = |other: &&Request| {
+            if leg_is_full {
+                is_neighbour(other)
+            } else {
+                call_is_full || other.is_listed
+            }
+        };
+        let least = self
+            .requests
+            .iter()
+            .rev()
+            .filter(makes_room)
+            .min_by_key(|other| other.rank());
         match least.filter(|least| !settings.is_pre_emptive(least)) {
             Some(least) => Room::InPlaceOf(least.path.clone()),
             None if leg_is_full || call_is_full => Room::None,
@@ -151,13 +169,23 @@ mod tests {
             (names(passive.iter()), names(active.iter())),
             (vec!["alice", "bob", "dave"], vec!["bob", "dave", "alice"])
         );
-        assert_eq!(names(passive.head().into_iter().chain(active.head())), ["bob", "bob"]);
+        assert_eq!(
+            names(passive.head().into_iter().chain(active.head())),
+            ["bob", "bob"]
+        );
     }
 
     #[test]
     fn an_emergency_on_a_full_leg_displaces_that_legs_last_routine_request() {
-        let (mut queue, settings) = (Queue::default(), Settings { preempt_priority: Some(200), ..Settings::default() });
-        (0..MAX_PATHS as u32).for_each(|user| _ = queue.store(request("alice", Some(user), 1), Instant::now()));
+        let (mut queue, settings) = (
+            Queue::default(),
+            Settings {
+                preempt_priority: Some(200),
+                ..Settings::default()
+            },
+        );
+        (0..MAX_PATHS as u32)
+            .for_each(|user| _ = queue.store(request("alice", Some(user), 1), Instant::now()));
         queue.store(request("bob", None, 0), Instant::now());
         let room = |name, level| queue.room_for(&request(name, Some(9999), level), true, &settings);
         let last = request("alice", Some(MAX_PATHS as u32 - 1), 1).path;

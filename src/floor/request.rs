@@ -68,7 +68,11 @@ enum Wait {
     /// It has had no answer. `repeated` is its last Floor Request.
     Pending { pressed: Instant, repeated: Instant },
     /// It was `told` its place `at` that time. If it `asks` again, it is told even an unchanged one.
-    Queued { told: Place, at: Instant, asks: bool },
+    Queued {
+        told: Place,
+        at: Instant,
+        asks: bool,
+    },
 }
 
 impl Request {
@@ -76,17 +80,26 @@ impl Request {
         let from_sdp = profile.media_ssrc.filter(|_| path.is_direct());
         Self {
             name: profile.names.id().into(),
-            user: if path.is_direct() { Some(profile.names.user().into()) } else { message.uri(id::USER_ID) },
+            user: if path.is_direct() {
+                Some(profile.names.user().into())
+            } else {
+                message.uri(id::USER_ID)
+            },
             privacy: profile.privacy,
             ssrc: Some(from_sdp.or(message.named_ssrc()).unwrap_or(message.ssrc())),
             priority: asked_priority(&message).min(profile.max_priority),
-            can_queue: message.track_info().map_or(profile.queueing, |track| track.queueing_capability == 1),
+            can_queue: message
+                .track_info()
+                .map_or(profile.queueing, |track| track.queueing_capability == 1),
             is_upgrade: false,
             is_listed: false,
             was_spared: false,
             is_admitted: false,
             stage: Stage::Held,
-            wait: Wait::Pending { pressed: now, repeated: now },
+            wait: Wait::Pending {
+                pressed: now,
+                repeated: now,
+            },
             arrived: Some(now),
             is_late: false,
             path,
@@ -98,24 +111,57 @@ impl Request {
     pub fn recall(&mut self, told: Option<Place>, now: Instant) {
         self.arrived = None;
         if let Some(told) = told {
-            self.wait = Wait::Queued { told, at: now, asks: false };
+            self.wait = Wait::Queued {
+                told,
+                at: now,
+                asks: false,
+            };
         }
     }
 
     /// The user asks again, perhaps at another priority. It is still the same request.
     pub fn repeat(&mut self, again: Self, now: Instant) {
         let wait = match self.wait {
-            Wait::Pending { pressed, .. } => Wait::Pending { pressed, repeated: now },
-            Wait::Queued { told, at, .. } => Wait::Queued { told, at, asks: true },
+            Wait::Pending { pressed, .. } => Wait::Pending {
+                pressed,
+                repeated: now,
+            },
+            Wait::Queued { told, at, .. } => Wait::Queued {
+                told,
+                at,
+                asks: true,
+            },
         };
-        let Self { is_listed, was_spared, is_admitted, stage, arrived, is_late, .. } = *self;
+        let Self {
+            is_listed,
+            was_spared,
+            is_admitted,
+            stage,
+            arrived,
+            is_late,
+            ..
+        } = *self;
         let is_upgrade = self.is_upgrade || again.is_upgrade;
-        *self = Self { is_upgrade, is_listed, was_spared, is_admitted, stage, wait, arrived, is_late, ..again };
+        *self = Self {
+            is_upgrade,
+            is_listed,
+            was_spared,
+            is_admitted,
+            stage,
+            wait,
+            arrived,
+            is_late,
+            ..again
+        };
     }
 
     /// The bits of the Floor Indicator that say what sort of call it takes this for.
     pub fn claimed_type(&self, settings: &Settings) -> u16 {
-        let upgrade = if self.is_upgrade { settings.upgrade_bit() } else { 0 };
+        let upgrade = if self.is_upgrade {
+            settings.upgrade_bit()
+        } else {
+            0
+        };
         self.message.number(id::FLOOR_INDICATOR).unwrap_or(0) & indicator::CALL_TYPE | upgrade
     }
 
@@ -127,7 +173,9 @@ impl Request {
     /// If the user has asked before, in vain, it is told what it was told last. Its radio would give up otherwise.
     pub fn on_position_request(&mut self, author: Author, step: &mut Step) {
         match &mut self.wait {
-            &mut Wait::Queued { told, asks: true, .. } => self.tell(told, author, step),
+            &mut Wait::Queued {
+                told, asks: true, ..
+            } => self.tell(told, author, step),
             Wait::Queued { asks, .. } => *asks = true,
             Wait::Pending { .. } => {}
         }
@@ -135,7 +183,11 @@ impl Request {
 
     /// Reports, once, that the time for an answer has run out.
     pub fn report_if_late(&mut self, step: &mut Step) {
-        if !self.is_late && self.arrived.is_some_and(|at| step.is_due(at + ACCESS_LIMIT)) {
+        if !self.is_late
+            && self
+                .arrived
+                .is_some_and(|at| step.is_due(at + ACCESS_LIMIT))
+        {
             self.is_late = true;
             step.notes.push(Note::Unanswered);
         }
@@ -144,7 +196,11 @@ impl Request {
     /// Notes that the user is getting an answer.
     pub fn answer(&mut self, outcome: Outcome, step: &mut Step) {
         self.report_if_late(step);
-        step.notes.extend(self.arrived.take().map(|arrived| Note::Answered { arrived, outcome }));
+        step.notes.extend(
+            self.arrived
+                .take()
+                .map(|arrived| Note::Answered { arrived, outcome }),
+        );
     }
 
     /// Whether the user has yet to hear of this place.
@@ -159,9 +215,16 @@ impl Request {
             step.mark(self, Turn::Queued);
         }
         if self.told() != Some(place) {
-            step.report(Event::RequestQueued { participant: self.name.clone(), position });
+            step.report(Event::RequestQueued {
+                participant: self.name.clone(),
+                position,
+            });
         }
-        self.wait = Wait::Queued { told: place, at: step.now, asks: false };
+        self.wait = Wait::Queued {
+            told: place,
+            at: step.now,
+            asks: false,
+        };
     }
 
     /// Tells the user its place.
@@ -179,11 +242,19 @@ impl Request {
     }
 
     pub fn told(&self) -> Option<Place> {
-        if let Wait::Queued { told, .. } = self.wait { Some(told) } else { None }
+        if let Wait::Queued { told, .. } = self.wait {
+            Some(told)
+        } else {
+            None
+        }
     }
 
     pub fn told_at(&self) -> Option<Instant> {
-        if let Wait::Queued { at, .. } = self.wait { Some(at) } else { None }
+        if let Wait::Queued { at, .. } = self.wait {
+            Some(at)
+        } else {
+            None
+        }
     }
 
     pub fn may_have_given_up_by(&self, time: Instant) -> bool {
@@ -192,7 +263,9 @@ impl Request {
 
     /// When its user has surely given up. One who has been told a position waits for ever.
     pub fn lapses_at(&self) -> Option<Instant> {
-        let Wait::Pending { pressed, repeated } = self.wait else { return None };
+        let Wait::Pending { pressed, repeated } = self.wait else {
+            return None;
+        };
         Some((pressed + LAPSE_AFTER_PRESS).max(repeated + LAPSE_AFTER_REPEAT))
     }
 
@@ -211,13 +284,22 @@ impl Request {
 
     pub fn speaker(&self) -> Speaker {
         if self.privacy {
-            return Speaker { ssrc: self.ssrc, ..Speaker::default() };
+            return Speaker {
+                ssrc: self.ssrc,
+                ..Speaker::default()
+            };
         }
-        Speaker { user: self.user.clone(), ssrc: self.ssrc, ..Speaker::details_in(&self.message) }
+        Speaker {
+            user: self.user.clone(),
+            ssrc: self.ssrc,
+            ..Speaker::details_in(&self.message)
+        }
     }
 
     pub fn is_among(&self, speakers: &[Speaker]) -> bool {
-        speakers.iter().any(|speaker| speaker.is(self.user.as_deref(), self.ssrc))
+        speakers
+            .iter()
+            .any(|speaker| speaker.is(self.user.as_deref(), self.ssrc))
     }
 }
 
@@ -236,9 +318,18 @@ mod tests {
         let pressed = open.lapses_at().unwrap() - ms(6000);
         for (repeated, lapses) in [(1000, 6000), (4000, 7000)] {
             open.repeat(request("alice", None, 9), pressed + ms(repeated));
-            assert_eq!((open.lapses_at(), open.priority), (Some(pressed + ms(lapses)), 9));
+            assert_eq!(
+                (open.lapses_at(), open.priority),
+                (Some(pressed + ms(lapses)), 9)
+            );
         }
-        open.tell_to_wait(super::Author { ssrc: 1, indicator: None }, &mut Step::at(pressed));
+        open.tell_to_wait(
+            super::Author {
+                ssrc: 1,
+                indicator: None,
+            },
+            &mut Step::at(pressed),
+        );
         assert_eq!((open.lapses_at(), open.told()), (None, Some((255, 9))));
     }
 }

@@ -72,15 +72,21 @@ impl Roster {
     }
 
     pub fn profile(&self, reference: Reference) -> Result<&Profile, Discard> {
-        self.participants.get(&reference).ok_or(Discard::UnknownReference)
+        self.participants
+            .get(&reference)
+            .ok_or(Discard::UnknownReference)
     }
 
     pub fn name(&self, reference: Reference) -> Arc<str> {
-        self.profile(reference).map(|profile| profile.names.id().into()).unwrap_or_default()
+        self.profile(reference)
+            .map(|profile| profile.names.id().into())
+            .unwrap_or_default()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Reference, &Profile)> {
-        self.participants.iter().map(|(&reference, profile)| (reference, profile))
+        self.participants
+            .iter()
+            .map(|(&reference, profile)| (reference, profile))
     }
 
     pub fn relays(&self) -> &BTreeSet<Reference> {
@@ -112,7 +118,11 @@ impl Roster {
     pub fn path_of(&mut self, from: Reference, message: &Message) -> Result<Path, Discard> {
         let profile = self.participants.get(&from).ok_or(Discard::UnknownSource)?;
         let path = Path::of(from, message);
-        let is_own = || message.uri(id::USER_ID).is_none_or(|named| named == profile.names.user());
+        let is_own = || {
+            message
+                .uri(id::USER_ID)
+                .is_none_or(|named| named == profile.names.user())
+        };
         if !(profile.chained || (path.is_direct() && is_own())) {
             return Err(Discard::NotAuthorised);
         }
@@ -129,7 +139,8 @@ impl Roster {
     pub fn pause(&mut self, reference: Reference, is_paused: bool) {
         self.touch();
         self.paused.remove(&reference);
-        self.paused.extend(self.known(reference).filter(|_| is_paused));
+        self.paused
+            .extend(self.known(reference).filter(|_| is_paused));
     }
 
     pub fn on_burst_ended(&mut self, reference: Reference, now: Instant) {
@@ -138,7 +149,11 @@ impl Roster {
 
     /// Whether this speech without permission earns a Floor Revoke. One a second is enough.
     pub fn on_speech_without_permission(&mut self, reference: Reference, now: Instant) -> bool {
-        let is_due = self.known(reference).is_some() && self.excused.get(&reference).is_none_or(|until| now >= *until);
+        let is_due = self.known(reference).is_some()
+            && self
+                .excused
+                .get(&reference)
+                .is_none_or(|until| now >= *until);
         if is_due {
             self.excused.insert(reference, now + SECOND);
             self.owe_release.insert(reference);
@@ -183,10 +198,20 @@ mod tests {
     fn only_the_last_to_leave_are_remembered() {
         let mut roster = Roster::default();
         for reference in (0..=MAX_DEPARTED as u32).map(Reference) {
-            assert!(roster.enrol(reference, profile("alice")) && !roster.enrol(reference, profile("bob")));
+            assert!(
+                roster.enrol(reference, profile("alice"))
+                    && !roster.enrol(reference, profile("bob"))
+            );
             roster.remove(reference);
             roster.note_departures([reference].into_iter());
         }
-        assert_eq!((roster.len(), roster.has_left(Reference(0)), roster.has_left(Reference(1))), (0, false, true));
+        assert_eq!(
+            (
+                roster.len(),
+                roster.has_left(Reference(0)),
+                roster.has_left(Reference(1))
+            ),
+            (0, false, true)
+        );
     }
 }

@@ -19,7 +19,17 @@ pub const MAX_QUEUE: u16 = 2000;
 
 /// Who decides about the floor.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, EnumCount, IntoStaticStr, VariantArray,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    ToSchema,
+    EnumCount,
+    IntoStaticStr,
+    VariantArray,
 )]
 #[serde(rename_all = "kebab-case")]
 #[strum(serialize_all = "kebab-case")]
@@ -103,7 +113,10 @@ impl Default for Settings {
 
 impl Settings {
     pub(super) fn is_pre_emptive(&self, request: &Request) -> bool {
-        request.is_upgrade || self.preempt_priority.is_some_and(|threshold| request.priority >= threshold)
+        request.is_upgrade
+            || self
+                .preempt_priority
+                .is_some_and(|threshold| request.priority >= threshold)
     }
 
     /// The Floor Indicator of the call itself (8.2.3.15).
@@ -118,14 +131,24 @@ impl Settings {
         let flags = [
             (self.broadcast, indicator::BROADCAST),
             (self.temporary_group, indicator::TEMPORARY_GROUP),
-            (self.max_queue > 0 && !self.audio_cut_in, indicator::QUEUEING),
+            (
+                self.max_queue > 0 && !self.audio_cut_in,
+                indicator::QUEUEING,
+            ),
         ];
-        flags.into_iter().filter(|(is_set, _)| *is_set).fold(call_type, |bits, (_, bit)| bits | bit)
+        flags
+            .into_iter()
+            .filter(|(is_set, _)| *is_set)
+            .fold(call_type, |bits, (_, bit)| bits | bit)
     }
 
     /// The bit of the Floor Indicator that a request has if it is an upgrade.
     pub(super) fn upgrade_bit(&self) -> u16 {
-        if self.call_type == CallType::ImminentPeril { indicator::IMMINENT_PERIL } else { indicator::EMERGENCY }
+        if self.call_type == CallType::ImminentPeril {
+            indicator::IMMINENT_PERIL
+        } else {
+            indicator::EMERGENCY
+        }
     }
 
     /// How long an answer from the controller may take before the question is repeated.

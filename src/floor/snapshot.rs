@@ -96,7 +96,10 @@ impl Snapshot {
 
     /// Whether nobody talks or waits.
     pub fn is_quiet(&self) -> bool {
-        let is_taken = self.announced.as_ref().is_some_and(|message| message.kind() == Kind::FloorTaken);
+        let is_taken = self
+            .announced
+            .as_ref()
+            .is_some_and(|message| message.kind() == Kind::FloorTaken);
         !is_taken && self.talkers.is_empty() && self.requests.is_empty()
     }
 
@@ -125,35 +128,87 @@ impl Snapshot {
             sequence: group.announcer.sequence(),
             talkers: talkers.collect(),
             requests: requests.collect(),
-            announced: group.announcer.current().map(|current| current.message.clone()),
-            overriding: group.announcer.overriding().map(|overriding| overriding.message.clone()),
+            announced: group
+                .announcer
+                .current()
+                .map(|current| current.message.clone()),
+            overriding: group
+                .announcer
+                .overriding()
+                .map(|overriding| overriding.message.clone()),
             left_open: uplink.owed(&group.settings).collect(),
             partner_lost: uplink.partner.is_lost(),
             rejoins,
             echoes: !uplink.has_detected_one_state(),
-            relays: group.roster.relays().iter().map(|reference| reference.0).collect(),
-            paused: group.roster.paused().iter().map(|reference| reference.0).collect(),
-            departed: group.roster.departed().map(|reference| reference.0).collect(),
+            relays: group
+                .roster
+                .relays()
+                .iter()
+                .map(|reference| reference.0)
+                .collect(),
+            paused: group
+                .roster
+                .paused()
+                .iter()
+                .map(|reference| reference.0)
+                .collect(),
+            departed: group
+                .roster
+                .departed()
+                .map(|reference| reference.0)
+                .collect(),
             answers_heartbeat: uplink.heartbeat.is_answered(),
-            initiator: if group.settings.broadcast { group.initiator.0.clone() } else { Vec::new() },
+            initiator: if group.settings.broadcast {
+                group.initiator.0.clone()
+            } else {
+                Vec::new()
+            },
         }
     }
 
     pub(super) fn restore(&self, group: &mut Group, uplink: &mut Uplink, now: Instant) {
-        group.announcer = Announcer::restored(self.announced.as_ref(), self.overriding.as_ref(), self.sequence, now);
+        group.announcer = Announcer::restored(
+            self.announced.as_ref(),
+            self.overriding.as_ref(),
+            self.sequence,
+            now,
+        );
         group.initiator = Initiator(self.initiator.clone());
-        self.relays.iter().for_each(|&relay| group.roster.mark_as_relay(Reference(relay)));
-        self.paused.iter().for_each(|&paused| group.roster.pause(Reference(paused), true));
-        group.roster.note_departures(self.departed.iter().copied().map(Reference));
+        self.relays
+            .iter()
+            .for_each(|&relay| group.roster.mark_as_relay(Reference(relay)));
+        self.paused
+            .iter()
+            .for_each(|&paused| group.roster.pause(Reference(paused), true));
+        group
+            .roster
+            .note_departures(self.departed.iter().copied().map(Reference));
 
         for saved in &self.talkers {
-            let Some(request) = saved.claim.recall(group, None, now) else { continue };
+            let Some(request) = saved.claim.recall(group, None, now) else {
+                continue;
+            };
             group.streams.on_burst_began(&request);
             let mut talker = Talker::restored(request, saved.overriding, saved.stream, now);
             talker.permission = match *saved {
-                SavedTalker { released: true, revoked, .. } => Permission::Released { revoked_for: revoked },
-                SavedTalker { revoked: Some(cause), .. } => Permission::Revoked { cause, at: now, sent: now },
-                SavedTalker { provisional: true, .. } => Permission::Provisional { since: now },
+                SavedTalker {
+                    released: true,
+                    revoked,
+                    ..
+                } => Permission::Released {
+                    revoked_for: revoked,
+                },
+                SavedTalker {
+                    revoked: Some(cause),
+                    ..
+                } => Permission::Revoked {
+                    cause,
+                    at: now,
+                    sent: now,
+                },
+                SavedTalker {
+                    provisional: true, ..
+                } => Permission::Provisional { since: now },
                 _ => Permission::Granted,
             };
             if group.settings.broadcast && !talker.request.is_upgrade {
@@ -162,7 +217,9 @@ impl Snapshot {
             group.talkers.push(talker);
         }
         for saved in &self.requests {
-            let Some(mut request) = saved.claim.recall(group, saved.told, now) else { continue };
+            let Some(mut request) = saved.claim.recall(group, saved.told, now) else {
+                continue;
+            };
             request.is_listed = saved.queued;
             request.is_admitted = self.role == Role::Controlling && group.settings.broadcast;
             if self.role == Role::NonControlling && saved.told.is_some() && !saved.repeats {
@@ -179,16 +236,38 @@ impl Snapshot {
 }
 
 impl SavedRequest {
-    fn of(&Request { ref path, ref message, ssrc, priority, is_upgrade, .. }: &Request) -> Self {
-        Self { participant: path.participant.0, request: message.clone(), ssrc, priority, is_upgrade }
+    fn of(
+        &Request {
+            ref path,
+            ref message,
+            ssrc,
+            priority,
+            is_upgrade,
+            ..
+        }: &Request,
+    ) -> Self {
+        Self {
+            participant: path.participant.0,
+            request: message.clone(),
+            ssrc,
+            priority,
+            is_upgrade,
+        }
     }
 
     /// `None` if its participant has left since.
     fn recall(&self, group: &mut Group, told: Option<(u8, u8)>, now: Instant) -> Option<Request> {
         let participant = Reference(self.participant);
-        let request = group.request(Path::of(participant, &self.request), self.request.clone(), now);
-        let mut request = request.inspect_err(|_| group.roster.note_departures([participant].into_iter())).ok()?;
-        (request.ssrc, request.priority, request.is_upgrade) = (self.ssrc, self.priority, self.is_upgrade);
+        let request = group.request(
+            Path::of(participant, &self.request),
+            self.request.clone(),
+            now,
+        );
+        let mut request = request
+            .inspect_err(|_| group.roster.note_departures([participant].into_iter()))
+            .ok()?;
+        (request.ssrc, request.priority, request.is_upgrade) =
+            (self.ssrc, self.priority, self.is_upgrade);
         request.recall(told, now);
         Some(request)
     }

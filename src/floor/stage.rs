@@ -62,14 +62,22 @@ impl Stage {
         let (at, need) = match (self, silence) {
             (Self::Held | Self::Asking { sent: None, .. }, _) => (step.now, Need::Request),
             (Self::Signalled { until }, _) => (until, Need::Request),
-            (Self::Asking { sent: Some(sent), .. }, _) => (sent + beat, Need::Repeat),
+            (
+                Self::Asking {
+                    sent: Some(sent), ..
+                },
+                _,
+            ) => (sent + beat, Need::Repeat),
             (Self::Underrated { since }, _) => (since + UNDERRATED, Need::Request),
             (Self::Granted, _) | (_, Silence::Expected) => return None,
             (Self::Checking { asked }, _) => (asked + beat, Need::Request),
-            (Self::Queued { mentioned }, Silence::Doubtful) => (mentioned + UNMENTIONED, Need::PositionRequest),
-            (Self::Queued { mentioned }, Silence::Since(heard)) => {
-                ((mentioned + UNMENTIONED).min(heard.unwrap_or(mentioned).max(mentioned) + beat), Need::PositionRequest)
+            (Self::Queued { mentioned }, Silence::Doubtful) => {
+                (mentioned + UNMENTIONED, Need::PositionRequest)
             }
+            (Self::Queued { mentioned }, Silence::Since(heard)) => (
+                (mentioned + UNMENTIONED).min(heard.unwrap_or(mentioned).max(mentioned) + beat),
+                Need::PositionRequest,
+            ),
         };
         step.is_due(at).then_some(need)
     }
@@ -77,13 +85,18 @@ impl Stage {
     pub fn on_sent(&mut self, need: Need, now: Instant) {
         *self = match need {
             Need::PositionRequest => Self::Checking { asked: now },
-            Need::Request | Need::Repeat => Self::Asking { since: self.asking_since().unwrap_or(now), sent: Some(now) },
+            Need::Request | Need::Repeat => Self::Asking {
+                since: self.asking_since().unwrap_or(now),
+                sent: Some(now),
+            },
         };
     }
 
     /// The request is to go up at once. That does not restart the wait for an answer.
     pub fn hurry(&mut self) {
-        *self = self.asking_since().map_or(Self::Held, |since| Self::Asking { since, sent: None });
+        *self = self
+            .asking_since()
+            .map_or(Self::Held, |since| Self::Asking { since, sent: None });
     }
 
     pub fn on_position(&mut self, is_underrated: bool, now: Instant) {
@@ -102,11 +115,18 @@ impl Stage {
     }
 
     pub fn is_queued(self) -> bool {
-        matches!(self, Self::Queued { .. } | Self::Underrated { .. } | Self::Checking { .. })
+        matches!(
+            self,
+            Self::Queued { .. } | Self::Underrated { .. } | Self::Checking { .. }
+        )
     }
 
     pub fn asking_since(self) -> Option<Instant> {
-        if let Self::Asking { since, .. } = self { Some(since) } else { None }
+        if let Self::Asking { since, .. } = self {
+            Some(since)
+        } else {
+            None
+        }
     }
 }
 
@@ -118,8 +138,12 @@ mod tests {
     /// What a request that was in this stage at 0 ms needs first, and when.
     fn next(stage: fn(Instant) -> Stage, silence: fn(Instant) -> Silence) -> Option<(u64, Need)> {
         let start = Instant::now();
-        (0..10_000)
-            .find_map(|at| Some((at, stage(start).need(ms(500), silence(start), &mut Step::at(start + ms(at)))?)))
+        (0..10_000).find_map(|at| {
+            Some((
+                at,
+                stage(start).need(ms(500), silence(start), &mut Step::at(start + ms(at)))?,
+            ))
+        })
     }
 
     #[test]
@@ -127,12 +151,39 @@ mod tests {
         let queued = |mentioned| Stage::Queued { mentioned };
         let expected = |_| Silence::Expected;
         assert_eq!(next(|_| Stage::Held, expected), Some((0, Need::Request)));
-        assert_eq!(next(|since| Stage::Asking { since, sent: Some(since) }, expected), Some((500, Need::Repeat)));
-        assert_eq!(next(|since| Stage::Underrated { since }, expected), Some((2000, Need::Request)));
-        assert_eq!(next(|asked| Stage::Checking { asked }, |_| Silence::Doubtful), Some((500, Need::Request)));
-        assert_eq!(next(queued, |_| Silence::Doubtful), Some((5000, Need::PositionRequest)));
-        assert_eq!(next(queued, |at| Silence::Since(Some(at + ms(100)))), Some((600, Need::PositionRequest)));
-        assert_eq!([next(queued, expected), next(|_| Stage::Granted, |_| Silence::Doubtful)], [None; 2]);
+        assert_eq!(
+            next(
+                |since| Stage::Asking {
+                    since,
+                    sent: Some(since)
+                },
+                expected
+            ),
+            Some((500, Need::Repeat))
+        );
+        assert_eq!(
+            next(|since| Stage::Underrated { since }, expected),
+            Some((2000, Need::Request))
+        );
+        assert_eq!(
+            next(|asked| Stage::Checking { asked }, |_| Silence::Doubtful),
+            Some((500, Need::Request))
+        );
+        assert_eq!(
+            next(queued, |_| Silence::Doubtful),
+            Some((5000, Need::PositionRequest))
+        );
+        assert_eq!(
+            next(queued, |at| Silence::Since(Some(at + ms(100)))),
+            Some((600, Need::PositionRequest))
+        );
+        assert_eq!(
+            [
+                next(queued, expected),
+                next(|_| Stage::Granted, |_| Silence::Doubtful)
+            ],
+            [None; 2]
+        );
     }
 
     #[test]

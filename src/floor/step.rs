@@ -43,7 +43,10 @@ impl Step {
 
     #[must_use]
     pub fn with_marks(self, are_wanted: bool) -> Self {
-        Self { marks: are_wanted.then(Vec::new), ..self }
+        Self {
+            marks: are_wanted.then(Vec::new),
+            ..self
+        }
     }
 
     pub fn is_empty(&self) -> bool {

@@ -75,7 +75,11 @@ impl Talker {
     }
 
     pub fn restored(request: Request, overriding: bool, stream: Option<u32>, now: Instant) -> Self {
-        Self { is_restored: true, stream, ..Self::new(request, overriding, now) }
+        Self {
+            is_restored: true,
+            stream,
+            ..Self::new(request, overriding, now)
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -118,7 +122,9 @@ impl Talker {
     }
 
     pub fn release(&mut self) {
-        self.permission = Permission::Released { revoked_for: self.revoked_for() };
+        self.permission = Permission::Released {
+            revoked_for: self.revoked_for(),
+        };
     }
 
     /// Whether the controller counts it as talking: its speech goes up, and a stray Floor Release could end its burst.
@@ -134,17 +140,29 @@ impl Talker {
 
     /// Its first speech. T2 runs from here.
     pub fn began(&self) -> Option<Instant> {
-        if let Speech::Running { began, .. } = self.speech { Some(began) } else { None }
+        if let Speech::Running { began, .. } = self.speech {
+            Some(began)
+        } else {
+            None
+        }
     }
 
     /// T2, or T12.
     pub fn longest_burst(&self, timers: &Timers) -> Duration {
-        millis(if self.overriding || self.has_overridden { timers.t12_ms } else { timers.t2_ms })
+        millis(if self.overriding || self.has_overridden {
+            timers.t12_ms
+        } else {
+            timers.t2_ms
+        })
     }
 
     /// T1, or T11.
     pub fn longest_pause(&self, timers: &Timers) -> Duration {
-        millis(if self.overriding || self.has_overridden { timers.t11_ms } else { timers.t1_ms })
+        millis(if self.overriding || self.has_overridden {
+            timers.t11_ms
+        } else {
+            timers.t1_ms
+        })
     }
 
     /// Says whether it was overriding.
@@ -161,7 +179,9 @@ impl Talker {
 
     /// Whether its radio may have missed the grant, and so still be in its state 'U: queued'.
     pub fn may_still_wait(&self) -> bool {
-        matches!(self.speech, Speech::NotYet { .. }) && self.request.told().is_some() && !self.has_released()
+        matches!(self.speech, Speech::NotYet { .. })
+            && self.request.told().is_some()
+            && !self.has_released()
     }
 
     /// The same, or the grant came so late that its radio may have given up.
@@ -178,7 +198,9 @@ impl Talker {
     /// Whether its burst is surely going on: no server's T1 is near its end.
     pub fn is_in_mid_burst(&self, timers: &Timers, now: Instant) -> bool {
         let is_known = !self.is_restored || self.began().is_some();
-        self.permission == Permission::Granted && is_known && now < self.heard() + millis(timers.t1_ms) / 2
+        self.permission == Permission::Granted
+            && is_known
+            && now < self.heard() + millis(timers.t1_ms) / 2
     }
 
     pub fn start_t20(&mut self, timers: &Timers, now: Instant) {
@@ -192,7 +214,9 @@ impl Talker {
 
     /// The cause of its Floor Revoke, if that is to be repeated now.
     pub fn t8_expires(&mut self, timers: &Timers, step: &mut Step) -> Option<u16> {
-        let Permission::Revoked { cause, sent, .. } = &mut self.permission else { return None };
+        let Permission::Revoked { cause, sent, .. } = &mut self.permission else {
+            return None;
+        };
         step.is_due(*sent + millis(timers.t8_ms)).then(|| {
             *sent = step.now;
             *cause
@@ -208,16 +232,28 @@ impl Talker {
         match &mut self.permission {
             Permission::Revoked { sent, .. } => *sent = step.now,
             permission => {
-                *permission = Permission::Revoked { cause, at: step.now, sent: step.now };
+                *permission = Permission::Revoked {
+                    cause,
+                    at: step.now,
+                    sent: step.now,
+                };
                 step.mark(&self.request, Turn::Revoked(cause));
-                step.report(Event::FloorRevoked { participant: self.request.name.clone(), cause });
+                step.report(Event::FloorRevoked {
+                    participant: self.request.name.clone(),
+                    cause,
+                });
             }
         }
     }
 
     /// `track_info` is that of its request as it goes up.
     pub fn as_current_speaker(&self, track_info: TrackInfo, settings: &Settings) -> CurrentSpeaker {
-        let Self { request, overriding, stream, .. } = self;
+        let Self {
+            request,
+            overriding,
+            stream,
+            ..
+        } = self;
         CurrentSpeaker {
             is_dual: *overriding,
             ssrc: stream.or(request.ssrc).unwrap_or(request.message.ssrc()),
@@ -231,16 +267,23 @@ impl Talker {
     /// Anyone can claim another's SSRC, so that does not save a revoked talker from a message that names another user.
     pub fn is_among(&self, speakers: &[Speaker]) -> bool {
         let Request { user, ssrc, .. } = &self.request;
-        let is_other =
-            |speaker: &Speaker| self.revoked_for().is_some() && speaker.user.is_some() && speaker.user != *user;
-        speakers.iter().any(|speaker| !is_other(speaker) && speaker.is(user.as_deref(), *ssrc))
+        let is_other = |speaker: &Speaker| {
+            self.revoked_for().is_some() && speaker.user.is_some() && speaker.user != *user
+        };
+        speakers
+            .iter()
+            .any(|speaker| !is_other(speaker) && speaker.is(user.as_deref(), *ssrc))
     }
 
     /// Whether a stream from its participant can be its own, although its request had another SSRC. While we were
     /// down, a relay may have gone on to another of its users.
     fn may_have(&self, ssrc: u32) -> bool {
         let is_doubtful = self.is_restored && !self.path().is_direct();
-        !is_doubtful || self.stream.or(self.request.ssrc).is_none_or(|known| known == ssrc)
+        !is_doubtful
+            || self
+                .stream
+                .or(self.request.ssrc)
+                .is_none_or(|known| known == ssrc)
     }
 
     fn on_speech(&mut self, ssrc: u32, step: &mut Step) {
@@ -249,7 +292,13 @@ impl Talker {
             step.mark(&self.request, Turn::Spoke);
             step.now
         });
-        (self.speech, self.stream) = (Speech::Running { began, last: step.now }, Some(ssrc));
+        (self.speech, self.stream) = (
+            Speech::Running {
+                began,
+                last: step.now,
+            },
+            Some(ssrc),
+        );
         if self.request.ssrc == Some(ssrc) || self.path().is_direct() {
             self.t20 = Repeat::STOPPED;
         }
@@ -292,7 +341,9 @@ impl Talkers {
     }
 
     pub fn find(&self, mut is_wanted: impl FnMut(&Talker) -> bool) -> Option<Path> {
-        self.iter().find(|talker| is_wanted(talker)).map(|talker| talker.path().clone())
+        self.iter()
+            .find(|talker| is_wanted(talker))
+            .map(|talker| talker.path().clone())
     }
 
     pub fn push(&mut self, talker: Talker) {
@@ -300,7 +351,10 @@ impl Talkers {
     }
 
     pub fn remove(&mut self, path: &Path) -> Option<Talker> {
-        self.0.iter().position(|talker| talker.path() == path).map(|index| self.0.remove(index))
+        self.0
+            .iter()
+            .position(|talker| talker.path() == path)
+            .map(|index| self.0.remove(index))
     }
 
     /// The talker whose media this is. A stream need not have the SSRC of its request: one that has none of them
@@ -312,7 +366,9 @@ impl Talkers {
         has_ended: impl FnOnce() -> bool,
         step: &mut Step,
     ) -> Option<&Talker> {
-        let is_named = |talker: &Talker| talker.path().participant == from && talker.request.ssrc == Some(ssrc);
+        let is_named = |talker: &Talker| {
+            talker.path().participant == from && talker.request.ssrc == Some(ssrc)
+        };
         let is_exact = self.iter().any(is_named);
         if !is_exact && has_ended() {
             return None;
@@ -321,8 +377,12 @@ impl Talkers {
             true => is_named(talker),
             false => talker.path().participant == from && talker.may_have(ssrc),
         };
-        self.iter_mut().filter(|talker| is_speech && owns(talker)).for_each(|talker| talker.on_speech(ssrc, step));
-        self.iter().filter(|talker| owns(talker)).min_by_key(|talker| talker.has_released())
+        self.iter_mut()
+            .filter(|talker| is_speech && owns(talker))
+            .for_each(|talker| talker.on_speech(ssrc, step));
+        self.iter()
+            .filter(|talker| owns(talker))
+            .min_by_key(|talker| talker.has_released())
     }
 }
 
@@ -341,20 +401,48 @@ mod tests {
         }
         let relay = talkers.0[0].path().participant;
         for (at, stream, heard) in [(1, 80, [0, 1]), (2, ssrc("zed"), [2, 2])] {
-            assert!(talkers.on_media((relay, stream), true, || false, &mut Step::at(start + ms(at))).is_some());
-            assert!(talkers.iter().map(Talker::heard).eq(heard.map(|at| start + ms(at))));
+            assert!(
+                talkers
+                    .on_media(
+                        (relay, stream),
+                        true,
+                        || false,
+                        &mut Step::at(start + ms(at))
+                    )
+                    .is_some()
+            );
+            assert!(
+                talkers
+                    .iter()
+                    .map(Talker::heard)
+                    .eq(heard.map(|at| start + ms(at)))
+            );
         }
-        assert!(talkers.on_media((Reference(1), 70), true, || false, &mut Step::at(start)).is_none());
+        assert!(
+            talkers
+                .on_media((Reference(1), 70), true, || false, &mut Step::at(start))
+                .is_none()
+        );
     }
 
     #[test]
     fn a_repeated_revoke_restarts_t8_and_not_t3() {
         let (start, timers) = (Instant::now(), Timers::default());
-        let (at, mut talker) =
-            (|time| Step::at(start + ms(time)), Talker::new(request("alice", None, 0), false, start));
-        [0, 2500].into_iter().for_each(|time| talker.on_revoked(4, &mut at(time)));
-        assert!(talker.t3_expires(&timers, &mut at(3000)) && talker.t8_expires(&timers, &mut at(3000)).is_none());
+        let (at, mut talker) = (
+            |time| Step::at(start + ms(time)),
+            Talker::new(request("alice", None, 0), false, start),
+        );
+        [0, 2500]
+            .into_iter()
+            .for_each(|time| talker.on_revoked(4, &mut at(time)));
+        assert!(
+            talker.t3_expires(&timers, &mut at(3000))
+                && talker.t8_expires(&timers, &mut at(3000)).is_none()
+        );
         talker.release();
-        assert_eq!((talker.revoked_for(), talker.holds_the_floor()), (Some(4), false));
+        assert_eq!(
+            (talker.revoked_for(), talker.holds_the_floor()),
+            (Some(4), false)
+        );
     }
 }

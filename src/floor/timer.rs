@@ -21,7 +21,11 @@ impl Repeat {
     pub const STOPPED: Self = Self(None);
 
     pub fn start(now: Instant, every: Duration, times: u8) -> Self {
-        Self((times > 0).then(|| Running { at: now + every, every, left: times }))
+        Self((times > 0).then(|| Running {
+            at: now + every,
+            every,
+            left: times,
+        }))
     }
 
     pub fn is_running(self) -> bool {
@@ -30,7 +34,10 @@ impl Repeat {
 
     /// Whether the message is to be sent now. If so, that is counted.
     pub fn fire(&mut self, step: &mut Step) -> bool {
-        let Some(Running { every, left, .. }) = self.0.filter(|running| step.is_due(running.at)) else { return false };
+        let Some(Running { every, left, .. }) = self.0.filter(|running| step.is_due(running.at))
+        else {
+            return false;
+        };
         *self = Self::start(step.now, every, left - 1);
         true
     }
@@ -48,6 +55,9 @@ mod tests {
     fn a_repeat_fires_at_its_interval_as_often_as_it_was_told() {
         let start = Instant::now();
         let mut repeat = Repeat::start(start, millis(10), 2);
-        assert_eq!(Vec::from_iter((0..100).filter(|&at| repeat.fire(&mut Step::at(start + millis(at))))), [10, 20]);
+        assert_eq!(
+            Vec::from_iter((0..100).filter(|&at| repeat.fire(&mut Step::at(start + millis(at))))),
+            [10, 20]
+        );
     }
 }

@@ -11,7 +11,9 @@ use indexmap::IndexMap;
 use super::input::Input;
 use crate::floor::{Call, Leg, Profile, Reference, Role, Settings, Snapshot, Step, Voice};
 use crate::wire::rtp::{Header, Packet};
-use crate::wire::{Dialect, Field, Kind, MAX_DATAGRAM, Malformed, Message, TrackInfoLength, parse_datagram};
+use crate::wire::{
+    Dialect, Field, Kind, MAX_DATAGRAM, Malformed, Message, TrackInfoLength, parse_datagram,
+};
 
 /// The references of those who may join, and then the call's own.
 const REFERENCES: [u32; 5] = [1, 2, 3, 4, 5];
@@ -36,10 +38,26 @@ pub fn run(bytes: &[u8]) -> bool {
     let (mut input, now) = (Input(bytes), Instant::now());
     let role = input.pick(&[Role::NonControlling, Role::Controlling]);
     let settings = choices::settings(&mut input);
-    let members = [1, 2].map(|number| (Reference(number), choices::profile(Reference(number), &mut input))).into();
+    let members = [1, 2]
+        .map(|number| {
+            (
+                Reference(number),
+                choices::profile(Reference(number), &mut input),
+            )
+        })
+        .into();
     let call = new_call(&settings, role, &members, now);
     let (stored, listeners) = (call.snapshot(), HashMap::new());
-    let mut fed = Fed { call, now, settings, members, stored, listeners, last_path: None, has_granted: false };
+    let mut fed = Fed {
+        call,
+        now,
+        settings,
+        members,
+        stored,
+        listeners,
+        last_path: None,
+        has_granted: false,
+    };
     while !input.0.is_empty() {
         fed.act(&mut input);
     }
@@ -47,9 +65,18 @@ pub fn run(bytes: &[u8]) -> bool {
     fed.has_granted
 }
 
-fn new_call(settings: &Settings, role: Role, members: &IndexMap<Reference, Profile>, now: Instant) -> Call {
+fn new_call(
+    settings: &Settings,
+    role: Role,
+    members: &IndexMap<Reference, Profile>,
+    now: Instant,
+) -> Call {
     let mut call = Call::new(settings.clone(), role, 99, Reference(REFERENCES[4]), now);
-    call.enrol(members.iter().map(|(&member, profile)| (member, profile.clone())));
+    call.enrol(
+        members
+            .iter()
+            .map(|(&member, profile)| (member, profile.clone())),
+    );
     call
 }
 
@@ -60,7 +87,10 @@ impl Fed {
         let participant = Leg::Participant(member);
         match action & 0x0F {
             0..=2 => self.deliver(participant, choices::message(input, None)),
-            3..=5 => self.deliver(Leg::Controller, choices::message(input, self.last_path.clone())),
+            3..=5 => self.deliver(
+                Leg::Controller,
+                choices::message(input, self.last_path.clone()),
+            ),
             6 => self.play(participant, input),
             7 => self.play(input.pick(&[Leg::Controller, Leg::Bearer]), input),
             8 => self.wait(Duration::from_millis(input.octet().into())),
@@ -70,7 +100,9 @@ impl Fed {
                 self.members.insert(member, profile.clone());
                 self.step(|call, step| call.join(member, profile, step));
             }
-            11 if self.members.shift_remove(&member).is_some() => self.step(|call, step| call.leave(&[member], step)),
+            11 if self.members.shift_remove(&member).is_some() => {
+                self.step(|call, step| call.leave(&[member], step))
+            }
             11 => {}
             12 => self.step(Call::split),
             13 => self.step(Call::merge),
@@ -101,36 +133,69 @@ impl Fed {
 
     fn deliver(&mut self, from: Leg, message: Option<Message>) {
         let Some(message) = message else { return };
-        let is_stranger = from.reference().is_some_and(|sender| !self.members.contains_key(&sender));
+        let is_stranger = from
+            .reference()
+            .is_some_and(|sender| !self.members.contains_key(&sender));
         let is_forged = from != Leg::Controller && is_only_from_servers(message.kind());
         self.step(|call, step| {
             let outcome = call.on_message(from, message, step);
-            assert!(!(is_stranger || is_forged) || (outcome.is_err() && step.is_empty()), "it was acted on");
+            assert!(
+                !(is_stranger || is_forged) || (outcome.is_err() && step.is_empty()),
+                "it was acted on"
+            );
         });
     }
 
     fn play(&mut self, from: Leg, input: &mut Input) {
         let (ssrc, sequence) = (choices::ssrc(input), input.number());
-        let speech = Packet::Speech(Header { sequence, timestamp: 0, ssrc });
-        let packet = input.pick(&[speech, speech, Packet::SenderReport { ssrc }, Packet::OtherRtcp]);
+        let speech = Packet::Speech(Header {
+            sequence,
+            timestamp: 0,
+            ssrc,
+        });
+        let packet = input.pick(&[
+            speech,
+            speech,
+            Packet::SenderReport { ssrc },
+            Packet::OtherRtcp,
+        ]);
         self.step(|call, step| {
-            let has_floor = call.talkers().any(|talker| from == Leg::Participant(talker.path().participant));
+            let has_floor = call
+                .talkers()
+                .any(|talker| from == Leg::Participant(talker.path().participant));
             let deadline = call.deadline();
             if let Ok(route) = call.on_media(from, packet, step) {
-                assert!(has_floor || (from == Leg::Controller && !route.up), "{from:?} is heard without the floor");
-                assert!(!route.up || call.role() == Role::NonControlling, "speech goes up after a split");
+                assert!(
+                    has_floor || (from == Leg::Controller && !route.up),
+                    "{from:?} is heard without the floor"
+                );
+                assert!(
+                    !route.up || call.role() == Role::NonControlling,
+                    "speech goes up after a split"
+                );
             }
             // A worker sets its alarm anew only if the step has something in it.
-            let is_sooner = call.deadline().is_some_and(|new| deadline.is_none_or(|old| new < old));
-            assert!(!is_sooner || !step.is_empty(), "media moved the deadline forward, and did not say so");
+            let is_sooner = call
+                .deadline()
+                .is_some_and(|new| deadline.is_none_or(|old| new < old));
+            assert!(
+                !is_sooner || !step.is_empty(),
+                "media moved the deadline forward, and did not say so"
+            );
         });
     }
 
     fn wait(&mut self, time: Duration) {
         let end = self.now + time;
         for waking in 0..=WAKINGS {
-            let Some(due) = self.call.deadline().filter(|&due| due <= end) else { break };
-            self.now = if waking < WAKINGS { due.max(self.now) } else { end };
+            let Some(due) = self.call.deadline().filter(|&due| due <= end) else {
+                break;
+            };
+            self.now = if waking < WAKINGS {
+                due.max(self.now)
+            } else {
+                end
+            };
             // One timer may make another due at once, but that must come to an end, or a worker would spin.
             let comes_to_rest = (0..WAKINGS).any(|_| {
                 self.step(Call::on_timeout);
@@ -156,14 +221,24 @@ impl Fed {
 
     fn check_message(&self, to: Leg, message: &Message) {
         assert!(
-            to.reference().is_none_or(|member| self.members.contains_key(&member)),
+            to.reference()
+                .is_none_or(|member| self.members.contains_key(&member)),
             "{message:?} goes to a stranger"
         );
-        assert!(to != Leg::Controller || !is_only_from_servers(message.kind()), "{message:?} goes up");
-        assert!(to == Leg::Controller || message.kind() != Kind::FloorRequest, "{message:?} goes down");
+        assert!(
+            to != Leg::Controller || !is_only_from_servers(message.kind()),
+            "{message:?} goes up"
+        );
+        assert!(
+            to == Leg::Controller || message.kind() != Kind::FloorRequest,
+            "{message:?} goes down"
+        );
         let mut out = BytesMut::new();
         Dialect::default().write(message, &mut out);
-        assert!(out.len() <= MAX_DATAGRAM, "{message:?} is too long for another relay");
+        assert!(
+            out.len() <= MAX_DATAGRAM,
+            "{message:?} is too long for another relay"
+        );
         // Without its Track Info, a message that is passed on may be left with no field that makes sense.
         match &parse_datagram(&out, TrackInfoLength::Full)[..] {
             [Ok(read)] => assert_eq!(read.track_info(), message.track_info()),
@@ -174,15 +249,27 @@ impl Fed {
     fn check_state(&mut self) {
         assert_eq!(self.call.participant_count(), self.members.len());
         let talkers = Vec::from_iter(self.call.talkers().map(|talker| talker.path()));
-        for paths in [talkers, self.call.queue().map(|request| &request.path).collect()] {
+        for paths in [
+            talkers,
+            self.call.queue().map(|request| &request.path).collect(),
+        ] {
             for (index, path) in paths.iter().enumerate() {
-                assert!(self.members.contains_key(&path.participant), "{path:?} has left, and keeps its place");
+                assert!(
+                    self.members.contains_key(&path.participant),
+                    "{path:?} has left, and keeps its place"
+                );
                 assert!(!paths[..index].contains(path), "{path:?} has two places");
             }
         }
         let voices = [Voice::Plain, Voice::Overridden, Voice::Overriding];
         let listeners = voices.map(|voice| Vec::from_iter(self.call.listeners(voice)));
-        assert_eq!(*self.listeners.entry(self.call.listeners_version()).or_insert(listeners.clone()), listeners);
+        assert_eq!(
+            *self
+                .listeners
+                .entry(self.call.listeners_version())
+                .or_insert(listeners.clone()),
+            listeners
+        );
     }
 }
 
@@ -203,6 +290,11 @@ fn is_only_from_servers(kind: Kind) -> bool {
 /// Two participants ask, the first speaks, and the call restarts, splits and merges: under a controller that grants, and alone.
 pub fn seeds() -> Vec<Vec<u8>> {
     let (set_up, request, grant) = ([0, 0, 0, 0, 0, 1, 1], [0x00, 0, 1, 0], [0x03, 1, 0, 1, 0]);
-    let rest = [0x10, 0, 2, 0, 0x06, 1, 0, 0, 0, 0x2F, 0x3F, 0x0C, 0x09, 40, 0x0D, 0x09, 40];
-    vec![[&[0][..], &set_up, &request, &grant, &rest].concat(), [&[1][..], &set_up, &request, &rest].concat()]
+    let rest = [
+        0x10, 0, 2, 0, 0x06, 1, 0, 0, 0, 0x2F, 0x3F, 0x0C, 0x09, 40, 0x0D, 0x09, 40,
+    ];
+    vec![
+        [&[0][..], &set_up, &request, &grant, &rest].concat(),
+        [&[1][..], &set_up, &request, &rest].concat(),
+    ]
 }

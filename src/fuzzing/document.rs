@@ -17,17 +17,24 @@ pub fn run(bytes: &[u8]) -> bool {
         call.legs().try_for_each(|(_, _, leg)| check_keeping(leg))
     });
     let leg = read_body(bytes, |leg: &LegSpec| {
-        config.check_leg(leg, LegKind::Participant).or_else(|_| config.check_leg(leg, LegKind::Controller))?;
+        config
+            .check_leg(leg, LegKind::Participant)
+            .or_else(|_| config.check_leg(leg, LegKind::Controller))?;
         check_keeping(leg)
     });
     read_configuration(bytes) || call || leg
 }
 
 fn read_configuration(bytes: &[u8]) -> bool {
-    let Ok(source) = text::decode(bytes).inspect_err(|why| assert_printable(why)) else { return false };
+    let Ok(source) = text::decode(bytes).inspect_err(|why| assert_printable(why)) else {
+        return false;
+    };
     let outcome = Config::parse(&source);
     if let Err((line, invalid)) = &outcome {
-        assert!(line.is_none_or(|line| (1..=source.split(['\r', '\n']).count()).contains(&line)), "line {line:?}");
+        assert!(
+            line.is_none_or(|line| (1..=source.split(['\r', '\n']).count()).contains(&line)),
+            "line {line:?}"
+        );
         assert_printable(&invalid.to_string());
     }
     outcome.is_ok()
@@ -38,19 +45,33 @@ fn read_body<T: DeserializeOwned + Serialize + PartialEq + Debug>(
     bytes: &[u8],
     check: impl Fn(&T) -> Result<(), Invalid>,
 ) -> bool {
-    let outcome = Invalid::read_json(bytes).map_err(|(invalid, _)| invalid).and_then(|body: T| {
-        check(&body)?;
-        assert_eq!(Invalid::read_json(&serde_json::to_vec(&body).expect("JSON")), Ok(body));
-        Ok(())
-    });
-    outcome.inspect_err(|invalid| assert_printable(&invalid.to_string())).is_ok()
+    let outcome = Invalid::read_json(bytes)
+        .map_err(|(invalid, _)| invalid)
+        .and_then(|body: T| {
+            check(&body)?;
+            assert_eq!(
+                Invalid::read_json(&serde_json::to_vec(&body).expect("JSON")),
+                Ok(body)
+            );
+            Ok(())
+        });
+    outcome
+        .inspect_err(|invalid| assert_printable(&invalid.to_string()))
+        .is_ok()
 }
 
 /// The form that a node keeps is the same leg when it is put again.
 fn check_keeping(leg: &LegSpec) -> Result<(), Invalid> {
-    let kind = if leg.id.is_some() { LegKind::Participant } else { LegKind::Bearer };
+    let kind = if leg.id.is_some() {
+        LegKind::Participant
+    } else {
+        LegKind::Bearer
+    };
     let kept = leg.as_kept(kind, None)?;
-    assert_eq!(kept.as_kept(kind, Some(&kept.clone().into())).as_ref(), Ok(&kept));
+    assert_eq!(
+        kept.as_kept(kind, Some(&kept.clone().into())).as_ref(),
+        Ok(&kept)
+    );
     assert_eq!(
         (kept.addresses(), kept.profile(kept.names()), kept.dialect()),
         (leg.addresses(), leg.profile(leg.names()), leg.dialect())
@@ -76,6 +97,15 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let standing = toml::to_string(&json!({"call": [call]})).expect("TOML");
     let node = "[http]\nlisten = '127.0.0.1:1'\nhosts = ['a']\n[local]\naddress = '::1'\nports = '2-9'\n\
         allow = ['::1/128']\ndscp = 1\n[partner]\nadvertise = '127.0.0.2'\n[log]\nlevel = 'info'\n[limits]\ncalls = 1\n";
-    let wide = "\u{FEFF}{\"sdp\": \"k=x\"}".encode_utf16().flat_map(u16::to_le_bytes).collect();
-    vec![call.to_string().into(), participant.to_string().into(), standing.into(), node.into(), wide]
+    let wide = "\u{FEFF}{\"sdp\": \"k=x\"}"
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    vec![
+        call.to_string().into(),
+        participant.to_string().into(),
+        standing.into(),
+        node.into(),
+        wide,
+    ]
 }

@@ -24,20 +24,47 @@ pub struct Target {
 }
 
 /// Floor control, RTP, RTCP and SRTCP.
-pub const DATAGRAM: Target = Target { name: "datagram", run: datagram::run, seeds: datagram::seeds };
+pub const DATAGRAM: Target = Target {
+    name: "datagram",
+    run: datagram::run,
+    seeds: datagram::seeds,
+};
 /// Offers and answers, one after another on one leg.
-pub const SDP: Target = Target { name: "sdp", run: sdp::run, seeds: sdp::seeds };
+pub const SDP: Target = Target {
+    name: "sdp",
+    run: sdp::run,
+    seeds: sdp::seeds,
+};
 /// Capture files.
-pub const CAPTURE: Target = Target { name: "capture", run: capture::run, seeds: capture::seeds };
+pub const CAPTURE: Target = Target {
+    name: "capture",
+    run: capture::run,
+    seeds: capture::seeds,
+};
 /// The configuration, and the API's bodies.
-pub const DOCUMENT: Target = Target { name: "document", run: document::run, seeds: document::seeds };
+pub const DOCUMENT: Target = Target {
+    name: "document",
+    run: document::run,
+    seeds: document::seeds,
+};
 /// The messages of clause 8 that are not floor control.
-pub const CONTROL: Target = Target { name: "control", run: control::run, seeds: control::seeds };
+pub const CONTROL: Target = Target {
+    name: "control",
+    run: control::run,
+    seeds: control::seeds,
+};
 /// The XML that brings a constituent group's talkers.
-pub const FLOOR_REQUEST: Target =
-    Target { name: "floor_request", run: floor_request::run, seeds: floor_request::seeds };
+pub const FLOOR_REQUEST: Target = Target {
+    name: "floor_request",
+    run: floor_request::run,
+    seeds: floor_request::seeds,
+};
 /// A call's procedures.
-pub const CALL: Target = Target { name: "call", run: call::run, seeds: call::seeds };
+pub const CALL: Target = Target {
+    name: "call",
+    run: call::run,
+    seeds: call::seeds,
+};
 
 impl Target {
     /// Writes the seeds where cargo-fuzz keeps this target's corpus, below the folder of the fuzzers' package.
@@ -52,5 +79,8 @@ impl Target {
 
 /// An error may be shown on a terminal, or logged as one line.
 fn assert_printable(error: &str) {
-    assert!(!error.is_empty() && error.len() < 32 << 10 && !error.contains(char::is_control), "{error:?}");
+    assert!(
+        !error.is_empty() && error.len() < 32 << 10 && !error.contains(char::is_control),
+        "{error:?}"
+    );
 }

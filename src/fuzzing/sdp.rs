@@ -3,19 +3,43 @@
 
 use super::assert_printable;
 use super::input::Input;
-use crate::session::{CallFormat, Invalid, LegKind, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session, Setting};
+use crate::session::{
+    CallFormat, Invalid, LegKind, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session, Setting,
+};
 use crate::wire::sdp::{Codec, Description, with_granted, without_keys};
 
 pub fn run(bytes: &[u8]) -> bool {
     let mut input = Input(bytes);
-    let [is_controller, has_codec, has_controller, never_queues, has_ceiling, is_upgrade, collides, ..] = input.flags();
-    let end = RelayEnd { floor: ([127, 0, 0, 1], 2002).into(), media: ([127, 0, 0, 1], 2000).into(), sdp: None };
-    let (codec, controller) = (Codec::amr_wb(), Negotiated { max_priority: Some(7), ..Negotiated::default() });
+    let [
+        is_controller,
+        has_codec,
+        has_controller,
+        never_queues,
+        has_ceiling,
+        is_upgrade,
+        collides,
+        ..,
+    ] = input.flags();
+    let end = RelayEnd {
+        floor: ([127, 0, 0, 1], 2002).into(),
+        media: ([127, 0, 0, 1], 2000).into(),
+        sdp: None,
+    };
+    let (codec, controller) = (
+        Codec::amr_wb(),
+        Negotiated {
+            max_priority: Some(7),
+            ..Negotiated::default()
+        },
+    );
     let mut earlier: Option<(Session, Option<String>)> = None;
 
     for text in String::from_utf8_lossy(input.0).split('\0').take(8) {
         let kept = without_keys(text);
-        assert_eq!((without_keys(&kept), kept.lines().count()), (kept.clone(), text.lines().count()));
+        assert_eq!(
+            (without_keys(&kept), kept.lines().count()),
+            (kept.clone(), text.lines().count())
+        );
         let spec = LegSpec {
             sdp: (!text.is_empty()).then_some(kept),
             queueing: never_queues.then_some(false),
@@ -24,11 +48,25 @@ pub fn run(bytes: &[u8]) -> bool {
             ..LegSpec::default()
         };
         let setting = Setting {
-            kind: if is_controller { LegKind::Controller } else { LegKind::Participant },
+            kind: if is_controller {
+                LegKind::Controller
+            } else {
+                LegKind::Participant
+            },
             spec: &spec,
-            own: OwnSsrcs { floor_in: 1, floor_out: 2, media: 3 },
-            earlier: earlier.as_ref().map(|(session, theirs)| (session, theirs.as_deref())),
-            call: has_codec.then_some(CallFormat { codec: &codec, payload_type: codec.payload_type, is_agreed: true }),
+            own: OwnSsrcs {
+                floor_in: 1,
+                floor_out: 2,
+                media: 3,
+            },
+            earlier: earlier
+                .as_ref()
+                .map(|(session, theirs)| (session, theirs.as_deref())),
+            call: has_codec.then_some(CallFormat {
+                codec: &codec,
+                payload_type: codec.payload_type,
+                is_agreed: true,
+            }),
             objection: &|address| address.ip().is_multicast().then(|| "it is a group".into()),
             controller: has_controller.then_some(&controller),
             is_taken: &|_| collides,
@@ -37,12 +75,17 @@ pub fn run(bytes: &[u8]) -> bool {
         match setting.negotiate() {
             Ok(agreement) => {
                 let session = setting.conclude(agreement, &end);
-                let is_new = earlier.as_ref().is_none_or(|(earlier, _)| earlier.ours != session.ours);
+                let is_new = earlier
+                    .as_ref()
+                    .is_none_or(|(earlier, _)| earlier.ours != session.ours);
                 check(&session, &end, spec.sdp.as_deref().filter(|_| is_new));
                 earlier = Some((session, spec.sdp));
             }
             Err(unusable) => {
-                assert!((1..=text.lines().count()).contains(&unusable.line), "{unusable}");
+                assert!(
+                    (1..=text.lines().count()).contains(&unusable.line),
+                    "{unusable}"
+                );
                 assert_printable(&Invalid::new("sdp", unusable).to_string());
             }
         }
@@ -54,23 +97,47 @@ pub fn run(bytes: &[u8]) -> bool {
 fn check(session: &Session, end: &RelayEnd, offer: Option<&str>) {
     let ours = Description::read(&session.ours).expect("our own description");
     assert_eq!(ours.floor.address, Some(end.floor));
-    assert!(ours.speech.as_ref().is_none_or(|speech| speech.address == Some(end.media)));
+    assert!(
+        ours.speech
+            .as_ref()
+            .is_none_or(|speech| speech.address == Some(end.media))
+    );
     let Some(offer) = offer else { return };
     let theirs = Description::read(offer).expect("an offer that was answered");
     let (asked, answered) = (theirs.floor.parameters, ours.floor.parameters);
     assert_eq!(ours.layout, theirs.layout);
-    assert_eq!(ours.speech.map(|speech| speech.codecs).unwrap_or_default(), session.codec.as_slice());
-    let offered = theirs.speech.map(|speech| speech.codecs).unwrap_or_default();
+    assert_eq!(
+        ours.speech.map(|speech| speech.codecs).unwrap_or_default(),
+        session.codec.as_slice()
+    );
+    let offered = theirs
+        .speech
+        .map(|speech| speech.codecs)
+        .unwrap_or_default();
     let keeps_its_meaning = |ours: &Codec| {
-        let fits =
-            |codec: &Codec| codec.payload_type != ours.payload_type || codec.encoding.is_empty() || codec.matches(ours);
+        let fits = |codec: &Codec| {
+            codec.payload_type != ours.payload_type
+                || codec.encoding.is_empty()
+                || codec.matches(ours)
+        };
         ours.is_speech() && offered.iter().all(fits)
     };
     assert!(session.codec.iter().all(keeps_its_meaning));
-    assert!(answered.queueing <= asked.queueing && answered.implicit_request <= asked.implicit_request);
-    assert!(answered.priority <= asked.priority && answered.floor_ssrc.is_some() == asked.floor_ssrc.is_some());
+    assert!(
+        answered.queueing <= asked.queueing && answered.implicit_request <= asked.implicit_request
+    );
+    assert!(
+        answered.priority <= asked.priority
+            && answered.floor_ssrc.is_some() == asked.floor_ssrc.is_some()
+    );
     if answered.implicit_request {
-        assert!(Description::read(&with_granted(&session.ours)).expect("our grant").floor.parameters.granted);
+        assert!(
+            Description::read(&with_granted(&session.ours))
+                .expect("our grant")
+                .floor
+                .parameters
+                .granted
+        );
     }
 }
 
@@ -81,5 +148,11 @@ pub fn seeds() -> Vec<Vec<u8>> {
         m=application 5000 udp MCPTT\r\n\
         a=fmtp:MCPTT mc_queueing;mc_priority=5;mc_implicit_request;mc_granted;mc_floor_ssrc=4;mc_ssrc=6\r\n";
     let held = offer.replace("i=speech", "c=IN IP6 ::\r\na=sendonly\r\na=rtcp-mux");
-    [format!("\0{offer}"), format!("\x03\0{offer}"), format!("\x1e{offer}\0{held}\0")].map(String::into_bytes).into()
+    [
+        format!("\0{offer}"),
+        format!("\x03\0{offer}"),
+        format!("\x1e{offer}\0{held}\0"),
+    ]
+    .map(String::into_bytes)
+    .into()
 }

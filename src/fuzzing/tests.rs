@@ -21,5 +21,15 @@ fn try_briefly(target: &Target) {
 
 #[test]
 fn every_target_accepts_its_seeds_and_survives_damage_to_them() {
-    [DATAGRAM, SDP, CAPTURE, DOCUMENT, CONTROL, FLOOR_REQUEST, CALL].iter().for_each(try_briefly);
+    [
+        DATAGRAM,
+        SDP,
+        CAPTURE,
+        DOCUMENT,
+        CONTROL,
+        FLOOR_REQUEST,
+        CALL,
+    ]
+    .iter()
+    .for_each(try_briefly);
 }

@@ -34,13 +34,23 @@ pub enum Party {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum State {
     Waiting,
-    Denied { cause: u16 },
-    Granted { at: Instant, has_spoken: bool, revoked_for: Option<u16> },
+    Denied {
+        cause: u16,
+    },
+    Granted {
+        at: Instant,
+        has_spoken: bool,
+        revoked_for: Option<u16>,
+    },
 }
 
 impl State {
     pub fn granted(at: Instant) -> Self {
-        Self::Granted { at, has_spoken: false, revoked_for: None }
+        Self::Granted {
+            at,
+            has_spoken: false,
+            revoked_for: None,
+        }
     }
 }
 
@@ -70,7 +80,9 @@ impl Entry {
             end: end.map(|end| self.true_end(end)),
             cause: cause.map(|(names, code)| cause_name(names, code).into()),
             cause_code: cause.map(|(_, code)| code),
-            wait_ms: self.has_asked.then(|| (granted.unwrap_or(now) - began).as_millis() as u64),
+            wait_ms: self
+                .has_asked
+                .then(|| (granted.unwrap_or(now) - began).as_millis() as u64),
             length_ms: granted.map(|at| (now - at).as_millis() as u64),
             ended: end.map(|_| time.checked_add(now - began).unwrap_or(time)),
             queued: self.was_queued,
@@ -97,17 +109,29 @@ impl Entry {
             State::Denied { cause } => Some((deny::NAMES, cause)),
             State::Granted { revoked_for, .. } => revoked_for.map(|cause| (revoke::NAMES, cause)),
             // It talked in its own group, and lost to the talker of the temporary group that this has joined.
-            State::Waiting => (end == Some(End::Revoked)).then_some((revoke::NAMES, revoke::PRE_EMPTED)),
+            State::Waiting => {
+                (end == Some(End::Revoked)).then_some((revoke::NAMES, revoke::PRE_EMPTED))
+            }
         }
     }
 
     /// One who was told to stop was revoked, however it then stopped. But silence earns a Floor Revoke too.
     fn true_end(&self, end: End) -> End {
         match (self.state, end) {
-            (State::Granted { revoked_for: Some(OTHER_REASON), .. }, End::Silence) => end,
-            (State::Granted { revoked_for: Some(_), .. }, End::Released | End::FloorMoved | End::Silence) => {
-                End::Revoked
-            }
+            (
+                State::Granted {
+                    revoked_for: Some(OTHER_REASON),
+                    ..
+                },
+                End::Silence,
+            ) => end,
+            (
+                State::Granted {
+                    revoked_for: Some(_),
+                    ..
+                },
+                End::Released | End::FloorMoved | End::Silence,
+            ) => End::Revoked,
             _ => end,
         }
     }

@@ -68,7 +68,10 @@ impl FromStr for Position {
 
     fn from_str(text: &str) -> Result<Self, ()> {
         let (file, offset) = text.split_once('-').ok_or(())?;
-        Ok(Self { file: file.parse().map_err(drop)?, offset: offset.parse().map_err(drop)? })
+        Ok(Self {
+            file: file.parse().map_err(drop)?,
+            offset: offset.parse().map_err(drop)?,
+        })
     }
 }
 
@@ -79,8 +82,16 @@ pub fn file_path(folder: &Path, number: u64) -> PathBuf {
 /// The numbers of the files, the earliest first.
 pub fn numbers(folder: &Path) -> io::Result<Vec<u64>> {
     let number = |path: &Path| {
-        let digits = path.file_name()?.to_str()?.strip_prefix("talk-")?.strip_suffix(".jsonl")?;
-        digits.parse::<u32>().ok().map(u64::from).filter(|&number| file_path(folder, number) == path && path.is_file())
+        let digits = path
+            .file_name()?
+            .to_str()?
+            .strip_prefix("talk-")?
+            .strip_suffix(".jsonl")?;
+        digits
+            .parse::<u32>()
+            .ok()
+            .map(u64::from)
+            .filter(|&number| file_path(folder, number) == path && path.is_file())
     };
     let mut numbers = Vec::new();
     for entry in fs::read_dir(folder)? {
@@ -119,12 +130,26 @@ impl Folder {
         }
         let part = |number| {
             let metadata = fs::metadata(file_path(path, number))?;
-            Ok(Part { number, length: metadata.len(), written: metadata.modified()? })
+            Ok(Part {
+                number,
+                length: metadata.len(),
+                written: metadata.modified()?,
+            })
         };
-        let files: VecDeque<Part> = numbers(path)?.into_iter().map(part).collect::<io::Result<_>>()?;
+        let files: VecDeque<Part> = numbers(path)?
+            .into_iter()
+            .map(part)
+            .collect::<io::Result<_>>()?;
         let next_number = files.back().map_or(1, |last| last.number + 1);
-        let folder =
-            Self { path: path.into(), bounds, files, began: None, next_number, has_ongoing: true, _lock: lock };
+        let folder = Self {
+            path: path.into(),
+            bounds,
+            files,
+            began: None,
+            next_number,
+            has_ongoing: true,
+            _lock: lock,
+        };
         let interrupted = folder.interrupted().unwrap_or_default();
         Ok((folder, interrupted))
     }
@@ -132,10 +157,17 @@ impl Folder {
     /// A run can be killed between appending a record and striking it from the ongoing ones.
     fn interrupted(&self) -> Option<Vec<Record>> {
         let ongoing = self.path.join(ONGOING);
-        let written = fs::metadata(&ongoing).ok().filter(fs::Metadata::is_file)?.modified().ok()?;
-        let mut records: HashMap<String, Record> = read(&ongoing).map(|record| (record.id.clone(), record)).collect();
+        let written = fs::metadata(&ongoing)
+            .ok()
+            .filter(fs::Metadata::is_file)?
+            .modified()
+            .ok()?;
+        let mut records: HashMap<String, Record> = read(&ongoing)
+            .map(|record| (record.id.clone(), record))
+            .collect();
         for later in self.files.iter().filter(|part| part.written >= written) {
-            read(&file_path(&self.path, later.number)).for_each(|ended| _ = records.remove(&ended.id));
+            read(&file_path(&self.path, later.number))
+                .for_each(|ended| _ = records.remove(&ended.id));
         }
         let mut records = Vec::from_iter(records.into_values());
         records.retain(|_| !self.is_too_old(written));
@@ -144,7 +176,10 @@ impl Folder {
     }
 
     pub fn end(&self) -> Position {
-        let (file, offset) = self.files.back().map_or((0, 0), |last| (last.number, last.length));
+        let (file, offset) = self
+            .files
+            .back()
+            .map_or((0, 0), |last| (last.number, last.length));
         Position { file, offset }
     }
 
@@ -152,10 +187,21 @@ impl Folder {
     pub fn append(&mut self, records: &mut &[Record]) -> io::Result<()> {
         while !records.is_empty() {
             let is_open = self.began.is_some_and(|began| began.elapsed() < FILE_SPAN);
-            let used = self.files.back().filter(|_| is_open).map(|last| last.length);
-            let (count, text) = lines(records.iter(), self.bounds.of_a_file().saturating_sub(used.unwrap_or(0)))?;
+            let used = self
+                .files
+                .back()
+                .filter(|_| is_open)
+                .map(|last| last.length);
+            let (count, text) = lines(
+                records.iter(),
+                self.bounds.of_a_file().saturating_sub(used.unwrap_or(0)),
+            )?;
             if used.is_none() || count == 0 {
-                self.files.push_back(Part { number: self.next_number, length: 0, written: SystemTime::now() });
+                self.files.push_back(Part {
+                    number: self.next_number,
+                    length: 0,
+                    written: SystemTime::now(),
+                });
                 (self.next_number, self.began) = (self.next_number + 1, Some(Instant::now()));
             }
             // A record that is larger than a whole file can only have come from an edited `ongoing.jsonl`.
@@ -176,8 +222,11 @@ impl Folder {
         create_folder(&self.path)?;
         self.check_reserve(text.len())?;
         let last = self.files.back_mut().ok_or(io::ErrorKind::NotFound)?;
-        let mut file =
-            File::options().append(true).create(true).mode(0o600).open(file_path(&self.path, last.number))?;
+        let mut file = File::options()
+            .append(true)
+            .create(true)
+            .mode(0o600)
+            .open(file_path(&self.path, last.number))?;
         last.length = file.metadata()?.len();
         if let Err(cause) = file.write_all(text) {
             self.began.take_if(|_| file.set_len(last.length).is_err());
@@ -193,7 +242,13 @@ impl Folder {
         let (path, next) = (self.path.join(ONGOING), self.path.join(NEXT_ONGOING));
         let replace = || {
             self.check_reserve(text.len())?;
-            File::options().write(true).create(true).truncate(true).mode(0o600).open(&next)?.write_all(&text)?;
+            File::options()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(&next)?
+                .write_all(&text)?;
             fs::rename(&next, &path)
         };
         let result = if count > 0 { replace() } else { Ok(()) };
@@ -210,7 +265,11 @@ impl Folder {
         // The ongoing records take up to two files while they are replaced.
         let room = self.bounds.octets - 2 * self.bounds.of_a_file();
         let mut used = more + self.files.iter().map(|part| part.length).sum::<u64>();
-        while let Some(first) = self.files.front().filter(|first| used > room || self.is_too_old(first.written)) {
+        while let Some(first) = self
+            .files
+            .front()
+            .filter(|first| used > room || self.is_too_old(first.written))
+        {
             remove(&file_path(&self.path, first.number))?;
             used -= first.length;
             self.files.pop_front();
@@ -224,16 +283,28 @@ impl Folder {
     }
 
     fn check_reserve(&self, more: usize) -> io::Result<()> {
-        let Ok(disk) = statvfs(&self.path) else { return Ok(()) };
+        let Ok(disk) = statvfs(&self.path) else {
+            return Ok(());
+        };
         let octets = |blocks| u128::from(blocks) * u128::from(disk.fragment_size());
         let needed = (octets(disk.blocks()) / 20).min(RESERVE.into()) + more as u128;
         let is_full = disk.blocks() > 0 && octets(disk.blocks_available()) < needed;
-        if is_full { Err(io::Error::new(io::ErrorKind::StorageFull, "the disk is full, or nearly")) } else { Ok(()) }
+        if is_full {
+            Err(io::Error::new(
+                io::ErrorKind::StorageFull,
+                "the disk is full, or nearly",
+            ))
+        } else {
+            Ok(())
+        }
     }
 }
 
 /// As many records as fit in so many octets, and how many those are.
-fn lines(records: impl Iterator<Item = impl serde::Serialize>, room: u64) -> io::Result<(usize, Vec<u8>)> {
+fn lines(
+    records: impl Iterator<Item = impl serde::Serialize>,
+    room: u64,
+) -> io::Result<(usize, Vec<u8>)> {
     let (mut count, mut text) = (0, Vec::new());
     for record in records {
         let before = text.len();
@@ -250,8 +321,12 @@ fn lines(records: impl Iterator<Item = impl serde::Serialize>, room: u64) -> io:
 
 /// Those records of a file that can be read.
 fn read(path: &Path) -> impl Iterator<Item = Record> + use<> {
-    let lines = File::open(path).into_iter().flat_map(|file| BufReader::new(file.take(MAX_FILE)).split(b'\n'));
-    lines.map_while(Result::ok).filter_map(|line| serde_json::from_slice(&line).ok())
+    let lines = File::open(path)
+        .into_iter()
+        .flat_map(|file| BufReader::new(file.take(MAX_FILE)).split(b'\n'));
+    lines
+        .map_while(Result::ok)
+        .filter_map(|line| serde_json::from_slice(&line).ok())
 }
 
 fn create_folder(path: &Path) -> io::Result<()> {
@@ -259,5 +334,11 @@ fn create_folder(path: &Path) -> io::Result<()> {
 }
 
 fn remove(path: &Path) -> io::Result<()> {
-    fs::remove_file(path).or_else(|cause| if cause.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(cause) })
+    fs::remove_file(path).or_else(|cause| {
+        if cause.kind() == io::ErrorKind::NotFound {
+            Ok(())
+        } else {
+            Err(cause)
+        }
+    })
 }

@@ -43,7 +43,12 @@ impl Ledger {
             return;
         }
         let entries = self.0.get_or_insert_default();
-        let mut clerk = Clerk { call, now: step.now, is_resuming: false, sink };
+        let mut clerk = Clerk {
+            call,
+            now: step.now,
+            is_resuming: false,
+            sink,
+        };
         let (mut has_resumed, mut remote_end) = (false, End::FloorMoved);
         for mark in marks.drain(..) {
             match mark {
@@ -54,8 +59,17 @@ impl Ledger {
                 Mark::Ended => return self.end_all(End::CallEnded, step.now, sink),
             }
         }
-        entries.compare_announced(floor, remote_end, &Clerk { is_resuming: has_resumed, ..clerk });
-        self.0.take_if(|left| left.waiting.is_empty() && left.talking.is_empty() && left.announced.is_empty());
+        entries.compare_announced(
+            floor,
+            remote_end,
+            &Clerk {
+                is_resuming: has_resumed,
+                ..clerk
+            },
+        );
+        self.0.take_if(|left| {
+            left.waiting.is_empty() && left.talking.is_empty() && left.announced.is_empty()
+        });
     }
 
     /// The call stops here, and may go on after a restart or on another node.
@@ -66,7 +80,10 @@ impl Ledger {
     fn end_all(&mut self, end: End, now: Instant, sink: &impl Sink) {
         let Some(entries) = self.0.take() else { return };
         let remote = entries.announced.into_iter().filter_map(|(_, entry)| entry);
-        for entry in remote.chain(entries.talking.into_values()).chain(entries.waiting.into_values()) {
+        for entry in remote
+            .chain(entries.talking.into_values())
+            .chain(entries.waiting.into_values())
+        {
             sink.take(Update::Ended(entry, end, now));
         }
     }
@@ -83,30 +100,60 @@ impl Entries {
             }
             Turn::Denied(cause) => {
                 clerk.end(
-                    Entry { state: State::Denied { cause }, ..self.request(asker, true, clerk) }.into(),
+                    Entry {
+                        state: State::Denied { cause },
+                        ..self.request(asker, true, clerk)
+                    }
+                    .into(),
                     End::Denied,
                 );
             }
             Turn::Granted => {
-                self.talking.remove(&path).into_iter().for_each(|earlier| clerk.end(earlier, End::FloorMoved));
-                let entry = Entry { state: State::granted(clerk.now), ..self.request(asker, false, clerk) };
+                self.talking
+                    .remove(&path)
+                    .into_iter()
+                    .for_each(|earlier| clerk.end(earlier, End::FloorMoved));
+                let entry = Entry {
+                    state: State::granted(clerk.now),
+                    ..self.request(asker, false, clerk)
+                };
                 self.talking.insert(path, clerk.publish(entry));
             }
             Turn::Spoke | Turn::Revoked(_) => {
-                let Some(known) = self.talking.get_mut(&path) else { return };
-                let mut entry = Entry { party: Party::Local(asker), ..Entry::clone(known) };
+                let Some(known) = self.talking.get_mut(&path) else {
+                    return;
+                };
+                let mut entry = Entry {
+                    party: Party::Local(asker),
+                    ..Entry::clone(known)
+                };
                 match (&mut entry.state, turn) {
-                    (State::Granted { revoked_for, .. }, Turn::Revoked(cause)) => _ = revoked_for.get_or_insert(cause),
+                    (State::Granted { revoked_for, .. }, Turn::Revoked(cause)) => {
+                        _ = revoked_for.get_or_insert(cause)
+                    }
                     (State::Granted { has_spoken, .. }, _) => *has_spoken = true,
                     _ => {}
                 }
                 *known = clerk.publish(entry);
             }
-            Turn::Closed(ending) => self.waiting.remove(&path).into_iter().for_each(|it| clerk.end(it, ending.into())),
+            Turn::Closed(ending) => self
+                .waiting
+                .remove(&path)
+                .into_iter()
+                .for_each(|it| clerk.end(it, ending.into())),
             Turn::Stopped(ending) => {
                 // A talker may have raised its priority since its grant.
-                let Some(entry) = self.talking.remove(&path) else { return };
-                clerk.end(Entry { party: Party::Local(asker), ..Arc::unwrap_or_clone(entry) }.into(), ending.into());
+                let Some(entry) = self.talking.remove(&path) else {
+                    return;
+                };
+                clerk.end(
+                    Entry {
+                        party: Party::Local(asker),
+                        ..Arc::unwrap_or_clone(entry)
+                    }
+                    .into(),
+                    ending.into(),
+                );
             }
         }
     }
@@ -114,20 +161,40 @@ impl Entries {
     /// Takes out the entry of a request that waits, on its latest terms, or else begins one.
     fn request(&mut self, asker: Asker, has_asked: bool, clerk: &Clerk<impl Sink>) -> Entry {
         match self.waiting.remove(&asker.path) {
-            Some(entry) => Entry { party: Party::Local(asker), ..Arc::unwrap_or_clone(entry) },
-            None => Entry { has_asked, ..clerk.begin(Party::Local(asker)) },
+            Some(entry) => Entry {
+                party: Party::Local(asker),
+                ..Arc::unwrap_or_clone(entry)
+            },
+            None => Entry {
+                has_asked,
+                ..clerk.begin(Party::Local(asker))
+            },
         }
     }
 
     /// Of the partner's talkers, a call knows only whom the controller announces.
     fn compare_announced(&mut self, floor: &Call, end: End, clerk: &Clerk<impl Sink>) {
-        let has_stopped = |(known, _): &mut (Speaker, _)| !floor.announced().any(|speaker| is_same(known, speaker));
-        self.announced.extract_if(.., has_stopped).filter_map(|(_, entry)| entry).for_each(|it| clerk.end(it, end));
+        let has_stopped = |(known, _): &mut (Speaker, _)| {
+            !floor.announced().any(|speaker| is_same(known, speaker))
+        };
+        self.announced
+            .extract_if(.., has_stopped)
+            .filter_map(|(_, entry)| entry)
+            .for_each(|it| clerk.end(it, end));
         for speaker in floor.announced() {
-            if !self.announced.iter().any(|(known, _)| is_same(known, speaker)) {
-                let begin =
-                    || Entry { state: State::granted(clerk.now), ..clerk.begin(Party::Remote(speaker.clone())) };
-                self.announced.push((speaker.clone(), (!floor.is_local(speaker)).then(|| clerk.publish(begin()))));
+            if !self
+                .announced
+                .iter()
+                .any(|(known, _)| is_same(known, speaker))
+            {
+                let begin = || Entry {
+                    state: State::granted(clerk.now),
+                    ..clerk.begin(Party::Remote(speaker.clone()))
+                };
+                self.announced.push((
+                    speaker.clone(),
+                    (!floor.is_local(speaker)).then(|| clerk.publish(begin())),
+                ));
             }
         }
     }

@@ -57,20 +57,44 @@ pub struct History {
 impl History {
     /// `None` if none is configured. A folder that cannot be used is no error here: calls go on without it.
     pub fn start(config: &HistoryConfig, metrics: &Metrics) -> io::Result<Option<Self>> {
-        let Some(folder) = config.path.as_deref().map(Arc::<Path>::from) else { return Ok(None) };
-        let ((updates, inbox), (questions, asked)) = (sync_channel(BACKLOG), sync_channel(SEARCHES_AT_ONCE + 1));
+        let Some(folder) = config.path.as_deref().map(Arc::<Path>::from) else {
+            return Ok(None);
+        };
+        let ((updates, inbox), (questions, asked)) =
+            (sync_channel(BACKLOG), sync_channel(SEARCHES_AT_ONCE + 1));
         let lost = metrics.add_history_lost();
         let writer = Writer::new(folder.clone(), config.into(), lost.clone());
-        std::thread::Builder::new().name("history".into()).spawn(move || writer.run(&inbox, &asked))?;
-        Ok(Some(Self { folder, updates, questions, searches: Semaphore::new(SEARCHES_AT_ONCE).into(), lost }))
+        std::thread::Builder::new()
+            .name("history".into())
+            .spawn(move || writer.run(&inbox, &asked))?;
+        Ok(Some(Self {
+            folder,
+            updates,
+            questions,
+            searches: Semaphore::new(SEARCHES_AT_ONCE).into(),
+            lost,
+        }))
     }
 
     /// One page of the records that match, the latest to end first. It has all that happened before it was asked for.
-    pub async fn search(&self, filter: Filter, after: Option<Position>, limit: usize) -> io::Result<Page> {
+    pub async fn search(
+        &self,
+        filter: Filter,
+        after: Option<Position>,
+        limit: usize,
+    ) -> io::Result<Page> {
         let search = async {
-            let turn = self.searches.clone().acquire_owned().await.map_err(io::Error::other)?;
+            let turn = self
+                .searches
+                .clone()
+                .acquire_owned()
+                .await
+                .map_err(io::Error::other)?;
             let view = match after {
-                Some(end) => View { ongoing: Vec::new(), end },
+                Some(end) => View {
+                    ongoing: Vec::new(),
+                    end,
+                },
                 None => self.view().await?,
             };
             let folder = self.folder.clone();
@@ -92,7 +116,9 @@ impl History {
 
     async fn view(&self) -> io::Result<View> {
         let (question, answer) = oneshot::channel();
-        self.questions.try_send(question).map_err(|_| io::Error::other("its disk does not answer"))?;
+        self.questions
+            .try_send(question)
+            .map_err(|_| io::Error::other("its disk does not answer"))?;
         answer.await.map_err(io::Error::other)?
     }
 }

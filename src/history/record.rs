@@ -46,7 +46,10 @@ pub struct Record {
     /// From the grant to the end.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub length_ms: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "in_milliseconds")]
+    #[serde(
+        skip_serializing_if = "Option::is_none",
+        serialize_with = "in_milliseconds"
+    )]
     #[schema(value_type = Option<String>, format = DateTime)]
     pub ended: Option<Timestamp>,
     /// The user was told a place in the queue.
@@ -102,8 +105,14 @@ pub enum End {
 }
 
 /// Always with three decimals, so that times sort as text.
-fn in_milliseconds<S: Serializer>(time: &(impl Copy + Into<Option<Timestamp>>), to: S) -> Result<S::Ok, S::Error> {
-    (*time).into().map(|time| format!("{time:.3}")).serialize(to)
+fn in_milliseconds<S: Serializer>(
+    time: &(impl Copy + Into<Option<Timestamp>>),
+    to: S,
+) -> Result<S::Ok, S::Error> {
+    (*time)
+        .into()
+        .map(|time| format!("{time:.3}"))
+        .serialize(to)
 }
 
 fn is_false(flag: &bool) -> bool {

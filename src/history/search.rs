@@ -37,14 +37,23 @@ impl Filter {
     fn admits(&self, record: &Record) -> bool {
         self.call.as_ref().is_none_or(|call| *call == record.call)
             && (self.user.is_none() || self.user == record.user || self.user == record.participant)
-            && self.since.zip(record.ended).is_none_or(|(since, ended)| ended >= since)
+            && self
+                .since
+                .zip(record.ended)
+                .is_none_or(|(since, ended)| ended >= since)
             && self.until.is_none_or(|until| record.time < until)
     }
 
     /// Whether all of a file ended too early.
     fn rules_out(&self, file: &File) -> bool {
-        let written = file.metadata().and_then(|it| it.modified()).ok().and_then(|at| Timestamp::try_from(at).ok());
-        self.since.zip(written).is_some_and(|(since, written)| since.duration_since(written) > CLOCK_SLACK)
+        let written = file
+            .metadata()
+            .and_then(|it| it.modified())
+            .ok()
+            .and_then(|at| Timestamp::try_from(at).ok());
+        self.since
+            .zip(written)
+            .is_some_and(|(since, written)| since.duration_since(written) > CLOCK_SLACK)
     }
 }
 
@@ -65,18 +74,43 @@ pub struct Page {
 pub fn page(folder: &Path, view: &View, filter: &Filter, limit: usize) -> io::Result<Page> {
     let (mut entries, now) = (Vec::from_iter(&view.ongoing), Instant::now());
     entries.sort_by_key(|entry| Reverse(entry.began.1));
-    let ongoing = entries.into_iter().map(|entry| entry.record(None, now)).filter(|record| filter.admits(record));
-    let mut page = Page { ongoing: ongoing.take(MAX_PAGE).collect(), ..Page::default() };
+    let ongoing = entries
+        .into_iter()
+        .map(|entry| entry.record(None, now))
+        .filter(|record| filter.admits(record));
+    let mut page = Page {
+        ongoing: ongoing.take(MAX_PAGE).collect(),
+        ..Page::default()
+    };
 
     let mut scanned = 0;
     let numbers = unless_gone(numbers(folder))?.unwrap_or_default();
-    for number in numbers.into_iter().rev().filter(|&number| number <= view.end.file) {
+    for number in numbers
+        .into_iter()
+        .rev()
+        .filter(|&number| number <= view.end.file)
+    {
         let file = unless_gone(File::open(file_path(folder, number)))?;
-        let Some(file) = file.filter(|file| !filter.rules_out(file)) else { continue };
-        let mut offset = file.metadata()?.len().min(if number == view.end.file { view.end.offset } else { u64::MAX });
+        let Some(file) = file.filter(|file| !filter.rules_out(file)) else {
+            continue;
+        };
+        let mut offset = file.metadata()?.len().min(if number == view.end.file {
+            view.end.offset
+        } else {
+            u64::MAX
+        });
         while offset > 0 {
             if page.records.len() >= limit || scanned >= MAX_SCAN {
-                return Ok(Page { next: Some(Position { file: number, offset }.to_string()), ..page });
+                return Ok(Page {
+                    next: Some(
+                        Position {
+                            file: number,
+                            offset,
+                        }
+                        .to_string(),
+                    ),
+                    ..page
+                });
             }
             scanned += offset.min(WINDOW);
             offset = page.read_back(&file, offset, filter, limit)?;
@@ -87,19 +121,28 @@ pub fn page(folder: &Path, view: &View, filter: &Filter, limit: usize) -> io::Re
 
 impl Page {
     /// Takes in the lines of one window that ends at `end`. Returns where the first of them begins.
-    fn read_back(&mut self, file: &File, mut end: u64, filter: &Filter, limit: usize) -> io::Result<u64> {
+    fn read_back(
+        &mut self,
+        file: &File,
+        mut end: u64,
+        filter: &Filter,
+        limit: usize,
+    ) -> io::Result<u64> {
         let start = end.saturating_sub(WINDOW);
         let mut window = vec![0; (end - start) as usize];
         file.read_exact_at(&mut window, start)?;
         for line in window.split_inclusive(|&octet| octet == b'\n').rev() {
             // The next window has the whole of it, unless it is longer than any record.
-            let may_be_cut = start > 0 && end - start == line.len() as u64 && line.len() < window.len();
+            let may_be_cut =
+                start > 0 && end - start == line.len() as u64 && line.len() < window.len();
             if may_be_cut || self.records.len() >= limit {
                 break;
             }
             end -= line.len() as u64;
             match serde_json::from_slice(line) {
-                Ok(record) => self.records.extend(Some(record).filter(|record| filter.admits(record))),
+                Ok(record) => self
+                    .records
+                    .extend(Some(record).filter(|record| filter.admits(record))),
                 Err(_) => self.unreadable += u64::from(!line.trim_ascii().is_empty()),
             }
         }
@@ -109,5 +152,11 @@ impl Page {
 
 /// The writer, or an operator, may have deleted it just now.
 fn unless_gone<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    result.map(Some).or_else(|cause| if cause.kind() == io::ErrorKind::NotFound { Ok(None) } else { Err(cause) })
+    result.map(Some).or_else(|cause| {
+        if cause.kind() == io::ErrorKind::NotFound {
+            Ok(None)
+        } else {
+            Err(cause)
+        }
+    })
 }

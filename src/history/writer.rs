@@ -47,7 +47,14 @@ struct Ongoing {
 impl Writer {
     pub fn new(path: Arc<Path>, bounds: Bounds, lost: IntCounter) -> Self {
         let folder = Err(io::ErrorKind::NotConnected.into());
-        Self { path, bounds, folder, ongoing: HashMap::default(), is_failing: false, lost }
+        Self {
+            path,
+            bounds,
+            folder,
+            ongoing: HashMap::default(),
+            is_failing: false,
+            lost,
+        }
     }
 
     pub fn run(mut self, updates: &Receiver<Update>, questions: &Receiver<Question>) {
@@ -64,8 +71,14 @@ impl Writer {
     }
 
     pub(super) fn view(&self) -> io::Result<View> {
-        let folder = self.folder.as_ref().map_err(|cause| io::Error::other(cause.to_string()))?;
-        Ok(View { ongoing: self.ongoing.values().map(|it| it.entry.clone()).collect(), end: folder.end() })
+        let folder = self
+            .folder
+            .as_ref()
+            .map_err(|cause| io::Error::other(cause.to_string()))?;
+        Ok(View {
+            ongoing: self.ongoing.values().map(|it| it.entry.clone()).collect(),
+            end: folder.end(),
+        })
     }
 
     pub(super) fn round(&mut self, updates: &Receiver<Update>) {
@@ -78,14 +91,24 @@ impl Writer {
         }
         for update in updates.try_iter().take(BACKLOG) {
             match update {
-                Update::Ongoing(entry) => _ = self.ongoing.insert(entry.id, Ongoing { entry, is_abandoned: false }),
+                Update::Ongoing(entry) => {
+                    _ = self.ongoing.insert(
+                        entry.id,
+                        Ongoing {
+                            entry,
+                            is_abandoned: false,
+                        },
+                    )
+                }
                 Update::Ended(entry, end, at) => {
                     self.ongoing.remove(&entry.id);
                     ended.push(entry.record(Some(end), at));
                 }
             }
         }
-        self.ongoing.retain(|_, it| !std::mem::replace(&mut it.is_abandoned, Arc::strong_count(&it.entry) == 1));
+        self.ongoing.retain(|_, it| {
+            !std::mem::replace(&mut it.is_abandoned, Arc::strong_count(&it.entry) == 1)
+        });
 
         let mut unwritten = &ended[..];
         let result = self.write(&mut unwritten);
@@ -104,9 +127,15 @@ impl Writer {
     }
 
     fn write(&mut self, ended: &mut &[Record]) -> io::Result<()> {
-        let folder = self.folder.as_mut().map_err(|cause| io::Error::other(cause.to_string()))?;
+        let folder = self
+            .folder
+            .as_mut()
+            .map_err(|cause| io::Error::other(cause.to_string()))?;
         let (pruned, appended, now) = (folder.prune(0), folder.append(ended), Instant::now());
-        let ongoing = self.ongoing.values().map(|it| it.entry.record(Some(End::RelayStopped), now));
+        let ongoing = self
+            .ongoing
+            .values()
+            .map(|it| it.entry.record(Some(End::RelayStopped), now));
         appended.and(folder.set_ongoing(ongoing)).and(pruned)
     }
 }

@@ -66,7 +66,14 @@ pub(super) async fn finish<T: Send + 'static>(
 }
 
 fn created_or_updated<T>((is_new, view): (bool, T)) -> (StatusCode, Json<T>) {
-    (if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(view))
+    (
+        if is_new {
+            StatusCode::CREATED
+        } else {
+            StatusCode::OK
+        },
+        Json(view),
+    )
 }
 
 /// List calls
@@ -74,10 +81,20 @@ fn created_or_updated<T>((is_new, view): (bool, T)) -> (StatusCode, Json<T>) {
     (status = 200, description = "One page", body = Page),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn list_calls(State(node): State<Arc<Node>>, Query(paging): Query<Paging>) -> Result<Json<Page>, Problem> {
+pub async fn list_calls(
+    State(node): State<Arc<Node>>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page>, Problem> {
     Invalid::unless_within("limit", paging.limit, 1..=MAX_PAGE)
         .map_err(|fault| Problem::invalid(StatusCode::BAD_REQUEST, fault))?;
-    Ok(Json(node.calls.list(paging.after.as_deref(), paging.limit.unwrap_or(DEFAULT_PAGE)).await))
+    Ok(Json(
+        node.calls
+            .list(
+                paging.after.as_deref(),
+                paging.limit.unwrap_or(DEFAULT_PAGE),
+            )
+            .await,
+    ))
 }
 
 /// Create or update a call
@@ -93,7 +110,9 @@ pub async fn put_call(
     Path(CallPath { call }): Path<CallPath>,
     JsonBody(spec): JsonBody<CallSpec>,
 ) -> Result<(StatusCode, Json<CallSpec>), Problem> {
-    finish(async move { node.calls.put(&call, spec).await }).await.map(created_or_updated)
+    finish(async move { node.calls.put(&call, spec).await })
+        .await
+        .map(created_or_updated)
 }
 
 /// Show a call
@@ -105,7 +124,9 @@ pub async fn show_call(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
 ) -> Result<Json<CallSpec>, Problem> {
-    finish(async move { node.calls.show(&call).await }).await.map(Json)
+    finish(async move { node.calls.show(&call).await })
+        .await
+        .map(Json)
 }
 
 /// Describe a call's talkers for the controller of a temporary group
@@ -137,7 +158,9 @@ pub async fn end_call(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
 ) -> Result<StatusCode, Problem> {
-    finish(async move { node.calls.end(&call, "deleted").await }).await.map(|()| StatusCode::NO_CONTENT)
+    finish(async move { node.calls.end(&call, "deleted").await })
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
 }
 
 /// Add or update a participant
@@ -154,7 +177,9 @@ pub async fn put_participant(
     Path(ParticipantPath { call, participant }): Path<ParticipantPath>,
     JsonBody(spec): JsonBody<LegSpec>,
 ) -> Result<(StatusCode, Json<LegSpec>), Problem> {
-    finish(async move { node.calls.put_participant(&call, &participant, spec).await }).await.map(created_or_updated)
+    finish(async move { node.calls.put_participant(&call, &participant, spec).await })
+        .await
+        .map(created_or_updated)
 }
 
 /// Remove a participant
@@ -183,7 +208,9 @@ pub async fn split(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
 ) -> Result<Json<CallSpec>, Problem> {
-    finish(async move { node.calls.split(&call).await }).await.map(Json)
+    finish(async move { node.calls.split(&call).await })
+        .await
+        .map(Json)
 }
 
 /// Turn a call non-controlling
@@ -196,5 +223,7 @@ pub async fn merge(
     Path(CallPath { call }): Path<CallPath>,
     JsonBody(body): JsonBody<Merge>,
 ) -> Result<Json<CallSpec>, Problem> {
-    finish(async move { node.calls.merge(&call, body.controller).await }).await.map(Json)
+    finish(async move { node.calls.merge(&call, body.controller).await })
+        .await
+        .map(Json)
 }

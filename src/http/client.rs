@@ -40,8 +40,15 @@ pub fn call_path(id: &str) -> String {
 
 /// Reads a relay's address as people give it: a URL, or just a host and a port.
 pub fn parse_target(text: &str) -> Result<Uri> {
-    let uri: Uri = if text.contains("://") { text.parse()? } else { format!("http://{text}").parse()? };
-    ensure!(matches!(uri.scheme_str(), Some("http" | "https")), "it must begin with http:// or https://");
+    let uri: Uri = if text.contains("://") {
+        text.parse()?
+    } else {
+        format!("http://{text}").parse()?
+    };
+    ensure!(
+        matches!(uri.scheme_str(), Some("http" | "https")),
+        "it must begin with http:// or https://"
+    );
     Ok(uri)
 }
 
@@ -55,45 +62,87 @@ pub struct Client {
 
 impl Client {
     pub fn new(target: Uri) -> Self {
-        Self { target, token: None, tls: None, connection: None }
+        Self {
+            target,
+            token: None,
+            tls: None,
+            connection: None,
+        }
     }
 
     #[must_use]
-    pub fn with_credentials(self, token: Option<Zeroizing<String>>, tls: Option<ClientConfig>) -> Self {
-        Self { token, tls: tls.map(|config| Arc::new(config).into()), ..self }
+    pub fn with_credentials(
+        self,
+        token: Option<Zeroizing<String>>,
+        tls: Option<ClientConfig>,
+    ) -> Self {
+        Self {
+            token,
+            tls: tls.map(|config| Arc::new(config).into()),
+            ..self
+        }
     }
 
     pub async fn get<T: DeserializeOwned>(&mut self, path: &str) -> Result<T> {
         self.exchange(Method::GET, path, Vec::new()).await
     }
 
-    pub async fn put<T: DeserializeOwned>(&mut self, path: &str, body: &impl Serialize) -> Result<T> {
-        self.exchange(Method::PUT, path, serde_json::to_vec(body)?).await
+    pub async fn put<T: DeserializeOwned>(
+        &mut self,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Result<T> {
+        self.exchange(Method::PUT, path, serde_json::to_vec(body)?)
+            .await
     }
 
-    pub async fn post<T: DeserializeOwned>(&mut self, path: &str, body: &impl Serialize) -> Result<T> {
-        self.exchange(Method::POST, path, serde_json::to_vec(body)?).await
+    pub async fn post<T: DeserializeOwned>(
+        &mut self,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Result<T> {
+        self.exchange(Method::POST, path, serde_json::to_vec(body)?)
+            .await
     }
 
     pub async fn delete(&mut self, path: &str) -> Result<()> {
-        self.exchange::<IgnoredAny>(Method::DELETE, path, Vec::new()).await.map(drop)
+        self.exchange::<IgnoredAny>(Method::DELETE, path, Vec::new())
+            .await
+            .map(drop)
     }
 
     /// Subscribes to server-sent events.
     pub async fn follow(&mut self, path: &str) -> Result<Events> {
-        Ok(Events { body: self.open(Method::GET, path, Vec::new()).await?, unread: BytesMut::new() })
+        Ok(Events {
+            body: self.open(Method::GET, path, Vec::new()).await?,
+            unread: BytesMut::new(),
+        })
     }
 
-    async fn exchange<T: DeserializeOwned>(&mut self, method: Method, path: &str, body: Vec<u8>) -> Result<T> {
+    async fn exchange<T: DeserializeOwned>(
+        &mut self,
+        method: Method,
+        path: &str,
+        body: Vec<u8>,
+    ) -> Result<T> {
         let bytes = collect(self.open(method, path, body).await?).await?;
-        let json = if bytes.is_empty() { &b"null"[..] } else { &bytes };
-        serde_json::from_slice(json).with_context(|| format!("{} does not answer like a relay", self.target))
+        let json = if bytes.is_empty() {
+            &b"null"[..]
+        } else {
+            &bytes
+        };
+        serde_json::from_slice(json)
+            .with_context(|| format!("{} does not answer like a relay", self.target))
     }
 
     /// Makes a request, and returns the body of a successful answer.
     async fn open(&mut self, method: Method, path: &str, body: Vec<u8>) -> Result<Incoming> {
-        let response = timeout(PATIENCE, self.send(method, path, body.into())).await.context("no answer").flatten();
-        let response = response.with_context(|| format!("cannot reach a relay at {}", self.target))?;
+        let response = timeout(PATIENCE, self.send(method, path, body.into()))
+            .await
+            .context("no answer")
+            .flatten();
+        let response =
+            response.with_context(|| format!("cannot reach a relay at {}", self.target))?;
         let status = response.status();
         if status.is_success() {
             return Ok(response.into_body());
@@ -104,16 +153,31 @@ impl Client {
         }
     }
 
-    async fn send(&mut self, method: Method, path: &str, body: Bytes) -> Result<Response<Incoming>> {
-        let authority = self.target.authority().context("the URL has no host")?.clone();
+    async fn send(
+        &mut self,
+        method: Method,
+        path: &str,
+        body: Bytes,
+    ) -> Result<Response<Incoming>> {
+        let authority = self
+            .target
+            .authority()
+            .context("the URL has no host")?
+            .clone();
         let mut request = Request::builder()
             .method(method)
-            .uri(format!("{}{path}", self.target.path().trim_end_matches('/')))
+            .uri(format!(
+                "{}{path}",
+                self.target.path().trim_end_matches('/')
+            ))
             .header(header::HOST, authority.as_str())
             .header(header::CONTENT_TYPE, "application/json")
             .body(Full::new(body))?;
         if let Some(token) = &self.token {
-            request.headers_mut().insert(header::AUTHORIZATION, format!("Bearer {}", **token).try_into()?);
+            request.headers_mut().insert(
+                header::AUTHORIZATION,
+                format!("Bearer {}", **token).try_into()?,
+            );
         }
         // Every request of the API can be repeated safely, so a connection that has gone stale costs only a retry.
         if let Some(open) = &mut self.connection
@@ -123,9 +187,13 @@ impl Client {
             return Ok(response);
         }
         let host = authority.host().trim_matches(['[', ']']);
-        let stream =
-            TcpStream::connect((host, authority.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 })))
-                .await?;
+        let stream = TcpStream::connect((
+            host,
+            authority
+                .port_u16()
+                .unwrap_or(if self.tls.is_some() { 443 } else { 80 }),
+        ))
+        .await?;
         stream.set_nodelay(true)?;
         let sender = match &self.tls {
             Some(tls) => handshake(tls.connect(host.to_owned().try_into()?, stream).await?).await?,
@@ -135,7 +203,9 @@ impl Client {
     }
 }
 
-async fn handshake(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Result<SendRequest<Full<Bytes>>> {
+async fn handshake(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+) -> Result<SendRequest<Full<Bytes>>> {
     let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);
     Ok(sender)
@@ -156,14 +226,28 @@ impl Events {
                     return Ok(Some(serde_json::from_slice(data)?));
                 }
             }
-            ensure!(self.unread.len() <= MAX_EVENT, "an event is longer than any that a relay sends");
-            let Some(frame) = self.body.frame().await else { return Ok(None) };
-            self.unread.extend(frame.context("the relay went away")?.into_data().unwrap_or_default());
+            ensure!(
+                self.unread.len() <= MAX_EVENT,
+                "an event is longer than any that a relay sends"
+            );
+            let Some(frame) = self.body.frame().await else {
+                return Ok(None);
+            };
+            self.unread.extend(
+                frame
+                    .context("the relay went away")?
+                    .into_data()
+                    .unwrap_or_default(),
+            );
         }
     }
 }
 
 async fn collect(body: Incoming) -> Result<Bytes> {
-    let collected = timeout(PATIENCE, Limited::new(body, MAX_ANSWER).collect()).await.context("the answer stalled")?;
-    Ok(collected.map_err(|cause| anyhow!("the answer broke off: {cause}"))?.to_bytes())
+    let collected = timeout(PATIENCE, Limited::new(body, MAX_ANSWER).collect())
+        .await
+        .context("the answer stalled")?;
+    Ok(collected
+        .map_err(|cause| anyhow!("the answer broke off: {cause}"))?
+        .to_bytes())
 }

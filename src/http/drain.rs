@@ -28,8 +28,13 @@ pub struct Drain {
     (status = 200, description = "Draining", body = DrainStatus),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn start_drain(State(node): State<Arc<Node>>, JsonBody(body): JsonBody<Drain>) -> Json<DrainStatus> {
-    Json(node.drain().set(Some(Duration::from_secs(body.deadline_seconds.unwrap_or(DEFAULT_DEADLINE).into()))))
+pub async fn start_drain(
+    State(node): State<Arc<Node>>,
+    JsonBody(body): JsonBody<Drain>,
+) -> Json<DrainStatus> {
+    Json(node.drain().set(Some(Duration::from_secs(
+        body.deadline_seconds.unwrap_or(DEFAULT_DEADLINE).into(),
+    ))))
 }
 
 /// Show the drain

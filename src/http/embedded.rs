@@ -21,8 +21,14 @@ impl Embedded {
     pub async fn start() -> Result<Self> {
         let mut config = Config::default();
         // Above the default ranges, to leave those to a relay that serves on the same machine.
-        config.local.ports = Some(PortRange { first: 32_000, last: 47_999 });
-        config.partner.ports = Some(PortRange { first: 48_000, last: 63_999 });
+        config.local.ports = Some(PortRange {
+            first: 32_000,
+            last: 47_999,
+        });
+        config.partner.ports = Some(PortRange {
+            first: 48_000,
+            last: 63_999,
+        });
         config.http.listen.set_port(0);
         let server = Server::bind(&config.http).await?;
         let url = server.url()?.parse()?;

@@ -37,7 +37,11 @@ pub async fn events(
     Query(filter): Query<Filter>,
 ) -> Sse<impl Stream<Item = Result<Event, Infallible>>> {
     follow(node.facilities.events.subscribe(), move |notice| {
-        filter.call.as_ref().is_none_or(|call| **call == *notice.call).then(|| (&notice.event).into())
+        filter
+            .call
+            .as_ref()
+            .is_none_or(|call| **call == *notice.call)
+            .then(|| (&notice.event).into())
     })
 }
 
@@ -52,7 +56,10 @@ pub async fn trace(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
 ) -> Result<Sse<impl Stream<Item = Result<Event, Infallible>>>, Problem> {
-    Ok(follow(finish(async move { node.calls.trace(&call).await }).await?, |_| Some("packet")))
+    Ok(follow(
+        finish(async move { node.calls.trace(&call).await }).await?,
+        |_| Some("packet"),
+    ))
 }
 
 /// Streams the items that `name` gives a name. The sender never waits for the reader.
@@ -78,6 +85,10 @@ fn follow<T: Clone + Serialize + Send + 'static>(
         Some((event.ok()?, (items, name)))
     });
     // The comment gets the headers through any proxy at once, so the reader knows that it is subscribed.
-    Sse::new(stream::iter([Event::default().comment("subscribed")]).chain(events).map(Ok))
-        .keep_alive(KeepAlive::default())
+    Sse::new(
+        stream::iter([Event::default().comment("subscribed")])
+            .chain(events)
+            .map(Ok),
+    )
+    .keep_alive(KeepAlive::default())
 }

@@ -30,9 +30,12 @@ pub async fn admit(State(guard): State<Guard>, request: Request, next: Next) -> 
 impl Guard {
     fn refusal(&self, headers: &HeaderMap) -> Option<Response> {
         let credentials = self.credentials.borrow();
-        let offered = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let token =
-            offered.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer")).map_or("", |(_, token)| token.trim());
+        let offered = headers
+            .get(header::AUTHORIZATION)
+            .and_then(|value| value.to_str().ok()?.split_once(' '));
+        let token = offered
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer"))
+            .map_or("", |(_, token)| token.trim());
         let why = match credentials.is_token(token.as_bytes()) {
             Some(true) => return None,
             Some(false) => {
@@ -53,7 +56,9 @@ impl Guard {
     }
 
     fn is_our_host(&self, headers: &HeaderMap) -> bool {
-        let Some(host) = headers.get(header::HOST) else { return true };
+        let Some(host) = headers.get(header::HOST) else {
+            return true;
+        };
         Authority::try_from(host.as_bytes()).is_ok_and(|authority| {
             let name = authority.host().trim_matches(['[', ']']);
             let mut known = self.hosts.iter().map(String::as_str).chain(["localhost"]);
@@ -64,5 +69,8 @@ impl Guard {
 
 /// An address that the operator types into the browser has no origin, and the fetch site `none`.
 fn is_from_a_web_page(headers: &HeaderMap) -> bool {
-    headers.contains_key(header::ORIGIN) || headers.get("sec-fetch-site").is_some_and(|site| site != "none")
+    headers.contains_key(header::ORIGIN)
+        || headers
+            .get("sec-fetch-site")
+            .is_some_and(|site| site != "none")
 }

@@ -42,7 +42,11 @@ impl Search {
     fn check(self) -> Result<(Filter, Option<Position>, usize), Invalid> {
         let time = |field, text: Option<String>| {
             let why = "must be a time such as 2026-12-24T09:30:00Z, with any + written as %2B";
-            text.map(|text| text.parse::<Timestamp>().map_err(|_| Invalid::new(field, why))).transpose()
+            text.map(|text| {
+                text.parse::<Timestamp>()
+                    .map_err(|_| Invalid::new(field, why))
+            })
+            .transpose()
         };
         let (since, until) = (time("since", self.since)?, time("until", self.until)?);
         let is_in_order = since.zip(until).is_none_or(|(since, until)| since <= until);
@@ -50,7 +54,16 @@ impl Search {
         Invalid::unless_within("limit", self.limit, 1..=MAX_PAGE)?;
         let after = self.after.map(|after| after.parse()).transpose();
         let after = after.map_err(|()| Invalid::new("after", "must be the `next` of a page"))?;
-        Ok((Filter { call: self.call, user: self.user, since, until }, after, self.limit.unwrap_or(DEFAULT_PAGE)))
+        Ok((
+            Filter {
+                call: self.call,
+                user: self.user,
+                since,
+                until,
+            },
+            after,
+            self.limit.unwrap_or(DEFAULT_PAGE),
+        ))
     }
 }
 
@@ -61,14 +74,27 @@ impl Search {
     (status = 200, description = "One page", body = Page),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn history(State(node): State<Arc<Node>>, Query(search): Query<Search>) -> Result<Json<Page>, Problem> {
-    let (filter, after, limit) =
-        search.check().map_err(|invalid| Problem::invalid(StatusCode::UNPROCESSABLE_ENTITY, invalid))?;
+pub async fn history(
+    State(node): State<Arc<Node>>,
+    Query(search): Query<Search>,
+) -> Result<Json<Page>, Problem> {
+    let (filter, after, limit) = search
+        .check()
+        .map_err(|invalid| Problem::invalid(StatusCode::UNPROCESSABLE_ENTITY, invalid))?;
     let Some(history) = &node.facilities.history else {
-        let detail = "this relay keeps no talk history; set `path` under [history] in its configuration";
+        let detail =
+            "this relay keeps no talk history; set `path` under [history] in its configuration";
         return Err(Problem::new(StatusCode::NOT_FOUND, detail));
     };
-    let failed =
-        |cause| Problem::new(StatusCode::SERVICE_UNAVAILABLE, format!("cannot read the talk history: {cause}"));
-    history.search(filter, after, limit).await.map(Json).map_err(failed)
+    let failed = |cause| {
+        Problem::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            format!("cannot read the talk history: {cause}"),
+        )
+    };
+    history
+        .search(filter, after, limit)
+        .await
+        .map(Json)
+        .map_err(failed)
 }

@@ -57,35 +57,59 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
         .routes(routes!(trials::press))
         .routes(routes!(trials::commission))
         .routes(routes!(events::trace))
-        .route_layer(middleware::from_fn_with_state(node.clone(), redirect::to_owner))
+        .route_layer(middleware::from_fn_with_state(
+            node.clone(),
+            redirect::to_owner,
+        ))
         .routes(routes!(events::events))
         .routes(routes!(history::history))
-        .routes(routes!(drain::start_drain, drain::show_drain, drain::cancel_drain))
+        .routes(routes!(
+            drain::start_drain,
+            drain::show_drain,
+            drain::cancel_drain
+        ))
         .split_for_parts();
     let mut document = document.merge_from(status_document);
     let token = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-    document.components.get_or_insert_default().add_security_scheme("token", token);
+    document
+        .components
+        .get_or_insert_default()
+        .add_security_scheme("token", token);
     let document = Bytes::from(document.to_json().unwrap_or_default());
     let api = api
-        .route("/openapi.json", get(async move || ([(CONTENT_TYPE, "application/json")], document)))
+        .route(
+            "/openapi.json",
+            get(async move || ([(CONTENT_TYPE, "application/json")], document)),
+        )
         .route_layer(middleware::from_fn_with_state(guard, guard::admit))
         .route_layer(middleware::from_fn_with_state(node.clone(), count));
     let finish = |router: Router<Arc<Node>>| {
-        router.fallback(no_route).method_not_allowed_fallback(no_method).with_state(node.clone())
+        router
+            .fallback(no_route)
+            .method_not_allowed_fallback(no_method)
+            .with_state(node.clone())
     };
     (finish(api.merge(status.clone())), finish(status))
 }
 
 async fn no_route(uri: Uri) -> Problem {
-    Problem::new(StatusCode::NOT_FOUND, format!("there is no route {} on this listener", uri.path()))
+    Problem::new(
+        StatusCode::NOT_FOUND,
+        format!("there is no route {} on this listener", uri.path()),
+    )
 }
 
 async fn no_method(method: Method) -> Problem {
-    Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route has no method {method}"))
+    Problem::new(
+        StatusCode::METHOD_NOT_ALLOWED,
+        format!("this route has no method {method}"),
+    )
 }
 
 async fn count(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
     let response = next.run(request).await;
-    node.facilities.metrics.api_response(response.status().as_str());
+    node.facilities
+        .metrics
+        .api_response(response.status().as_str());
     response
 }

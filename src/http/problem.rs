@@ -28,12 +28,21 @@ pub struct Problem {
 impl Problem {
     pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
         let title = status.canonical_reason().unwrap_or_default().into();
-        Self { status: status.as_u16(), title, detail: detail.into(), field: None, location: None }
+        Self {
+            status: status.as_u16(),
+            title,
+            detail: detail.into(),
+            field: None,
+            location: None,
+        }
     }
 
     pub fn invalid(status: StatusCode, invalid: Invalid) -> Self {
         let problem = Self::new(status, invalid.to_string());
-        Self { field: Some(invalid.field).filter(|field| !field.is_empty()), ..problem }
+        Self {
+            field: Some(invalid.field).filter(|field| !field.is_empty()),
+            ..problem
+        }
     }
 }
 
@@ -42,9 +51,10 @@ impl From<Error> for Problem {
         match error {
             Error::Invalid(invalid) => Self::invalid(StatusCode::UNPROCESSABLE_ENTITY, invalid),
             Error::NotFound(detail) => Self::new(StatusCode::NOT_FOUND, detail),
-            Error::Elsewhere { ref api_url, .. } => {
-                Self { location: Some(api_url.clone()), ..Self::new(StatusCode::TEMPORARY_REDIRECT, error.to_string()) }
-            }
+            Error::Elsewhere { ref api_url, .. } => Self {
+                location: Some(api_url.clone()),
+                ..Self::new(StatusCode::TEMPORARY_REDIRECT, error.to_string())
+            },
             Error::Conflict(detail) => Self::new(StatusCode::CONFLICT, detail),
             Error::WrongAddress(detail) | Error::Unavailable(detail) => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
@@ -57,6 +67,12 @@ impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let location = self.location.clone().map(|url| [(header::LOCATION, url)]);
-        (status, location, [(header::CONTENT_TYPE, "application/problem+json")], Json(self)).into_response()
+        (
+            status,
+            location,
+            [(header::CONTENT_TYPE, "application/problem+json")],
+            Json(self),
+        )
+            .into_response()
     }
 }

@@ -18,14 +18,26 @@ pub async fn to_owner(
     request: Request,
     next: Next,
 ) -> Response {
-    let path = request.uri().path_and_query().map(ToString::to_string).unwrap_or_default();
-    let call = parameters.iter().flatten().find_map(|(name, value)| (name == "call").then_some(value));
+    let path = request
+        .uri()
+        .path_and_query()
+        .map(ToString::to_string)
+        .unwrap_or_default();
+    let call = parameters
+        .iter()
+        .flatten()
+        .find_map(|(name, value)| (name == "call").then_some(value));
     let mut response = match node.calls.check_owner(call).await {
         Ok(()) => next.run(request).await,
         Err(refusal) => Problem::from(refusal).into_response(),
     };
-    let base = response.headers().get(LOCATION).and_then(|base| base.to_str().ok());
-    if let Some(url) = base.and_then(|base| format!("{}{path}", base.trim_end_matches('/')).parse().ok()) {
+    let base = response
+        .headers()
+        .get(LOCATION)
+        .and_then(|base| base.to_str().ok());
+    if let Some(url) =
+        base.and_then(|base| format!("{}{path}", base.trim_end_matches('/')).parse().ok())
+    {
         response.headers_mut().insert(LOCATION, url);
     }
     response

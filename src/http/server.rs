@@ -45,24 +45,40 @@ pub struct Server {
 impl Server {
     pub async fn bind(config: &HttpConfig) -> Result<Self> {
         let bind = async |address: SocketAddr, key| {
-            TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address} (http.{key})"))
+            TcpListener::bind(address)
+                .await
+                .with_context(|| format!("cannot listen on {address} (http.{key})"))
         };
         let credentials = watch::Sender::new(Credentials::load(config)?);
-        let status =
-            if let Some(address) = config.status_listen { Some(bind(address, "status_listen").await?) } else { None };
-        Ok(Self { api: bind(config.listen, "listen").await?, status, credentials })
+        let status = if let Some(address) = config.status_listen {
+            Some(bind(address, "status_listen").await?)
+        } else {
+            None
+        };
+        Ok(Self {
+            api: bind(config.listen, "listen").await?,
+            status,
+            credentials,
+        })
     }
 
     pub fn url(&self) -> io::Result<String> {
         Ok(format!(
             "http{}://{}",
-            if self.credentials.borrow().tls.is_some() { "s" } else { "" },
+            if self.credentials.borrow().tls.is_some() {
+                "s"
+            } else {
+                ""
+            },
             self.api.local_addr()?
         ))
     }
 
     pub fn status_url(&self) -> Option<String> {
-        Some(format!("http://{}", self.status.as_ref()?.local_addr().ok()?))
+        Some(format!(
+            "http://{}",
+            self.status.as_ref()?.local_addr().ok()?
+        ))
     }
 
     pub async fn run(self, node: Arc<Node>, stop: impl Future<Output = ()>) {
@@ -114,11 +130,23 @@ async fn accept(
     }
 }
 
-async fn open(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router, watcher: Watcher) -> Result<()> {
+async fn open(
+    stream: TcpStream,
+    tls: Option<TlsAcceptor>,
+    router: Router,
+    watcher: Watcher,
+) -> Result<()> {
     stream.set_nodelay(true)?;
     SockRef::from(&stream).set_tcp_user_timeout(Some(WRITE_TIME))?;
     match tls {
-        Some(tls) => serve(timeout(HEAD_TIME, tls.accept(stream)).await??, router, watcher).await,
+        Some(tls) => {
+            serve(
+                timeout(HEAD_TIME, tls.accept(stream)).await??,
+                router,
+                watcher,
+            )
+            .await
+        }
         None => serve(stream, router, watcher).await,
     }
 }
@@ -129,6 +157,10 @@ async fn serve(
     watcher: Watcher,
 ) -> Result<()> {
     let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(MAX_HEAD);
-    Ok(watcher.watch(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))).await?)
+    http.timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIME)
+        .max_buf_size(MAX_HEAD);
+    Ok(watcher
+        .watch(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)))
+        .await?)
 }

@@ -12,7 +12,10 @@ use crate::control::Node;
 /// Prometheus metrics
 #[utoipa::path(get, path = "/metrics", responses((status = 200, description = "The text format", body = String)))]
 pub async fn metrics(State(node): State<Arc<Node>>) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], node.facilities.metrics.render())
+    (
+        [(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)],
+        node.facilities.metrics.render(),
+    )
 }
 
 /// Whether the relay is alive
@@ -30,7 +33,9 @@ pub async fn healthz(State(node): State<Arc<Node>>) -> &'static str {
     (status = 503, description = "Draining, a standby, or without its address", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn readyz(State(node): State<Arc<Node>>) -> Result<&'static str, Problem> {
-    node.readiness.unreadiness().map_or(Ok("ready\n"), |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)))
+    node.readiness.unreadiness().map_or(Ok("ready\n"), |why| {
+        Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why))
+    })
 }
 
 /// Whether the node serves, or would if it had the floating address
@@ -42,5 +47,7 @@ pub async fn readyz(State(node): State<Arc<Node>>) -> Result<&'static str, Probl
 ))]
 pub async fn standbyz(State(node): State<Arc<Node>>) -> Result<&'static str, Problem> {
     node.facilities.ping_workers().await;
-    node.readiness.unfitness().map_or(Ok("ok\n"), |why| Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why)))
+    node.readiness.unfitness().map_or(Ok("ok\n"), |why| {
+        Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, why))
+    })
 }

@@ -32,7 +32,9 @@ pub async fn press(
     JsonBody(body): JsonBody<Press>,
 ) -> Result<Json<Pressed>, Problem> {
     let (_waiting, abandoned) = presence();
-    finish(async move { trials::press(&node.calls, &call, body, abandoned).await }).await.map(Json)
+    finish(async move { trials::press(&node.calls, &call, body, abandoned).await })
+        .await
+        .map(Json)
 }
 
 /// Find out how a call's controller behaves
@@ -48,5 +50,7 @@ pub async fn commission(
     JsonBody(body): JsonBody<Commission>,
 ) -> Result<Json<Report>, Problem> {
     let (_waiting, abandoned) = presence();
-    finish(async move { trials::commission(&node.calls, &call, body, abandoned).await }).await.map(Json)
+    finish(async move { trials::commission(&node.calls, &call, body, abandoned).await })
+        .await
+        .map(Json)
 }

@@ -17,12 +17,27 @@ impl KernelMetrics {
     /// Call it once.
     pub fn add_to(metrics: &Metrics, reasons: impl Iterator<Item = &'static str>) -> Self {
         let families = Families(metrics.registry.clone());
-        let fallbacks = families.counter("kernel_fallbacks_total", &["reason"], "Speech forwarded from a socket.");
+        let fallbacks = families.counter(
+            "kernel_fallbacks_total",
+            &["reason"],
+            "Speech forwarded from a socket.",
+        );
         Self {
-            is_loaded: families.add(IntGauge::new("kernel_forwarding", "1 if the kernel's program is loaded.")),
-            flows: families.add(IntGauge::new("kernel_flows", "Streams of speech that the kernel forwards.")),
-            packets: families.add(IntCounter::new("kernel_packets_total", "RTP packets that the kernel forwarded.")),
-            fallbacks: reasons.map(|reason| fallbacks.with_label_values(&[reason])).collect(),
+            is_loaded: families.add(IntGauge::new(
+                "kernel_forwarding",
+                "1 if the kernel's program is loaded.",
+            )),
+            flows: families.add(IntGauge::new(
+                "kernel_flows",
+                "Streams of speech that the kernel forwards.",
+            )),
+            packets: families.add(IntCounter::new(
+                "kernel_packets_total",
+                "RTP packets that the kernel forwarded.",
+            )),
+            fallbacks: reasons
+                .map(|reason| fallbacks.with_label_values(&[reason]))
+                .collect(),
         }
     }
 }

@@ -22,7 +22,9 @@ impl Collector for Process {
 
     fn collect(&self) -> Vec<MetricFamily> {
         let mut families = self.0.collect();
-        let cpu = families.iter_mut().find(|family| family.name() == "process_cpu_seconds_total");
+        let cpu = families
+            .iter_mut()
+            .find(|family| family.name() == "process_cpu_seconds_total");
         if let Some(metric) = cpu.and_then(|family| family.mut_metric().first_mut())
             && let Ok(spent) = ClockId::CLOCK_PROCESS_CPUTIME_ID.now()
         {
@@ -41,7 +43,14 @@ mod tests {
     #[test]
     fn cpu_time_moves_within_a_second() {
         let process = Process::new();
-        let [first, second] = [(); 2].map(|()| process.collect()[0].get_metric()[0].get_counter().get_value());
-        assert!(first < second && (first.fract(), second.fract()) != (0.0, 0.0), "{first}, {second}");
+        let [first, second] = [(); 2].map(|()| {
+            process.collect()[0].get_metric()[0]
+                .get_counter()
+                .get_value()
+        });
+        assert!(
+            first < second && (first.fract(), second.fract()) != (0.0, 0.0),
+            "{first}, {second}"
+        );
     }
 }

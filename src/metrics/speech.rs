@@ -27,8 +27,16 @@ impl SpeechFamilies {
     pub(super) fn new(families: &Families) -> Self {
         let jitter = "Interarrival jitter of the speech that the partner sent last (RFC 3550).";
         Self {
-            received: families.counter("speech_received_total", &["partner"], "RTP packets from the partner."),
-            lost: families.counter("speech_lost_total", &["partner"], "RTP packets from the partner that never came."),
+            received: families.counter(
+                "speech_received_total",
+                &["partner"],
+                "RTP packets from the partner.",
+            ),
+            lost: families.counter(
+                "speech_lost_total",
+                &["partner"],
+                "RTP packets from the partner that never came.",
+            ),
             jitter: families.seconds("speech_jitter_seconds", &["partner"], jitter),
         }
     }
@@ -58,7 +66,11 @@ impl SpeechMetrics {
     /// Brings the counter of losses up to date, for a scrape.
     pub(super) fn publish(&self) {
         let missing = self.missing.load(Relaxed);
-        self.lost.inc_by((missing - self.published.fetch_max(missing, Relaxed)).try_into().unwrap_or(0));
+        self.lost.inc_by(
+            (missing - self.published.fetch_max(missing, Relaxed))
+                .try_into()
+                .unwrap_or(0),
+        );
     }
 }
 
@@ -74,6 +86,9 @@ mod tests {
             speech.publish();
             speech.lost.get()
         };
-        assert_eq!([&[1, -1][..], &[2], &[-1], &[1], &[3]].map(scrape_after), [0, 2, 2, 2, 5]);
+        assert_eq!(
+            [&[1, -1][..], &[2], &[-1], &[1], &[3]].map(scrape_after),
+            [0, 2, 2, 2, 5]
+        );
     }
 }

@@ -122,7 +122,9 @@ fn participants<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<LegSpe
             let mut legs = Vec::new();
             while let Some(ByName(leg)) = list.next_element()? {
                 if legs.len() == MAX_PARTICIPANTS {
-                    return Err(de::Error::custom("there are more than `limits.participants`"));
+                    return Err(de::Error::custom(
+                        "there are more than `limits.participants`",
+                    ));
                 }
                 legs.push(leg);
             }
@@ -145,19 +147,40 @@ impl CallSpec {
         Invalid::unless_within("max_talkers", self.max_talkers, 1..=MAX_TALKERS)?;
         Invalid::unless_within("max_queue", self.max_queue, 0..=MAX_QUEUE)?;
         Invalid::unless_within("partner_timeout_ms", self.partner_timeout_ms, TIMER_MS)?;
-        let (is_dual, is_single) = (self.dual_floor == Some(true), self.max_talkers.unwrap_or(1) == 1);
-        Invalid::unless(!is_dual || is_single, "dual_floor", "cannot go with `max_talkers` above 1")?;
+        let (is_dual, is_single) = (
+            self.dual_floor == Some(true),
+            self.max_talkers.unwrap_or(1) == 1,
+        );
+        Invalid::unless(
+            !is_dual || is_single,
+            "dual_floor",
+            "cannot go with `max_talkers` above 1",
+        )?;
         let can_cut_in = self.audio_cut_in != Some(true) || (is_single && !is_dual);
-        Invalid::unless(can_cut_in, "audio_cut_in", "cannot go with `dual_floor`, or `max_talkers` above 1")?;
-        let needs_group = self.bearer.as_ref().is_some_and(|bearer| bearer.tmgi.is_some());
-        Invalid::unless(!needs_group || self.group.is_some(), "group", "is required with `bearer.tmgi`")?;
+        Invalid::unless(
+            can_cut_in,
+            "audio_cut_in",
+            "cannot go with `dual_floor`, or `max_talkers` above 1",
+        )?;
+        let needs_group = self
+            .bearer
+            .as_ref()
+            .is_some_and(|bearer| bearer.tmgi.is_some());
+        Invalid::unless(
+            !needs_group || self.group.is_some(),
+            "group",
+            "is required with `bearer.tmgi`",
+        )?;
         for (key, value) in self.timers.iter().flat_map(durations) {
-            Invalid::unless_within(key, Some(value), TIMER_MS).map_err(|invalid| invalid.within("timers"))?;
+            Invalid::unless_within(key, Some(value), TIMER_MS)
+                .map_err(|invalid| invalid.within("timers"))?;
         }
         let mut names = HashSet::new();
         for (field, kind, leg) in self.legs() {
             let is_new = kind != LegKind::Participant || names.insert(&leg.id);
-            let checked = leg.check(kind).and(Invalid::unless(is_new, "id", "another participant has it"));
+            let checked =
+                leg.check(kind)
+                    .and(Invalid::unless(is_new, "id", "another participant has it"));
             checked.map_err(|invalid| invalid.within(field))?;
         }
         Ok(())
@@ -165,11 +188,20 @@ impl CallSpec {
 
     /// Every leg, with the name of its field.
     pub fn legs(&self) -> impl Iterator<Item = (String, LegKind, &LegSpec)> {
-        let controller = self.controller.iter().map(|leg| ("controller".to_owned(), LegKind::Controller, &**leg));
-        let bearer = self.bearer.iter().map(|leg| ("bearer".to_owned(), LegKind::Bearer, &**leg));
+        let controller = self
+            .controller
+            .iter()
+            .map(|leg| ("controller".to_owned(), LegKind::Controller, &**leg));
+        let bearer = self
+            .bearer
+            .iter()
+            .map(|leg| ("bearer".to_owned(), LegKind::Bearer, &**leg));
         let participants = self.participants.iter().enumerate();
         controller
-            .chain(participants.map(|(n, leg)| (format!("participants[{n}]"), LegKind::Participant, leg)))
+            .chain(
+                participants
+                    .map(|(n, leg)| (format!("participants[{n}]"), LegKind::Participant, leg)),
+            )
             .chain(bearer)
     }
 
@@ -209,7 +241,9 @@ impl CallSpec {
             max_queue: self.max_queue.unwrap_or(default.max_queue),
             timers: self.timers.unwrap_or(default.timers),
             on_partner_loss: self.on_partner_loss.unwrap_or(default.on_partner_loss),
-            partner_timeout_ms: self.partner_timeout_ms.unwrap_or(default.partner_timeout_ms),
+            partner_timeout_ms: self
+                .partner_timeout_ms
+                .unwrap_or(default.partner_timeout_ms),
             ..default
         }
     }

@@ -35,10 +35,16 @@ pub fn choose(
 ) -> Result<(Codec, u8), String> {
     let theirs: Vec<Codec> = theirs.iter().map(|codec| described(codec, own)).collect();
     let wanted = call.map(|call| call.codec).or(own.filter(|_| is_answer));
-    let alike = theirs.iter().filter(|codec| codec.is_speech() && wanted.is_none_or(|wanted| codec.matches(wanted)));
-    let is_own = |codec: &Codec| own.is_some_and(|own| codec.matches(own) && codec.modes() == own.modes());
+    let alike = theirs
+        .iter()
+        .filter(|codec| codec.is_speech() && wanted.is_none_or(|wanted| codec.matches(wanted)));
+    let is_own =
+        |codec: &Codec| own.is_some_and(|own| codec.matches(own) && codec.modes() == own.modes());
     // An answer may add a `mode-set`, but not alter one (RFC 4867 8.3.1), and it binds both directions.
-    let has_the_modes = |codec: &&Codec| match call.filter(|call| call.is_agreed).map(|call| call.codec.modes()) {
+    let has_the_modes = |codec: &&Codec| match call
+        .filter(|call| call.is_agreed)
+        .map(|call| call.codec.modes())
+    {
         None => true,
         Some(modes) if codec.names_its_modes() => codec.modes() == modes || is_own(codec),
         // Our answer will tell an offerer, but an answerer knows only what we have offered.
@@ -47,7 +53,12 @@ pub fn choose(
     let common = call.map(|call| call.payload_type);
     let rank = |codec: &&Codec| {
         let number = codec.payload_type;
-        (!is_own(codec), codec.rarity(), Some(number) != common, Codec::collides_with_rtcp(number))
+        (
+            !is_own(codec),
+            codec.rarity(),
+            Some(number) != common,
+            Codec::collides_with_rtcp(number),
+        )
     };
     let Some(chosen) = alike.clone().filter(has_the_modes).min_by_key(rank) else {
         return Err(match (wanted, alike.clone().next()) {
@@ -67,9 +78,16 @@ pub fn choose(
         (None, Some(common)) => common,
         (None, None) => usable_number(chosen.payload_type, &theirs)?,
     };
-    let outbound = if is_protected { common.unwrap_or(inbound) } else { chosen.payload_type };
+    let outbound = if is_protected {
+        common.unwrap_or(inbound)
+    } else {
+        chosen.payload_type
+    };
     // A number keeps its meaning for the whole session (RFC 3264 8.3.2), so the peer would misread all speech.
-    if let Some(other) = theirs.iter().find(|codec| codec.payload_type == outbound && !codec.matches(chosen)) {
+    if let Some(other) = theirs
+        .iter()
+        .find(|codec| codec.payload_type == outbound && !codec.matches(chosen))
+    {
         return Err(format!(
             "it gives payload type {outbound} to {other}, but the call's speech has that number, and cannot be \
              renumbered because it is protected end to end"
@@ -81,8 +99,14 @@ pub fn choose(
              renumbered because it is protected end to end"
         ));
     }
-    let codec = Codec { payload_type: inbound, ..chosen.clone() };
-    Ok((wanted.into_iter().fold(codec, Codec::within_the_modes_of), outbound))
+    let codec = Codec {
+        payload_type: inbound,
+        ..chosen.clone()
+    };
+    Ok((
+        wanted.into_iter().fold(codec, Codec::within_the_modes_of),
+        outbound,
+    ))
 }
 
 /// A number that we have described needs no `a=rtpmap` from the peer.
@@ -103,5 +127,7 @@ fn usable_number(offered: u8, theirs: &[Codec]) -> Result<u8, String> {
         return Ok(offered);
     }
     let is_free = |number: &u8| theirs.iter().all(|codec| codec.payload_type != *number);
-    (96..128).find(is_free).ok_or(format!("payload type {offered} looks like RTCP, and no other number is free"))
+    (96..128).find(is_free).ok_or(format!(
+        "payload type {offered} looks like RTCP, and no other number is free"
+    ))
 }

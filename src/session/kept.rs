@@ -27,7 +27,10 @@ pub struct KeptLeg {
 
 #[derive(Clone, Debug, PartialEq)]
 enum Own {
-    Usual { floor: SocketAddrV4, media: SocketAddrV4 },
+    Usual {
+        floor: SocketAddrV4,
+        media: SocketAddrV4,
+    },
     Other(Box<OwnKeys>),
 }
 
@@ -43,21 +46,51 @@ struct OwnKeys {
 impl From<LegSpec> for KeptLeg {
     fn from(mut spec: LegSpec) -> Self {
         let keys = [spec.srtcp.take(), spec.control_srtcp.take()];
-        let own = match ([spec.floor.take(), spec.media.take(), spec.rtcp.take()], spec.sdp.take(), keys) {
-            ([Some(SocketAddr::V4(floor)), Some(SocketAddr::V4(media)), None], None, [None, None]) => {
-                Own::Usual { floor, media }
-            }
-            (addresses, sdp, keys) => Own::Other(OwnKeys { addresses, sdp, keys }.into()),
+        let own = match (
+            [spec.floor.take(), spec.media.take(), spec.rtcp.take()],
+            spec.sdp.take(),
+            keys,
+        ) {
+            (
+                [
+                    Some(SocketAddr::V4(floor)),
+                    Some(SocketAddr::V4(media)),
+                    None,
+                ],
+                None,
+                [None, None],
+            ) => Own::Usual { floor, media },
+            (addresses, sdp, keys) => Own::Other(
+                OwnKeys {
+                    addresses,
+                    sdp,
+                    keys,
+                }
+                .into(),
+            ),
         };
-        Self { names: spec.names(), own, shared: share(LegSpec { id: None, user: None, ..spec }) }
+        Self {
+            names: spec.names(),
+            own,
+            shared: share(LegSpec {
+                id: None,
+                user: None,
+                ..spec
+            }),
+        }
     }
 }
 
 fn share(keys: LegSpec) -> Arc<LegSpec> {
     RECENT.with_borrow_mut(|recent| {
-        let known = recent.iter().position(|known| **known == keys).and_then(|index| recent.remove(index));
+        let known = recent
+            .iter()
+            .position(|known| **known == keys)
+            .and_then(|index| recent.remove(index));
         recent.truncate(REMEMBERED - 1);
-        recent.push_front_mut(known.unwrap_or_else(|| keys.into())).clone()
+        recent
+            .push_front_mut(known.unwrap_or_else(|| keys.into()))
+            .clone()
     })
 }
 
@@ -65,10 +98,22 @@ impl KeptLeg {
     /// The description, whole again.
     pub fn spec(&self) -> LegSpec {
         let [floor, media, rtcp] = self.given();
-        let [id, user] = [self.id(), self.names.user()].map(|name| (!name.is_empty()).then(|| name.into()));
-        let [srtcp, control_srtcp] = [self.srtcp(), self.control_srtcp()].map(|key| key.cloned().map(Box::new));
+        let [id, user] =
+            [self.id(), self.names.user()].map(|name| (!name.is_empty()).then(|| name.into()));
+        let [srtcp, control_srtcp] =
+            [self.srtcp(), self.control_srtcp()].map(|key| key.cloned().map(Box::new));
         let sdp = self.sdp().map(String::from);
-        LegSpec { id, user, floor, media, rtcp, sdp, srtcp, control_srtcp, ..LegSpec::clone(&self.shared) }
+        LegSpec {
+            id,
+            user,
+            floor,
+            media,
+            rtcp,
+            sdp,
+            srtcp,
+            control_srtcp,
+            ..LegSpec::clone(&self.shared)
+        }
     }
 
     /// All its keys but `id`, `user`, the addresses, `sdp` and those for SRTCP.
@@ -82,15 +127,27 @@ impl KeptLeg {
     }
 
     pub fn sdp(&self) -> Option<&str> {
-        if let Own::Other(own) = &self.own { own.sdp.as_deref() } else { None }
+        if let Own::Other(own) = &self.own {
+            own.sdp.as_deref()
+        } else {
+            None
+        }
     }
 
     pub fn srtcp(&self) -> Option<&SrtcpSpec> {
-        if let Own::Other(own) = &self.own { own.keys[0].as_deref() } else { None }
+        if let Own::Other(own) = &self.own {
+            own.keys[0].as_deref()
+        } else {
+            None
+        }
     }
 
     pub fn control_srtcp(&self) -> Option<&SrtcpSpec> {
-        if let Own::Other(own) = &self.own { own.keys[1].as_deref() } else { None }
+        if let Own::Other(own) = &self.own {
+            own.keys[1].as_deref()
+        } else {
+            None
+        }
     }
 
     /// See [`LegSpec::addresses`].
@@ -128,6 +185,10 @@ mod tests {
         let legs = legs.map(|leg| from_value::<LegSpec>(leg).unwrap());
         let kept = legs.clone().map(KeptLeg::from);
         assert_eq!(kept.each_ref().map(KeptLeg::spec), legs);
-        assert_eq!(kept.each_ref().map(|leg| Arc::ptr_eq(&leg.shared, &kept[0].shared)), [true, false, true, true]);
+        assert_eq!(
+            kept.each_ref()
+                .map(|leg| Arc::ptr_eq(&leg.shared, &kept[0].shared)),
+            [true, false, true, true]
+        );
     }
 }

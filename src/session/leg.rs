@@ -186,10 +186,17 @@ impl LegSpec {
 
     pub fn check(&self, kind: LegKind) -> Result<(), Invalid> {
         if let Some((key, owner)) = self.restricted_keys().find(|(_, owner)| *owner != kind) {
-            return Err(Invalid::new(key, format_args!("is a key of {owner}, not of {kind}")));
+            return Err(Invalid::new(
+                key,
+                format_args!("is a key of {owner}, not of {kind}"),
+            ));
         }
         if kind == LegKind::Participant {
-            check_id(self.id.as_deref().ok_or_else(|| Invalid::new("id", "is required"))?)?;
+            check_id(
+                self.id
+                    .as_deref()
+                    .ok_or_else(|| Invalid::new("id", "is required"))?,
+            )?;
             Invalid::unless(self.user.is_some(), "user", "is required")?;
         }
         Invalid::unless_text("user", self.user.as_deref(), MAX_URI)?;
@@ -201,7 +208,11 @@ impl LegSpec {
                 "sdp",
                 "the bearer only listens, so it takes neither `sdp` nor `latch`",
             )?;
-            Invalid::unless(self.floor.is_some() || self.media.is_some(), "floor", "is required, or else `media`")?;
+            Invalid::unless(
+                self.floor.is_some() || self.media.is_some(),
+                "floor",
+                "is required, or else `media`",
+            )?;
             self.check_mapping()?;
         } else {
             Invalid::unless(
@@ -209,32 +220,73 @@ impl LegSpec {
                 "sdp",
                 "cannot go with `floor` or `media`",
             )?;
-            Invalid::unless(self.floor.is_some() || self.media.is_none(), "floor", "is required with `media`")?;
+            Invalid::unless(
+                self.floor.is_some() || self.media.is_none(),
+                "floor",
+                "is required with `media`",
+            )?;
         }
         Invalid::unless(
-            self.sdp.as_ref().is_none_or(|text| text.len() <= sdp::MAX_SDP),
+            self.sdp
+                .as_ref()
+                .is_none_or(|text| text.len() <= sdp::MAX_SDP),
             "sdp",
             "is longer than 16 KiB",
         )?;
         if let Some(sdp_type) = self.sdp_type {
-            Invalid::unless(self.is_negotiated(kind), "sdp_type", "is only for a leg that is set up by SDP")?;
+            Invalid::unless(
+                self.is_negotiated(kind),
+                "sdp_type",
+                "is only for a leg that is set up by SDP",
+            )?;
             let fits = self.sdp.is_none() == (sdp_type == SdpType::Rollback);
-            Invalid::unless(fits, "sdp_type", "`offer` and `answer` go with `sdp`, and `rollback` without")?;
+            Invalid::unless(
+                fits,
+                "sdp_type",
+                "`offer` and `answer` go with `sdp`, and `rollback` without",
+            )?;
         }
-        for (key, srtcp) in [("srtcp", &self.srtcp), ("control_srtcp", &self.control_srtcp)] {
-            srtcp.as_deref().map(SrtcpSpec::master).transpose().map_err(|invalid| invalid.within(key))?;
+        for (key, srtcp) in [
+            ("srtcp", &self.srtcp),
+            ("control_srtcp", &self.control_srtcp),
+        ] {
+            srtcp
+                .as_deref()
+                .map(SrtcpSpec::master)
+                .transpose()
+                .map_err(|invalid| invalid.within(key))?;
         }
-        Invalid::unless(self.protect_rtcp != Some(true) || self.srtcp.is_some(), "protect_rtcp", "needs `srtcp`")?;
-        Invalid::unless(self.upgrade != Some(true) || self.sdp.is_some(), "upgrade", "needs an offer in `sdp`")?;
+        Invalid::unless(
+            self.protect_rtcp != Some(true) || self.srtcp.is_some(),
+            "protect_rtcp",
+            "needs `srtcp`",
+        )?;
+        Invalid::unless(
+            self.upgrade != Some(true) || self.sdp.is_some(),
+            "upgrade",
+            "needs an offer in `sdp`",
+        )?;
         let may_bring = self.floor_request.is_none() || self.chained != Some(false);
-        Invalid::unless(may_bring, "floor_request", "cannot go with `chained` false: only a relay brings talkers")?;
+        Invalid::unless(
+            may_bring,
+            "floor_request",
+            "cannot go with `chained` false: only a relay brings talkers",
+        )?;
         self.current_speakers()?;
-        Invalid::unless(self.rtcp.is_none() || self.media.is_some(), "rtcp", "needs `media`")?;
+        Invalid::unless(
+            self.rtcp.is_none() || self.media.is_some(),
+            "rtcp",
+            "needs `media`",
+        )?;
         if let Some(relay) = &self.relay {
             let (floor, media) = (relay.floor.port(), relay.media.port());
             Invalid::unless_within("relay.media", Some(media), 1..=u16::MAX - 1)?;
             let is_free = floor != 0 && floor != media && floor != media + 1;
-            Invalid::unless(is_free, "relay.floor", "needs a port other than 0, the media port and the one after it")?;
+            Invalid::unless(
+                is_free,
+                "relay.floor",
+                "needs a port other than 0, the media port and the one after it",
+            )?;
         }
         Ok(())
     }
@@ -245,8 +297,14 @@ impl LegSpec {
         Invalid::unless_text("partner", self.partner.as_deref(), MAX_PARTNER)?;
         Invalid::unless_within("heartbeat_ms", self.heartbeat_ms, TIMER_MS)?;
         let omitted = self.omit_fields.as_deref().unwrap_or_default();
-        Invalid::unless(omitted.len() <= 256, "omit_fields", "lists more IDs than there are")?;
-        let omits_track_info = omitted.iter().any(|&field| id::current(field) == id::TRACK_INFO);
+        Invalid::unless(
+            omitted.len() <= 256,
+            "omit_fields",
+            "lists more IDs than there are",
+        )?;
+        let omits_track_info = omitted
+            .iter()
+            .any(|&field| id::current(field) == id::TRACK_INFO);
         Invalid::unless(
             !omits_track_info || kind != LegKind::Controller,
             "omit_fields",
@@ -260,22 +318,44 @@ impl LegSpec {
         if self.tmgi.is_none() {
             let lines = self.audio_line.or(self.floor_line);
             let is_bare = self.control.is_none() && self.control_srtcp.is_none() && lines.is_none();
-            return Invalid::unless(is_bare, "tmgi", "is required with the keys that map a group to the bearer");
+            return Invalid::unless(
+                is_bare,
+                "tmgi",
+                "is required with the keys that map a group to the bearer",
+            );
         }
-        Invalid::unless(self.tmgi_octets().is_some(), "tmgi", "must be 3 or 6 octets in hexadecimal")?;
-        for (key, address) in [("control", self.control), ("media", self.media), ("floor", self.floor)] {
+        Invalid::unless(
+            self.tmgi_octets().is_some(),
+            "tmgi",
+            "must be 3 or 6 octets in hexadecimal",
+        )?;
+        for (key, address) in [
+            ("control", self.control),
+            ("media", self.media),
+            ("floor", self.floor),
+        ] {
             Invalid::unless(address.is_some(), key, "is required with `tmgi`")?;
         }
-        let [floor, media, _] = self.addresses().map(|address| address.map(|address| address.ip()));
-        Invalid::unless(floor == media, "floor", "must have the IP address of `media`: radios are told only one")
+        let [floor, media, _] = self
+            .addresses()
+            .map(|address| address.map(|address| address.ip()));
+        Invalid::unless(
+            floor == media,
+            "floor",
+            "must have the IP address of `media`: radios are told only one",
+        )
     }
 
     pub fn tmgi_octets(&self) -> Option<Vec<u8>> {
-        hex::decode(self.tmgi.as_ref()?.trim()).ok().filter(|octets| matches!(octets.len(), 3 | 6))
+        hex::decode(self.tmgi.as_ref()?.trim())
+            .ok()
+            .filter(|octets| matches!(octets.len(), 3 | 6))
     }
 
     pub fn current_speakers(&self) -> Result<Vec<CurrentSpeaker>, Invalid> {
-        let read = |document| floor_request::read(document).map_err(|why| Invalid::new("floor_request", why));
+        let read = |document| {
+            floor_request::read(document).map_err(|why| Invalid::new("floor_request", why))
+        };
         self.floor_request.as_deref().map_or(Ok(Vec::new()), read)
     }
 
@@ -308,7 +388,9 @@ impl LegSpec {
             ("audio_line", self.audio_line.is_some(), Bearer),
             ("floor_line", self.floor_line.is_some(), Bearer),
         ];
-        keys.into_iter().filter(|(_, is_set, _)| *is_set).map(|(key, _, owner)| (key, owner))
+        keys.into_iter()
+            .filter(|(_, is_set, _)| *is_set)
+            .map(|(key, _, owner)| (key, owner))
     }
 
     /// Whether offer and answer decide its addresses.
@@ -319,14 +401,26 @@ impl LegSpec {
     /// The form that a node keeps: nothing read-only, no key in the SDP, and the SRTCP keys in full.
     pub fn as_kept(&self, kind: LegKind, earlier: Option<&KeptLeg>) -> Result<Self, Invalid> {
         let resolve = |key, srtcp: &Option<Box<SrtcpSpec>>, earlier| {
-            let resolved = srtcp.as_ref().map(|srtcp| srtcp.resolved(kind, earlier).map(Box::new));
+            let resolved = srtcp
+                .as_ref()
+                .map(|srtcp| srtcp.resolved(kind, earlier).map(Box::new));
             resolved.transpose().map_err(|invalid| invalid.within(key))
         };
         Ok(Self {
             sdp: self.sdp.as_deref().map(sdp::without_keys),
             srtcp: resolve("srtcp", &self.srtcp, earlier.and_then(KeptLeg::srtcp))?,
-            control_srtcp: resolve("control_srtcp", &self.control_srtcp, earlier.and_then(KeptLeg::control_srtcp))?,
-            relay: self.relay.as_ref().map(|relay| RelayEnd { sdp: None, ..**relay }.into()),
+            control_srtcp: resolve(
+                "control_srtcp",
+                &self.control_srtcp,
+                earlier.and_then(KeptLeg::control_srtcp),
+            )?,
+            relay: self.relay.as_ref().map(|relay| {
+                RelayEnd {
+                    sdp: None,
+                    ..**relay
+                }
+                .into()
+            }),
             reference: None,
             negotiated: None,
             ..self.clone()
@@ -340,7 +434,11 @@ impl LegSpec {
 
     /// Whether both give the same addresses or the same SDP but for its version.
     pub fn is_same_peer_as(&self, other: &Self) -> bool {
-        let sdp = |leg: &Self| leg.sdp.as_deref().map(|text| sdp::without_version(&sdp::without_keys(text)));
+        let sdp = |leg: &Self| {
+            leg.sdp
+                .as_deref()
+                .map(|text| sdp::without_version(&sdp::without_keys(text)))
+        };
         self.addresses() == other.addresses() && (self.sdp == other.sdp || sdp(self) == sdp(other))
     }
 
@@ -349,7 +447,10 @@ impl LegSpec {
     }
 
     pub fn names(&self) -> Names {
-        Names::new(self.id.as_deref().unwrap_or_default(), self.user.as_deref().unwrap_or_default())
+        Names::new(
+            self.id.as_deref().unwrap_or_default(),
+            self.user.as_deref().unwrap_or_default(),
+        )
     }
 
     pub fn profile(&self, names: Names) -> Profile {
@@ -390,7 +491,13 @@ pub(super) fn addresses(
     media: Option<SocketAddr>,
     rtcp: Option<SocketAddr>,
 ) -> [Option<SocketAddr>; 3] {
-    let after = |mut media: SocketAddr| media.port().checked_add(1).map(|port| media.set_port(port)).map(|()| media);
+    let after = |mut media: SocketAddr| {
+        media
+            .port()
+            .checked_add(1)
+            .map(|port| media.set_port(port))
+            .map(|()| media)
+    };
     let canonical = |address: SocketAddr| match address.ip().to_canonical() {
         ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
         IpAddr::V6(_) => address,

@@ -47,16 +47,34 @@ pub struct Session {
 
 impl Session {
     pub fn payload_types(&self) -> Option<PayloadTypes> {
-        let (inbound, is_protected) = self.codec.as_ref().map(|codec| (codec.payload_type, codec.is_protected()))?;
-        let (outbound, common) = (self.their_type.unwrap_or(inbound), self.common_type.unwrap_or(inbound));
-        Some(PayloadTypes { inbound, outbound, common, is_protected })
+        let (inbound, is_protected) = self
+            .codec
+            .as_ref()
+            .map(|codec| (codec.payload_type, codec.is_protected()))?;
+        let (outbound, common) = (
+            self.their_type.unwrap_or(inbound),
+            self.common_type.unwrap_or(inbound),
+        );
+        Some(PayloadTypes {
+            inbound,
+            outbound,
+            common,
+            is_protected,
+        })
     }
 
     /// An offer of ours binds the call until it is withdrawn.
     pub fn format(&self) -> Option<CallFormat<'_>> {
         let is_agreed = self.negotiated.floor.is_some();
-        let codec = self.codec.as_ref().filter(|_| is_agreed || self.stage == Stage::WeOffered)?;
-        Some(CallFormat { codec, payload_type: self.payload_types()?.common, is_agreed })
+        let codec = self
+            .codec
+            .as_ref()
+            .filter(|_| is_agreed || self.stage == Stage::WeOffered)?;
+        Some(CallFormat {
+            codec,
+            payload_type: self.payload_types()?.common,
+            is_agreed,
+        })
     }
 }
 
@@ -122,9 +140,10 @@ impl Setting<'_> {
     pub fn check_order(&self) -> Result<(), Invalid> {
         let stage = self.session().map(|session| session.stage);
         let (is_in_order, why) = match self.spec.sdp_type {
-            Some(SdpType::Answer) => {
-                (stage == Some(Stage::WeOffered) || self.is_repeated(), "no offer of ours waits for an answer")
-            }
+            Some(SdpType::Answer) => (
+                stage == Some(Stage::WeOffered) || self.is_repeated(),
+                "no offer of ours waits for an answer",
+            ),
             Some(SdpType::Rollback) => (stage.is_some(), "there is no offer of ours to withdraw"),
             _ => return Ok(()),
         };
@@ -132,7 +151,9 @@ impl Setting<'_> {
     }
 
     pub fn negotiate(&self) -> Result<Agreement, Unusable> {
-        let Some(text) = self.spec.sdp.as_deref() else { return Ok(self.offer()) };
+        let Some(text) = self.spec.sdp.as_deref() else {
+            return Ok(self.offer());
+        };
         let mut theirs = Description::read(text)?;
         let is_answer = self.is_answer(&theirs);
         if let Some(ours) = self.ours().filter(|_| is_answer) {
@@ -144,21 +165,48 @@ impl Setting<'_> {
         };
         let codec = theirs.speech.as_ref().map(choose).transpose()?;
         // An answer cannot multiplex unless the offer does, nor can a leg whose payload type looks like RTCP (RFC 5761).
-        let may_multiplex = !is_answer || self.ours().and_then(|ours| ours.speech).is_some_and(|ours| ours.rtcp_mux);
-        let rtcp_mux = theirs.speech.as_ref().is_some_and(|speech| speech.rtcp_mux && may_multiplex)
-            && codec.as_ref().is_none_or(|(_, theirs)| !Codec::collides_with_rtcp(*theirs));
+        let may_multiplex = !is_answer
+            || self
+                .ours()
+                .and_then(|ours| ours.speech)
+                .is_some_and(|ours| ours.rtcp_mux);
+        let rtcp_mux = theirs
+            .speech
+            .as_ref()
+            .is_some_and(|speech| speech.rtcp_mux && may_multiplex)
+            && codec
+                .as_ref()
+                .is_none_or(|(_, theirs)| !Codec::collides_with_rtcp(*theirs));
         let speech_line = theirs.speech.as_ref().map_or(0, |speech| speech.line);
-        let (negotiated, lines) = (self.settle(&theirs, rtcp_mux)?, [theirs.floor.line, speech_line, speech_line]);
-        let agreement =
-            Agreement { stage: Stage::TheyAnswered, negotiated, codec, ours: None, lines, implicit_request: None };
-        Ok(if is_answer { agreement } else { self.answer(theirs, rtcp_mux, agreement) })
+        let (negotiated, lines) = (
+            self.settle(&theirs, rtcp_mux)?,
+            [theirs.floor.line, speech_line, speech_line],
+        );
+        let agreement = Agreement {
+            stage: Stage::TheyAnswered,
+            negotiated,
+            codec,
+            ours: None,
+            lines,
+            implicit_request: None,
+        };
+        Ok(if is_answer {
+            agreement
+        } else {
+            self.answer(theirs, rtcp_mux, agreement)
+        })
     }
 
     fn is_answer(&self, theirs: &Description) -> bool {
-        match (self.spec.sdp_type, self.session().map(|session| session.stage)) {
+        match (
+            self.spec.sdp_type,
+            self.session().map(|session| session.stage),
+        ) {
             (Some(sdp_type), _) => sdp_type == SdpType::Answer,
             // An answer has no more `m=` lines than its offer (RFC 3264 section 6).
-            (None, Some(Stage::WeOffered)) => self.ours().is_none_or(|ours| theirs.layout.len() <= ours.layout.len()),
+            (None, Some(Stage::WeOffered)) => self
+                .ours()
+                .is_none_or(|ours| theirs.layout.len() <= ours.layout.len()),
             (None, Some(Stage::TheyAnswered)) => self.is_repeated(),
             (None, _) => false,
         }
@@ -167,18 +215,31 @@ impl Setting<'_> {
     fn answer(&self, theirs: Description, rtcp_mux: bool, mut agreement: Agreement) -> Agreement {
         let (asked, negotiated) = (theirs.floor.parameters, &mut agreement.negotiated);
         // Only the offer that begins a session asks for the floor, or an upgrade. Others carry the parameter along (14.5).
-        let (begins, is_upgrade) = (self.begins_a_session(&theirs), self.spec.upgrade == Some(true));
+        let (begins, is_upgrade) = (
+            self.begins_a_session(&theirs),
+            self.spec.upgrade == Some(true),
+        );
         let is_new = begins || (is_upgrade && !(self.was_upgrade && self.is_repeated()));
-        let was_accepted = self.is_repeated() && self.ours().is_some_and(|ours| ours.floor.parameters.implicit_request);
-        let only_talks = |speech: &Speech| speech.address.is_some() && speech.direction == Direction::SendOnly;
+        let was_accepted = self.is_repeated()
+            && self
+                .ours()
+                .is_some_and(|ours| ours.floor.parameters.implicit_request);
+        let only_talks =
+            |speech: &Speech| speech.address.is_some() && speech.direction == Direction::SendOnly;
         let asks = asked.implicit_request
             && self.kind == LegKind::Participant
             && (!negotiated.on_hold || theirs.speech.as_ref().is_some_and(only_talks))
             && (is_new || was_accepted);
         let priority = asked.priority.and(negotiated.max_priority);
         // 14.3.6.
-        let own_ssrc = negotiated.media_ssrc.filter(|&ssrc| !(asks && is_new && (self.is_taken)(ssrc)));
-        let ssrc = asks.then(|| *negotiated.media_ssrc.insert(own_ssrc.unwrap_or(self.own.media)));
+        let own_ssrc = negotiated
+            .media_ssrc
+            .filter(|&ssrc| !(asks && is_new && (self.is_taken)(ssrc)));
+        let ssrc = asks.then(|| {
+            *negotiated
+                .media_ssrc
+                .insert(own_ssrc.unwrap_or(self.own.media))
+        });
         let parameters = Parameters {
             queueing: negotiated.queueing,
             priority: self.to_be_named(priority),
@@ -190,34 +251,69 @@ impl Setting<'_> {
         let ours = Ours {
             timing: theirs.timing,
             layout: theirs.layout,
-            codec: agreement.codec.clone().map_or_else(Codec::amr_wb, |(codec, _)| codec),
-            direction: theirs.speech.map_or(Direction::Inactive, |speech| speech.direction.mirrored()),
+            codec: agreement
+                .codec
+                .clone()
+                .map_or_else(Codec::amr_wb, |(codec, _)| codec),
+            direction: theirs
+                .speech
+                .map_or(Direction::Inactive, |speech| speech.direction.mirrored()),
             rtcp_mux,
             parameters,
         };
         let implicit_request = ssrc.filter(|_| is_new).map(|ssrc| ImplicitRequest {
             takes_grant: asked.granted && begins,
-            request: Implicit { ssrc, priority, is_upgrade },
+            request: Implicit {
+                ssrc,
+                priority,
+                is_upgrade,
+            },
         });
-        Agreement { stage: Stage::WeAnswered, ours: Some(ours), implicit_request, ..agreement }
+        Agreement {
+            stage: Stage::WeAnswered,
+            ours: Some(ours),
+            implicit_request,
+            ..agreement
+        }
     }
 
     fn begins_a_session(&self, offer: &Description) -> bool {
-        let Some((session, earlier)) = self.earlier else { return true };
+        let Some((session, earlier)) = self.earlier else {
+            return true;
+        };
         let earlier = earlier.and_then(|text| Description::read(text).ok());
-        session.negotiated.floor.is_none() || earlier.is_some_and(|earlier| earlier.origin != offer.origin)
+        session.negotiated.floor.is_none()
+            || earlier.is_some_and(|earlier| earlier.origin != offer.origin)
     }
 
     /// Makes our offer, or withdraws it. Until an answer comes, the leg goes on as it was.
     fn offer(&self) -> Agreement {
-        let of_the_call = self.call.map(|call| Codec { payload_type: call.payload_type, ..call.codec.clone() });
-        let codec = self.own_codec().cloned().or(of_the_call).unwrap_or_else(Codec::amr_wb);
-        let codec = self.call.into_iter().fold(codec, |codec, call| codec.within_the_modes_of(call.codec));
-        let their_type =
-            self.session().and_then(Session::payload_types).map_or(codec.payload_type, |types| types.outbound);
-        let negotiated = self.session().map(|session| session.negotiated.clone()).unwrap_or_default();
-        let (timing, layout) =
-            self.ours().map_or((None, vec![Line::Speech, Line::Floor]), |ours| (ours.timing, ours.layout));
+        let of_the_call = self.call.map(|call| Codec {
+            payload_type: call.payload_type,
+            ..call.codec.clone()
+        });
+        let codec = self
+            .own_codec()
+            .cloned()
+            .or(of_the_call)
+            .unwrap_or_else(Codec::amr_wb);
+        let codec = self
+            .call
+            .into_iter()
+            .fold(codec, |codec, call| codec.within_the_modes_of(call.codec));
+        let their_type = self
+            .session()
+            .and_then(Session::payload_types)
+            .map_or(codec.payload_type, |types| types.outbound);
+        let negotiated = self
+            .session()
+            .map(|session| session.negotiated.clone())
+            .unwrap_or_default();
+        let (timing, layout) = self
+            .ours()
+            .map_or((None, vec![Line::Speech, Line::Floor]), |ours| {
+                (ours.timing, ours.layout)
+            });
         let ours = Ours {
             timing,
             layout,
@@ -235,34 +331,63 @@ impl Setting<'_> {
             Some(SdpType::Rollback) => (Stage::WeAnswered, None),
             _ => (Stage::WeOffered, Some(ours)),
         };
-        Agreement { stage, negotiated, codec: Some((codec, their_type)), ours, lines: [0; 3], implicit_request: None }
+        Agreement {
+            stage,
+            negotiated,
+            codec: Some((codec, their_type)),
+            ours,
+            lines: [0; 3],
+            implicit_request: None,
+        }
     }
 
     fn settle(&self, theirs: &Description, rtcp_mux: bool) -> Result<Negotiated, Unusable> {
-        let earlier = self.session().map(|session| session.negotiated.clone()).unwrap_or_default();
-        let checked =
-            |address, line| (self.objection)(address).map_or(Ok(address), |why| Err(Unusable::new(line, why)));
+        let earlier = self
+            .session()
+            .map(|session| session.negotiated.clone())
+            .unwrap_or_default();
+        let checked = |address, line| {
+            (self.objection)(address).map_or(Ok(address), |why| Err(Unusable::new(line, why)))
+        };
         let floor = theirs.floor.address.or(earlier.floor);
-        let floor = floor
-            .ok_or_else(|| Unusable::new(theirs.floor.address_line, "it has no address to send floor control to"))?;
+        let floor = floor.ok_or_else(|| {
+            Unusable::new(
+                theirs.floor.address_line,
+                "it has no address to send floor control to",
+            )
+        })?;
         let floor = checked(floor, theirs.floor.address_line)?;
         let is_usable = |address: &SocketAddr| (self.objection)(*address).is_none();
-        let (media, rtcp) = match theirs.speech.as_ref().map(|speech| (speech, speech.address)) {
+        let (media, rtcp) = match theirs
+            .speech
+            .as_ref()
+            .map(|speech| (speech, speech.address))
+        {
             None => (None, None),
-            Some((speech, Some(media))) if is_usable(&media) || speech.direction != Direction::Inactive => {
+            Some((speech, Some(media)))
+                if is_usable(&media) || speech.direction != Direction::Inactive =>
+            {
                 // A SIP proxy that puts a phone's public address into `c=` often leaves its private one in `a=rtcp`.
-                let rtcp =
-                    speech.rtcp.map(|rtcp| Some(rtcp).filter(is_usable).unwrap_or((media.ip(), rtcp.port()).into()));
-                (Some(checked(media, speech.address_line)?), if rtcp_mux { Some(media) } else { rtcp })
+                let rtcp = speech.rtcp.map(|rtcp| {
+                    Some(rtcp)
+                        .filter(is_usable)
+                        .unwrap_or((media.ip(), rtcp.port()).into())
+                });
+                (
+                    Some(checked(media, speech.address_line)?),
+                    if rtcp_mux { Some(media) } else { rtcp },
+                )
             }
             Some(_) => (earlier.media, earlier.rtcp),
         };
         let is_held = |speech: &Speech| {
-            speech.address.is_none() || matches!(speech.direction, Direction::SendOnly | Direction::Inactive)
+            speech.address.is_none()
+                || matches!(speech.direction, Direction::SendOnly | Direction::Inactive)
         };
         let asked = theirs.floor.parameters;
         // A participant that negotiates no priority has the default one (12.1.2.2).
-        let default = (self.kind == LegKind::Participant && self.spec.max_priority.is_none()).then_some(0);
+        let default =
+            (self.kind == LegKind::Participant && self.spec.max_priority.is_none()).then_some(0);
         Ok(Negotiated {
             floor: Some(floor),
             media,
@@ -270,17 +395,23 @@ impl Setting<'_> {
             queueing: asked.queueing && self.may_queue(),
             max_priority: self.highest_priority(asked.priority.or(default)),
             floor_ssrc: asked.floor_ssrc,
-            media_ssrc: named_ssrc(theirs).filter(|_| !self.keeps_our_ssrc(theirs)).or(earlier.media_ssrc),
+            media_ssrc: named_ssrc(theirs)
+                .filter(|_| !self.keeps_our_ssrc(theirs))
+                .or(earlier.media_ssrc),
             on_hold: theirs.speech.as_ref().is_some_and(is_held),
         })
     }
 
     /// Whether the peer goes on naming an SSRC in place of which we have given it another.
     fn keeps_our_ssrc(&self, theirs: &Description) -> bool {
-        let Some((session, Some(earlier))) = self.earlier else { return false };
-        let is_alike =
-            |earlier: Description| earlier.origin == theirs.origin && named_ssrc(&earlier) == named_ssrc(theirs);
-        session.negotiated.media_ssrc == Some(self.own.media) && Description::read(earlier).is_ok_and(is_alike)
+        let Some((session, Some(earlier))) = self.earlier else {
+            return false;
+        };
+        let is_alike = |earlier: Description| {
+            earlier.origin == theirs.origin && named_ssrc(&earlier) == named_ssrc(theirs)
+        };
+        session.negotiated.media_ssrc == Some(self.own.media)
+            && Description::read(earlier).is_ok_and(is_alike)
     }
 
     /// `mc_priority` is from 1 to 255 (12.1.2.2), and one who may only listen has none (14.3.3).
@@ -289,7 +420,8 @@ impl Setting<'_> {
     }
 
     fn is_repeated(&self) -> bool {
-        self.earlier.is_some_and(|(_, earlier)| earlier == self.spec.sdp.as_deref())
+        self.earlier
+            .is_some_and(|(_, earlier)| earlier == self.spec.sdp.as_deref())
     }
 
     /// Our last offer or answer.
@@ -298,14 +430,20 @@ impl Setting<'_> {
     }
 
     fn may_queue(&self) -> bool {
-        self.spec.queueing != Some(false) && self.controller.is_none_or(|controller| controller.queueing)
+        self.spec.queueing != Some(false)
+            && self.controller.is_none_or(|controller| controller.queueing)
     }
 
     fn highest_priority(&self, asked: Option<u8>) -> Option<u8> {
-        [asked, self.spec.max_priority, self.controller.and_then(|controller| controller.max_priority)]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            asked,
+            self.spec.max_priority,
+            self.controller
+                .and_then(|controller| controller.max_priority),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     fn session(&self) -> Option<&Session> {
@@ -318,19 +456,31 @@ impl Setting<'_> {
 
     /// Writes our description. Its version goes up only if it has changed.
     pub fn conclude(&self, agreement: Agreement, end: &RelayEnd) -> Session {
-        let (earlier, version) = self.session().map_or(("", 0), |session| (&session.ours, session.version));
-        let write = |ours: &Ours, version| ours.write(self.own.floor_in, version, end.floor, end.media);
+        let (earlier, version) = self
+            .session()
+            .map_or(("", 0), |session| (&session.ours, session.version));
+        let write =
+            |ours: &Ours, version| ours.write(self.own.floor_in, version, end.floor, end.media);
         let (ours, version) = match &agreement.ours {
-            Some(ours) if write(ours, version) != earlier => {
-                (write(ours, version.wrapping_add(1)), version.wrapping_add(1))
-            }
+            Some(ours) if write(ours, version) != earlier => (
+                write(ours, version.wrapping_add(1)),
+                version.wrapping_add(1),
+            ),
             _ => (earlier.to_owned(), version),
         };
         let (codec, their_type) = agreement.codec.unzip();
-        let so_far = self.session().and_then(Session::format).filter(|_| !codec.iter().any(Codec::is_protected));
+        let so_far = self
+            .session()
+            .and_then(Session::format)
+            .filter(|_| !codec.iter().any(Codec::is_protected));
         let common_type = self.call.or(so_far).map(|call| call.payload_type);
-        let [their_type, common_type] = [their_type, common_type]
-            .map(|number| number.filter(|&number| codec.as_ref().is_some_and(|ours| ours.payload_type != number)));
+        let [their_type, common_type] = [their_type, common_type].map(|number| {
+            number.filter(|&number| {
+                codec
+                    .as_ref()
+                    .is_some_and(|ours| ours.payload_type != number)
+            })
+        });
         Session {
             stage: agreement.stage,
             negotiated: agreement.negotiated,
@@ -344,5 +494,9 @@ impl Setting<'_> {
 }
 
 fn named_ssrc(description: &Description) -> Option<u32> {
-    description.speech.as_ref().and_then(|speech| speech.ssrc).or(description.floor.parameters.ssrc)
+    description
+        .speech
+        .as_ref()
+        .and_then(|speech| speech.ssrc)
+        .or(description.floor.parameters.ssrc)
 }

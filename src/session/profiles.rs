@@ -16,15 +16,35 @@ pub struct Profiles(BTreeMap<String, LegSpec>);
 
 impl From<BTreeMap<String, ByName<LegSpec>>> for Profiles {
     fn from(tables: BTreeMap<String, ByName<LegSpec>>) -> Self {
-        Self(tables.into_iter().map(|(name, ByName(keys))| (name, keys)).collect())
+        Self(
+            tables
+                .into_iter()
+                .map(|(name, ByName(keys))| (name, keys))
+                .collect(),
+        )
     }
 }
 
 fn built_in() -> [(&'static str, LegSpec); 3] {
-    let keeps_one_state = LegSpec { aggregate: Some(true), ..LegSpec::default() };
+    let keeps_one_state = LegSpec {
+        aggregate: Some(true),
+        ..LegSpec::default()
+    };
     [
-        ("mcop", LegSpec { omit_fields: Some([id::LOCATION].into()), ..LegSpec::default() }),
-        ("psc-ns3", LegSpec { floor_ssrc: Some(1), ..keeps_one_state.clone() }),
+        (
+            "mcop",
+            LegSpec {
+                omit_fields: Some([id::LOCATION].into()),
+                ..LegSpec::default()
+            },
+        ),
+        (
+            "psc-ns3",
+            LegSpec {
+                floor_ssrc: Some(1),
+                ..keeps_one_state.clone()
+            },
+        ),
         ("vectorcore", keeps_one_state),
     ]
 }
@@ -32,33 +52,49 @@ fn built_in() -> [(&'static str, LegSpec); 3] {
 impl Profiles {
     pub fn check(&self) -> Result<(), Invalid> {
         self.0.iter().try_for_each(|(name, keys)| {
-            Invalid::unless_text("", Some(name), MAX_NAME).and(check(keys)).map_err(|invalid| invalid.within(name))
+            Invalid::unless_text("", Some(name), MAX_NAME)
+                .and(check(keys))
+                .map_err(|invalid| invalid.within(name))
         })
     }
 
     pub fn apply_to_call(&self, call: &mut CallSpec) -> Result<(), Invalid> {
-        for (leg, kind, field) in
-            [(&mut call.controller, LegKind::Controller, "controller"), (&mut call.bearer, LegKind::Bearer, "bearer")]
-        {
-            leg.iter_mut().try_for_each(|leg| self.apply(leg, kind)).map_err(|invalid| invalid.within(field))?;
+        for (leg, kind, field) in [
+            (&mut call.controller, LegKind::Controller, "controller"),
+            (&mut call.bearer, LegKind::Bearer, "bearer"),
+        ] {
+            leg.iter_mut()
+                .try_for_each(|leg| self.apply(leg, kind))
+                .map_err(|invalid| invalid.within(field))?;
         }
-        call.participants.iter_mut().enumerate().try_for_each(|(n, leg)| {
-            self.apply(leg, LegKind::Participant).map_err(|invalid| invalid.within(format_args!("participants[{n}]")))
-        })
+        call.participants
+            .iter_mut()
+            .enumerate()
+            .try_for_each(|(n, leg)| {
+                self.apply(leg, LegKind::Participant)
+                    .map_err(|invalid| invalid.within(format_args!("participants[{n}]")))
+            })
     }
 
     /// Gives a leg the keys of its profile that it lacks.
     pub fn apply(&self, leg: &mut LegSpec, kind: LegKind) -> Result<(), Invalid> {
-        let Some(name) = leg.profile.clone() else { return Ok(()) };
+        let Some(name) = leg.profile.clone() else {
+            return Ok(());
+        };
         let built_in = built_in();
         let own = self.0.iter().map(|(name, keys)| (name.as_str(), keys));
         let known = own.chain(built_in.iter().map(|(name, keys)| (*name, keys)));
-        let candidates = known.clone().filter(|(known, _)| known.eq_ignore_ascii_case(&name));
+        let candidates = known
+            .clone()
+            .filter(|(known, _)| known.eq_ignore_ascii_case(&name));
         let Some((_, keys)) = candidates.min_by_key(|(known, _)| **known != *name) else {
             let mut names: Vec<&str> = known.map(|(name, _)| name).collect();
             names.sort_unstable();
             names.dedup();
-            return Err(Invalid::new("profile", format_args!("there is no {name:?}, only {}", names.join(", "))));
+            return Err(Invalid::new(
+                "profile",
+                format_args!("there is no {name:?}, only {}", names.join(", ")),
+            ));
         };
         fill_in(leg, kind, keys);
         Ok(())
@@ -67,10 +103,21 @@ impl Profiles {
 
 fn check(keys: &LegSpec) -> Result<(), Invalid> {
     let mut shareable = LegSpec::default();
-    [LegKind::Participant, LegKind::Controller].into_iter().for_each(|kind| fill_in(&mut shareable, kind, keys));
-    let [all, shareable] = [keys, &shareable].map(|keys| serde_json::to_value(keys).unwrap_or_default());
-    match all.as_object().into_iter().flatten().find(|(key, _)| shareable.get(key).is_none()) {
-        Some((key, _)) => Err(Invalid::new(key, "belongs to one leg, and cannot be in a profile")),
+    [LegKind::Participant, LegKind::Controller]
+        .into_iter()
+        .for_each(|kind| fill_in(&mut shareable, kind, keys));
+    let [all, shareable] =
+        [keys, &shareable].map(|keys| serde_json::to_value(keys).unwrap_or_default());
+    match all
+        .as_object()
+        .into_iter()
+        .flatten()
+        .find(|(key, _)| shareable.get(key).is_none())
+    {
+        Some((key, _)) => Err(Invalid::new(
+            key,
+            "belongs to one leg, and cannot be in a profile",
+        )),
         None => keys.check_options(LegKind::Participant),
     }
 }
@@ -85,7 +132,15 @@ fn fill_in(leg: &mut LegSpec, kind: LegKind, profile: &LegSpec) {
         LegKind::Bearer => {}
         LegKind::Controller => take!(latch, partner, send_user_id, aggregate, heartbeat_ms),
         LegKind::Participant => {
-            take!(latch, queueing, max_priority, participant_type, privacy, receive_only, dispatcher);
+            take!(
+                latch,
+                queueing,
+                max_priority,
+                participant_type,
+                privacy,
+                receive_only,
+                dispatcher
+            );
             take!(send_back, chained, hears, on_bearer);
         }
     }
@@ -98,36 +153,65 @@ mod tests {
     use super::*;
 
     fn applied(profiles: Value, kind: LegKind, leg: Value) -> Result<Value, String> {
-        let (profiles, mut leg): (Profiles, LegSpec) = (from_value(profiles).unwrap(), from_value(leg).unwrap());
-        profiles.check().and_then(|()| profiles.apply(&mut leg, kind)).map_err(|invalid| invalid.to_string())?;
+        let (profiles, mut leg): (Profiles, LegSpec) =
+            (from_value(profiles).unwrap(), from_value(leg).unwrap());
+        profiles
+            .check()
+            .and_then(|()| profiles.apply(&mut leg, kind))
+            .map_err(|invalid| invalid.to_string())?;
         leg.profile = None;
         Ok(to_value(leg).unwrap())
     }
 
     #[test]
     fn a_leg_takes_the_keys_that_it_lacks_and_that_its_kind_can_have() {
-        let acme = json!({"acme": {"aggregate": true, "queueing": true, "floor_ssrc": 7, "latch": true}});
+        let acme =
+            json!({"acme": {"aggregate": true, "queueing": true, "floor_ssrc": 7, "latch": true}});
         let leg = json!({"profile": "acme", "floor_ssrc": 8, "latch": false});
         let as_a = |kind| applied(acme.clone(), kind, leg.clone()).unwrap();
-        assert_eq!(as_a(LegKind::Controller), json!({"aggregate": true, "floor_ssrc": 8, "latch": false}));
-        assert_eq!(as_a(LegKind::Participant), json!({"queueing": true, "floor_ssrc": 8, "latch": false}));
+        assert_eq!(
+            as_a(LegKind::Controller),
+            json!({"aggregate": true, "floor_ssrc": 8, "latch": false})
+        );
+        assert_eq!(
+            as_a(LegKind::Participant),
+            json!({"queueing": true, "floor_ssrc": 8, "latch": false})
+        );
     }
 
     #[test]
     fn built_in_profiles_are_found_in_any_case_and_give_way_to_the_configurations() {
-        let of = |profiles, name| applied(profiles, LegKind::Controller, json!({"profile": name})).unwrap();
+        let of = |profiles, name| {
+            applied(profiles, LegKind::Controller, json!({"profile": name})).unwrap()
+        };
         assert_eq!(of(json!({}), "VectorCore"), json!({"aggregate": true}));
-        assert_eq!(of(json!({}), "psc-ns3"), json!({"aggregate": true, "floor_ssrc": 1}));
+        assert_eq!(
+            of(json!({}), "psc-ns3"),
+            json!({"aggregate": true, "floor_ssrc": 1})
+        );
         assert_eq!(of(json!({}), "mcop"), json!({"omit_fields": [19]}));
-        assert_eq!(of(json!({"mcop": {"floor_ssrc": 2}}), "mcop"), json!({"floor_ssrc": 2}));
+        assert_eq!(
+            of(json!({"mcop": {"floor_ssrc": 2}}), "mcop"),
+            json!({"floor_ssrc": 2})
+        );
     }
 
     #[test]
     fn an_unknown_name_lists_the_known_ones_and_a_profile_has_no_address_or_key() {
-        let error = |profiles| applied(profiles, LegKind::Controller, json!({"profile": "x"})).unwrap_err();
-        assert_eq!(error(json!({"acme": {}})), "profile: there is no \"x\", only acme, mcop, psc-ns3, vectorcore");
-        assert!(error(json!({"x": {"floor": "127.0.0.1:1"}})).starts_with("x.floor: belongs to one leg"));
-        assert!(error(json!({"x": {"srtcp": {"master_key": "00"}}})).starts_with("x.srtcp: belongs to one leg"));
+        let error =
+            |profiles| applied(profiles, LegKind::Controller, json!({"profile": "x"})).unwrap_err();
+        assert_eq!(
+            error(json!({"acme": {}})),
+            "profile: there is no \"x\", only acme, mcop, psc-ns3, vectorcore"
+        );
+        assert!(
+            error(json!({"x": {"floor": "127.0.0.1:1"}}))
+                .starts_with("x.floor: belongs to one leg")
+        );
+        assert!(
+            error(json!({"x": {"srtcp": {"master_key": "00"}}}))
+                .starts_with("x.srtcp: belongs to one leg")
+        );
         assert!(error(json!({"x": {"heartbeat_ms": 0}})).starts_with("x.heartbeat_ms: "));
     }
 }

@@ -67,69 +67,130 @@ pub struct SrtcpSpec {
 impl SrtcpSpec {
     /// `None` if it only names a key, by its MKI.
     pub fn master(&self) -> Result<Option<MasterKey>, Invalid> {
-        let secret =
-            |field, value: &Option<Secret>, lengths| octets(field, value.as_ref().map(Secret::expose), lengths);
+        let secret = |field, value: &Option<Secret>, lengths| {
+            octets(field, value.as_ref().map(Secret::expose), lengths)
+        };
         let has_master = self.master_key.is_some() || self.master_salt.is_some();
-        if self.key.is_some() || self.key_id.is_some() || self.rand.is_some() || self.cs_id.is_some() {
+        if self.key.is_some()
+            || self.key_id.is_some()
+            || self.rand.is_some()
+            || self.cs_id.is_some()
+        {
             Invalid::unless(
                 !has_master && self.mki.is_none(),
                 "key",
                 "cannot go with `master_key`, `master_salt` or `mki`",
             )?;
-            let (key, rand) = (secret("key", &self.key, 16..=32)?, secret("rand", &self.rand, 1..=255)?);
+            let (key, rand) = (
+                secret("key", &self.key, 16..=32)?,
+                secret("rand", &self.rand, 1..=255)?,
+            );
             let key_id = array(&octets("key_id", self.key_id.as_deref(), 4..=4)?);
-            return Ok(Some(MasterKey::derive(&key, key_id, &rand, self.cs_id.unwrap_or(UNICAST_CS_ID))));
+            return Ok(Some(MasterKey::derive(
+                &key,
+                key_id,
+                &rand,
+                self.cs_id.unwrap_or(UNICAST_CS_ID),
+            )));
         }
         let mki = array(&octets("mki", self.mki.as_deref(), 4..=4)?);
         if !has_master {
             return Ok(None);
         }
-        let (key, salt) =
-            (secret("master_key", &self.master_key, 16..=16)?, secret("master_salt", &self.master_salt, 12..=12)?);
-        Ok(Some(MasterKey { key: array(&key), salt: array(&salt), mki }))
+        let (key, salt) = (
+            secret("master_key", &self.master_key, 16..=16)?,
+            secret("master_salt", &self.master_salt, 12..=12)?,
+        );
+        Ok(Some(MasterKey {
+            key: array(&key),
+            salt: array(&salt),
+            mki,
+        }))
     }
 
     /// The same key in full, as master key, salt and MKI. `earlier` is the leg's key so far, in that form.
     pub fn resolved(&self, kind: LegKind, earlier: Option<&Self>) -> Result<Self, Invalid> {
         let unicast = self.in_full(earlier)?;
         // A bearer that an earlier release has keyed as for unicast keeps that key when its set-up is repeated.
-        match kind == LegKind::Bearer && self.key.is_some() && self.cs_id.is_none() && earlier != Some(&unicast) {
-            true => Self { cs_id: Some(BEARER_CS_ID), ..self.clone() }.in_full(earlier),
+        match kind == LegKind::Bearer
+            && self.key.is_some()
+            && self.cs_id.is_none()
+            && earlier != Some(&unicast)
+        {
+            true => Self {
+                cs_id: Some(BEARER_CS_ID),
+                ..self.clone()
+            }
+            .in_full(earlier),
             false => Ok(unicast),
         }
     }
 
     fn in_full(&self, earlier: Option<&Self>) -> Result<Self, Invalid> {
         let Some(master) = self.master()? else {
-            let is_named = |earlier: &&Self| earlier.mki == self.mki.as_ref().map(|mki| mki.trim().to_lowercase());
-            return earlier
-                .filter(is_named)
-                .cloned()
-                .ok_or_else(|| Invalid::new("master_key", "is required: the leg has no key with this MKI"));
+            let is_named = |earlier: &&Self| {
+                earlier.mki == self.mki.as_ref().map(|mki| mki.trim().to_lowercase())
+            };
+            return earlier.filter(is_named).cloned().ok_or_else(|| {
+                Invalid::new(
+                    "master_key",
+                    "is required: the leg has no key with this MKI",
+                )
+            });
         };
-        let (master_key, master_salt) = (Some(Secret(hex::encode(master.key))), Some(Secret(hex::encode(master.salt))));
-        Ok(Self { master_key, master_salt, mki: Some(hex::encode(master.mki)), ..Self::default() })
+        let (master_key, master_salt) = (
+            Some(Secret(hex::encode(master.key))),
+            Some(Secret(hex::encode(master.salt))),
+        );
+        Ok(Self {
+            master_key,
+            master_salt,
+            mki: Some(hex::encode(master.mki)),
+            ..Self::default()
+        })
     }
 
     /// The key of one that has been [resolved](Self::resolved).
     pub fn master_key(&self) -> MasterKey {
-        self.master().ok().flatten().expect("a kept leg's key has been resolved")
+        self.master()
+            .ok()
+            .flatten()
+            .expect("a kept leg's key has been resolved")
     }
 
     /// What may be shown.
     pub fn public(&self) -> Self {
-        Self { mki: self.mki.clone(), ..Self::default() }
+        Self {
+            mki: self.mki.clone(),
+            ..Self::default()
+        }
     }
 }
 
 /// Its errors never quote the text.
-fn octets(field: &str, text: Option<&str>, lengths: RangeInclusive<usize>) -> Result<Zeroizing<Vec<u8>>, Invalid> {
-    let text = text.ok_or_else(|| Invalid::new(field, "is required"))?.trim();
+fn octets(
+    field: &str,
+    text: Option<&str>,
+    lengths: RangeInclusive<usize>,
+) -> Result<Zeroizing<Vec<u8>>, Invalid> {
+    let text = text
+        .ok_or_else(|| Invalid::new(field, "is required"))?
+        .trim();
     let mut decoded = Zeroizing::new(vec![0; text.len() / 2]);
-    let is_valid = lengths.contains(&decoded.len()) && hex::decode_to_slice(text, &mut decoded).is_ok();
+    let is_valid =
+        lengths.contains(&decoded.len()) && hex::decode_to_slice(text, &mut decoded).is_ok();
     let (least, most) = lengths.into_inner();
-    let count = if least == most { least.to_string() } else { format!("{least} to {most}") };
-    Invalid::unless(is_valid, field, format_args!("must be {count} octets in hexadecimal")).map(|()| decoded)
+    let count = if least == most {
+        least.to_string()
+    } else {
+        format!("{least} to {most}")
+    };
+    Invalid::unless(
+        is_valid,
+        field,
+        format_args!("must be {count} octets in hexadecimal"),
+    )
+    .map(|()| decoded)
 }
 
 fn array<const N: usize>(octets: &[u8]) -> [u8; N] {

@@ -4,7 +4,9 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::Fault;
-use super::format::{CallRecord, Changes, FloorRecord, Latch, LegRecord, call_of, decode, leg_named};
+use super::format::{
+    CallRecord, Changes, FloorRecord, Latch, LegRecord, call_of, decode, leg_named,
+};
 use crate::floor::Leg;
 use crate::transport::indices::Reservation;
 
@@ -32,8 +34,17 @@ pub struct StoredCall {
 impl StoredCall {
     /// Moves the learnt ports that an earlier release has left in the floor to their legs' keys.
     pub fn upgrade(&mut self, changes: &mut Changes) {
-        for latches in self.floor.latched.chunk_by(|one, other| one.leg == other.leg) {
-            changes.latches(&self.id, self.record.reference, latches[0].owner(), latches.into());
+        for latches in self
+            .floor
+            .latched
+            .chunk_by(|one, other| one.leg == other.leg)
+        {
+            changes.latches(
+                &self.id,
+                self.record.reference,
+                latches[0].owner(),
+                latches.into(),
+            );
         }
         self.latches.append(&mut self.floor.latched);
     }
@@ -43,7 +54,9 @@ impl Contents {
     /// Refuses contents that are not all there.
     pub(super) fn whole(self) -> Result<Self, Fault> {
         match self.damaged.first() {
-            Some(key) => Err(Fault::Unusable(format!("it is damaged: the record {key:?} cannot be read"))),
+            Some(key) => Err(Fault::Unusable(format!(
+                "it is damaged: the record {key:?} cannot be read"
+            ))),
             None => Ok(self),
         }
     }
@@ -88,10 +101,14 @@ impl Reader {
             ("", "\tindices") => self.contents.indices = Some(decode(value)?),
             (_, "\tcall") => call.record = Some(decode(value)?),
             (_, "\tfloor") => call.floor = Some(decode(value)?),
-            _ if let Some(leg) = part.strip_prefix('\t') => call.legs.push((leg_named(leg)?, decode(value)?)),
+            _ if let Some(leg) = part.strip_prefix('\t') => {
+                call.legs.push((leg_named(leg)?, decode(value)?))
+            }
             _ => {
                 let leg = leg_named(part.strip_prefix('\n')?.strip_suffix("\tfloor")?)?;
-                let FloorRecord { reference, latched, .. } = decode(value)?;
+                let FloorRecord {
+                    reference, latched, ..
+                } = decode(value)?;
                 call.latches.push((leg, reference, latched));
             }
         }
@@ -104,22 +121,50 @@ impl Reader {
     }
 
     fn close_call(&mut self) {
-        let Parts { id, record, mut legs, floor, mut latches, is_damaged } = std::mem::take(&mut self.call);
-        let (Contents { calls, leftovers, .. }, own) = (&mut self.contents, record.as_ref().map(|call| call.reference));
-        for (leg, reference, _) in latches.extract_if(.., |(_, reference, _)| Some(*reference) != own) {
+        let Parts {
+            id,
+            record,
+            mut legs,
+            floor,
+            mut latches,
+            is_damaged,
+        } = std::mem::take(&mut self.call);
+        let (
+            Contents {
+                calls, leftovers, ..
+            },
+            own,
+        ) = (
+            &mut self.contents,
+            record.as_ref().map(|call| call.reference),
+        );
+        for (leg, reference, _) in
+            latches.extract_if(.., |(_, reference, _)| Some(*reference) != own)
+        {
             leftovers.latches(&id, reference, leg, Vec::new());
         }
         match record {
             _ if is_damaged => {}
             Some(record) => {
                 let floor = floor.filter(|floor| floor.reference == record.reference);
-                let floor = floor.unwrap_or_else(|| FloorRecord::blank(record.reference, record.order));
-                let latches = latches.into_iter().flat_map(|(.., latched)| latched).collect();
+                let floor =
+                    floor.unwrap_or_else(|| FloorRecord::blank(record.reference, record.order));
+                let latches = latches
+                    .into_iter()
+                    .flat_map(|(.., latched)| latched)
+                    .collect();
                 legs.shrink_to_fit();
-                calls.push(StoredCall { id: id.into(), record, legs, floor, latches });
+                calls.push(StoredCall {
+                    id: id.into(),
+                    record,
+                    legs,
+                    floor,
+                    latches,
+                });
             }
             None => {
-                legs.iter().for_each(|(leg, _)| leftovers.leg(&id, *leg, None));
+                legs.iter()
+                    .for_each(|(leg, _)| leftovers.leg(&id, *leg, None));
                 floor.iter().for_each(|_| leftovers.floor(&id, None));
             }
         }

@@ -20,15 +20,22 @@ pub struct Disk {
 
 impl Disk {
     pub fn new(file: File) -> Self {
-        Self { file, synced_header: Mutex::default() }
+        Self {
+            file,
+            synced_header: Mutex::default(),
+        }
     }
 
     fn synced_header(&self) -> MutexGuard<'_, Option<Vec<u8>>> {
-        self.synced_header.lock().unwrap_or_else(PoisonError::into_inner)
+        self.synced_header
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     fn put_back(&self, header: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(header, 0).and_then(|()| self.file.sync_data())
+        self.file
+            .write_all_at(header, 0)
+            .and_then(|()| self.file.sync_data())
     }
 }
 

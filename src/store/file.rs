@@ -51,7 +51,11 @@ impl StateFile {
         let opened = || {
             let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
             let folder = path.parent().context("it has no folder")?;
-            DirBuilder::new().recursive(true).mode(0o700).create(folder).context("cannot make its folder")?;
+            DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(folder)
+                .context("cannot make its folder")?;
             let _lock = lock(&path)?;
             match fs::metadata(&path) {
                 Ok(found) if !found.is_file() => bail!("it is not a regular file"),
@@ -61,10 +65,20 @@ impl StateFile {
             }
             let contents = read(existing(&path)?)?;
             if fs::metadata(&path)?.permissions().mode() & 0o077 != 0 {
-                fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY)).context("others can read it")?;
+                fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))
+                    .context("others can read it")?;
             }
             let (unsaved, undo) = Default::default();
-            Ok(Self { path, contents, database: None, unsaved, undo, trouble: None, failures: 0, _lock })
+            Ok(Self {
+                path,
+                contents,
+                database: None,
+                unsaved,
+                undo,
+                trouble: None,
+                failures: 0,
+                _lock,
+            })
         };
         opened().with_context(|| format!("cannot use the state file {}", path.display()))
     }
@@ -83,7 +97,8 @@ impl StateFile {
         apply(&transaction, &self.unsaved, None)?;
         more(&transaction, &mut self.undo)?;
         transaction.commit()?;
-        (self.database, self.undo, self.unsaved) = (Some(database), Changes::default(), Changes::default());
+        (self.database, self.undo, self.unsaved) =
+            (Some(database), Changes::default(), Changes::default());
         Ok(())
     }
 
@@ -100,13 +115,21 @@ impl StateFile {
     }
 
     fn has_room_for(&self, size: u64) -> bool {
-        let free = |disk: nix::sys::statvfs::Statvfs| disk.blocks_available().saturating_mul(disk.fragment_size());
-        statvfs(&self.path).ok().filter(|disk| disk.blocks() > 0).is_none_or(|disk| free(disk) >= size + SPARE_ROOM)
+        let free = |disk: nix::sys::statvfs::Statvfs| {
+            disk.blocks_available().saturating_mul(disk.fragment_size())
+        };
+        statvfs(&self.path)
+            .ok()
+            .filter(|disk| disk.blocks() > 0)
+            .is_none_or(|disk| free(disk) >= size + SPARE_ROOM)
     }
 
     fn fail(&mut self, cause: &redb::Error, size: u64) -> Fault {
         let fault = Fault::Down(format!("cannot write the state file: {cause}"));
-        let size = self.trouble.take().map_or(size, |(_, earlier)| earlier.max(size));
+        let size = self
+            .trouble
+            .take()
+            .map_or(size, |(_, earlier)| earlier.max(size));
         (self.trouble, self.failures) = (Some((fault.clone(), size)), self.failures + 1);
         fault
     }
@@ -123,14 +146,23 @@ fn builder() -> Builder {
 }
 
 fn private_file(path: PathBuf) -> std::io::Result<File> {
-    File::options().read(true).write(true).create(true).truncate(true).mode(OWNER_ONLY).open(path)
+    File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .mode(OWNER_ONLY)
+        .open(path)
 }
 
 fn lock(path: &Path) -> Result<File> {
     let lock = private_file(path.with_added_extension("lock"))?;
     let outcome = lock.try_lock();
     let is_held = matches!(outcome, Err(TryLockError::WouldBlock));
-    ensure!(!is_held, "another relay is using it; give each relay a `state.path` of its own");
+    ensure!(
+        !is_held,
+        "another relay is using it; give each relay a `state.path` of its own"
+    );
     outcome?;
     Ok(lock)
 }
@@ -151,10 +183,20 @@ fn create(path: &Path, folder: &Path) -> Result<()> {
 /// Checks every page and every record, and changes nothing.
 fn read(file: File) -> Result<Contents> {
     let mut builder = builder();
-    let database = builder.set_check_integrity_on_open(true).create_with_backend(Overlay::new(file)?);
+    let database = builder
+        .set_check_integrity_on_open(true)
+        .create_with_backend(Overlay::new(file)?);
     let database = database.context("it is damaged, or not a state file")?;
-    let table = database.begin_read()?.open_table(RECORDS).context("it is not the state of mcptt-relay")?;
-    format::check_version(table.get(VERSION_KEY)?.as_ref().map(|stored| stored.value()))?;
+    let table = database
+        .begin_read()?
+        .open_table(RECORDS)
+        .context("it is not the state of mcptt-relay")?;
+    format::check_version(
+        table
+            .get(VERSION_KEY)?
+            .as_ref()
+            .map(|stored| stored.value()),
+    )?;
     let mut reader = Reader::default();
     for entry in table.iter()? {
         let (key, value) = entry?;
@@ -171,7 +213,11 @@ fn begin(database: &Database) -> Result<WriteTransaction, redb::Error> {
 }
 
 /// `undo` gets what each record was before.
-fn apply(transaction: &WriteTransaction, changes: &Changes, mut undo: Option<&mut Changes>) -> Result<(), redb::Error> {
+fn apply(
+    transaction: &WriteTransaction,
+    changes: &Changes,
+    mut undo: Option<&mut Changes>,
+) -> Result<(), redb::Error> {
     let mut table = transaction.open_table(RECORDS)?;
     for (key, value) in &changes.0 {
         let before = match value {
@@ -179,7 +225,10 @@ fn apply(transaction: &WriteTransaction, changes: &Changes, mut undo: Option<&mu
             None => table.remove(key.as_str())?,
         };
         if let Some(undo) = &mut undo {
-            undo.0.insert(key.clone(), before.map(|before| Value::new(before.value().into())));
+            undo.0.insert(
+                key.clone(),
+                before.map(|before| Value::new(before.value().into())),
+            );
         }
     }
     Ok(())
@@ -195,15 +244,21 @@ impl Backend for StateFile {
     }
 
     fn write(&mut self, mut changes: Changes) -> Result<Saved, Fault> {
-        self.unsaved.0.extend(changes.0.extract_if(.., |key, _| format::is_floor(key)));
-        let Err(cause) = self.commit(|transaction, undo| apply(transaction, &changes, Some(undo))) else {
+        self.unsaved
+            .0
+            .extend(changes.0.extract_if(.., |key, _| format::is_floor(key)));
+        let Err(cause) = self.commit(|transaction, undo| apply(transaction, &changes, Some(undo)))
+        else {
             return Ok(Saved::Now);
         };
         // Before anyone is told, where that has a chance. Else it goes with the next commit.
         if !self.undo.is_empty() && !is_out_of_space(&cause) {
             let _ = self.commit(|_, _| Ok(()));
         }
-        let size = changes.0.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, |value| value.len()));
+        let size = changes
+            .0
+            .iter()
+            .map(|(key, value)| key.len() + value.as_ref().map_or(0, |value| value.len()));
         Err(self.fail(&cause, size.sum::<usize>() as u64))
     }
 
@@ -217,7 +272,9 @@ impl Backend for StateFile {
 
     /// A small write that gets through proves nothing, so only this ends its trouble.
     fn tick(&mut self) {
-        let Some((_, size)) = self.trouble else { return };
+        let Some((_, size)) = self.trouble else {
+            return;
+        };
         let has_room = self.has_room_for(size);
         let outcome = match has_room {
             true => self.probe(size),
@@ -231,7 +288,10 @@ impl Backend for StateFile {
     }
 
     fn health(&self) -> Health {
-        let (unsaved_calls, trouble) = (format::count_calls(self.unsaved.0.keys()), self.trouble.clone());
+        let (unsaved_calls, trouble) = (
+            format::count_calls(self.unsaved.0.keys()),
+            self.trouble.clone(),
+        );
         Health {
             status: Status::Current,
             trouble: trouble.map(|(fault, _)| fault),

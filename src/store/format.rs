@@ -104,13 +104,21 @@ pub struct Latch {
 impl FloorRecord {
     /// That of a new call.
     pub(super) fn blank(reference: u32, Order { role, number }: Order) -> Self {
-        Self { reference, order: number, snapshot: Snapshot::blank(role), latched: Vec::new(), granted: Vec::new() }
+        Self {
+            reference,
+            order: number,
+            snapshot: Snapshot::blank(role),
+            latched: Vec::new(),
+            granted: Vec::new(),
+        }
     }
 }
 
 impl Latch {
     pub fn owner(&self) -> Leg {
-        self.leg.map_or(Leg::Controller, |reference| Leg::Participant(Reference(reference)))
+        self.leg.map_or(Leg::Controller, |reference| {
+            Leg::Participant(Reference(reference))
+        })
     }
 }
 
@@ -145,9 +153,20 @@ impl Changes {
 
     /// The ports that have been learnt of one leg, in the call that has this `reference`. With none, its key goes.
     pub fn latches(&mut self, call: &str, reference: u32, leg: Leg, latched: Vec<Latch>) {
-        let record =
-            FloorRecord { latched, ..FloorRecord::blank(reference, Order { role: Role::Controlling, number: 0 }) };
-        self.floor(&format!("{call}\n{}", leg_name(leg)), Some(&record).filter(|record| !record.latched.is_empty()));
+        let record = FloorRecord {
+            latched,
+            ..FloorRecord::blank(
+                reference,
+                Order {
+                    role: Role::Controlling,
+                    number: 0,
+                },
+            )
+        };
+        self.floor(
+            &format!("{call}\n{}", leg_name(leg)),
+            Some(&record).filter(|record| !record.latched.is_empty()),
+        );
     }
 
     /// Where both have a key, the `later` one counts.
@@ -177,12 +196,16 @@ pub(super) fn leg_named(name: &str) -> Option<Leg> {
 }
 
 fn encode(record: &impl Stored) -> Value {
-    serde_json::to_vec(&record.to_form()).expect("records have no keys but names").into()
+    serde_json::to_vec(&record.to_form())
+        .expect("records have no keys but names")
+        .into()
 }
 
 /// The parser's own error is left out, since it may quote a key.
 pub(super) fn decode<T: Stored>(value: &[u8]) -> Option<T> {
-    serde_json::from_str(str::from_utf8(value).ok()?).ok().map(T::from_form)
+    serde_json::from_str(str::from_utf8(value).ok()?)
+        .ok()
+        .map(T::from_form)
 }
 
 /// The call that a key belongs to. The node's own keys have an empty name.
@@ -198,7 +221,10 @@ pub(super) fn is_floor(key: &str) -> bool {
 /// How many calls these keys belong to.
 pub(super) fn count_calls<'a>(sorted_keys: impl Iterator<Item = &'a String>) -> usize {
     let mut last = "";
-    sorted_keys.map(|key| call_of(key)).filter(|call| std::mem::replace(&mut last, call) != *call).count()
+    sorted_keys
+        .map(|key| call_of(key))
+        .filter(|call| std::mem::replace(&mut last, call) != *call)
+        .count()
 }
 
 /// Refuses a store that this release cannot read.
@@ -208,6 +234,8 @@ pub(super) fn check_version(stored: Option<&[u8]>) -> Result<(), Fault> {
         Some(newer) if newer > VERSION => Err(Fault::Unusable(format!(
             "a newer release wrote it, in format version {newer}, and this one reads up to version {VERSION}"
         ))),
-        _ => Err(Fault::Unusable("it is not the state of mcptt-relay: it has no format version".into())),
+        _ => Err(Fault::Unusable(
+            "it is not the state of mcptt-relay: it has no format version".into(),
+        )),
     }
 }

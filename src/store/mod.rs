@@ -130,7 +130,11 @@ struct Thread {
 
 impl Store {
     /// `api_url` is where other pairs are to redirect to, unless the configuration says.
-    pub fn open(config: &Config, api_url: Option<String>, metrics: StateMetrics) -> anyhow::Result<Self> {
+    pub fn open(
+        config: &Config,
+        api_url: Option<String>,
+        metrics: StateMetrics,
+    ) -> anyhow::Result<Self> {
         let is_shared = config.state.url.is_some();
         let backend: Box<dyn Backend> = match is_shared {
             true => Box::new(redis::Redis::open(config, api_url)?),
@@ -138,12 +142,20 @@ impl Store {
         };
         let (requests, inbox) = mpsc::channel(BACKLOG);
         let status = Writer::spawn(backend, inbox, metrics)?;
-        Ok(Self(Some(Thread { requests, status, is_shared })))
+        Ok(Self(Some(Thread {
+            requests,
+            status,
+            is_shared,
+        })))
     }
 
     /// Finds what is wrong with the settings, without touching the store.
     pub fn check(config: &Config) -> Result<(), crate::session::Invalid> {
-        config.state.url.as_ref().map_or(Ok(()), |_| redis::Server::new(&config.state).map(drop))
+        config
+            .state
+            .url
+            .as_ref()
+            .map_or(Ok(()), |_| redis::Server::new(&config.state).map(drop))
     }
 
     /// Whether other nodes use it too.
@@ -152,12 +164,20 @@ impl Store {
     }
 
     pub fn status(&self) -> Status {
-        self.0.as_ref().map_or(Status::Current, |thread| *thread.status.borrow())
+        self.0
+            .as_ref()
+            .map_or(Status::Current, |thread| *thread.status.borrow())
     }
 
     pub async fn overtaken(&self) {
         match &self.0 {
-            Some(thread) => _ = thread.status.clone().wait_for(|now| *now == Status::Overtaken).await,
+            Some(thread) => {
+                _ = thread
+                    .status
+                    .clone()
+                    .wait_for(|now| *now == Status::Overtaken)
+                    .await
+            }
             None => std::future::pending().await,
         }
     }
@@ -165,7 +185,9 @@ impl Store {
     /// For a standby: some of the calls whose set-up has changed since they were last named here, and what has become
     /// of those that are still there.
     pub async fn changed_calls(&self) -> (Vec<String>, Vec<StoredCall>) {
-        self.ask(|backend| backend.changed_calls()).await.unwrap_or_default()
+        self.ask(|backend| backend.changed_calls())
+            .await
+            .unwrap_or_default()
     }
 
     /// For a standby that has prepared nothing yet.
@@ -174,8 +196,14 @@ impl Store {
     }
 
     /// `prepared` are the calls that the node has from [`Self::changed_calls`].
-    pub async fn take_over(&self, force: bool, prepared: HashSet<Arc<str>>) -> Result<Contents, Fault> {
-        self.ask(move |backend| backend.take_over(force, prepared)).await.unwrap_or_else(|| Ok(Contents::default()))
+    pub async fn take_over(
+        &self,
+        force: bool,
+        prepared: HashSet<Arc<str>>,
+    ) -> Result<Contents, Fault> {
+        self.ask(move |backend| backend.take_over(force, prepared))
+            .await
+            .unwrap_or_else(|| Ok(Contents::default()))
     }
 
     pub async fn stand_down(&self) {
@@ -184,21 +212,32 @@ impl Store {
 
     /// Returns when the changes are durable. Those that are made at the same time share one sync.
     pub async fn commit(&self, changes: Changes) -> Result<Saved, Fault> {
-        let Some(thread) = self.0.as_ref().filter(|_| !changes.is_empty()) else { return Ok(Saved::Now) };
+        let Some(thread) = self.0.as_ref().filter(|_| !changes.is_empty()) else {
+            return Ok(Saved::Now);
+        };
         thread.call(|reply| Request::Commit(changes, reply)).await
     }
 
     /// Never waits. Says whether the store took it.
     pub fn write_behind(&self, update: impl FnOnce(&mut Changes) + Send + 'static) -> bool {
-        self.0.as_ref().is_none_or(|thread| thread.requests.try_send(Request::Floor(Box::new(update))).is_ok())
+        self.0.as_ref().is_none_or(|thread| {
+            thread
+                .requests
+                .try_send(Request::Floor(Box::new(update)))
+                .is_ok()
+        })
     }
 
     /// Deletes the floor of a call that has ended and what was learnt of these legs, behind all that was written for it.
     pub async fn forget_floor(&self, call: &Arc<str>, latched: Vec<Leg>) {
-        let (Some(thread), call) = (&self.0, call.clone()) else { return };
+        let (Some(thread), call) = (&self.0, call.clone()) else {
+            return;
+        };
         let forget = move |changes: &mut Changes| {
             changes.floor(&call, None);
-            latched.into_iter().for_each(|leg| changes.latches(&call, 0, leg, Vec::new()));
+            latched
+                .into_iter()
+                .for_each(|leg| changes.latches(&call, 0, leg, Vec::new()));
         };
         thread.send(Request::Floor(Box::new(forget))).await;
     }
@@ -206,7 +245,8 @@ impl Store {
     /// The other pair that has a call. With `claim`, one that has no owner is kept for this pair to create.
     pub async fn owner(&self, call: &str, claim: bool) -> Option<Owner> {
         let call = self.is_shared().then(|| call.to_owned())?;
-        self.ask(move |backend| backend.owner(Some(&call), claim)).await?
+        self.ask(move |backend| backend.owner(Some(&call), claim))
+            .await?
     }
 
     /// What the other node of the pair may have used while it served cut off, once it has said so.
@@ -219,7 +259,10 @@ impl Store {
         self.ask(|backend| backend.owner(None, false)).await?
     }
 
-    async fn ask<T: Send + 'static>(&self, act: impl FnOnce(&mut dyn Backend) -> T + Send + 'static) -> Option<T> {
+    async fn ask<T: Send + 'static>(
+        &self,
+        act: impl FnOnce(&mut dyn Backend) -> T + Send + 'static,
+    ) -> Option<T> {
         let request = |reply: oneshot::Sender<T>| {
             Request::Ask(Box::new(move |backend| {
                 let answer = act(backend);
@@ -232,12 +275,18 @@ impl Store {
 
 impl Thread {
     async fn send(&self, request: Request) {
-        self.requests.send(request).await.map_err(drop).expect("the store's thread outlives its handles");
+        self.requests
+            .send(request)
+            .await
+            .map_err(drop)
+            .expect("the store's thread outlives its handles");
     }
 
     async fn call<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> T {
         let (reply, answer) = oneshot::channel();
         self.send(request(reply)).await;
-        answer.await.expect("the store's thread answers every request")
+        answer
+            .await
+            .expect("the store's thread answers every request")
     }
 }

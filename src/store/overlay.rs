@@ -29,7 +29,12 @@ struct View {
 impl Overlay {
     pub fn new(file: File) -> io::Result<Self> {
         let length = file.metadata()?.len();
-        Ok(Self(Mutex::new(View { file, length, visible: length, blocks: BTreeMap::new() })))
+        Ok(Self(Mutex::new(View {
+            file,
+            length,
+            visible: length,
+            blocks: BTreeMap::new(),
+        })))
     }
 
     fn view(&self) -> MutexGuard<'_, View> {
@@ -39,19 +44,33 @@ impl Overlay {
 
 impl View {
     fn read_file(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
-        let (shown, beyond) = out.split_at_mut(self.visible.saturating_sub(offset).min(out.len() as u64) as usize);
+        let (shown, beyond) =
+            out.split_at_mut(self.visible.saturating_sub(offset).min(out.len() as u64) as usize);
         beyond.fill(0);
         self.file.read_exact_at(shown, offset)
     }
 
     /// Cuts a range into pieces: each one's block, where it starts in that, and where it lies in the range.
-    fn pieces(&self, offset: u64, count: usize) -> io::Result<impl Iterator<Item = (u64, usize, Span)> + use<>> {
-        let end = offset.checked_add(count as u64).filter(|&end| end <= self.length);
-        let end = end.ok_or_else(|| io::Error::new(io::ErrorKind::UnexpectedEof, "it is cut short"))?;
-        Ok((offset / BLOCK * BLOCK..end).step_by(BLOCK as usize).map(move |block| {
-            let (from, to) = (block.max(offset), end.min(block + BLOCK));
-            (block, (from - block) as usize, (from - offset) as usize..(to - offset) as usize)
-        }))
+    fn pieces(
+        &self,
+        offset: u64,
+        count: usize,
+    ) -> io::Result<impl Iterator<Item = (u64, usize, Span)> + use<>> {
+        let end = offset
+            .checked_add(count as u64)
+            .filter(|&end| end <= self.length);
+        let end =
+            end.ok_or_else(|| io::Error::new(io::ErrorKind::UnexpectedEof, "it is cut short"))?;
+        Ok((offset / BLOCK * BLOCK..end)
+            .step_by(BLOCK as usize)
+            .map(move |block| {
+                let (from, to) = (block.max(offset), end.min(block + BLOCK));
+                (
+                    block,
+                    (from - block) as usize,
+                    (from - offset) as usize..(to - offset) as usize,
+                )
+            }))
     }
 }
 

@@ -46,10 +46,23 @@ impl Writer {
     ) -> io::Result<watch::Receiver<Status>> {
         let (status, watcher) = watch::channel(Status::Cold);
         let (batch, waiting, ticked) = (Changes::default(), Vec::new(), Instant::now());
-        let mut writer = Self { backend, batch, due: None, waiting, ticked, status, metrics, logged: Vec::new() };
+        let mut writer = Self {
+            backend,
+            batch,
+            due: None,
+            waiting,
+            ticked,
+            status,
+            metrics,
+            logged: Vec::new(),
+        };
         writer.report();
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-        std::thread::Builder::new().name("store".into()).spawn(move || runtime.block_on(writer.run(inbox)))?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .build()?;
+        std::thread::Builder::new()
+            .name("store".into())
+            .spawn(move || runtime.block_on(writer.run(inbox)))?;
         Ok(watcher)
     }
 
@@ -105,15 +118,20 @@ impl Writer {
         timer.observe_duration();
         self.due = None;
         self.report();
-        self.waiting.drain(..).for_each(|reply| drop(reply.send(outcome.clone())));
+        self.waiting
+            .drain(..)
+            .for_each(|reply| drop(reply.send(outcome.clone())));
     }
 
     fn report(&mut self) {
         let health = self.backend.health();
-        self.status.send_if_modified(|known| std::mem::replace(known, health.status) != health.status);
+        self.status
+            .send_if_modified(|known| std::mem::replace(known, health.status) != health.status);
         self.metrics.up.set(health.trouble.is_none().into());
         self.metrics.unsaved_calls.set(health.unsaved_calls as i64);
-        self.metrics.errors.inc_by(health.failures - self.metrics.errors.get());
+        self.metrics
+            .errors
+            .inc_by(health.failures - self.metrics.errors.get());
         match health.trouble {
             Some(cause) if !self.logged.contains(&cause) && self.logged.len() < MAX_LOGGED => {
                 error!(cause = cause.to_string(), "the store is down");
@@ -142,9 +160,17 @@ mod tests {
             answer
         };
         let answers: Vec<_> = (0..50).map(commit).collect();
-        Writer::spawn(Box::new(StateFile::open(&folder.path().join("state")).unwrap()), inbox, metrics.clone())
-            .unwrap();
-        assert!(answers.into_iter().all(|answer| answer.blocking_recv() == Ok(Ok(Saved::Now))));
+        Writer::spawn(
+            Box::new(StateFile::open(&folder.path().join("state")).unwrap()),
+            inbox,
+            metrics.clone(),
+        )
+        .unwrap();
+        assert!(
+            answers
+                .into_iter()
+                .all(|answer| answer.blocking_recv() == Ok(Ok(Saved::Now)))
+        );
         assert_eq!(metrics.write_time.get_sample_count(), 1);
     }
 }

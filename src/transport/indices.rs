@@ -43,7 +43,11 @@ pub struct Indices {
 }
 
 fn now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis().max(1) as u64
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .unwrap_or_default()
+        .as_millis()
+        .max(1) as u64
 }
 
 fn first_index() -> u32 {
@@ -51,14 +55,21 @@ fn first_index() -> u32 {
 }
 
 fn grown(limit: u32, since: u64, now: u64) -> u32 {
-    (u64::from(limit) + GROWTH * now.saturating_sub(since).min(GROWTH_MS) / 1000).min(INDEX_END.into()) as u32
+    (u64::from(limit) + GROWTH * now.saturating_sub(since).min(GROWTH_MS) / 1000)
+        .min(INDEX_END.into()) as u32
 }
 
 impl Indices {
     pub fn new() -> Self {
         let next = (0..COUNTERS).map(|_| first_index().into()).collect();
         let limits = (0..COUNTERS).map(|_| 0.into()).collect();
-        Self { next, limits, since: 0.into(), is_inherited: false.into(), has_served: false.into() }
+        Self {
+            next,
+            limits,
+            since: 0.into(),
+            is_inherited: false.into(),
+            has_served: false.into(),
+        }
     }
 
     /// The next index of a stream. `None` if the counter has run out, or has outrun its reservation.
@@ -66,11 +77,15 @@ impl Indices {
         let counter = usize::from(stream) % COUNTERS;
         let since = Some(self.since.load(Relaxed)).filter(|&since| since > 0)?;
         let limit = grown(self.limits[counter].load(Relaxed), since, now());
-        self.next[counter].fetch_update(Relaxed, Relaxed, |next| (next < limit).then_some(next + 1)).ok()
+        self.next[counter]
+            .fetch_update(Relaxed, Relaxed, |next| (next < limit).then_some(next + 1))
+            .ok()
     }
 
     pub fn needs_renewal(&self) -> bool {
-        let is_low = |(next, limit): (&AtomicU32, &AtomicU32)| next.load(Relaxed) + AHEAD / 2 > limit.load(Relaxed);
+        let is_low = |(next, limit): (&AtomicU32, &AtomicU32)| {
+            next.load(Relaxed) + AHEAD / 2 > limit.load(Relaxed)
+        };
         let since = self.since.load(Relaxed);
         let is_stale = now() > since + RENEWAL_MS || self.is_inherited.load(Relaxed);
         since > 0 && (is_stale || self.next.iter().zip(&self.limits).any(is_low))
@@ -78,14 +93,24 @@ impl Indices {
 
     /// What to store. It counts once it has been given to [`Self::confirm`].
     pub fn propose(&self) -> Reservation {
-        Reservation { limits: self.next.iter().map(|next| next.load(Relaxed) + AHEAD).collect(), since: now() }
+        Reservation {
+            limits: self
+                .next
+                .iter()
+                .map(|next| next.load(Relaxed) + AHEAD)
+                .collect(),
+            since: now(),
+        }
     }
 
     pub fn confirm(&self, stored: &Reservation) {
         self.is_inherited.store(false, Relaxed);
         self.has_served.store(true, Relaxed);
         self.since.store(stored.since, Relaxed);
-        self.limits.iter().zip(&stored.limits).for_each(|(limit, &stored)| limit.store(stored, Relaxed));
+        self.limits
+            .iter()
+            .zip(&stored.limits)
+            .for_each(|(limit, &stored)| limit.store(stored, Relaxed));
     }
 
     /// Carries on although the store takes no new reservation, on the growth of the one that it has. The next start
@@ -98,7 +123,10 @@ impl Indices {
     /// Stops handing out indices, and says exactly how far they have come.
     pub fn close(&self) -> Reservation {
         self.since.store(0, Relaxed);
-        Reservation { limits: self.next.iter().map(|next| next.load(Relaxed)).collect(), since: now() }
+        Reservation {
+            limits: self.next.iter().map(|next| next.load(Relaxed)).collect(),
+            since: now(),
+        }
     }
 
     /// Moves past all that another run may have used by now. No counter that has been used goes back.
@@ -106,15 +134,24 @@ impl Indices {
         let (has_served, now) = (self.has_served.load(Relaxed), now());
         for (next, &limit) in self.next.iter().zip(&other.limits) {
             let beyond = grown(limit, other.since, now);
-            if has_served { _ = next.fetch_max(beyond, Relaxed) } else { next.store(beyond, Relaxed) }
+            if has_served {
+                _ = next.fetch_max(beyond, Relaxed)
+            } else {
+                next.store(beyond, Relaxed)
+            }
         }
     }
 
     /// Lets counters that are nearly used up begin anew. Only a node with no protected leg may do that.
     pub fn recycle_unless(&self, has_keys: impl FnOnce() -> bool) {
-        let worn: Vec<_> = self.next.iter().filter(|next| next.load(Relaxed) > INDEX_END / 8 * 7).collect();
+        let worn: Vec<_> = self
+            .next
+            .iter()
+            .filter(|next| next.load(Relaxed) > INDEX_END / 8 * 7)
+            .collect();
         if !worn.is_empty() && !has_keys() {
-            worn.into_iter().for_each(|next| next.store(first_index(), Relaxed));
+            worn.into_iter()
+                .for_each(|next| next.store(first_index(), Relaxed));
         }
     }
 }
@@ -136,7 +173,11 @@ mod tests {
         let stored = first.propose();
         first.confirm(&stored);
         let used: Vec<u32> = std::iter::from_fn(|| first.take(7)).collect();
-        assert!(used.len() >= AHEAD as usize && used.is_sorted_by(|a, b| a < b) && first.needs_renewal());
+        assert!(
+            used.len() >= AHEAD as usize
+                && used.is_sorted_by(|a, b| a < b)
+                && first.needs_renewal()
+        );
 
         for earlier in [stored, first.close()] {
             let second = started_from(&earlier);
@@ -151,7 +192,10 @@ mod tests {
         for _ in 0..3 {
             let indices = started_from(&stored);
             indices.inherit(&stored);
-            let index = std::iter::repeat_with(|| indices.take(7)).flatten().next().unwrap();
+            let index = std::iter::repeat_with(|| indices.take(7))
+                .flatten()
+                .next()
+                .unwrap();
             assert!(index > std::mem::replace(&mut last, index) && indices.needs_renewal());
         }
     }

@@ -7,7 +7,9 @@ use super::loops::Wiring;
 use super::ports::Ports;
 use super::remote::Remote;
 use crate::floor::{Leg, Profile};
-use crate::session::{ImplicitRequest, KeptLeg, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session, SrtcpSpec};
+use crate::session::{
+    ImplicitRequest, KeptLeg, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session, SrtcpSpec,
+};
 use crate::wire::floor_request::CurrentSpeaker;
 use crate::wire::srtcp::MasterKey;
 use crate::wire::{Dialect, sdp};
@@ -63,20 +65,35 @@ impl PlacedLeg {
     /// Whether the peer has begun another SDP session, as after a reboot.
     pub fn is_another_session_than(&self, earlier: &Self) -> bool {
         let origin = |leg: &Self| Some(sdp::Description::read(leg.kept.sdp()?).ok()?.origin);
-        origin(self).zip(origin(earlier)).is_some_and(|(new, old)| new != old)
+        origin(self)
+            .zip(origin(earlier))
+            .is_some_and(|(new, old)| new != old)
     }
 
     pub fn profile(&self) -> Profile {
         let profile = self.kept.profile();
-        let Some(negotiated) = self.negotiated() else { return profile };
+        let Some(negotiated) = self.negotiated() else {
+            return profile;
+        };
         let max_priority = negotiated.max_priority.unwrap_or(profile.max_priority);
-        Profile { queueing: negotiated.queueing, max_priority, media_ssrc: negotiated.media_ssrc, ..profile }
+        Profile {
+            queueing: negotiated.queueing,
+            max_priority,
+            media_ssrc: negotiated.media_ssrc,
+            ..profile
+        }
     }
 
     pub fn dialect(&self) -> Dialect {
-        let asked = self.negotiated().and_then(|negotiated| negotiated.floor_ssrc).or(self.kept.options().floor_ssrc);
+        let asked = self
+            .negotiated()
+            .and_then(|negotiated| negotiated.floor_ssrc)
+            .or(self.kept.options().floor_ssrc);
         // An SSRC that a peer chose may be sending under the same key.
-        Dialect { floor_ssrc: asked.or(self.kept.srtcp().map(|_| self.own.floor_out)), ..self.kept.options().dialect() }
+        Dialect {
+            floor_ssrc: asked.or(self.kept.srtcp().map(|_| self.own.floor_out)),
+            ..self.kept.options().dialect()
+        }
     }
 
     pub fn master_key(&self) -> Option<MasterKey> {
@@ -86,12 +103,21 @@ impl PlacedLeg {
     /// The leg as the API shows it.
     pub fn view(&self) -> LegSpec {
         let is_granted = self.granted.load(Ordering::Relaxed);
-        let sdp = self
-            .session
-            .as_ref()
-            .map(|session| if is_granted { sdp::with_granted(&session.ours) } else { session.ours.clone() });
+        let sdp = self.session.as_ref().map(|session| {
+            if is_granted {
+                sdp::with_granted(&session.ours)
+            } else {
+                session.ours.clone()
+            }
+        });
         LegSpec {
-            relay: Some(RelayEnd { sdp, ..self.ports.end() }.into()),
+            relay: Some(
+                RelayEnd {
+                    sdp,
+                    ..self.ports.end()
+                }
+                .into(),
+            ),
             reference: self.leg.reference().map(|reference| reference.0),
             negotiated: self.negotiated().cloned().map(Box::new),
             srtcp: self.kept.srtcp().map(|srtcp| srtcp.public().into()),

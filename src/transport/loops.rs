@@ -49,7 +49,13 @@ impl Loops {
         let inward = remote.declared().filter_map(|(plane, address)| {
             let (other, far) = self.owners.get(&address)?.clone();
             let near = own_address(plane);
-            Some(Join { call: call.clone(), leg: remote.leg, plane, other, ends: [near.min(far), near.max(far)] })
+            Some(Join {
+                call: call.clone(),
+                leg: remote.leg,
+                plane,
+                other,
+                ends: [near.min(far), near.max(far)],
+            })
         });
         let new: Vec<Join> = inward.collect();
         if new.is_empty() {
@@ -59,17 +65,31 @@ impl Loops {
         if let Some(ring) = new.iter().find(|join| self.closes_ring(join, &joins)) {
             return Err((
                 ring.plane,
-                format!("it is a port of call {:?} on this relay, and packets would go round in a loop", ring.other),
+                format!(
+                    "it is a port of call {:?} on this relay, and packets would go round in a loop",
+                    ring.other
+                ),
             ));
         }
-        Ok(Some(Wiring { loops: self.clone(), keys: new.into_iter().map(|join| joins.insert(join)).collect() }.into()))
+        Ok(Some(
+            Wiring {
+                loops: self.clone(),
+                keys: new.into_iter().map(|join| joins.insert(join)).collect(),
+            }
+            .into(),
+        ))
     }
 
     /// Whether its two calls are connected already, other than by this very join or by the leg that it replaces.
     fn closes_ring(&self, new: &Join, joins: &Slab<Join>) -> bool {
         // A leg may still point at the ports of a call that has ended.
-        let is_live =
-            |join: &Join| join.ends.iter().any(|end| self.owners.get(end).is_some_and(|owner| owner.0 == join.other));
+        let is_live = |join: &Join| {
+            join.ends.iter().any(|end| {
+                self.owners
+                    .get(end)
+                    .is_some_and(|owner| owner.0 == join.other)
+            })
+        };
         let counts = |join: &&Join| {
             join.plane == new.plane
                 && join.ends != new.ends

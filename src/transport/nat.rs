@@ -90,9 +90,16 @@ impl Nat {
         if verdict == Verdict::Moves {
             self.0[plane as usize].on_heard(evidence, now);
             // A NAT that has dropped one binding has often dropped them all.
-            let others = self.0.iter_mut().enumerate().filter(|(other, _)| *other != plane as usize);
-            let stale = others.filter(|(_, other)| other.former.is_none_or(|(_, left)| now >= left + LATE));
-            stale.filter(|_| had_a_port && is_same_sender).for_each(|(_, other)| other.reopened = Some(now + LATE));
+            let others = self
+                .0
+                .iter_mut()
+                .enumerate()
+                .filter(|(other, _)| *other != plane as usize);
+            let stale =
+                others.filter(|(_, other)| other.former.is_none_or(|(_, left)| now >= left + LATE));
+            stale
+                .filter(|_| had_a_port && is_same_sender)
+                .for_each(|(_, other)| other.reopened = Some(now + LATE));
         }
         verdict
     }
@@ -104,9 +111,15 @@ impl Nat {
         is_expected: impl FnOnce() -> bool,
         now: Instant,
     ) -> bool {
-        let Evidence::Stream { ssrc, sequence } = evidence else { return evidence == Evidence::Authentic };
-        let Some(Learnt { heard, stream, .. }) = self.0[plane as usize].learnt else { return true };
-        if let Some(((_, Some(last)), next)) = stream.filter(|(known, _)| *known == ssrc).zip(sequence) {
+        let Evidence::Stream { ssrc, sequence } = evidence else {
+            return evidence == Evidence::Authentic;
+        };
+        let Some(Learnt { heard, stream, .. }) = self.0[plane as usize].learnt else {
+            return true;
+        };
+        if let Some(((_, Some(last)), next)) =
+            stream.filter(|(known, _)| *known == ssrc).zip(sequence)
+        {
             return (next.wrapping_sub(last) as i16) > 0 || now >= heard + PERSISTENCE;
         }
         let mut streams = self.0.iter().filter_map(|binding| binding.learnt?.stream);
@@ -117,22 +130,36 @@ impl Nat {
 
     /// The leg has been set up again. Its ports serve until others are heard.
     pub fn reopen(&mut self, now: Instant) {
-        self.0.iter_mut().for_each(|binding| binding.reopened = Some(now + REOPENED_FOR));
+        self.0
+            .iter_mut()
+            .for_each(|binding| binding.reopened = Some(now + REOPENED_FOR));
     }
 
     /// The leg has declared another address, or another leg has this one.
     pub fn forget(&mut self, plane: Plane, now: Instant) {
         let former = self.port(plane).map(|port| (port, now));
-        self.0[plane as usize] = Binding { former, reopened: Some(now + REOPENED_FOR), ..Binding::default() };
+        self.0[plane as usize] = Binding {
+            former,
+            reopened: Some(now + REOPENED_FOR),
+            ..Binding::default()
+        };
     }
 }
 
 impl Binding {
     fn on_heard(&mut self, evidence: Evidence, now: Instant) {
-        let Some(learnt) = &mut self.learnt else { return };
+        let Some(learnt) = &mut self.learnt else {
+            return;
+        };
         (learnt.gap, learnt.heard) = (learnt.gap.max(now - learnt.heard), now);
         match (evidence, learnt.stream) {
-            (Evidence::Stream { ssrc, sequence: None }, Some((known, _))) if ssrc == known => {}
+            (
+                Evidence::Stream {
+                    ssrc,
+                    sequence: None,
+                },
+                Some((known, _)),
+            ) if ssrc == known => {}
             (Evidence::Stream { ssrc, sequence }, _) => learnt.stream = Some((ssrc, sequence)),
             _ => {}
         }
@@ -141,25 +168,48 @@ impl Binding {
     }
 
     fn on_other_port(&mut self, port: u16, is_same_sender: bool, now: Instant) -> Verdict {
-        let left = self.former.filter(|(former, _)| *former == port).map(|(_, left)| left);
+        let left = self
+            .former
+            .filter(|(former, _)| *former == port)
+            .map(|(_, left)| left);
         if left.is_some_and(|left| now < left + LATE) {
             return Verdict::Stays;
         }
         self.candidate.take_if(|(other, _)| *other != port);
         let persists = now >= self.candidate.get_or_insert((port, now)).1 + PERSISTENCE;
         let is_open = self.learnt.is_none() || self.reopened.is_some();
-        let has_fallen_silent = persists && self.learnt.is_some_and(|learnt| learnt.is_overdue(now));
+        let has_fallen_silent =
+            persists && self.learnt.is_some_and(|learnt| learnt.is_overdue(now));
         let moves = match left {
             None => is_open || is_same_sender || has_fallen_silent,
             // No single packet takes the leg back.
-            Some(_) => self.learnt.is_none() || (persists && (is_open || is_same_sender)) || has_fallen_silent,
+            Some(_) => {
+                self.learnt.is_none()
+                    || (persists && (is_open || is_same_sender))
+                    || has_fallen_silent
+            }
         };
-        let has_just_moved = self.learnt.and(self.former).is_some_and(|(_, left)| now < left + LEAST_STAY);
+        let has_just_moved = self
+            .learnt
+            .and(self.former)
+            .is_some_and(|(_, left)| now < left + LEAST_STAY);
         if !moves || has_just_moved {
-            return if is_same_sender { Verdict::Stays } else { Verdict::Stranger };
+            return if is_same_sender {
+                Verdict::Stays
+            } else {
+                Verdict::Stranger
+            };
         }
-        let learnt = Learnt { port, heard: now, gap: Duration::ZERO, stream: None };
-        let earlier = self.learnt.replace(learnt).map(|earlier| (earlier.port, now));
+        let learnt = Learnt {
+            port,
+            heard: now,
+            gap: Duration::ZERO,
+            stream: None,
+        };
+        let earlier = self
+            .learnt
+            .replace(learnt)
+            .map(|earlier| (earlier.port, now));
         self.former = earlier.or(self.former.filter(|_| left.is_none()));
         self.reopened.take_if(|_| left.is_none());
         Verdict::Moves
@@ -170,7 +220,12 @@ impl Learnt {
     /// Whether a keep-alive should have come by now.
     fn is_overdue(self, now: Instant) -> bool {
         let has_a_rhythm = self.gap >= PERSISTENCE;
-        now >= self.heard + if has_a_rhythm { LONGEST_SILENCE.min(self.gap * 3 / 2) } else { LONGEST_SILENCE }
+        now >= self.heard
+            + if has_a_rhythm {
+                LONGEST_SILENCE.min(self.gap * 3 / 2)
+            } else {
+                LONGEST_SILENCE
+            }
     }
 }
 
@@ -182,11 +237,17 @@ mod tests {
     const BLANK: Evidence = Evidence::None;
 
     fn speech(ssrc: u32, sequence: u16) -> Evidence {
-        Evidence::Stream { ssrc, sequence: Some(sequence) }
+        Evidence::Stream {
+            ssrc,
+            sequence: Some(sequence),
+        }
     }
 
     fn named(ssrc: u32) -> Evidence {
-        Evidence::Stream { ssrc, sequence: None }
+        Evidence::Stream {
+            ssrc,
+            sequence: None,
+        }
     }
 
     struct Leg(Nat, Instant);
@@ -200,8 +261,13 @@ mod tests {
         #[track_caller]
         fn sends(&mut self, plane: Plane, packets: &[(u64, u16, Evidence, Verdict)]) {
             for &(at, port, evidence, expected) in packets {
-                let verdict =
-                    self.0.judge(plane, port, evidence, || plane == Plane::Floor, self.1 + Duration::from_millis(at));
+                let verdict = self.0.judge(
+                    plane,
+                    port,
+                    evidence,
+                    || plane == Plane::Floor,
+                    self.1 + Duration::from_millis(at),
+                );
                 assert_eq!(verdict, expected, "at {at} ms");
             }
         }
@@ -210,9 +276,27 @@ mod tests {
     #[test]
     fn speech_takes_its_port_along_and_no_late_packet_takes_it_back() {
         let mut leg = Leg::new();
-        leg.sends(Plane::Media, &[(0, 1, speech(7, 65535), Moves), (10, 2, speech(8, 0), Stranger)]);
-        leg.sends(Plane::Media, &[(15, 2, speech(7, 65000), Stranger), (20, 3, speech(7, 1), Moves)]);
-        leg.sends(Plane::Media, &[(30, 1, speech(7, 0), Stays), (60_000, 1, speech(7, 0), Stays)]);
+        leg.sends(
+            Plane::Media,
+            &[
+                (0, 1, speech(7, 65535), Moves),
+                (10, 2, speech(8, 0), Stranger),
+            ],
+        );
+        leg.sends(
+            Plane::Media,
+            &[
+                (15, 2, speech(7, 65000), Stranger),
+                (20, 3, speech(7, 1), Moves),
+            ],
+        );
+        leg.sends(
+            Plane::Media,
+            &[
+                (30, 1, speech(7, 0), Stays),
+                (60_000, 1, speech(7, 0), Stays),
+            ],
+        );
         assert_eq!(leg.0.port(Plane::Media), Some(3));
         leg.sends(Plane::Media, &[(61_000, 1, speech(7, 50), Moves)]);
     }
@@ -220,24 +304,59 @@ mod tests {
     #[test]
     fn a_nameless_keep_alive_moves_a_port_only_when_that_has_missed_its_own() {
         let mut leg = Leg::new();
-        leg.sends(Plane::Media, &[(0, 1, BLANK, Moves), (10_000, 1, BLANK, Stays), (11_000, 2, BLANK, Stranger)]);
-        leg.sends(Plane::Media, &[(19_000, 2, BLANK, Stranger), (20_000, 1, BLANK, Stays)]);
-        leg.sends(Plane::Media, &[(30_000, 3, BLANK, Stranger), (40_000, 3, BLANK, Moves)]);
+        leg.sends(
+            Plane::Media,
+            &[
+                (0, 1, BLANK, Moves),
+                (10_000, 1, BLANK, Stays),
+                (11_000, 2, BLANK, Stranger),
+            ],
+        );
+        leg.sends(
+            Plane::Media,
+            &[(19_000, 2, BLANK, Stranger), (20_000, 1, BLANK, Stays)],
+        );
+        leg.sends(
+            Plane::Media,
+            &[(30_000, 3, BLANK, Stranger), (40_000, 3, BLANK, Moves)],
+        );
     }
 
     #[test]
     fn a_port_that_only_a_keep_alive_opened_gives_way_to_what_the_leg_is_expected_to_send() {
         let mut leg = Leg::new();
-        leg.sends(Plane::Media, &[(0, 1, BLANK, Moves), (1, 2, speech(8, 0), Stranger)]);
-        leg.sends(Plane::Floor, &[(2, 4, BLANK, Moves), (3, 5, named(7), Moves), (500, 6, named(8), Stranger)]);
+        leg.sends(
+            Plane::Media,
+            &[(0, 1, BLANK, Moves), (1, 2, speech(8, 0), Stranger)],
+        );
+        leg.sends(
+            Plane::Floor,
+            &[
+                (2, 4, BLANK, Moves),
+                (3, 5, named(7), Moves),
+                (500, 6, named(8), Stranger),
+            ],
+        );
     }
 
     #[test]
     fn a_move_that_is_proven_lets_the_other_ports_be_learnt_again() {
         let mut leg = Leg::new();
-        leg.sends(Plane::Media, &[(0, 1, BLANK, Moves), (1, 2, BLANK, Stranger)]);
-        leg.sends(Plane::Floor, &[(2, 4, Evidence::Authentic, Moves), (3, 5, Evidence::Authentic, Moves)]);
-        leg.sends(Plane::Media, &[(20_000, 2, BLANK, Moves), (21_000, 3, BLANK, Stranger)]);
+        leg.sends(
+            Plane::Media,
+            &[(0, 1, BLANK, Moves), (1, 2, BLANK, Stranger)],
+        );
+        leg.sends(
+            Plane::Floor,
+            &[
+                (2, 4, Evidence::Authentic, Moves),
+                (3, 5, Evidence::Authentic, Moves),
+            ],
+        );
+        leg.sends(
+            Plane::Media,
+            &[(20_000, 2, BLANK, Moves), (21_000, 3, BLANK, Stranger)],
+        );
     }
 
     #[test]
@@ -246,7 +365,13 @@ mod tests {
             let mut leg = Leg::new();
             leg.sends(Plane::Media, &[(0, 1, speech(7, 0), Moves)]);
             leg.0.reopen(leg.1);
-            leg.sends(Plane::Media, &[(last_heard, 1, speech(7, 1), Stays), (30_000, 2, BLANK, expected)]);
+            leg.sends(
+                Plane::Media,
+                &[
+                    (last_heard, 1, speech(7, 1), Stays),
+                    (30_000, 2, BLANK, expected),
+                ],
+            );
         }
     }
 
@@ -255,30 +380,70 @@ mod tests {
         let mut leg = Leg::new();
         leg.sends(Plane::Media, &[(0, 1, speech(7, 0), Moves)]);
         leg.0.forget(Plane::Media, leg.1);
-        leg.sends(Plane::Media, &[(1999, 1, speech(7, 1), Stays), (2000, 1, speech(7, 2), Moves)]);
+        leg.sends(
+            Plane::Media,
+            &[
+                (1999, 1, speech(7, 1), Stays),
+                (2000, 1, speech(7, 2), Moves),
+            ],
+        );
         leg.sends(Plane::Media, &[(2500, 2, BLANK, Moves)]);
     }
 
     #[test]
     fn a_repeated_set_up_does_not_let_a_late_packet_undo_a_move() {
         let mut leg = Leg::new();
-        leg.sends(Plane::Media, &[(0, 1, speech(7, 0), Moves), (1, 2, speech(7, 1), Moves)]);
+        leg.sends(
+            Plane::Media,
+            &[(0, 1, speech(7, 0), Moves), (1, 2, speech(7, 1), Moves)],
+        );
         leg.0.reopen(leg.1);
-        leg.sends(Plane::Media, &[(3000, 1, BLANK, Stranger), (3500, 2, BLANK, Stays), (4500, 1, BLANK, Stranger)]);
+        leg.sends(
+            Plane::Media,
+            &[
+                (3000, 1, BLANK, Stranger),
+                (3500, 2, BLANK, Stays),
+                (4500, 1, BLANK, Stranger),
+            ],
+        );
     }
 
     #[test]
     fn speech_does_not_erase_the_rhythm_of_keep_alives() {
         let mut leg = Leg::new();
-        leg.sends(Plane::Media, &[(0, 1, BLANK, Moves), (5000, 1, BLANK, Stays), (5020, 1, speech(7, 0), Stays)]);
-        leg.sends(Plane::Media, &[(10_000, 2, BLANK, Stranger), (15_000, 2, BLANK, Moves)]);
+        leg.sends(
+            Plane::Media,
+            &[
+                (0, 1, BLANK, Moves),
+                (5000, 1, BLANK, Stays),
+                (5020, 1, speech(7, 0), Stays),
+            ],
+        );
+        leg.sends(
+            Plane::Media,
+            &[(10_000, 2, BLANK, Stranger), (15_000, 2, BLANK, Moves)],
+        );
     }
 
     #[test]
     fn one_who_has_the_floor_may_speak_from_a_new_port_under_a_new_ssrc() {
         let mut leg = Leg::new();
-        leg.sends(Plane::Media, &[(0, 1, speech(7, 0), Moves), (1000, 2, speech(8, 0), Stranger)]);
-        let mut granted = |at| leg.0.judge(Plane::Media, 2, speech(8, 1), || true, leg.1 + Duration::from_millis(at));
+        leg.sends(
+            Plane::Media,
+            &[
+                (0, 1, speech(7, 0), Moves),
+                (1000, 2, speech(8, 0), Stranger),
+            ],
+        );
+        let mut granted = |at| {
+            leg.0.judge(
+                Plane::Media,
+                2,
+                speech(8, 1),
+                || true,
+                leg.1 + Duration::from_millis(at),
+            )
+        };
         assert_eq!([granted(999), granted(1000)], [Stranger, Moves]);
     }
 }

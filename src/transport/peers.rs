@@ -73,21 +73,32 @@ impl Peers {
     }
 
     /// Counts a packet against its leg's rate. Returns the leg, and whether the packet is within that.
-    pub fn charge(&mut self, leg: Leg, plane: Plane, per_second: u32, now: Instant) -> Option<(&Peer, bool)> {
+    pub fn charge(
+        &mut self,
+        leg: Leg,
+        plane: Plane,
+        per_second: u32,
+        now: Instant,
+    ) -> Option<(&Peer, bool)> {
         let peer = self.legs.get_mut(&leg)?;
-        let is_within = peer.allowances[usize::from(plane != Plane::Floor)].spend(per_second, now - self.began);
+        let is_within =
+            peer.allowances[usize::from(plane != Plane::Floor)].spend(per_second, now - self.began);
         Some((peer, is_within))
     }
 
     /// Counts media against its leg's rate that has passed already.
     pub fn charge_afterwards(&mut self, leg: Leg, packets: u64, per_second: u32, now: Instant) {
         let peer = self.legs.get_mut(&leg);
-        peer.into_iter().for_each(|peer| peer.allowances[1].spend_anyway(packets, per_second, now - self.began));
+        peer.into_iter().for_each(|peer| {
+            peer.allowances[1].spend_anyway(packets, per_second, now - self.began)
+        });
     }
 
     /// How far a leg's media is ahead of its rate.
     pub fn ahead(&self, leg: Leg, now: Instant) -> Duration {
-        self.get(leg).map(|peer| peer.allowances[1].ahead(now - self.began)).unwrap_or_default()
+        self.get(leg)
+            .map(|peer| peer.allowances[1].ahead(now - self.began))
+            .unwrap_or_default()
     }
 
     /// What a trace calls a leg.
@@ -105,7 +116,9 @@ impl Peers {
         here.sources.get((plane, source)).or_else(|| {
             let leg = here.sources.get((plane, any_port(source)))?;
             let mut owners = (self.readers.iter()).flat_map(|(_, reader)| {
-                Plane::VARIANTS.iter().filter_map(|&plane| reader.sources.get((plane, source)))
+                Plane::VARIANTS
+                    .iter()
+                    .filter_map(|&plane| reader.sources.get((plane, source)))
             });
             let is_taken = owners.any(|owner| owner != leg) || here.ports.is_of_this_node(source);
             (!is_taken).then_some(leg)
@@ -122,8 +135,12 @@ impl Peers {
         is_expected: impl FnOnce() -> bool,
         now: Instant,
     ) -> Verdict {
-        let Some(peer) = self.legs.get_mut(&leg) else { return Verdict::Stranger };
-        let Some(nat) = &mut peer.nat else { return Verdict::Stays };
+        let Some(peer) = self.legs.get_mut(&leg) else {
+            return Verdict::Stranger;
+        };
+        let Some(nat) = &mut peer.nat else {
+            return Verdict::Stays;
+        };
         let earlier = nat.port(plane);
         let verdict = nat.judge(plane, port, evidence, is_expected, now);
         if verdict == Verdict::Moves
@@ -140,35 +157,74 @@ impl Peers {
 
     /// The leg has been set up again, so its ports may be learnt anew.
     pub fn reopen(&mut self, leg: Leg, now: Instant) {
-        self.legs.get_mut(&leg).and_then(|peer| peer.nat.as_mut()).into_iter().for_each(|nat| nat.reopen(now));
+        self.legs
+            .get_mut(&leg)
+            .and_then(|peer| peer.nat.as_mut())
+            .into_iter()
+            .for_each(|nat| nat.reopen(now));
     }
 
     /// Adds a leg, or replaces it. What has been learnt about it stays, as far as it still applies.
     pub fn attach(&mut self, placed: Arc<PlacedLeg>, now: Instant) {
-        let known =
-            self.readers.iter().find(|(_, reader)| Arc::ptr_eq(&reader.ports, &placed.ports)).map(|(key, _)| key);
+        let known = self
+            .readers
+            .iter()
+            .find(|(_, reader)| Arc::ptr_eq(&reader.ports, &placed.ports))
+            .map(|(key, _)| key);
         let reader = known.unwrap_or_else(|| {
-            self.readers.insert(PortReader::new(placed.ports.clone(), self.readers.vacant_key(), &self.wakers))
+            self.readers.insert(PortReader::new(
+                placed.ports.clone(),
+                self.readers.vacant_key(),
+                &self.wakers,
+            ))
         });
         self.readers[reader].legs += 1;
         let leg = placed.leg;
         let mut earlier = self.detach(leg);
-        let keys = earlier.as_mut().and_then(|earlier| earlier.protection.take());
-        let protection = placed
-            .master_key()
-            .and_then(|master| Some(Protection::new(master, placed.dialect().floor_ssrc?, keys, now)));
+        let keys = earlier
+            .as_mut()
+            .and_then(|earlier| earlier.protection.take());
+        let protection = placed.master_key().and_then(|master| {
+            Some(Protection::new(
+                master,
+                placed.dialect().floor_ssrc?,
+                keys,
+                now,
+            ))
+        });
         let earlier = earlier.filter(|earlier| earlier.reader() == reader);
-        let nat = placed
-            .remote()
-            .latch
-            .then(|| earlier.and_then(|earlier| earlier.nat_for(&placed, now)).unwrap_or_default());
-        let payload_types = placed.session.as_ref().and_then(|session| session.payload_types());
+        let nat = placed.remote().latch.then(|| {
+            earlier
+                .and_then(|earlier| earlier.nat_for(&placed, now))
+                .unwrap_or_default()
+        });
+        let payload_types = placed
+            .session
+            .as_ref()
+            .and_then(|session| session.payload_types());
         let format = placed.session.as_ref().and_then(|session| session.format());
-        self.common_payload_type = format.map(|format| format.payload_type).or(self.common_payload_type);
-        let (gets_echo, allowances) = (placed.kept.options().send_back == Some(true), Default::default());
-        let peer = Peer { placed, reader: reader as u32, protection, allowances, payload_types, gets_echo, nat };
+        self.common_payload_type = format
+            .map(|format| format.payload_type)
+            .or(self.common_payload_type);
+        let (gets_echo, allowances) = (
+            placed.kept.options().send_back == Some(true),
+            Default::default(),
+        );
+        let peer = Peer {
+            placed,
+            reader: reader as u32,
+            protection,
+            allowances,
+            payload_types,
+            gets_echo,
+            nat,
+        };
         for source in peer.sources() {
-            if let Some(squatter) = self.readers[reader].sources.insert(source, leg).filter(|&other| other != leg) {
+            if let Some(squatter) = self.readers[reader]
+                .sources
+                .insert(source, leg)
+                .filter(|&other| other != leg)
+            {
                 self.unlatch(squatter, source.0, now);
             }
         }
@@ -177,19 +233,23 @@ impl Peers {
 
     /// A declared address wins over a learnt one, and the leg that had learnt it may latch again.
     fn unlatch(&mut self, leg: Leg, plane: Plane, now: Instant) {
-        let Some(peer) = self.legs.get_mut(&leg) else { return };
+        let Some(peer) = self.legs.get_mut(&leg) else {
+            return;
+        };
         if let Some(nat) = peer.nat.as_mut().filter(|nat| nat.port(plane).is_some()) {
             nat.forget(plane, now);
             self.moved.insert(leg);
             let sources = &mut self.readers[peer.reader()].sources;
-            peer.sources().for_each(|source| _ = sources.insert(source, sources.get(source).unwrap_or(leg)));
+            peer.sources()
+                .for_each(|source| _ = sources.insert(source, sources.get(source).unwrap_or(leg)));
         }
     }
 
     pub fn detach(&mut self, leg: Leg) -> Option<Peer> {
         let peer = self.legs.remove(&leg)?;
         let reader = &mut self.readers[peer.reader()];
-        peer.sources().for_each(|source| reader.sources.remove(source, leg));
+        peer.sources()
+            .for_each(|source| reader.sources.remove(source, leg));
         reader.legs -= 1;
         if reader.legs == 0 {
             self.readers.remove(peer.reader());
@@ -211,16 +271,25 @@ impl Peer {
     }
 
     pub fn has_learnt(&self) -> bool {
-        Plane::VARIANTS.iter().any(|&plane| self.learnt(plane).is_some())
+        Plane::VARIANTS
+            .iter()
+            .any(|&plane| self.learnt(plane).is_some())
     }
 
     /// The socket and the address that reach this leg on a plane.
     pub fn destination(&self, plane: Plane) -> Option<(Plane, SocketAddr)> {
-        let is_held = plane != Plane::Floor && self.placed.negotiated().is_some_and(|negotiated| negotiated.on_hold);
+        let is_held = plane != Plane::Floor
+            && self
+                .placed
+                .negotiated()
+                .is_some_and(|negotiated| negotiated.on_hold);
         let declared = self.placed.remote().addresses;
-        let is_multiplexed = plane == Plane::Rtcp && declared[Plane::Media as usize] == declared[Plane::Rtcp as usize];
+        let is_multiplexed = plane == Plane::Rtcp
+            && declared[Plane::Media as usize] == declared[Plane::Rtcp as usize];
         let socket = if is_multiplexed { Plane::Media } else { plane };
-        declared[socket as usize].filter(|_| !is_held).map(|address| (socket, with_port(address, self.learnt(socket))))
+        declared[socket as usize]
+            .filter(|_| !is_held)
+            .map(|address| (socket, with_port(address, self.learnt(socket))))
     }
 
     pub fn learnt(&self, plane: Plane) -> Option<u16> {
@@ -228,13 +297,22 @@ impl Peer {
     }
 
     fn sources(&self) -> impl Iterator<Item = Source> {
-        let learnt = |plane, address: SocketAddr| self.learnt(plane).filter(|_| address != any_port(address));
-        self.placed.remote().sources().map(move |(plane, address)| (plane, with_port(address, learnt(plane, address))))
+        let learnt = |plane, address: SocketAddr| {
+            self.learnt(plane).filter(|_| address != any_port(address))
+        };
+        self.placed
+            .remote()
+            .sources()
+            .map(move |(plane, address)| (plane, with_port(address, learnt(plane, address))))
     }
 
     /// What has been learnt, as far as it holds for the leg's next description.
     fn nat_for(self, next: &PlacedLeg, now: Instant) -> Option<Box<Nat>> {
-        let (mut nat, before, after) = (self.nat?, self.placed.remote().addresses, next.remote().addresses);
+        let (mut nat, before, after) = (
+            self.nat?,
+            self.placed.remote().addresses,
+            next.remote().addresses,
+        );
         if next.kept.sdp().is_some() && next.kept.sdp() != self.placed.kept.sdp() {
             nat.reopen(now);
         }
@@ -243,7 +321,9 @@ impl Peer {
             let is_translated = nat.port(plane) != before.map(|declared| declared.port());
             match before == after {
                 true => {}
-                false if is_translated && before.map(any_port) == after.map(any_port) => nat.reopen(now),
+                false if is_translated && before.map(any_port) == after.map(any_port) => {
+                    nat.reopen(now)
+                }
                 false => nat.forget(plane, now),
             }
         }

@@ -45,7 +45,10 @@ enum Legs {
 
 impl Set {
     fn new(ports: &Arc<Ports>) -> Self {
-        Self { ports: ports.clone(), legs: Legs::Few(Vec::new()) }
+        Self {
+            ports: ports.clone(),
+            legs: Legs::Few(Vec::new()),
+        }
     }
 
     fn has_room_for(&self, remote: Remote) -> bool {
@@ -54,9 +57,13 @@ impl Set {
             Legs::Few(legs) => {
                 let wanted: Vec<Source> = remote.sources().collect();
                 let others = legs.iter().filter(|placed| is_another(placed.leg));
-                !others.flat_map(|placed| placed.remote().sources()).any(|source| wanted.contains(&source))
+                !others
+                    .flat_map(|placed| placed.remote().sources())
+                    .any(|source| wanted.contains(&source))
             }
-            Legs::Many { sources, .. } => !remote.sources().any(|source| sources.get(source).is_some_and(is_another)),
+            Legs::Many { sources, .. } => !remote
+                .sources()
+                .any(|source| sources.get(source).is_some_and(is_another)),
         }
     }
 
@@ -65,12 +72,20 @@ impl Set {
             Legs::Few(legs) if legs.len() < FEW => legs.push(placed.clone()),
             Legs::Few(legs) => {
                 let legs = std::mem::take(legs);
-                self.legs = Legs::Many { count: 0, sources: Box::default() };
-                legs.iter().chain([placed]).for_each(|placed| self.add(placed));
+                self.legs = Legs::Many {
+                    count: 0,
+                    sources: Box::default(),
+                };
+                legs.iter()
+                    .chain([placed])
+                    .for_each(|placed| self.add(placed));
             }
             Legs::Many { count, sources } => {
                 *count += 1;
-                placed.remote().sources().for_each(|source| _ = sources.insert(source, placed.leg));
+                placed
+                    .remote()
+                    .sources()
+                    .for_each(|source| _ = sources.insert(source, placed.leg));
             }
         }
     }
@@ -80,7 +95,10 @@ impl Set {
             Legs::Few(legs) => legs.retain(|other| other.leg != placed.leg),
             Legs::Many { count, sources } => {
                 *count -= 1;
-                placed.remote().sources().for_each(|source| sources.remove(source, placed.leg));
+                placed
+                    .remote()
+                    .sources()
+                    .for_each(|source| sources.remove(source, placed.leg));
             }
         }
     }
@@ -119,9 +137,15 @@ impl Placement {
         supply: &Supply,
     ) -> Result<Arc<Ports>, Refusal> {
         let side = Side::from(remote.leg);
-        let open = self.0.iter().map(|set| &set.ports).find(|it| (it.side, it.media, it.floor) == (side, media, floor));
-        let ports =
-            open.cloned().map_or_else(|| supply.pools[side as usize].take_fixed(media, floor, supply.owner), Ok);
+        let open = self
+            .0
+            .iter()
+            .map(|set| &set.ports)
+            .find(|it| (it.side, it.media, it.floor) == (side, media, floor));
+        let ports = open.cloned().map_or_else(
+            || supply.pools[side as usize].take_fixed(media, floor, supply.owner),
+            Ok,
+        );
         prepared(ports?, remote)
     }
 
@@ -140,16 +164,24 @@ impl Placement {
         if let Some((media, floor)) = fixed {
             return match sets().find(|set| (set.ports.media, set.ports.floor) == (media, floor)) {
                 Some(set) if has_room(&set) => Ok(set.ports.clone()),
-                Some(_) => Err(Invalid::new("relay", "another leg on these ports has the same address").into()),
+                Some(_) => Err(Invalid::new(
+                    "relay",
+                    "another leg on these ports has the same address",
+                )
+                .into()),
                 None => pool.take_fixed(media, floor, supply.owner),
             };
         }
-        let own = sets().filter(|set| earlier.is_some_and(|placed| Arc::ptr_eq(&placed.ports, &set.ports)));
-        own.chain(sets()).find(has_room).map_or_else(|| pool.take(supply.owner), |set| Ok(set.ports.clone()))
+        let own = sets()
+            .filter(|set| earlier.is_some_and(|placed| Arc::ptr_eq(&placed.ports, &set.ports)));
+        own.chain(sets())
+            .find(has_room)
+            .map_or_else(|| pool.take(supply.owner), |set| Ok(set.ports.clone()))
     }
 
     pub fn has_room_for(&self, placed: &PlacedLeg) -> bool {
-        self.index_of(placed).is_none_or(|index| self.0[index].has_room_for(placed.remote()))
+        self.index_of(placed)
+            .is_none_or(|index| self.0[index].has_room_for(placed.remote()))
     }
 
     pub fn add(&mut self, placed: &Arc<PlacedLeg>) {
@@ -160,7 +192,9 @@ impl Placement {
     }
 
     pub fn remove(&mut self, placed: &PlacedLeg) {
-        self.index_of(placed).into_iter().for_each(|index| self.0[index].remove(placed));
+        self.index_of(placed)
+            .into_iter()
+            .for_each(|index| self.0[index].remove(placed));
     }
 
     /// Gives back the sets that nobody is on.
@@ -170,12 +204,17 @@ impl Placement {
     }
 
     fn index_of(&self, placed: &PlacedLeg) -> Option<usize> {
-        self.0.iter().position(|set| Arc::ptr_eq(&set.ports, &placed.ports))
+        self.0
+            .iter()
+            .position(|set| Arc::ptr_eq(&set.ports, &placed.ports))
     }
 }
 
 fn prepared(ports: Arc<Ports>, remote: Remote) -> Result<Arc<Ports>, Refusal> {
-    if remote.declared().any(|(_, address)| address.ip().is_multicast()) {
+    if remote
+        .declared()
+        .any(|(_, address)| address.ip().is_multicast())
+    {
         ports.prepare_for_multicast()?;
     }
     Ok(ports)

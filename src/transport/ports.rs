@@ -58,10 +58,23 @@ impl Ports {
     /// `None` if the routes choose the source address.
     pub fn egress(&self) -> Option<Egress> {
         let SideConfig { address, dscp, .. } = self.pool.config;
-        let from = SocketAddr::new(self.source.or(Some(address).filter(|it| !it.is_unspecified()))?, self.media);
+        let from = SocketAddr::new(
+            self.source
+                .or(Some(address).filter(|it| !it.is_unspecified()))?,
+            self.media,
+        );
         let socket = SockRef::from(self.socket(Plane::Media).get_ref());
-        let ttl = if from.is_ipv4() { socket.ttl_v4() } else { socket.unicast_hops_v6() };
-        Some(Egress { from, class: dscp << 2, ttl: ttl.ok()? as u8, priority: socket.priority().ok()? })
+        let ttl = if from.is_ipv4() {
+            socket.ttl_v4()
+        } else {
+            socket.unicast_hops_v6()
+        };
+        Some(Egress {
+            from,
+            class: dscp << 2,
+            ttl: ttl.ok()? as u8,
+            priority: socket.priority().ok()?,
+        })
     }
 
     pub fn socket(&self, plane: Plane) -> &AsyncFd<UdpSocket> {
@@ -75,18 +88,29 @@ impl Ports {
         datagrams: impl Iterator<Item = (&'a [u8], SocketAddr)>,
         on_failure: impl FnMut(usize, SocketAddr, io::Error),
     ) -> usize {
-        udp::send(self.socket(plane), self.source.map(udp::Source::new).as_ref(), datagrams, on_failure)
+        udp::send(
+            self.socket(plane),
+            self.source.map(udp::Source::new).as_ref(),
+            datagrams,
+            on_failure,
+        )
     }
 
     /// Has what goes to a multicast bearer leave by this side's interface, and pass routers.
     pub fn prepare_for_multicast(&self) -> Result<(), Refusal> {
-        let SideConfig { address, multicast_ttl, .. } = self.pool.config;
+        let SideConfig {
+            address,
+            multicast_ttl,
+            ..
+        } = self.pool.config;
         let address = self.source.unwrap_or(address);
         let prepare = |socket: SockRef| match address {
-            IpAddr::V4(own) => socket.set_multicast_ttl_v4(multicast_ttl.into()).and(socket.set_multicast_if_v4(&own)),
-            IpAddr::V6(own) => {
-                socket.set_multicast_hops_v6(multicast_ttl.into()).and(socket.set_multicast_if_v6(interface_of(own)?))
-            }
+            IpAddr::V4(own) => socket
+                .set_multicast_ttl_v4(multicast_ttl.into())
+                .and(socket.set_multicast_if_v4(&own)),
+            IpAddr::V6(own) => socket
+                .set_multicast_hops_v6(multicast_ttl.into())
+                .and(socket.set_multicast_if_v6(interface_of(own)?)),
         };
         self.sockets
             .iter()
@@ -96,11 +120,19 @@ impl Ports {
 
     /// The address that peers are given.
     pub fn address(&self, plane: Plane) -> SocketAddr {
-        (self.pool.config.advertised(), [self.floor, self.media, self.media + 1][plane as usize]).into()
+        (
+            self.pool.config.advertised(),
+            [self.floor, self.media, self.media + 1][plane as usize],
+        )
+            .into()
     }
 
     pub fn end(&self) -> RelayEnd {
-        RelayEnd { floor: self.address(Plane::Floor), media: self.address(Plane::Media), sdp: None }
+        RelayEnd {
+            floor: self.address(Plane::Floor),
+            media: self.address(Plane::Media),
+            sdp: None,
+        }
     }
 
     /// Whether an address is that of any call's port on this node.
@@ -116,42 +148,71 @@ impl Ports {
             address => address,
         };
         let given = Plane::VARIANTS.iter().map(|&plane| self.address(plane));
-        given.flat_map(move |address| [(address, address), ((bound, address.port()).into(), address)])
+        given.flat_map(move |address| {
+            [
+                (address, address),
+                ((bound, address.port()).into(), address),
+            ]
+        })
     }
 }
 
 /// The index of the interface that has this address, or else 0, which leaves the choice to the routes.
 fn interface_of(own: Ipv6Addr) -> io::Result<u32> {
     let has_it = |entry: &InterfaceAddress| {
-        entry.address.is_some_and(|it| it.as_sockaddr_in6().is_some_and(|it| it.ip() == own))
+        entry
+            .address
+            .is_some_and(|it| it.as_sockaddr_in6().is_some_and(|it| it.ip() == own))
     };
-    Ok(getifaddrs()?.find(has_it).map_or(Ok(0), |entry| if_nametoindex(&*entry.interface_name))?)
+    Ok(getifaddrs()?
+        .find(has_it)
+        .map_or(Ok(0), |entry| if_nametoindex(&*entry.interface_name))?)
 }
 
 /// Warns if sockets get smaller buffers than they ask for.
 pub fn check_buffers() {
-    let Ok(socket) = Socket::new(Domain::UNIX, Type::DGRAM, None) else { return };
-    let sizes = size_buffers(&socket).and_then(|()| Ok([socket.send_buffer_size()?, socket.recv_buffer_size()?]));
+    let Ok(socket) = Socket::new(Domain::UNIX, Type::DGRAM, None) else {
+        return;
+    };
+    let sizes = size_buffers(&socket)
+        .and_then(|()| Ok([socket.send_buffer_size()?, socket.recv_buffer_size()?]));
     let wanted = [
-        ("net.core.wmem_max", SEND_BUFFER, "listeners who are absent from the LAN can cost the others speech"),
-        ("net.core.rmem_max", RECEIVE_BUFFER, "a burst from one leg can crowd out the others"),
+        (
+            "net.core.wmem_max",
+            SEND_BUFFER,
+            "listeners who are absent from the LAN can cost the others speech",
+        ),
+        (
+            "net.core.rmem_max",
+            RECEIVE_BUFFER,
+            "a burst from one leg can crowd out the others",
+        ),
     ];
     for (doubled, (sysctl, wanted, risk)) in sizes.into_iter().flatten().zip(wanted) {
         if doubled / 2 < wanted {
-            warn!(sysctl, has = doubled / 2, wanted, risk, "socket buffers are too small");
+            warn!(
+                sysctl,
+                has = doubled / 2,
+                wanted,
+                risk,
+                "socket buffers are too small"
+            );
         }
     }
 }
 
 /// Only a privileged process may pass the system's maximum. Any other gets that maximum.
 fn size_buffers(socket: &Socket) -> io::Result<()> {
-    setsockopt(socket, sockopt::SndBufForce, &SEND_BUFFER).or_else(|_| socket.set_send_buffer_size(SEND_BUFFER))?;
-    setsockopt(socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER))
+    setsockopt(socket, sockopt::SndBufForce, &SEND_BUFFER)
+        .or_else(|_| socket.set_send_buffer_size(SEND_BUFFER))?;
+    setsockopt(socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)
+        .or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER))
 }
 
 impl Drop for Ports {
     fn drop(&mut self) {
-        self.aliases().for_each(|(alias, _)| drop(self.pool.loops.owners.remove(&alias)));
+        self.aliases()
+            .for_each(|(alias, _)| drop(self.pool.loops.owners.remove(&alias)));
         if self.pooled {
             self.pool.free().push_back((self.media, self.floor));
             self.pool.in_use.dec();
@@ -191,9 +252,15 @@ impl Pool {
             free: Mutex::new(range.sets().collect()),
             in_use: metrics.side(side).port_sets.clone(),
             loops,
-            floats: config.state.url.is_some() && config.floating_addresses().contains(&config.side(side).reached_at()),
+            floats: config.state.url.is_some()
+                && config
+                    .floating_addresses()
+                    .contains(&config.side(side).reached_at()),
         };
-        metrics.side(side).port_sets_limit.set(pool.free().len() as i64);
+        metrics
+            .side(side)
+            .port_sets_limit
+            .set(pool.free().len() as i64);
         Arc::new(pool)
     }
 
@@ -211,7 +278,10 @@ impl Pool {
     /// Keeps a set that a stranded call waits for from being handed out, for as long as there are others.
     pub fn put_last(&self, set: (u16, u16)) {
         let mut free = self.free();
-        let found = free.iter().position(|&other| other == set).and_then(|index| free.remove(index));
+        let found = free
+            .iter()
+            .position(|&other| other == set)
+            .and_then(|index| free.remove(index));
         free.extend(found);
     }
 
@@ -219,7 +289,9 @@ impl Pool {
     pub fn take(self: &Arc<Self>, owner: Owner) -> Result<Arc<Ports>, Refusal> {
         let candidates = self.free().len();
         for _ in 0..candidates {
-            let Some((media, floor)) = self.free().pop_front() else { break };
+            let Some((media, floor)) = self.free().pop_front() else {
+                break;
+            };
             match self.open(media, floor, true, owner) {
                 Err(cause) if cause.kind() == ErrorKind::AddrInUse => {}
                 opened => return opened.map_err(|cause| self.explain(&cause)),
@@ -230,21 +302,35 @@ impl Pool {
         } else {
             String::new()
         };
-        Err(Refusal::Unavailable(format!("no ports left in {}.ports ({}){held}", self.side, self.range)))
+        Err(Refusal::Unavailable(format!(
+            "no ports left in {}.ports ({}){held}",
+            self.side, self.range
+        )))
     }
 
     /// These very ports, which need not be in the range.
-    pub fn take_fixed(self: &Arc<Self>, media: u16, floor: u16, owner: Owner) -> Result<Arc<Ports>, Refusal> {
+    pub fn take_fixed(
+        self: &Arc<Self>,
+        media: u16,
+        floor: u16,
+        owner: Owner,
+    ) -> Result<Arc<Ports>, Refusal> {
         let pooled = {
             let mut free = self.free();
-            free.iter().position(|&set| set == (media, floor)).and_then(|index| free.remove(index)).is_some()
+            free.iter()
+                .position(|&set| set == (media, floor))
+                .and_then(|index| free.remove(index))
+                .is_some()
         };
-        self.open(media, floor, pooled, owner).map_err(|cause| self.explain_fixed(media, floor, &cause))
+        self.open(media, floor, pooled, owner)
+            .map_err(|cause| self.explain_fixed(media, floor, &cause))
     }
 
     /// Whether [`Self::take_fixed`] would succeed now.
     pub fn try_fixed(&self, media: u16, floor: u16) -> Result<(), Refusal> {
-        let bound = [floor, media, media + 1].into_iter().try_for_each(|port| self.bind(port).map(drop));
+        let bound = [floor, media, media + 1]
+            .into_iter()
+            .try_for_each(|port| self.bind(port).map(drop));
         bound.map_err(|cause| self.explain_fixed(media, floor, &cause))
     }
 
@@ -260,7 +346,13 @@ impl Pool {
     }
 
     /// A pooled set that cannot be opened goes back to the end of the line.
-    fn open(self: &Arc<Self>, media: u16, floor: u16, pooled: bool, owner: Owner) -> io::Result<Arc<Ports>> {
+    fn open(
+        self: &Arc<Self>,
+        media: u16,
+        floor: u16,
+        pooled: bool,
+        owner: Owner,
+    ) -> io::Result<Arc<Ports>> {
         let _context = owner.runtime.enter();
         let open = |port| udp::watch(self.bind(port)?);
         let sockets = open(floor).and_then(|floor| {
@@ -282,29 +374,44 @@ impl Pool {
             pool: self.clone(),
             pooled,
         };
-        ports
-            .aliases()
-            .for_each(|(alias, address)| drop(self.loops.owners.insert(alias, (owner.call.clone(), address))));
+        ports.aliases().for_each(|(alias, address)| {
+            drop(
+                self.loops
+                    .owners
+                    .insert(alias, (owner.call.clone(), address)),
+            )
+        });
         Ok(Arc::new(ports))
     }
 
     /// Behind a one-to-one NAT, the address that peers are given is not this machine's.
     fn source(&self) -> Option<IpAddr> {
-        let advertised = self.config.advertise.filter(|_| self.config.address.is_unspecified());
+        let advertised = self
+            .config
+            .advertise
+            .filter(|_| self.config.address.is_unspecified());
         advertised.filter(|&address| self.floats || UdpSocket::bind((address, 0)).is_ok())
     }
 
     fn bind(&self, port: u16) -> io::Result<UdpSocket> {
         let address = SocketAddr::new(self.config.address, port);
-        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        let socket = Socket::new(
+            Domain::for_address(address),
+            Type::DGRAM.nonblocking(),
+            None,
+        )?;
         let class = u32::from(self.config.dscp) << 2;
         if address.is_ipv4() {
             socket.set_tos_v4(class)?;
-            self.floats.then(|| socket.set_freebind_v4(true)).transpose()?;
+            self.floats
+                .then(|| socket.set_freebind_v4(true))
+                .transpose()?;
         } else {
             socket.set_only_v6(true)?;
             socket.set_tclass_v6(class)?;
-            self.floats.then(|| socket.set_freebind_v6(true)).transpose()?;
+            self.floats
+                .then(|| socket.set_freebind_v6(true))
+                .transpose()?;
         }
         size_buffers(&socket)?;
         socket.bind(&address.into())?;
@@ -316,11 +423,15 @@ impl Pool {
     fn explain(&self, cause: &io::Error) -> Refusal {
         let (side, address) = (self.side, self.config.address);
         match cause.raw_os_error() {
-            Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT | libc::EINVAL) => {
-                Refusal::WrongAddress(format!("{side}.address: {address} is not an address of this machine: {cause}"))
+            Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT | libc::EINVAL) => Refusal::WrongAddress(
+                format!("{side}.address: {address} is not an address of this machine: {cause}"),
+            ),
+            Some(libc::EMFILE | libc::ENFILE) => {
+                Refusal::Unavailable(format!("out of file descriptors: {cause}"))
             }
-            Some(libc::EMFILE | libc::ENFILE) => Refusal::Unavailable(format!("out of file descriptors: {cause}")),
-            _ => Refusal::Unavailable(format!("cannot open a port on {address} ({side}.address): {cause}")),
+            _ => Refusal::Unavailable(format!(
+                "cannot open a port on {address} ({side}.address): {cause}"
+            )),
         }
     }
 

@@ -25,7 +25,13 @@ pub struct PortReader {
 impl PortReader {
     pub fn new(ports: Arc<Ports>, key: usize, wakers: &Wakers) -> Self {
         let wakers = array::from_fn(|plane| wakers.make(key, Plane::VARIANTS[plane]));
-        Self { ports, sources: Sources::default(), legs: 0, wakers, kernel_drops: [0; Plane::COUNT] }
+        Self {
+            ports,
+            sources: Sources::default(),
+            legs: 0,
+            wakers,
+            kernel_drops: [0; Plane::COUNT],
+        }
     }
 
     /// Puts its sockets in line, after a time in which they were not read.
@@ -35,13 +41,24 @@ impl PortReader {
 
     /// Takes up to `most` datagrams into the inbox, and says whether there were any. Either way the socket is in line
     /// again afterwards: at once if it may hold more, and else when it becomes readable.
-    pub fn receive(&mut self, plane: Plane, most: usize, inbox: &mut Inbox, metrics: &Metrics) -> bool {
+    pub fn receive(
+        &mut self,
+        plane: Plane,
+        most: usize,
+        inbox: &mut Inbox,
+        metrics: &Metrics,
+    ) -> bool {
         let (socket, waker) = (self.ports.socket(plane), &self.wakers[plane as usize]);
         let mut cx = Context::from_waker(waker);
-        let Poll::Ready(Ok(mut readiness)) = socket.poll_read_ready(&mut cx) else { return false };
+        let Poll::Ready(Ok(mut readiness)) = socket.poll_read_ready(&mut cx) else {
+            return false;
+        };
         let received = inbox.receive(socket, most);
         // An error other than "nothing there" is reported once, and may hide datagrams behind it.
-        if received.as_ref().map_or_else(|error| error.kind() == ErrorKind::WouldBlock, |&count| count < most) {
+        if received.as_ref().map_or_else(
+            |error| error.kind() == ErrorKind::WouldBlock,
+            |&count| count < most,
+        ) {
             readiness.clear_ready();
         }
         if socket.poll_read_ready(&mut cx).is_ready() {
@@ -53,15 +70,27 @@ impl PortReader {
 
     /// Takes what has arrived by now, although the runtime may not have noticed it yet. Says whether there was any.
     pub fn receive_early(&mut self, plane: Plane, inbox: &mut Inbox, metrics: &Metrics) -> bool {
-        let has_any = inbox.receive(self.ports.socket(plane), RECEIVE_BATCH).is_ok_and(|count| count > 0);
+        let has_any = inbox
+            .receive(self.ports.socket(plane), RECEIVE_BATCH)
+            .is_ok_and(|count| count > 0);
         self.count_kernel_drops(plane, inbox, metrics);
         has_any
     }
 
     fn count_kernel_drops(&mut self, plane: Plane, inbox: &Inbox, metrics: &Metrics) {
-        if let Some(total) = inbox.iter().filter_map(|(arrival, _)| arrival.kernel_drops).last() {
-            let new = total.wrapping_sub(std::mem::replace(&mut self.kernel_drops[plane as usize], total));
-            metrics.side(self.ports.side).kernel_drops.inc_by(new.into());
+        if let Some(total) = inbox
+            .iter()
+            .filter_map(|(arrival, _)| arrival.kernel_drops)
+            .last()
+        {
+            let new = total.wrapping_sub(std::mem::replace(
+                &mut self.kernel_drops[plane as usize],
+                total,
+            ));
+            metrics
+                .side(self.ports.side)
+                .kernel_drops
+                .inc_by(new.into());
         }
     }
 }

@@ -63,8 +63,14 @@ pub struct Wakers {
 impl Wakers {
     /// The socket starts out as ready, so that the worker looks at it once and leaves the waker with tokio.
     pub fn make(&self, reader: usize, plane: Plane) -> Waker {
-        let waker =
-            Waker::from(Arc::new(Bell { ready: self.ready.clone(), token: Token { call: self.call, reader, plane } }));
+        let waker = Waker::from(Arc::new(Bell {
+            ready: self.ready.clone(),
+            token: Token {
+                call: self.call,
+                reader,
+                plane,
+            },
+        }));
         waker.wake_by_ref();
         waker
     }
@@ -81,7 +87,11 @@ impl Wake for Bell {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        let lane = if self.token.plane == Plane::Floor { Lane::Floor } else { Lane::Media };
+        let lane = if self.token.plane == Plane::Floor {
+            Lane::Floor
+        } else {
+            Lane::Media
+        };
         let worker = {
             let mut lanes = self.ready.lanes();
             lanes.tokens[lane as usize].push_back(self.token);

@@ -51,13 +51,18 @@ impl Reception {
     /// Returns the change in the number of packets lost: the gap before this one, or -1 if it fills an earlier gap.
     /// Unlike in the RFC, a duplicate makes up for no loss.
     pub fn on_packet(&mut self, packet: Sample) -> i32 {
-        let (ahead, behind) = (packet.sequence.wrapping_sub(self.highest), self.highest.wrapping_sub(packet.sequence));
+        let (ahead, behind) = (
+            packet.sequence.wrapping_sub(self.highest),
+            self.highest.wrapping_sub(packet.sequence),
+        );
         let pause = packet.arrival.saturating_sub(self.arrival);
         let goes_on = (1..MAX_DROPOUT).contains(&ahead);
         // Some senders mark every packet.
         let is_marked_as_first = goes_on && packet.marker && !self.marker;
-        let may_be_outage = goes_on && pause < LONGEST_OUTAGE && u64::from(ahead) * SHORTEST_PACKET <= pause;
-        if self.seen == 0 || (pause >= PAUSE && !may_be_outage) || (is_marked_as_first && ahead > 1) {
+        let may_be_outage =
+            goes_on && pause < LONGEST_OUTAGE && u64::from(ahead) * SHORTEST_PACKET <= pause;
+        if self.seen == 0 || (pause >= PAUSE && !may_be_outage) || (is_marked_as_first && ahead > 1)
+        {
             return self.begin(packet);
         }
         let lost = if goes_on {
@@ -107,7 +112,8 @@ impl Reception {
     }
 
     fn time(&mut self, packet: Sample) {
-        let sent_apart = i64::from(packet.timestamp.wrapping_sub(self.timestamp) as i32) * i64::from(packet.tick);
+        let sent_apart = i64::from(packet.timestamp.wrapping_sub(self.timestamp) as i32)
+            * i64::from(packet.tick);
         let swing = (packet.arrival.wrapping_sub(self.arrival) as i64).abs_diff(sent_apart);
         // The packets of one key press share a timestamp, and without SDP nothing else tells them from speech.
         if self.is_timed && sent_apart != 0 && swing < MAX_SWING {
@@ -117,7 +123,8 @@ impl Reception {
 
     fn remember(&mut self, packet: Sample) {
         self.is_timed = packet.tick != 0 && (packet.timestamp != self.timestamp || packet.marker);
-        (self.arrival, self.timestamp, self.marker) = (packet.arrival, packet.timestamp, packet.marker);
+        (self.arrival, self.timestamp, self.marker) =
+            (packet.arrival, packet.timestamp, packet.marker);
     }
 }
 
@@ -130,18 +137,34 @@ mod tests {
     /// The packet of this number in a stream of AMR-WB, which comes at this many milliseconds.
     fn at(millis: u64, number: u32) -> Sample {
         let (sequence, timestamp) = (number as u16, number.wrapping_mul(320));
-        Sample { sequence, timestamp, marker: false, arrival: millis * MILLISECOND, tick: 62_500 }
+        Sample {
+            sequence,
+            timestamp,
+            marker: false,
+            arrival: millis * MILLISECOND,
+            tick: 62_500,
+        }
     }
 
     /// These numbers, 20 ms apart.
     fn paced(from: u64, numbers: impl IntoIterator<Item = u32>) -> Vec<Sample> {
-        (from..).step_by(20).zip(numbers).map(|(millis, number)| at(millis, number)).collect()
+        (from..)
+            .step_by(20)
+            .zip(numbers)
+            .map(|(millis, number)| at(millis, number))
+            .collect()
     }
 
     /// The loss, and the jitter in microseconds.
     fn measure(packets: impl IntoIterator<Item = Sample>) -> (i32, u64) {
         let mut stream = Reception::default();
-        (packets.into_iter().map(|packet| stream.on_packet(packet)).sum(), stream.jitter() / 1000)
+        (
+            packets
+                .into_iter()
+                .map(|packet| stream.on_packet(packet))
+                .sum(),
+            stream.jitter() / 1000,
+        )
     }
 
     fn lost(numbers: impl IntoIterator<Item = u32>) -> i32 {
@@ -166,7 +189,10 @@ mod tests {
 
     #[test]
     fn a_packet_that_is_later_than_the_window_stays_lost() {
-        assert_eq!([65, 66].map(|last| lost([1].into_iter().chain(3..=last).chain([2]))), [0, 1]);
+        assert_eq!(
+            [65, 66].map(|last| lost([1].into_iter().chain(3..=last).chain([2]))),
+            [0, 1]
+        );
     }
 
     #[test]
@@ -178,26 +204,48 @@ mod tests {
     #[test]
     fn the_step_to_the_next_burst_is_neither_loss_nor_jitter() {
         for next in [150, 0, 120, 1000, 40_000] {
-            assert_eq!(measure([paced(0, 100..150), paced(1600, next..next + 50)].concat()), (0, 0), "{next}");
+            assert_eq!(
+                measure([paced(0, 100..150), paced(1600, next..next + 50)].concat()),
+                (0, 0),
+                "{next}"
+            );
         }
-        let marked = Sample { marker: true, ..at(1000, 160) };
-        assert_eq!(measure([paced(0, 100..150), vec![marked], paced(1020, 161..200)].concat()), (0, 0));
-        assert_eq!(measure([paced(0, 100..150), paced(60_000, 160..200)].concat()), (0, 0));
+        let marked = Sample {
+            marker: true,
+            ..at(1000, 160)
+        };
+        assert_eq!(
+            measure([paced(0, 100..150), vec![marked], paced(1020, 161..200)].concat()),
+            (0, 0)
+        );
+        assert_eq!(
+            measure([paced(0, 100..150), paced(60_000, 160..200)].concat()),
+            (0, 0)
+        );
 
         let mut stream = Reception::default();
         stream.on_packet(at(0, 1));
         stream.end_burst();
-        assert_eq!([at(20, 30), at(60, 32)].map(|packet| stream.on_packet(packet)), [0, 1]);
+        assert_eq!(
+            [at(20, 30), at(60, 32)].map(|packet| stream.on_packet(packet)),
+            [0, 1]
+        );
     }
 
     #[test]
     fn an_outage_within_a_burst_is_loss() {
-        assert_eq!(measure([paced(0, 0..50), paced(3000, 150..200)].concat()), (100, 0));
+        assert_eq!(
+            measure([paced(0, 0..50), paced(3000, 150..200)].concat()),
+            (100, 0)
+        );
     }
 
     #[test]
     fn a_sender_that_marks_every_packet_is_measured_all_the_same() {
-        let marked = [at(0, 0), at(20, 1), at(76, 3)].map(|packet| Sample { marker: true, ..packet });
+        let marked = [at(0, 0), at(20, 1), at(76, 3)].map(|packet| Sample {
+            marker: true,
+            ..packet
+        });
         assert_eq!(measure(marked), (1, 1000));
     }
 
@@ -209,7 +257,10 @@ mod tests {
                 tick: 1_000_000_000 / rate,
                 ..at((n * 20 + n % 2 * 10).into(), n)
             };
-            assert!(measure((0..300).map(packet)).1.abs_diff(10_000) <= 2, "{rate}");
+            assert!(
+                measure((0..300).map(packet)).1.abs_diff(10_000) <= 2,
+                "{rate}"
+            );
         }
     }
 
@@ -217,10 +268,15 @@ mod tests {
     fn key_presses_and_steps_of_a_clock_are_not_jitter() {
         for tick in [0, 62_500] {
             let mut packets = paced(0, 0..30);
-            packets[10..20].iter_mut().for_each(|packet| (packet.timestamp, packet.tick) = (3200, tick));
+            packets[10..20]
+                .iter_mut()
+                .for_each(|packet| (packet.timestamp, packet.tick) = (3200, tick));
             assert_eq!(measure(packets), (0, 0));
         }
-        assert_eq!(measure([paced(9000, 0..10), paced(0, 10..20)].concat()), (0, 0));
+        assert_eq!(
+            measure([paced(9000, 0..10), paced(0, 10..20)].concat()),
+            (0, 0)
+        );
     }
 
     proptest! {

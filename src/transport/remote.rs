@@ -31,17 +31,29 @@ pub struct Remote {
 impl Remote {
     pub fn new(leg: Leg, kept: &KeptLeg, negotiated: Option<&Negotiated>) -> Self {
         let addresses = negotiated.map_or_else(|| kept.addresses(), Negotiated::addresses);
-        Self { leg, addresses, latch: kept.options().latch == Some(true) }
+        Self {
+            leg,
+            addresses,
+            latch: kept.options().latch == Some(true),
+        }
     }
 
     pub fn declared(self) -> impl Iterator<Item = Source> {
-        Plane::VARIANTS.iter().zip(self.addresses).filter_map(|(&plane, address)| Some((plane, address?)))
+        Plane::VARIANTS
+            .iter()
+            .zip(self.addresses)
+            .filter_map(|(&plane, address)| Some((plane, address?)))
     }
 
     /// The sources that are the leg's. One that latches has [`any_port`] too, and the bearer sends nothing.
     pub fn sources(self) -> impl Iterator<Item = Source> {
-        let open = self.declared().filter(move |_| self.latch).map(|(plane, address)| (plane, any_port(address)));
-        self.declared().chain(open).filter(move |_| self.leg != Leg::Bearer)
+        let open = self
+            .declared()
+            .filter(move |_| self.latch)
+            .map(|(plane, address)| (plane, any_port(address)));
+        self.declared()
+            .chain(open)
+            .filter(move |_| self.leg != Leg::Bearer)
     }
 }
 

@@ -33,11 +33,16 @@ pub mod id {
     pub const FIRST_LONG: u8 = 192;
 
     /// What the first Rel-13 versions called fields 0 to 13.
-    const EARLY: [u8; 14] = [102, 103, 104, 105, 106, 108, 109, 110, 111, 112, 113, 114, 115, 116];
+    const EARLY: [u8; 14] = [
+        102, 103, 104, 105, 106, 108, 109, 110, 111, 112, 113, 114, 115, 116,
+    ];
 
     /// Today's ID for an early one. Any other ID is returned as it is.
     pub fn current(id: u8) -> u8 {
-        EARLY.iter().position(|&early| early == id).map_or(id, |index| index as u8)
+        EARLY
+            .iter()
+            .position(|&early| early == id)
+            .map_or(id, |index| index as u8)
     }
 
     /// The early ID of a field that had one. Any other ID is returned as it is.
@@ -59,12 +64,21 @@ pub mod indicator {
     pub const MULTI_TALKER: u16 = 0x0080;
 
     /// The bits that say what sort of call this is, as against how its floor is shared.
-    pub const CALL_TYPE: u16 = NORMAL | BROADCAST | SYSTEM | EMERGENCY | IMMINENT_PERIL | TEMPORARY_GROUP;
+    pub const CALL_TYPE: u16 =
+        NORMAL | BROADCAST | SYSTEM | EMERGENCY | IMMINENT_PERIL | TEMPORARY_GROUP;
 
     /// A call of any other type is not normal too, and an emergency is more than an imminent peril.
     pub fn coherent(bits: u16) -> u16 {
-        let not_normal = if bits & (BROADCAST | SYSTEM | EMERGENCY | IMMINENT_PERIL) != 0 { NORMAL } else { 0 };
-        let no_peril = if bits & EMERGENCY != 0 { IMMINENT_PERIL } else { 0 };
+        let not_normal = if bits & (BROADCAST | SYSTEM | EMERGENCY | IMMINENT_PERIL) != 0 {
+            NORMAL
+        } else {
+            0
+        };
+        let no_peril = if bits & EMERGENCY != 0 {
+            IMMINENT_PERIL
+        } else {
+            0
+        };
         bits & !(not_normal | no_peril)
     }
 }
@@ -114,7 +128,10 @@ pub mod revoke {
 
 /// The name of a cause in [`deny::NAMES`] or [`revoke::NAMES`], else `other`.
 pub fn cause_name(names: &[(u16, &'static str)], cause: u16) -> &'static str {
-    names.iter().find(|(known, _)| *known == cause).map_or("other", |(_, name)| name)
+    names
+        .iter()
+        .find(|(known, _)| *known == cause)
+        .map_or("other", |(_, name)| name)
 }
 
 /// Values of the Source field.

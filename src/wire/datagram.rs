@@ -43,7 +43,9 @@ pub fn parse_datagram(datagram: &[u8], peer: TrackInfoLength) -> Vec<Result<Mess
     let mut messages = Vec::new();
     loop {
         match take_packet(&mut rest) {
-            Ok(packet) if packet[1] == APP && packet.get(8..HEADER) == Some(NAME) => messages.push(parse(packet, peer)),
+            Ok(packet) if packet[1] == APP && packet.get(8..HEADER) == Some(NAME) => {
+                messages.push(parse(packet, peer))
+            }
             Ok(_) => {}
             Err(malformed) => return vec![Err(malformed)],
         }
@@ -75,8 +77,15 @@ fn parse(packet: &[u8], peer: TrackInfoLength) -> Result<Message, Malformed> {
     let mut bytes = BytesMut::from(&packet[..end]);
     bytes[0] &= !PADDING_BIT;
     let message = Message::assemble(kind, bytes, track_info_size);
-    let possible = message.spans().filter_map(|span| is_possible_length(span.id, span.value.len())).max();
-    if possible == Some(false) { Err(Malformed::PrivateLayout) } else { Ok(message) }
+    let possible = message
+        .spans()
+        .filter_map(|span| is_possible_length(span.id, span.value.len()))
+        .max();
+    if possible == Some(false) {
+        Err(Malformed::PrivateLayout)
+    } else {
+        Ok(message)
+    }
 }
 
 /// Takes off RTCP padding. A count that is no multiple of 4 reaches into the last field's own padding, which stays.
@@ -101,7 +110,11 @@ fn frame(packet: &[u8], peer: TrackInfoLength) -> Result<(usize, Option<usize>),
         Stop::TrackInfo(_) => Err(Malformed::RepeatedTrackInfo),
     };
     let mut fault = None;
-    for size in peer.preference().into_iter().filter_map(|reading| reading.size_of(&packet[start..])) {
+    for size in peer
+        .preference()
+        .into_iter()
+        .filter_map(|reading| reading.size_of(&packet[start..]))
+    {
         match end_after(size) {
             Ok(end) => return Ok((end, Some(size))),
             Err(malformed) => fault = fault.or(Some(malformed)),
@@ -126,7 +139,10 @@ fn walk(packet: &[u8], mut at: usize) -> Result<Stop, Malformed> {
         if id::current(packet[at]) == id::TRACK_INFO {
             return Ok(Stop::TrackInfo(at));
         }
-        at = Span::at(packet, at).ok_or(Malformed::FieldOverrun(packet[at]))?.whole.end;
+        at = Span::at(packet, at)
+            .ok_or(Malformed::FieldOverrun(packet[at]))?
+            .whole
+            .end;
     }
     Ok(Stop::End(at))
 }

@@ -38,7 +38,12 @@ impl Dialect {
         if let Some(ssrc) = self.floor_ssrc {
             out[start + 4..start + 8].copy_from_slice(&ssrc.to_be_bytes());
         }
-        for span in message.spans().filter(|span| !self.omit_fields.iter().any(|&omit| span.is(id::current(omit)))) {
+        for span in message.spans().filter(|span| {
+            !self
+                .omit_fields
+                .iter()
+                .any(|&omit| span.is(id::current(omit)))
+        }) {
             let at = out.len();
             out.put_slice(&bytes[span.whole.clone()]);
             let field = &mut out[at..];

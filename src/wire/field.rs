@@ -126,11 +126,18 @@ impl Field {
             id::DURATION => Self::Duration(number()?),
             id::REJECT_CAUSE => {
                 let (&cause, phrase) = value.split_first_chunk()?;
-                Self::RejectCause { cause: u16::from_be_bytes(cause), phrase: String::from_utf8_lossy(phrase).into() }
+                Self::RejectCause {
+                    cause: u16::from_be_bytes(cause),
+                    phrase: String::from_utf8_lossy(phrase).into(),
+                }
             }
-            id::QUEUE_INFO => pair().map(|[position, priority]| Self::QueueInfo { position, priority })?,
+            id::QUEUE_INFO => {
+                pair().map(|[position, priority]| Self::QueueInfo { position, priority })?
+            }
             id::GRANTED_PARTYS_IDENTITY => Self::GrantedPartysIdentity(text(value)?),
-            id::PERMISSION_TO_REQUEST => Self::PermissionToRequestTheFloor(number().filter(|&n| n <= 1)? == 1),
+            id::PERMISSION_TO_REQUEST => {
+                Self::PermissionToRequestTheFloor(number().filter(|&n| n <= 1)? == 1)
+            }
             id::USER_ID => Self::UserId(text(value)?),
             id::QUEUE_SIZE => Self::QueueSize(number()?),
             id::SEQUENCE_NUMBER => Self::MessageSequenceNumber(number()?),
@@ -139,12 +146,16 @@ impl Field {
             id::TRACK_INFO => Self::TrackInfo(TrackInfo::read(value)?),
             id::MESSAGE_TYPE => Self::MessageType(pair()?[0] & (ACK_BIT - 1)),
             id::FLOOR_INDICATOR => Self::FloorIndicator(number()?),
-            id::SSRC => {
-                <[u8; 6]>::try_from(value).ok().map(|[ssrc @ .., _, _]| Self::Ssrc(u32::from_be_bytes(ssrc)))?
-            }
+            id::SSRC => <[u8; 6]>::try_from(value)
+                .ok()
+                .map(|[ssrc @ .., _, _]| Self::Ssrc(u32::from_be_bytes(ssrc)))?,
             id::GRANTED_USERS => Self::ListOfGrantedUsers(read_list(value, 1, take_uri)?),
             // Wireshark expects two spare octets after the count, so a peer that was checked against it may write them.
-            id::SSRCS => Self::ListOfSsrcs(read_list(value, if value.len() % 4 == 3 { 3 } else { 2 }, take_ssrc)?),
+            id::SSRCS => Self::ListOfSsrcs(read_list(
+                value,
+                if value.len() % 4 == 3 { 3 } else { 2 },
+                take_ssrc,
+            )?),
             id::FUNCTIONAL_ALIAS => Self::FunctionalAlias(text(value)?),
             id::FUNCTIONAL_ALIASES => Self::ListOfFunctionalAliases(read_list(value, 1, take_uri)?),
             id::LOCATION => {
@@ -186,7 +197,9 @@ impl Field {
             | Self::FloorIndicator(number)
             | Self::QueuedFloorRequestsPurpose(number)
             | Self::QueuedFloorRequestsResult(number) => out.extend(number.to_be_bytes()),
-            Self::RejectCause { cause, phrase } => out.extend(cause.to_be_bytes().into_iter().chain(phrase.bytes())),
+            Self::RejectCause { cause, phrase } => {
+                out.extend(cause.to_be_bytes().into_iter().chain(phrase.bytes()))
+            }
             Self::QueueInfo { position, priority } => out.extend([position, priority]),
             Self::GrantedPartysIdentity(uri)
             | Self::UserId(uri)
@@ -196,7 +209,9 @@ impl Field {
             Self::PermissionToRequestTheFloor(permitted) => out.extend([0, u8::from(*permitted)]),
             Self::TrackInfo(track_info) => track_info.write(&mut out)?,
             Self::Ssrc(ssrc) => out.extend(ssrc.to_be_bytes().into_iter().chain([0, 0])),
-            Self::ListOfGrantedUsers(uris) | Self::ListOfFunctionalAliases(uris) | Self::ListOfQueuedUsers(uris) => {
+            Self::ListOfGrantedUsers(uris)
+            | Self::ListOfFunctionalAliases(uris)
+            | Self::ListOfQueuedUsers(uris) => {
                 out.push(uris.len().try_into().ok()?);
                 for uri in uris {
                     out.push(uri.len().try_into().ok()?);
@@ -210,7 +225,9 @@ impl Field {
             Self::Location(location) => location.write(&mut out),
             Self::ListOfLocations(locations) => {
                 out.push(locations.len().try_into().ok()?);
-                locations.iter().for_each(|location| location.write(&mut out));
+                locations
+                    .iter()
+                    .for_each(|location| location.write(&mut out));
             }
             Self::MediaFlowControlIndicator(resume) => out.extend([u8::from(*resume) << 7, 0]),
             Self::Uninterpreted { value, .. } => out.extend(value),
@@ -223,7 +240,9 @@ impl Field {
 pub(super) fn is_possible_length(field_id: u8, length: usize) -> Option<bool> {
     use id::*;
     Some(match current(field_id) {
-        GRANTED_PARTYS_IDENTITY | USER_ID | QUEUED_USER_ID | FUNCTIONAL_ALIAS | REVOKE_USER_ID => true,
+        GRANTED_PARTYS_IDENTITY | USER_ID | QUEUED_USER_ID | FUNCTIONAL_ALIAS | REVOKE_USER_ID => {
+            true
+        }
         GRANTED_USERS | FUNCTIONAL_ALIASES | QUEUED_USERS | LOCATION | LOCATIONS => length >= 1,
         REJECT_CAUSE => length >= 2,
         SSRC => length == 6,
@@ -249,11 +268,19 @@ fn take_uri(octets: &mut &[u8]) -> Option<String> {
 }
 
 fn take_ssrc(octets: &mut &[u8]) -> Option<u32> {
-    octets.split_off(..4)?.try_into().ok().map(u32::from_be_bytes)
+    octets
+        .split_off(..4)?
+        .try_into()
+        .ok()
+        .map(u32::from_be_bytes)
 }
 
 /// Reads a list whose count is the first of `head` octets.
-fn read_list<T>(mut value: &[u8], head: usize, take: fn(&mut &[u8]) -> Option<T>) -> Option<Vec<T>> {
+fn read_list<T>(
+    mut value: &[u8],
+    head: usize,
+    take: fn(&mut &[u8]) -> Option<T>,
+) -> Option<Vec<T>> {
     let count = value.split_off(..head)?[0];
     let items = (0..count).map(|_| take(&mut value)).collect();
     if is_padding(value) { items } else { None }

@@ -8,13 +8,27 @@ pub(super) const ACK_BIT: u8 = 0x10;
 
 /// A message's type: the low four bits of its RTCP subtype.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, EnumCount, FromRepr, IntoStaticStr, VariantArray,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Hash,
+    Serialize,
+    Deserialize,
+    EnumCount,
+    FromRepr,
+    IntoStaticStr,
+    VariantArray,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 #[repr(u8)]
 #[non_exhaustive]
-#[expect(missing_docs, reason = "each variant is the standard's name for the message")]
+#[expect(
+    missing_docs,
+    reason = "each variant is the standard's name for the message"
+)]
 pub enum Kind {
     FloorRequest = 0,
     FloorGranted = 1,
@@ -40,7 +54,8 @@ impl Kind {
 
     /// The type of a five-bit subtype, if the standard defines it.
     pub(super) fn of_subtype(subtype: u8) -> Option<Self> {
-        Self::from_repr(subtype & !ACK_BIT).filter(|kind| subtype & ACK_BIT == 0 || kind.may_ask_for_ack())
+        Self::from_repr(subtype & !ACK_BIT)
+            .filter(|kind| subtype & ACK_BIT == 0 || kind.may_ask_for_ack())
     }
 
     pub(super) fn may_ask_for_ack(self) -> bool {

@@ -23,16 +23,37 @@ pub struct Subchannel {
 
 /// 8.4.4. `group` and `tmgi` have at most 255 octets.
 pub fn map(ssrc: u32, group: &str, tmgi: &[u8], subchannel: &Subchannel) -> Vec<u8> {
-    let &Subchannel { media, floor_port, audio_line, floor_line } = subchannel;
+    let &Subchannel {
+        media,
+        floor_port,
+        audio_line,
+        floor_line,
+    } = subchannel;
     let floor_port = Some(floor_port).filter(|&port| port != media.port());
     let (version, address) = match media.ip() {
         IpAddr::V4(address) => (0, address.octets().to_vec()),
         IpAddr::V6(address) => (1, address.octets().to_vec()),
     };
-    let mut value = vec![audio_line << 4 | floor_port.map_or(0, |_| floor_line), version << 4];
-    value.extend(floor_port.into_iter().chain([media.port()]).flat_map(|port| u32::from(port).to_be_bytes()));
+    let mut value = vec![
+        audio_line << 4 | floor_port.map_or(0, |_| floor_line),
+        version << 4,
+    ];
+    value.extend(
+        floor_port
+            .into_iter()
+            .chain([media.port()])
+            .flat_map(|port| u32::from(port).to_be_bytes()),
+    );
     value.extend(address);
-    packet(MAP, ssrc, &[(GROUP_ID, group.as_bytes()), (TMGI, tmgi), (SUBCHANNEL, &value)])
+    packet(
+        MAP,
+        ssrc,
+        &[
+            (GROUP_ID, group.as_bytes()),
+            (TMGI, tmgi),
+            (SUBCHANNEL, &value),
+        ],
+    )
 }
 
 /// 8.4.5.
@@ -60,12 +81,26 @@ mod tests {
     #[test]
     fn map_and_unmap_have_the_octets_of_the_standard() {
         let at = |media: &str, floor_port| {
-            let subchannel = Subchannel { media: media.parse().unwrap(), floor_port, audio_line: 1, floor_line: 2 };
+            let subchannel = Subchannel {
+                media: media.parse().unwrap(),
+                floor_port,
+                audio_line: 1,
+                floor_line: 2,
+            };
             hex::encode(map(7, "sip:g", &[1, 2, 3], &subchannel))
         };
         let start = "000000074d434d4302057369703a67000103010203000000";
-        assert_eq!(at("232.0.0.1:256", 258), format!("80cc000a{start}000e12000000010200000100e8000001"));
-        assert_eq!(at("[ff3e::1]:256", 256), format!("80cc000c{start}0016101000000100ff3e{}01", "00".repeat(13)));
-        assert_eq!(hex::encode(unmap(7, "sip:g")), "81cc0004000000074d434d4302057369703a6700");
+        assert_eq!(
+            at("232.0.0.1:256", 258),
+            format!("80cc000a{start}000e12000000010200000100e8000001")
+        );
+        assert_eq!(
+            at("[ff3e::1]:256", 256),
+            format!("80cc000c{start}0016101000000100ff3e{}01", "00".repeat(13))
+        );
+        assert_eq!(
+            hex::encode(unmap(7, "sip:g")),
+            "81cc0004000000074d434d4302057369703a6700"
+        );
     }
 }

@@ -45,7 +45,11 @@ impl Span {
             start + 3..start + 3 + usize::from(u16::from_be_bytes([high, low]))
         };
         let whole = start..padded(value.end);
-        (whole.end <= bytes.len()).then_some(Self { id: field_id, whole, value })
+        (whole.end <= bytes.len()).then_some(Self {
+            id: field_id,
+            whole,
+            value,
+        })
     }
 
     pub fn is(&self, field_id: u8) -> bool {
@@ -64,10 +68,18 @@ impl Message {
     }
 
     /// Takes a header and well-framed fields, and fills in the RTCP length.
-    pub(super) fn assemble(kind: Kind, mut bytes: BytesMut, track_info_size: Option<usize>) -> Self {
+    pub(super) fn assemble(
+        kind: Kind,
+        mut bytes: BytesMut,
+        track_info_size: Option<usize>,
+    ) -> Self {
         let words = (bytes.len() / 4 - 1) as u16;
         bytes[2..4].copy_from_slice(&words.to_be_bytes());
-        Self { kind, bytes: bytes.freeze(), track_info_size }
+        Self {
+            kind,
+            bytes: bytes.freeze(),
+            track_info_size,
+        }
     }
 
     /// The message's type.
@@ -93,8 +105,10 @@ impl Message {
     /// Every field, in order.
     pub fn fields(&self) -> impl Iterator<Item = Field> + '_ {
         self.spans().map(|span| {
-            self.read(&span)
-                .unwrap_or_else(|| Field::Uninterpreted { id: span.id, value: self.bytes[span.value].into() })
+            self.read(&span).unwrap_or_else(|| Field::Uninterpreted {
+                id: span.id,
+                value: self.bytes[span.value].into(),
+            })
         })
     }
 
@@ -118,17 +132,28 @@ impl Message {
     /// Sets the SSRC in the RTCP header.
     #[must_use]
     pub fn with_ssrc(self, ssrc: u32) -> Self {
-        if ssrc == self.ssrc() { self } else { self.splice(4..8, &ssrc.to_be_bytes()) }
+        if ssrc == self.ssrc() {
+            self
+        } else {
+            self.splice(4..8, &ssrc.to_be_bytes())
+        }
     }
 
     /// Appends a field. One that is too long for its length octet is left out, and a Track Info displaces the last.
     #[must_use]
     pub fn with(self, field: Field) -> Self {
-        let Some(octets) = field.encode().filter(|octets| self.bytes.len() + octets.len() <= MAX_SIZE) else {
+        let Some(octets) = field
+            .encode()
+            .filter(|octets| self.bytes.len() + octets.len() <= MAX_SIZE)
+        else {
             return self;
         };
         let is_track_info = id::current(field.id()) == id::TRACK_INFO;
-        let base = if is_track_info { self.without(id::TRACK_INFO) } else { self };
+        let base = if is_track_info {
+            self.without(id::TRACK_INFO)
+        } else {
+            self
+        };
         let mut message = base.splice(base.bytes.len()..base.bytes.len(), &octets);
         if is_track_info {
             message.track_info_size = TrackInfoLength::Full.size_of(&octets);
@@ -171,7 +196,10 @@ impl Message {
         let mut octets = [&self.bytes[field.clone()], &reference.to_be_bytes()].concat();
         TrackInfoLength::Full.length_of(&octets)?;
         octets[1] += 4;
-        Some(Self { track_info_size: Some(octets.len()), ..self.splice(field, &octets) })
+        Some(Self {
+            track_info_size: Some(octets.len()),
+            ..self.splice(field, &octets)
+        })
     }
 
     /// Takes the last reference off the Track Info, and the whole field with it if it was the only one.
@@ -184,12 +212,20 @@ impl Message {
         let field = self.track_info_span()?.whole;
         let mut octets = self.bytes[field.start..field.end - 4].to_vec();
         octets[1] -= 4;
-        Some((last, Self { track_info_size: Some(octets.len()), ..self.splice(field, &octets) }))
+        Some((
+            last,
+            Self {
+                track_info_size: Some(octets.len()),
+                ..self.splice(field, &octets)
+            },
+        ))
     }
 
     /// The first field with this ID, or with its early twin, that makes sense.
     pub(crate) fn field(&self, field_id: u8) -> Option<Field> {
-        self.spans().filter(|span| span.is(field_id)).find_map(|span| self.read(&span))
+        self.spans()
+            .filter(|span| span.is(field_id))
+            .find_map(|span| self.read(&span))
     }
 
     /// The value of a field that holds one number.
@@ -226,9 +262,9 @@ impl Message {
     /// The value of a field that lists URIs.
     pub(crate) fn uris(&self, field_id: u8) -> Option<Vec<String>> {
         match self.field(field_id)? {
-            Field::ListOfGrantedUsers(uris) | Field::ListOfFunctionalAliases(uris) | Field::ListOfQueuedUsers(uris) => {
-                Some(uris)
-            }
+            Field::ListOfGrantedUsers(uris)
+            | Field::ListOfFunctionalAliases(uris)
+            | Field::ListOfQueuedUsers(uris) => Some(uris),
             _ => None,
         }
     }
@@ -251,13 +287,17 @@ impl Message {
 
     /// Whether this bit of the Floor Indicator is set.
     pub(crate) fn indicates(&self, bit: u16) -> bool {
-        self.number(id::FLOOR_INDICATOR).is_some_and(|bits| bits & bit != 0)
+        self.number(id::FLOOR_INDICATOR)
+            .is_some_and(|bits| bits & bit != 0)
     }
 
     /// How its sender counts the length of Track Info, if it has one.
     pub(crate) fn track_info_length(&self) -> Option<TrackInfoLength> {
         let field = &self.as_bytes()[self.track_info_span()?.whole];
-        TrackInfoLength::Full.preference().into_iter().find(|reading| reading.length_of(field) == Some(field[1]))
+        TrackInfoLength::Full
+            .preference()
+            .into_iter()
+            .find(|reading| reading.length_of(field) == Some(field[1]))
     }
 
     /// Whether a field has its ID of the first Rel-13 versions.
@@ -268,7 +308,11 @@ impl Message {
     pub(super) fn spans(&self) -> impl Iterator<Item = Span> + '_ {
         let at = |start: usize| match (self.bytes.get(start), self.track_info_size) {
             (Some(&field_id), Some(size)) if id::current(field_id) == id::TRACK_INFO => {
-                Some(Span { id: field_id, whole: start..start + size, value: start + 2..start + size })
+                Some(Span {
+                    id: field_id,
+                    whole: start..start + size,
+                    value: start + 2..start + size,
+                })
             }
             _ => Span::at(&self.bytes, start),
         };
@@ -298,7 +342,13 @@ impl Message {
 
 impl fmt::Debug for Message {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}{} from {:#010x} ", self.kind, if self.asks_for_ack() { "+ack" } else { "" }, self.ssrc())?;
+        write!(
+            f,
+            "{:?}{} from {:#010x} ",
+            self.kind,
+            if self.asks_for_ack() { "+ack" } else { "" },
+            self.ssrc()
+        )?;
         f.debug_list().entries(self.fields()).finish()
     }
 }

@@ -24,14 +24,23 @@ pub enum Packet {
 
 /// The SSRC of an RTCP packet that begins with a sender or a receiver report.
 pub(crate) fn reporter(datagram: &[u8]) -> Option<u32> {
-    let [first, SENDER_REPORT | RECEIVER_REPORT, _, _, ssrc @ ..] = *datagram.first_chunk::<8>()? else { return None };
+    let [first, SENDER_REPORT | RECEIVER_REPORT, _, _, ssrc @ ..] = *datagram.first_chunk::<8>()?
+    else {
+        return None;
+    };
     (first >> 6 == 2).then_some(u32::from_be_bytes(ssrc))
 }
 
 impl Packet {
     /// Tells RTCP from RTP by the second octet (RFC 5761 section 4). `None` if it is neither.
     pub fn parse(datagram: &[u8]) -> Option<Self> {
-        let word = |at: usize| datagram.get(at..)?.first_chunk().copied().map(u32::from_be_bytes);
+        let word = |at: usize| {
+            datagram
+                .get(at..)?
+                .first_chunk()
+                .copied()
+                .map(u32::from_be_bytes)
+        };
         let &[first, second, high, low] = datagram.first_chunk()?;
         if first >> 6 != 2 {
             return None;
@@ -39,9 +48,11 @@ impl Packet {
         Some(match second {
             SENDER_REPORT => Self::SenderReport { ssrc: word(4)? },
             192..=223 => Self::OtherRtcp,
-            _ => {
-                Self::Speech(Header { sequence: u16::from_be_bytes([high, low]), timestamp: word(4)?, ssrc: word(8)? })
-            }
+            _ => Self::Speech(Header {
+                sequence: u16::from_be_bytes([high, low]),
+                timestamp: word(4)?,
+                ssrc: word(8)?,
+            }),
         })
     }
 }

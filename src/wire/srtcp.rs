@@ -33,12 +33,20 @@ impl MasterKey {
     /// From a signalling protection key of up to 32 octets, by RFC 3830 4.1.3 with HMAC-SHA-256.
     pub fn derive(key: &[u8], key_id: [u8; 4], rand: &[u8], cs_id: u8) -> Self {
         let hmac = |parts: &[&[u8]]| {
-            let mut mac = Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes a key of any length");
+            let mut mac =
+                Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes a key of any length");
             parts.iter().for_each(|part| mac.update(part));
             Zeroizing::new(<[u8; 32]>::from(mac.finalize().into_bytes()))
         };
-        let mut master = Self { key: [0; 16], salt: [0; 12], mki: key_id };
-        for (constant, out) in [(0x2AD0_1C64_u32, &mut master.key[..]), (0x39A2_C14B, &mut master.salt[..])] {
+        let mut master = Self {
+            key: [0; 16],
+            salt: [0; 12],
+            mki: key_id,
+        };
+        for (constant, out) in [
+            (0x2AD0_1C64_u32, &mut master.key[..]),
+            (0x39A2_C14B, &mut master.salt[..]),
+        ] {
             let label = [&constant.to_be_bytes()[..], &[cs_id], &key_id, rand].concat();
             out.copy_from_slice(&hmac(&[&*hmac(&[&label]), &label])[..out.len()]);
         }
@@ -77,7 +85,11 @@ pub struct Context {
 impl Context {
     pub fn new(master: &MasterKey) -> Self {
         let (key, salt) = (master.session_block(3), master.session_block(5));
-        Self::of_session(&key, salt.first_chunk().expect("16 octets hold 12"), master.mki)
+        Self::of_session(
+            &key,
+            salt.first_chunk().expect("16 octets hold 12"),
+            master.mki,
+        )
     }
 
     fn of_session(key: &[u8; 16], salt: &[u8; 12], mki: [u8; 4]) -> Self {
@@ -93,14 +105,19 @@ impl Context {
 
     /// A hash of the key and an SSRC: senders that differ in it cannot share a nonce.
     pub fn stream_id(&self, ssrc: u32) -> u16 {
-        let digest = Sha256::new().chain_update(self.fingerprint).chain_update(ssrc.to_be_bytes()).finalize();
+        let digest = Sha256::new()
+            .chain_update(self.fingerprint)
+            .chain_update(ssrc.to_be_bytes())
+            .finalize();
         u16::from_be_bytes([digest[0], digest[1]])
     }
 
     /// Protects the RTCP packet that lies in `out` from `start` on.
     pub fn protect(&self, out: &mut BytesMut, start: usize, index: u32) {
         let trailer = (index | ENCRYPTED_BIT).to_be_bytes();
-        let (head, body) = out[start..].split_first_chunk_mut::<CLEAR>().expect("a message has a header");
+        let (head, body) = out[start..]
+            .split_first_chunk_mut::<CLEAR>()
+            .expect("a message has a header");
         let tag = self.cipher.encrypt_inout_detached(
             &self.nonce(head, index).into(),
             &[&head[..], &trailer].concat(),
@@ -113,21 +130,41 @@ impl Context {
 
     pub fn unprotect(&mut self, datagram: &[u8]) -> Result<Vec<u8>, Refused> {
         let opened = || {
-            let (rest, _) = datagram.split_last_chunk().filter(|(_, mki)| **mki == self.mki)?;
+            let (rest, _) = datagram
+                .split_last_chunk()
+                .filter(|(_, mki)| **mki == self.mki)?;
             let (rest, &trailer) = rest.split_last_chunk::<4>()?;
             let (packet, tag) = rest.split_last_chunk::<16>()?;
-            let (head, index) =
-                (packet.first_chunk::<CLEAR>()?, u32::from_be_bytes(trailer).checked_sub(ENCRYPTED_BIT)?);
+            let (head, index) = (
+                packet.first_chunk::<CLEAR>()?,
+                u32::from_be_bytes(trailer).checked_sub(ENCRYPTED_BIT)?,
+            );
             let (mut clear, associated) = (packet.to_vec(), [&head[..], &trailer].concat());
             let nonce = self.nonce(head, index).into();
-            self.cipher.decrypt_inout_detached(&nonce, &associated, (&mut clear[CLEAR..]).into(), tag.into()).ok()?;
-            Some((clear, (u32::from_be_bytes(*head.last_chunk()?), head[1] == APP), index))
+            self.cipher
+                .decrypt_inout_detached(
+                    &nonce,
+                    &associated,
+                    (&mut clear[CLEAR..]).into(),
+                    tag.into(),
+                )
+                .ok()?;
+            Some((
+                clear,
+                (u32::from_be_bytes(*head.last_chunk()?), head[1] == APP),
+                index,
+            ))
         };
         let (clear, sender, index) = opened().ok_or(Refused::Unauthenticated)?;
         if self.windows.len() == MAX_SENDERS && !self.windows.contains_key(&sender) {
             self.windows.shift_remove_index(0);
         }
-        self.windows.entry(sender).or_default().accept(index).then_some(clear).ok_or(Refused::Replayed)
+        self.windows
+            .entry(sender)
+            .or_default()
+            .accept(index)
+            .then_some(clear)
+            .ok_or(Refused::Replayed)
     }
 
     /// RFC 7714 9.1.
@@ -153,7 +190,9 @@ impl Window {
             self.seen = self.seen.checked_shl(index - self.highest).unwrap_or(0);
             self.highest = index;
         }
-        let bit = 1_u128.checked_shl(self.highest - index).filter(|bit| self.seen & bit == 0);
+        let bit = 1_u128
+            .checked_shl(self.highest - index)
+            .filter(|bit| self.seen & bit == 0);
         self.seen |= bit.unwrap_or(0);
         bit.is_some()
     }
@@ -172,16 +211,25 @@ mod tests {
     /// 13.
     #[test]
     fn the_vectors_of_rfc_7714_section_17_hold() {
-        let mut context = Context::of_session(&std::array::from_fn(|n| n as u8), b"Quid pro quo", *b"mki!");
-        let clear =
-            [&b"\x81\xc8\x00\x0dMarsNTP1NTP2RTP \0\0\x04\x2a\0\0\xe9\x30Luna"[..], &b"\xde\xad\xbe\xef".repeat(5)]
-                .concat();
+        let mut context =
+            Context::of_session(&std::array::from_fn(|n| n as u8), b"Quid pro quo", *b"mki!");
+        let clear = [
+            &b"\x81\xc8\x00\x0dMarsNTP1NTP2RTP \0\0\x04\x2a\0\0\xe9\x30Luna"[..],
+            &b"\xde\xad\xbe\xef".repeat(5),
+        ]
+        .concat();
         let sealed = "81c8000d4d61727363e94885dcdab67ca727d7662f6b7e997ff5c0f76c06f32dc676a5f1730d6fda4ce09b4686303ded\
                       0bb9275bc84aa45896cf4d2fc5abf87245d9eade800005d46d6b6921";
         assert_eq!(hex::encode(protected(&context, &clear, 0x5d4)), sealed);
-        let tagged_only =
-            [clear.clone(), hex::decode("841dd9683dd78ec92ae58790125f62b3000005d46d6b6921").unwrap()].concat();
-        assert_eq!(context.unprotect(&tagged_only), Err(Refused::Unauthenticated));
+        let tagged_only = [
+            clear.clone(),
+            hex::decode("841dd9683dd78ec92ae58790125f62b3000005d46d6b6921").unwrap(),
+        ]
+        .concat();
+        assert_eq!(
+            context.unprotect(&tagged_only),
+            Err(Refused::Unauthenticated)
+        );
         assert_eq!(context.unprotect(&hex::decode(sealed).unwrap()), Ok(clear));
     }
 
@@ -193,7 +241,10 @@ mod tests {
             let mut altered = sealed.clone();
             altered[at] ^= 1;
             assert_eq!(
-                [context.unprotect(&altered), context.unprotect(&sealed[..at])],
+                [
+                    context.unprotect(&altered),
+                    context.unprotect(&sealed[..at])
+                ],
                 [const { Err(Refused::Unauthenticated) }; 2]
             );
         }
@@ -204,7 +255,11 @@ mod tests {
     #[test]
     fn the_window_takes_each_recent_index_once() {
         let mut window = Window::default();
-        let outcomes = [0, 0, 200, 73, 72, 73, 199, INDEX_END - 1, 200].map(|index| window.accept(index));
-        assert_eq!(outcomes, [true, false, true, true, false, false, true, true, false]);
+        let outcomes =
+            [0, 0, 200, 73, 72, 73, 199, INDEX_END - 1, 200].map(|index| window.accept(index));
+        assert_eq!(
+            outcomes,
+            [true, false, true, true, false, false, true, true, false]
+        );
     }
 }

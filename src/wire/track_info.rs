@@ -26,7 +26,9 @@ impl TrackInfo {
     pub(super) fn read(value: &[u8]) -> Option<Self> {
         let (&[queueing_capability, type_length], rest) = value.split_first_chunk()?;
         let (participant_type, references) = rest.split_at_checked(padded(type_length.into()))?;
-        let (references, []) = references.as_chunks() else { return None };
+        let (references, []) = references.as_chunks() else {
+            return None;
+        };
         Some(Self {
             queueing_capability,
             participant_type: participant_type[..type_length.into()].to_vec(),
@@ -39,7 +41,11 @@ impl TrackInfo {
         out.extend([self.queueing_capability, type_length.try_into().ok()?]);
         out.extend(&self.participant_type);
         out.resize(out.len() + padded(type_length) - type_length, 0);
-        out.extend(self.references.iter().flat_map(|reference| reference.to_be_bytes()));
+        out.extend(
+            self.references
+                .iter()
+                .flat_map(|reference| reference.to_be_bytes()),
+        );
         Some(())
     }
 }

@@ -26,8 +26,15 @@ pub struct Alarm {
 impl Alarm {
     /// For the current runtime.
     pub fn new() -> io::Result<Self> {
-        let timer = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC | TimerFlags::TFD_NONBLOCK)?;
-        Ok(Self { bell: udp::watch(timer.as_fd().try_clone_to_owned()?)?, timer, set_for: None })
+        let timer = TimerFd::new(
+            ClockId::CLOCK_MONOTONIC,
+            TimerFlags::TFD_CLOEXEC | TimerFlags::TFD_NONBLOCK,
+        )?;
+        Ok(Self {
+            bell: udp::watch(timer.as_fd().try_clone_to_owned()?)?,
+            timer,
+            set_for: None,
+        })
     }
 
     /// Whether the deadline has come. If not, the task is woken when it does, or earlier.
@@ -39,9 +46,13 @@ impl Alarm {
         if self.set_for.is_some_and(|earlier| earlier <= deadline) {
             return false;
         }
-        let Some(left) = deadline.checked_duration_since(Instant::now()) else { return true };
+        let Some(left) = deadline.checked_duration_since(Instant::now()) else {
+            return true;
+        };
         let once = Expiration::OneShot(left.max(SHORTEST).into());
-        self.timer.set(once, TimerSetTimeFlags::empty()).expect("the timer is open, and the time is in range");
+        self.timer
+            .set(once, TimerSetTimeFlags::empty())
+            .expect("the timer is open, and the time is in range");
         self.set_for = Some(deadline);
         false
     }
@@ -57,10 +68,22 @@ mod tests {
     async fn it_rings_for_each_deadline_whatever_it_was_set_for_before() {
         let mut alarm = Alarm::new().unwrap();
         for (abandoned, wanted) in [(3_600_000, 5), (2, 20), (5, 5), (3_600_000, 0)] {
-            let [abandoned, wanted] = [abandoned, wanted].map(|time| Instant::now() + Duration::from_millis(time));
+            let [abandoned, wanted] =
+                [abandoned, wanted].map(|time| Instant::now() + Duration::from_millis(time));
             poll_fn(|cx| Poll::Ready(alarm.poll(abandoned, cx))).await;
-            let rung = poll_fn(|cx| if alarm.poll(wanted, cx) { Poll::Ready(Instant::now()) } else { Poll::Pending });
-            assert!(tokio::time::timeout(Duration::from_secs(30), rung).await.unwrap() >= wanted);
+            let rung = poll_fn(|cx| {
+                if alarm.poll(wanted, cx) {
+                    Poll::Ready(Instant::now())
+                } else {
+                    Poll::Pending
+                }
+            });
+            assert!(
+                tokio::time::timeout(Duration::from_secs(30), rung)
+                    .await
+                    .unwrap()
+                    >= wanted
+            );
         }
     }
 }

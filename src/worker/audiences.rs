@@ -43,7 +43,9 @@ impl Audiences {
 
     /// The controller is first, if there is one.
     pub fn get(&mut self, voice: Voice, plane: Plane, call: &Call, peers: &Peers) -> &[Run] {
-        if std::mem::replace(&mut self.version, call.listeners_version()) != call.listeners_version() {
+        if std::mem::replace(&mut self.version, call.listeners_version())
+            != call.listeners_version()
+        {
             self.lists = Default::default();
         }
         self.lists[voice as usize][usize::from(plane == Plane::Rtcp)].get_or_insert_with(|| {
@@ -54,33 +56,55 @@ impl Audiences {
                     is_local: leg != Leg::Controller,
                     reader: peer.reader() as u32,
                     socket,
-                    payload_type: peer.payload_types.map(|types| types.outbound).or(peers.common_payload_type),
+                    payload_type: peer
+                        .payload_types
+                        .map(|types| types.outbound)
+                        .or(peers.common_payload_type),
                     protected_for: (plane == Plane::Rtcp && peer.protects_rtcp()).then_some(leg),
                 };
                 Some((way, leg, address))
             };
             let mut all = Vec::with_capacity(call.participant_count() + 2);
-            all.extend(call.listeners(voice).chain([Leg::Controller]).filter_map(listener));
+            all.extend(
+                call.listeners(voice)
+                    .chain([Leg::Controller])
+                    .filter_map(listener),
+            );
             all.sort_by_key(|&(way, ..)| way);
-            all.chunk_by(|one, other| one.0 == other.0).map(Run::of).collect()
+            all.chunk_by(|one, other| one.0 == other.0)
+                .map(Run::of)
+                .collect()
         })
     }
 }
 
 impl Run {
     fn of(listeners: &[(Way, Leg, SocketAddr)]) -> Self {
-        let count = listeners.iter().filter(|(.., address)| address.is_ipv4()).count();
-        let (mut v4, mut v6) = (Vec::with_capacity(count), Vec::with_capacity(listeners.len() - count));
+        let count = listeners
+            .iter()
+            .filter(|(.., address)| address.is_ipv4())
+            .count();
+        let (mut v4, mut v6) = (
+            Vec::with_capacity(count),
+            Vec::with_capacity(listeners.len() - count),
+        );
         for &(_, leg, address) in listeners {
             match address {
                 SocketAddr::V4(address) => v4.push((leg, address)),
                 SocketAddr::V6(_) => v6.push((leg, address)),
             }
         }
-        Self { way: listeners[0].0, v4: v4.into(), v6: v6.into() }
+        Self {
+            way: listeners[0].0,
+            v4: v4.into(),
+            v6: v6.into(),
+        }
     }
 
     pub fn listeners(&self) -> impl Iterator<Item = (Leg, SocketAddr)> {
-        self.v4.iter().map(|&(leg, address)| (leg, address.into())).chain(self.v6.iter().copied())
+        self.v4
+            .iter()
+            .map(|&(leg, address)| (leg, address.into()))
+            .chain(self.v6.iter().copied())
     }
 }

@@ -80,10 +80,24 @@ impl Worker {
                 if let Poll::Ready(command) = commands.poll_recv(cx) {
                     return Poll::Ready(command.map(Some));
                 }
-                let flows = self.resources.offload.as_ref().and_then(|offload| offload.due.first());
-                let next = self.timers.first().into_iter().chain(self.unsaved.front()).chain(flows).min();
+                let flows = self
+                    .resources
+                    .offload
+                    .as_ref()
+                    .and_then(|offload| offload.due.first());
+                let next = self
+                    .timers
+                    .first()
+                    .into_iter()
+                    .chain(self.unsaved.front())
+                    .chain(flows)
+                    .min();
                 let is_due = next.is_some_and(|&(at, _)| alarm.poll(at, cx));
-                if is_due || self.resources.ready.poll(cx) { Poll::Ready(Some(None)) } else { Poll::Pending }
+                if is_due || self.resources.ready.poll(cx) {
+                    Poll::Ready(Some(None))
+                } else {
+                    Poll::Pending
+                }
             });
             let Some(command) = command.await else { return };
 
@@ -115,18 +129,46 @@ impl Worker {
     }
 
     fn on_ready(&mut self, token: Token) {
-        let Self { calls, step, inbox, resources, .. } = self;
-        let Some(call) = calls.get_mut(token.call).filter(|slot| !slot.is_dormant).map(|slot| &mut slot.call) else {
+        let Self {
+            calls,
+            step,
+            inbox,
+            resources,
+            ..
+        } = self;
+        let Some(call) = calls
+            .get_mut(token.call)
+            .filter(|slot| !slot.is_dormant)
+            .map(|slot| &mut slot.call)
+        else {
             return;
         };
         let has_changed = match token.plane {
             Plane::Floor => {
-                kernel_plane::catch_up(&mut MediaPlane { call, step, resources });
-                FloorPlane { call, step, resources }.on_readable(token.reader, inbox) || !step.is_empty()
+                kernel_plane::catch_up(&mut MediaPlane {
+                    call,
+                    step,
+                    resources,
+                });
+                FloorPlane {
+                    call,
+                    step,
+                    resources,
+                }
+                .on_readable(token.reader, inbox)
+                    || !step.is_empty()
             }
-            plane => MediaPlane { call, step, resources }.on_readable(token.reader, plane, inbox),
+            plane => MediaPlane {
+                call,
+                step,
+                resources,
+            }
+            .on_readable(token.reader, plane, inbox),
         };
-        resources.offload.iter_mut().for_each(|offload| offload.schedule(token.call, call, step.now));
+        resources
+            .offload
+            .iter_mut()
+            .for_each(|offload| offload.schedule(token.call, call, step.now));
         if std::mem::take(&mut call.peers.has_latched) || has_changed {
             self.settle(token.call);
         }
@@ -146,8 +188,12 @@ impl Worker {
 
     fn save_calls(&mut self, until: Instant) {
         while let Some((_, key)) = self.unsaved.pop_front_if(|(at, _)| *at <= self.step.now) {
-            let Some(slot) = self.calls.get_mut(key).filter(|slot| slot.is_unsaved) else { continue };
-            slot.is_unsaved = !slot.saved.write_behind(&mut slot.call, &self.resources.shared.store);
+            let Some(slot) = self.calls.get_mut(key).filter(|slot| slot.is_unsaved) else {
+                continue;
+            };
+            slot.is_unsaved = !slot
+                .saved
+                .write_behind(&mut slot.call, &self.resources.shared.store);
             self.step.now = Instant::now();
             if slot.is_unsaved {
                 self.unsaved.push_back((self.step.now + WRITE_DELAY, key));
@@ -160,13 +206,29 @@ impl Worker {
 
     fn read_flows(&mut self, until: Instant) {
         loop {
-            let Self { calls, step, resources, .. } = self;
-            let Some(offload) = resources.offload.as_mut() else { return };
-            let Some(&(at, key)) = offload.due.first().filter(|(at, _)| *at <= step.now) else { return };
+            let Self {
+                calls,
+                step,
+                resources,
+                ..
+            } = self;
+            let Some(offload) = resources.offload.as_mut() else {
+                return;
+            };
+            let Some(&(at, key)) = offload.due.first().filter(|(at, _)| *at <= step.now) else {
+                return;
+            };
             offload.due.remove(&(at, key));
             let call = &mut calls[key].call;
-            kernel_plane::catch_up(&mut MediaPlane { call, step, resources });
-            resources.offload.iter_mut().for_each(|offload| offload.after_reading(key, call, step.now));
+            kernel_plane::catch_up(&mut MediaPlane {
+                call,
+                step,
+                resources,
+            });
+            resources
+                .offload
+                .iter_mut()
+                .for_each(|offload| offload.after_reading(key, call, step.now));
             if !step.is_empty() {
                 self.settle(key);
             }
@@ -179,9 +241,22 @@ impl Worker {
 
     /// Takes a call in, dormant. Returns its key.
     pub(super) fn add(&mut self, identity: Identity, setup: &mut Setup) -> usize {
-        let wakers = self.resources.ready.clone().for_call(self.calls.vacant_key());
+        let wakers = self
+            .resources
+            .ready
+            .clone()
+            .for_call(self.calls.vacant_key());
         let (call, saved) = (RunningCall::new(identity, setup, wakers), Saved::default());
-        self.calls.insert(Slot { call, alarm: None, is_unsaved: false, saved, is_dormant: true }.into())
+        self.calls.insert(
+            Slot {
+                call,
+                alarm: None,
+                is_unsaved: false,
+                saved,
+                is_dormant: true,
+            }
+            .into(),
+        )
     }
 
     /// Starts a new call.
@@ -194,19 +269,39 @@ impl Worker {
 
     /// Wakes a dormant call, to carry on from a stored floor.
     pub(super) fn resume(&mut self, key: usize, floor: FloorRecord, latches: &[Latch]) {
-        let Slot { call, saved, is_dormant, .. } = &mut *self.calls[key];
+        let Slot {
+            call,
+            saved,
+            is_dormant,
+            ..
+        } = &mut *self.calls[key];
         self.step.now = Instant::now();
-        (*saved, *is_dormant, call.active) =
-            (Saved::resume(call, floor, latches, &mut self.step), false, self.step.now);
-        call.peers.readers.iter().for_each(|(_, reader)| reader.look_again());
+        (*saved, *is_dormant, call.active) = (
+            Saved::resume(call, floor, latches, &mut self.step),
+            false,
+            self.step.now,
+        );
+        call.peers
+            .readers
+            .iter()
+            .for_each(|(_, reader)| reader.look_again());
         self.settle(key);
     }
 
     pub(super) fn suspend(&mut self, key: usize) -> &RunningCall {
-        let Slot { call, alarm, is_unsaved, is_dormant, .. } = &mut *self.calls[key];
+        let Slot {
+            call,
+            alarm,
+            is_unsaved,
+            is_dormant,
+            ..
+        } = &mut *self.calls[key];
         (*is_unsaved, *is_dormant) = (false, true);
         alarm.take().map(|at| self.timers.remove(&(at, key)));
-        self.resources.offload.iter_mut().for_each(|offload| offload.forget(key, call, self.leaves_flows));
+        self.resources
+            .offload
+            .iter_mut()
+            .for_each(|offload| offload.forget(key, call, self.leaves_flows));
         call.gauges.clear(&self.resources.shared.metrics);
         if let Some(history) = &self.resources.shared.history {
             call.ledger.interrupt(Instant::now(), history);
@@ -214,14 +309,31 @@ impl Worker {
         call
     }
 
-    pub(super) fn with_call<T>(&mut self, key: usize, act: impl FnOnce(&mut RunningCall, &mut Step) -> T) -> T {
+    pub(super) fn with_call<T>(
+        &mut self,
+        key: usize,
+        act: impl FnOnce(&mut RunningCall, &mut Step) -> T,
+    ) -> T {
         self.with_media(key, |media| act(media.call, media.step))
     }
 
-    pub(super) fn with_media<T>(&mut self, key: usize, act: impl FnOnce(&mut MediaPlane) -> T) -> T {
-        let Self { calls, step, resources, .. } = self;
+    pub(super) fn with_media<T>(
+        &mut self,
+        key: usize,
+        act: impl FnOnce(&mut MediaPlane) -> T,
+    ) -> T {
+        let Self {
+            calls,
+            step,
+            resources,
+            ..
+        } = self;
         step.now = Instant::now();
-        let mut media = MediaPlane { call: &mut calls[key].call, step, resources };
+        let mut media = MediaPlane {
+            call: &mut calls[key].call,
+            step,
+            resources,
+        };
         kernel_plane::catch_up(&mut media);
         let result = act(&mut media);
         self.settle(key);
@@ -230,25 +342,51 @@ impl Worker {
 
     /// Carries out the step, sets the call's alarm, and puts it in line for the store.
     fn settle(&mut self, key: usize) {
-        let Slot { call, alarm, is_unsaved, .. } = &mut *self.calls[key];
+        let Slot {
+            call,
+            alarm,
+            is_unsaved,
+            ..
+        } = &mut *self.calls[key];
         flush(call, &mut self.step, &mut self.resources);
-        call.gauges.update(&call.floor, &call.peers, &call.partner, &self.resources.shared.metrics);
+        call.gauges.update(
+            &call.floor,
+            &call.peers,
+            &call.partner,
+            &self.resources.shared.metrics,
+        );
         if !std::mem::replace(is_unsaved, true) {
             self.unsaved.push_back((self.step.now + WRITE_DELAY, key));
         }
-        if let Some(deadline) = call.floor.deadline().filter(|&at| alarm.is_none_or(|alarm| at < alarm)) {
-            alarm.replace(deadline).map(|later| self.timers.remove(&(later, key)));
+        if let Some(deadline) = call
+            .floor
+            .deadline()
+            .filter(|&at| alarm.is_none_or(|alarm| at < alarm))
+        {
+            alarm
+                .replace(deadline)
+                .map(|later| self.timers.remove(&(later, key)));
             self.timers.insert((deadline, key));
         }
     }
 
     pub fn idle_calls(&self) -> Vec<Arc<str>> {
-        let calls = self.calls.iter().filter(|(_, slot)| !slot.is_dormant).map(|(_, slot)| &slot.call);
-        calls.filter(|call| call.is_idle(self.step.now)).map(|call| call.id.clone()).collect()
+        let calls = self
+            .calls
+            .iter()
+            .filter(|(_, slot)| !slot.is_dormant)
+            .map(|(_, slot)| &slot.call);
+        calls
+            .filter(|call| call.is_idle(self.step.now))
+            .map(|call| call.id.clone())
+            .collect()
     }
 
     pub(super) fn remove(&mut self, key: usize) -> RunningCall {
-        self.resources.offload.iter_mut().for_each(|offload| offload.forget(key, &mut self.calls[key].call, false));
+        self.resources
+            .offload
+            .iter_mut()
+            .for_each(|offload| offload.forget(key, &mut self.calls[key].call, false));
         self.suspend(key);
         self.calls.remove(key).call
     }

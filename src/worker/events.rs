@@ -27,13 +27,22 @@ impl CallEvent {
         match &event {
             Event::CallCreated => info!(call = call_id, "call created"),
             Event::CallEnded { reason } => info!(call = call_id, reason, "call ended"),
-            Event::RoleChanged { role } => info!(call = call_id, role = <&str>::from(role), "role changed"),
+            Event::RoleChanged { role } => {
+                info!(call = call_id, role = <&str>::from(role), "role changed")
+            }
             Event::PartnerLost => warn!(call = call_id, "partner lost"),
             Event::PartnerRestored => info!(call = call_id, "partner restored"),
             _ => debug!(call = call_id, ?event, "floor"),
         }
-        let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
+        let time = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_secs_f64();
         // That fails only when nobody listens.
-        let _ = events.send(Self { time, call: call.clone(), event });
+        let _ = events.send(Self {
+            time,
+            call: call.clone(),
+            event,
+        });
     }
 }

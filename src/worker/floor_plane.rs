@@ -44,8 +44,16 @@ impl FloorPlane<'_> {
     /// Handles one batch from a floor control socket. Says whether the call may have changed.
     pub fn on_readable(&mut self, reader: usize, inbox: &mut Inbox) -> bool {
         let incoming = self.read(reader, inbox);
-        let has_changed = incoming.iter().any(|incoming| matches!(incoming.content, Content::Message(_)));
-        for Incoming { leg, from, at, content } in incoming {
+        let has_changed = incoming
+            .iter()
+            .any(|incoming| matches!(incoming.content, Content::Message(_)));
+        for Incoming {
+            leg,
+            from,
+            at,
+            content,
+        } in incoming
+        {
             let message = match content {
                 Content::Message(message) => message,
                 Content::KeepAlive(evidence) => {
@@ -55,11 +63,20 @@ impl FloorPlane<'_> {
             };
             // Floor control is served first, but must not overtake the last words of its own sender.
             if self.call.floor.is_first_release(leg, &message) {
-                MediaPlane { call: self.call, step: self.step, resources: self.resources }.catch_up(reader, inbox);
+                MediaPlane {
+                    call: self.call,
+                    step: self.step,
+                    resources: self.resources,
+                }
+                .catch_up(reader, inbox);
             }
             let outcome = self.take_in(reader, leg, from, at, &message);
             let ports = &self.call.peers.readers[reader].ports;
-            self.resources.shared.metrics.side(ports.side).floor_in(message.kind());
+            self.resources
+                .shared
+                .metrics
+                .side(ports.side)
+                .floor_in(message.kind());
             let packet = Sighting {
                 ports,
                 plane: Plane::Floor,
@@ -67,19 +84,28 @@ impl FloorPlane<'_> {
                 inbound: true,
                 floor_control: Some(message.as_bytes()),
             };
-            self.call.tap.record(packet, outcome.err(), || self.call.peers.name(leg));
+            self.call
+                .tap
+                .record(packet, outcome.err(), || self.call.peers.name(leg));
             if let Err(discard) = outcome {
-                self.resources.drops.count(&self.call.id, packet, discard, None);
+                self.resources
+                    .drops
+                    .count(&self.call.id, packet, discard, None);
             }
             let is_answered = !self.step.messages.is_empty();
             flush(self.call, self.step, self.resources);
-            observe_since(&self.resources.shared.metrics.floor_forwarding, at.filter(|_| is_answered));
+            observe_since(
+                &self.resources.shared.metrics.floor_forwarding,
+                at.filter(|_| is_answered),
+            );
         }
         has_changed
     }
 
     fn on_keep_alive(&mut self, reader: usize, leg: Leg, from: SocketAddr, evidence: Evidence) {
-        let Some(peer) = self.call.peers.get(leg) else { return };
+        let Some(peer) = self.call.peers.get(leg) else {
+            return;
+        };
         let verdict = if peer.protection.is_none() || evidence == Evidence::Authentic {
             self.admit(reader, leg, from, evidence, false)
         } else if peer.destination(Plane::Floor) == Some((Plane::Floor, from)) {
@@ -89,10 +115,24 @@ impl FloorPlane<'_> {
         };
         let ports = &self.call.peers.readers[reader].ports;
         if let Err(discard) = verdict {
-            let packet = Sighting { ports, plane: Plane::Floor, peer: from, inbound: true, floor_control: None };
-            return self.resources.drops.count(&self.call.id, packet, discard, None);
+            let packet = Sighting {
+                ports,
+                plane: Plane::Floor,
+                peer: from,
+                inbound: true,
+                floor_control: None,
+            };
+            return self
+                .resources
+                .drops
+                .count(&self.call.id, packet, discard, None);
         }
-        self.resources.shared.metrics.side(ports.side).keep_alives.inc();
+        self.resources
+            .shared
+            .metrics
+            .side(ports.side)
+            .keep_alives
+            .inc();
         self.call.active = self.step.now;
         // What it was told meanwhile went to the wrong port.
         if let (Ok(Verdict::Moves), Leg::Participant(reference)) = (verdict, leg) {
@@ -111,9 +151,18 @@ impl FloorPlane<'_> {
     ) -> Result<Verdict, Discard> {
         // Another leg may have learnt this source since the batch was read.
         let is_still_its = self.call.peers.identify(reader, Plane::Floor, from) == Some(leg);
-        let verdict = is_still_its
-            .then(|| self.call.peers.admit(leg, (Plane::Floor, from.port()), evidence, || is_a_press, self.step.now));
-        verdict.filter(|verdict| *verdict != Verdict::Stranger).ok_or(Discard::UnknownSource)
+        let verdict = is_still_its.then(|| {
+            self.call.peers.admit(
+                leg,
+                (Plane::Floor, from.port()),
+                evidence,
+                || is_a_press,
+                self.step.now,
+            )
+        });
+        verdict
+            .filter(|verdict| *verdict != Verdict::Stranger)
+            .ok_or(Discard::UnknownSource)
     }
 
     fn take_in(
@@ -127,22 +176,42 @@ impl FloorPlane<'_> {
         if !Call::may_send(leg, message) {
             return Err(Discard::WrongDirection);
         }
-        self.admit(reader, leg, from, self.evidence(leg, message.ssrc()), message.kind() == Kind::FloorRequest)?;
-        let rate =
-            self.resources.shared.limits.floor_rate * if self.call.floor.is_trunk(leg) { TRUNK_FACTOR } else { 1 };
-        let (_, is_within_rate) =
-            self.call.peers.charge(leg, Plane::Floor, rate, self.step.now).ok_or(Discard::UnknownSource)?;
+        self.admit(
+            reader,
+            leg,
+            from,
+            self.evidence(leg, message.ssrc()),
+            message.kind() == Kind::FloorRequest,
+        )?;
+        let rate = self.resources.shared.limits.floor_rate
+            * if self.call.floor.is_trunk(leg) {
+                TRUNK_FACTOR
+            } else {
+                1
+            };
+        let (_, is_within_rate) = self
+            .call
+            .peers
+            .charge(leg, Plane::Floor, rate, self.step.now)
+            .ok_or(Discard::UnknownSource)?;
         if !is_within_rate && !self.call.floor.is_first_release(leg, message) {
             return Err(Discard::RateLimited);
         }
         if self.call.floor.is_a_sign_of_life(leg, message) {
             self.call.active = self.step.now;
         }
-        if self.call.trial.as_ref().is_some_and(|trial| trial.on_received(leg, message)) {
+        if self
+            .call
+            .trial
+            .as_ref()
+            .is_some_and(|trial| trial.on_received(leg, message))
+        {
             self.call.end_trial(self.step);
         }
         if leg == Leg::Controller {
-            self.call.partner.on_heard(at.unwrap_or_else(SystemTime::now));
+            self.call
+                .partner
+                .on_heard(at.unwrap_or_else(SystemTime::now));
             if matches!(message.kind(), Kind::FloorTaken | Kind::FloorIdle) {
                 self.call.speech.on_floor_moved(&self.call.partner);
             }
@@ -152,20 +221,46 @@ impl FloorPlane<'_> {
 
     /// What an RTCP packet that has been opened shows of its sender.
     fn evidence(&self, leg: Leg, ssrc: u32) -> Evidence {
-        let has_key = self.call.peers.get(leg).is_some_and(|peer| peer.protection.is_some());
-        if has_key { Evidence::Authentic } else { Evidence::Stream { ssrc, sequence: None } }
+        let has_key = self
+            .call
+            .peers
+            .get(leg)
+            .is_some_and(|peer| peer.protection.is_some());
+        if has_key {
+            Evidence::Authentic
+        } else {
+            Evidence::Stream {
+                ssrc,
+                sequence: None,
+            }
+        }
     }
 
     fn read(&mut self, reader: usize, inbox: &mut Inbox) -> Vec<Incoming> {
         let mut incoming = Vec::new();
-        let Some(known) = self.call.peers.readers.get_mut(reader) else { return incoming };
-        if !known.receive(Plane::Floor, RECEIVE_BATCH, inbox, &self.resources.shared.metrics) {
+        let Some(known) = self.call.peers.readers.get_mut(reader) else {
+            return incoming;
+        };
+        if !known.receive(
+            Plane::Floor,
+            RECEIVE_BATCH,
+            inbox,
+            &self.resources.shared.metrics,
+        ) {
             return incoming;
         }
         for (arrival, datagram) in inbox.iter() {
-            let (from, leg) = (arrival.from, self.call.peers.identify(reader, Plane::Floor, arrival.from));
+            let (from, leg) = (
+                arrival.from,
+                self.call.peers.identify(reader, Plane::Floor, arrival.from),
+            );
             if let Some((leg, evidence)) = leg.zip(datagram.and_then(keep_alive::recognise)) {
-                incoming.push(Incoming { leg, from, at: None, content: Content::KeepAlive(evidence) });
+                incoming.push(Incoming {
+                    leg,
+                    from,
+                    at: None,
+                    content: Content::KeepAlive(evidence),
+                });
                 continue;
             }
             let opened = self.open(leg, datagram);
@@ -188,8 +283,12 @@ impl FloorPlane<'_> {
                 floor_control,
             };
             let mut discard = |discard, detail: Option<&dyn Display>| {
-                self.resources.drops.count(&self.call.id, packet, discard, detail);
-                self.call.tap.record(packet, Some(discard), || self.call.peers.name(leg?));
+                self.resources
+                    .drops
+                    .count(&self.call.id, packet, discard, detail);
+                self.call
+                    .tap
+                    .record(packet, Some(discard), || self.call.peers.name(leg?));
             };
             match &opened {
                 Ok((leg, reading, clear)) => {
@@ -217,10 +316,19 @@ impl FloorPlane<'_> {
         leg: Option<Leg>,
         datagram: Option<&'a [u8]>,
     ) -> Result<(Leg, TrackInfoLength, Cow<'a, [u8]>), Discard> {
-        let peer = leg.and_then(|leg| self.call.peers.get_mut(leg)).ok_or(Discard::UnknownSource)?;
+        let peer = leg
+            .and_then(|leg| self.call.peers.get_mut(leg))
+            .ok_or(Discard::UnknownSource)?;
         let datagram = datagram.ok_or(Discard::TooLong)?;
-        let clear =
-            peer.protection.as_mut().map(|protection| protection.unprotect(datagram, self.step.now)).transpose()?;
-        Ok((peer.placed.leg, peer.placed.dialect().track_info_length, clear.map_or(datagram.into(), Cow::Owned)))
+        let clear = peer
+            .protection
+            .as_mut()
+            .map(|protection| protection.unprotect(datagram, self.step.now))
+            .transpose()?;
+        Ok((
+            peer.placed.leg,
+            peer.placed.dialect().track_info_length,
+            clear.map_or(datagram.into(), Cow::Owned),
+        ))
     }
 }

@@ -20,7 +20,13 @@ struct Share {
 }
 
 impl Gauges {
-    pub fn update(&mut self, floor: &Call, peers: &Peers, partner: &Arc<PartnerMetrics>, metrics: &Metrics) {
+    pub fn update(
+        &mut self,
+        floor: &Call,
+        peers: &Peers,
+        partner: &Arc<PartnerMetrics>,
+        metrics: &Metrics,
+    ) {
         let share = Share {
             role: floor.role(),
             participants: floor.participant_count(),
@@ -28,7 +34,11 @@ impl Gauges {
             is_lost: floor.is_partner_lost(),
             is_split: floor.role() == Role::Controlling && peers.get(Leg::Controller).is_some(),
         };
-        if !self.0.as_ref().is_some_and(|(counted, under)| *counted == share && Arc::ptr_eq(under, partner)) {
+        if !self
+            .0
+            .as_ref()
+            .is_some_and(|(counted, under)| *counted == share && Arc::ptr_eq(under, partner))
+        {
             self.clear(metrics);
             share.add_to(metrics, partner, 1);
             self.0 = Some((share, partner.clone()));

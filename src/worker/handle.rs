@@ -37,7 +37,10 @@ pub struct DormantCall(CallHandle);
 impl DormantCall {
     pub async fn resume(self, floor: FloorRecord, latches: Vec<Latch>) -> CallHandle {
         let key = self.0.key;
-        self.0.worker.ask(move |worker| worker.resume(key, floor, &latches)).await;
+        self.0
+            .worker
+            .ask(move |worker| worker.resume(key, floor, &latches))
+            .await;
         self.0
     }
 
@@ -51,7 +54,10 @@ impl WorkerHandle {
     pub fn spawn(index: usize, shared: Shared, offload: Option<Offload>) -> io::Result<Self> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let (commands, inbox) = mpsc::channel(COMMAND_BACKLOG);
-        let handle = Self { commands, runtime: runtime.handle().clone() };
+        let handle = Self {
+            commands,
+            runtime: runtime.handle().clone(),
+        };
         let worker = Worker::new(shared, offload);
         let alarm = {
             let _context = runtime.enter();
@@ -59,10 +65,12 @@ impl WorkerHandle {
         };
         // As a spawned task it is woken without a system call. It shares out its time by itself, not by tokio's budget.
         let task = runtime.spawn(tokio::task::coop::unconstrained(worker.run(inbox, alarm)));
-        std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
-            ask_for_short_turns();
-            runtime.block_on(task)
-        })?;
+        std::thread::Builder::new()
+            .name(format!("worker-{index}"))
+            .spawn(move || {
+                ask_for_short_turns();
+                runtime.block_on(task)
+            })?;
         Ok(handle)
     }
 
@@ -76,19 +84,33 @@ impl WorkerHandle {
     }
 
     pub async fn start(&self, identity: Identity, setup: Setup) -> CallHandle {
-        CallHandle { worker: self.clone(), key: self.ask(move |worker| worker.start(identity, setup)).await }
+        CallHandle {
+            worker: self.clone(),
+            key: self.ask(move |worker| worker.start(identity, setup)).await,
+        }
     }
 
     /// Makes all of a stored call but its floor.
     pub async fn prepare(&self, identity: Identity, mut setup: Setup) -> DormantCall {
-        let key = self.ask(move |worker| worker.add(identity, &mut setup)).await;
-        DormantCall(CallHandle { worker: self.clone(), key })
+        let key = self
+            .ask(move |worker| worker.add(identity, &mut setup))
+            .await;
+        DormantCall(CallHandle {
+            worker: self.clone(),
+            key,
+        })
     }
 
-    pub async fn ask<T: Send + 'static>(&self, act: impl FnOnce(&mut Worker) -> T + Send + 'static) -> T {
+    pub async fn ask<T: Send + 'static>(
+        &self,
+        act: impl FnOnce(&mut Worker) -> T + Send + 'static,
+    ) -> T {
         let (reply, answer) = oneshot::channel();
         let command: Command = Box::new(move |worker| drop(reply.send(act(worker))));
-        self.commands.send(command).await.expect("a worker outlives its handles");
+        self.commands
+            .send(command)
+            .await
+            .expect("a worker outlives its handles");
         answer.await.expect("a worker answers every command")
     }
 }
@@ -104,13 +126,17 @@ impl CallHandle {
         act: impl FnOnce(&mut RunningCall, &mut Step) -> T + Send + 'static,
     ) -> T {
         let key = self.key;
-        self.worker.ask(move |worker| worker.with_call(key, act)).await
+        self.worker
+            .ask(move |worker| worker.with_call(key, act))
+            .await
     }
 
     /// Sends one packet of a test participant's speech. Says whether that may talk.
     pub async fn say(&self, tester: Leg, packet: Vec<u8>) -> bool {
         let key = self.key;
-        self.worker.ask(move |worker| worker.with_media(key, |media| media.say(tester, packet).is_ok())).await
+        self.worker
+            .ask(move |worker| worker.with_media(key, |media| media.say(tester, packet).is_ok()))
+            .await
     }
 
     /// Stops the call without ending it. Returns what stores its floor as it stands.

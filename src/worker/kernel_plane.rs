@@ -13,8 +13,16 @@ use crate::transport::remote::Plane;
 
 /// Counts speech that has been forwarded from its socket. If it was the last that waited there, so that the kernel
 /// overtakes none, its stream is handed over.
-pub fn hand_over(media: &mut MediaPlane, reader: usize, stream: Stream, packet: &Routed, is_last: bool) {
-    let (now, Some(offload)) = (media.step.now, &mut media.resources.offload) else { return };
+pub fn hand_over(
+    media: &mut MediaPlane,
+    reader: usize,
+    stream: Stream,
+    packet: &Routed,
+    is_last: bool,
+) {
+    let (now, Some(offload)) = (media.step.now, &mut media.resources.offload) else {
+        return;
+    };
     let call = &mut *media.call;
     let mut reason = offload.judge(call, stream, packet.datagram.len(), now);
     // Only its number tells an echo of our own speech from the controller's.
@@ -22,26 +30,61 @@ pub fn hand_over(media: &mut MediaPlane, reader: usize, stream: Stream, packet: 
     if reason == Fallback::FirstPacket && is_last && !may_be_echo {
         let ports = |reader: usize| &call.peers.readers[reader].ports;
         let mut listeners = Vec::new();
-        let runs = call.audiences.get(packet.route.voice, Plane::Media, &call.floor, &call.peers);
-        let listed = runs.iter().filter(|run| packet.goes(run.way)).try_for_each(|run| {
-            let (ports, payload_type) = (ports(run.way.reader as usize), packet.number_for(run.way));
-            let (side, egress) = (ports.side, ports.egress()?);
-            let others = run.listeners().filter(|(leg, _)| Some(*leg) != packet.spared).take(MAX_LISTENERS + 1);
-            listeners.extend(others.map(|(_, to)| Listener { side, egress, to, payload_type }));
-            Some(())
+        let runs = call
+            .audiences
+            .get(packet.route.voice, Plane::Media, &call.floor, &call.peers);
+        let listed = runs
+            .iter()
+            .filter(|run| packet.goes(run.way))
+            .try_for_each(|run| {
+                let (ports, payload_type) =
+                    (ports(run.way.reader as usize), packet.number_for(run.way));
+                let (side, egress) = (ports.side, ports.egress()?);
+                let others = run
+                    .listeners()
+                    .filter(|(leg, _)| Some(*leg) != packet.spared)
+                    .take(MAX_LISTENERS + 1);
+                listeners.extend(others.map(|(_, to)| Listener {
+                    side,
+                    egress,
+                    to,
+                    payload_type,
+                }));
+                Some(())
+            });
+        let (packets_per_second, ahead) = (
+            media.resources.shared.limits.media_rate,
+            call.peers.ahead(packet.sender, now),
+        );
+        let to = listed
+            .and(ports(reader).egress())
+            .map(|egress| egress.from)
+            .ok_or(Fallback::UnsupportedRoute);
+        let flow = to.map(|to| Flow {
+            stream,
+            to,
+            listeners: &listeners,
+            packets_per_second,
+            ahead,
         });
-        let (packets_per_second, ahead) =
-            (media.resources.shared.limits.media_rate, call.peers.ahead(packet.sender, now));
-        let to = listed.and(ports(reader).egress()).map(|egress| egress.from).ok_or(Fallback::UnsupportedRoute);
-        let flow = to.map(|to| Flow { stream, to, listeners: &listeners, packets_per_second, ahead });
-        reason = offload.enter(call, (reader, packet.route), flow, now).err().unwrap_or(reason);
+        reason = offload
+            .enter(call, (reader, packet.route), flow, now)
+            .err()
+            .unwrap_or(reason);
     }
     offload.metrics.fallbacks[reason as usize].inc();
 }
 
 /// Shows the call the headers that the kernel has logged, each at its own time, as if they had come from the socket.
 pub fn catch_up(media: &mut MediaPlane) {
-    let Some((flows, offload)) = media.call.flows.as_mut().zip(media.resources.offload.as_mut()) else { return };
+    let Some((flows, offload)) = media
+        .call
+        .flows
+        .as_mut()
+        .zip(media.resources.offload.as_mut())
+    else {
+        return;
+    };
     let (now, metrics, mut log) = (media.step.now, &media.resources.shared.metrics, Vec::new());
     let mut uncharged = Vec::new();
     for (index, flow) in flows.streams.iter_mut().enumerate() {
@@ -58,13 +101,29 @@ pub fn catch_up(media: &mut MediaPlane) {
         }
         // What the log had no room for is not lost.
         let unlogged = u64::from(passed.packets) - passed.log.len() as u64;
-        if let Some(reader) = media.call.peers.readers.get(flow.reader).filter(|_| unlogged > 0) {
+        if let Some(reader) = media
+            .call
+            .peers
+            .readers
+            .get(flow.reader)
+            .filter(|_| unlogged > 0)
+        {
             metrics.side(reader.ports.side).media_in.inc_by(unlogged);
             media.call.speech.on_floor_moved(&media.call.partner);
-            uncharged
-                .extend(media.call.peers.identify(flow.reader, Plane::Media, flow.stream.from).zip(Some(unlogged)));
+            uncharged.extend(
+                media
+                    .call
+                    .peers
+                    .identify(flow.reader, Plane::Media, flow.stream.from)
+                    .zip(Some(unlogged)),
+            );
         }
-        log.extend(passed.log.iter().map(|&(age, header)| (age, header, index, flow.reader, flow.stream, flow.route)));
+        log.extend(
+            passed
+                .log
+                .iter()
+                .map(|&(age, header)| (age, header, index, flow.reader, flow.stream, flow.route)),
+        );
     }
     if log.is_empty() {
         return;
@@ -78,12 +137,23 @@ pub fn catch_up(media: &mut MediaPlane) {
         datagram[8..12].copy_from_slice(&stream.ssrc.to_be_bytes());
         datagram[0] = 0x80;
         media.step.now = now.checked_sub(age).unwrap_or(now);
-        let routed = media.route(reader, Plane::Media, (stream.from, time.checked_sub(age)), Some(&datagram));
+        let routed = media.route(
+            reader,
+            Plane::Media,
+            (stream.from, time.checked_sub(age)),
+            Some(&datagram),
+        );
         if !matches!(routed, Ok(Some(packet)) if packet.route == route) {
-            media.call.flows.iter_mut().for_each(|flows| flows.streams[index].is_outdated = true);
+            media
+                .call
+                .flows
+                .iter_mut()
+                .for_each(|flows| flows.streams[index].is_outdated = true);
         }
     }
     media.step.now = now;
     let rate = media.resources.shared.limits.media_rate;
-    uncharged.into_iter().for_each(|(leg, packets)| media.call.peers.charge_afterwards(leg, packets, rate, now));
+    uncharged
+        .into_iter()
+        .for_each(|(leg, packets)| media.call.peers.charge_afterwards(leg, packets, rate, now));
 }

@@ -38,8 +38,11 @@ pub struct MediaPlane<'a> {
 impl MediaPlane<'_> {
     /// Handles one batch from a media or RTCP socket. Says whether that left something in the step.
     pub fn on_readable(&mut self, reader: usize, socket: Plane, inbox: &mut Inbox) -> bool {
-        let most = (PACKETS_PER_BATCH / self.call.floor.participant_count().max(1)).clamp(2, RECEIVE_BATCH);
-        let Some(known) = self.call.peers.readers.get_mut(reader) else { return false };
+        let most = (PACKETS_PER_BATCH / self.call.floor.participant_count().max(1))
+            .clamp(2, RECEIVE_BATCH);
+        let Some(known) = self.call.peers.readers.get_mut(reader) else {
+            return false;
+        };
         if known.receive(socket, most, inbox, &self.resources.shared.metrics) {
             self.pass_on(reader, socket, inbox, inbox.iter().count() < most);
         }
@@ -49,7 +52,9 @@ impl MediaPlane<'_> {
     /// Handles the speech that waits in a reader's socket, so that a Floor Release does not overtake it.
     pub fn catch_up(&mut self, reader: usize, inbox: &mut Inbox) {
         for _ in 0..MAX_BACKLOG.div_ceil(RECEIVE_BATCH) {
-            let Some(known) = self.call.peers.readers.get_mut(reader) else { return };
+            let Some(known) = self.call.peers.readers.get_mut(reader) else {
+                return;
+            };
             if !known.receive_early(Plane::Media, inbox, &self.resources.shared.metrics) {
                 return;
             }
@@ -81,14 +86,29 @@ impl MediaPlane<'_> {
         let mut arrivals = inbox.iter().peekable();
         while let Some((arrival, datagram)) = arrivals.next() {
             match self.route(reader, socket, (arrival.from, arrival.at), datagram) {
-                Ok(None) => {
-                    self.resources.shared.metrics.side(self.call.peers.readers[reader].ports.side).keep_alives.inc()
-                }
+                Ok(None) => self
+                    .resources
+                    .shared
+                    .metrics
+                    .side(self.call.peers.readers[reader].ports.side)
+                    .keep_alives
+                    .inc(),
                 Ok(Some(packet)) => {
                     self.forward(&packet);
                     observe_since(&self.resources.shared.metrics.media_forwarding, arrival.at);
-                    if let Some(stream) = self.resources.offload.as_ref().and_then(|_| packet.stream(arrival.from)) {
-                        kernel_plane::hand_over(self, reader, stream, &packet, is_drained && arrivals.peek().is_none());
+                    if let Some(stream) = self
+                        .resources
+                        .offload
+                        .as_ref()
+                        .and_then(|_| packet.stream(arrival.from))
+                    {
+                        kernel_plane::hand_over(
+                            self,
+                            reader,
+                            stream,
+                            &packet,
+                            is_drained && arrivals.peek().is_none(),
+                        );
                     }
                 }
                 Err(discard) => {
@@ -101,8 +121,12 @@ impl MediaPlane<'_> {
                         inbound: true,
                         floor_control: None,
                     };
-                    self.resources.drops.count(&self.call.id, packet, discard, None);
-                    self.call.tap.record(packet, Some(discard), || self.call.peers.name(leg?));
+                    self.resources
+                        .drops
+                        .count(&self.call.id, packet, discard, None);
+                    self.call
+                        .tap
+                        .record(packet, Some(discard), || self.call.peers.name(leg?));
                 }
             }
         }
@@ -116,7 +140,11 @@ impl MediaPlane<'_> {
         (from, at): (SocketAddr, Option<SystemTime>),
         datagram: Option<&'a [u8]>,
     ) -> Result<Option<Routed<'a>>, Discard> {
-        let sender = self.call.peers.identify(reader, socket, from).ok_or(Discard::UnknownSource)?;
+        let sender = self
+            .call
+            .peers
+            .identify(reader, socket, from)
+            .ok_or(Discard::UnknownSource)?;
         let datagram = datagram.ok_or(Discard::TooLong)?;
         let source = (socket, from.port());
         if let Some(evidence) = keep_alive::recognise(datagram) {
@@ -125,31 +153,54 @@ impl MediaPlane<'_> {
         let packet = Packet::parse(datagram).ok_or(Discard::Malformed)?;
         let (plane, evidence) = match packet {
             Packet::Speech(_) if socket == Plane::Rtcp => return Err(Discard::Malformed),
-            Packet::Speech(Header { ssrc, sequence, .. }) => {
-                (Plane::Media, Evidence::Stream { ssrc, sequence: Some(sequence) })
-            }
+            Packet::Speech(Header { ssrc, sequence, .. }) => (
+                Plane::Media,
+                Evidence::Stream {
+                    ssrc,
+                    sequence: Some(sequence),
+                },
+            ),
             _ => (
                 Plane::Rtcp,
-                rtp::reporter(datagram).map_or(Evidence::None, |ssrc| Evidence::Stream { ssrc, sequence: None }),
+                rtp::reporter(datagram).map_or(Evidence::None, |ssrc| Evidence::Stream {
+                    ssrc,
+                    sequence: None,
+                }),
             ),
         };
-        let datagram =
-            if let Packet::SenderReport { .. } = packet { self.open(sender, datagram)? } else { datagram.into() };
+        let datagram = if let Packet::SenderReport { .. } = packet {
+            self.open(sender, datagram)?
+        } else {
+            datagram.into()
+        };
         self.admit_media(sender, source, evidence)?;
         let common = self.call.peers.common_payload_type;
-        let charged = self.call.peers.charge(sender, socket, self.resources.shared.limits.media_rate, self.step.now);
-        let (types, gets_echo, is_within_rate) =
-            charged.map(|(peer, fits)| (peer.payload_types, peer.gets_echo, fits)).ok_or(Discard::UnknownSource)?;
+        let charged = self.call.peers.charge(
+            sender,
+            socket,
+            self.resources.shared.limits.media_rate,
+            self.step.now,
+        );
+        let (types, gets_echo, is_within_rate) = charged
+            .map(|(peer, fits)| (peer.payload_types, peer.gets_echo, fits))
+            .ok_or(Discard::UnknownSource)?;
         let number = datagram[1] & PAYLOAD_TYPE;
         // Some phones send under their own number, where RFC 3264 has them use ours.
         let is_calls_speech = plane == Plane::Media
-            && types.map_or(common == Some(number), |types| types.inbound == number || types.outbound == number);
+            && types.map_or(common == Some(number), |types| {
+                types.inbound == number || types.outbound == number
+            });
         let is_other_format = plane == Plane::Media && types.is_some() && !is_calls_speech;
         // A payload type that was not negotiated is one more form of keep-alive (RFC 6263 4.6).
         if is_other_format && !self.call.floor.may_talk(sender) {
             return Ok(None);
         }
-        self.resources.shared.metrics.side(self.call.peers.readers[reader].ports.side).media_in.inc();
+        self.resources
+            .shared
+            .metrics
+            .side(self.call.peers.readers[reader].ports.side)
+            .media_in
+            .inc();
         if !is_within_rate {
             return Err(Discard::RateLimited);
         }
@@ -157,7 +208,15 @@ impl MediaPlane<'_> {
         if let (Leg::Controller, Packet::Speech(header), Some(at)) = (sender, packet, at)
             && route != Err(Discard::Echo)
         {
-            self.call.speech.on_packet(Heard { header, kind: datagram[1], is_other_format, at }, &self.call.partner);
+            self.call.speech.on_packet(
+                Heard {
+                    header,
+                    kind: datagram[1],
+                    is_other_format,
+                    at,
+                },
+                &self.call.partner,
+            );
         }
         let may_be_renumbered = is_calls_speech && types.is_none_or(|types| !types.is_protected);
         Ok(Some(Routed {
@@ -173,15 +232,30 @@ impl MediaPlane<'_> {
 
     /// A sender report in the clear (TS 24.380 13.3.5).
     fn open<'a>(&mut self, sender: Leg, report: &'a [u8]) -> Result<Cow<'a, [u8]>, Discard> {
-        let peer = self.call.peers.get_mut(sender).filter(|peer| peer.protects_rtcp());
+        let peer = self
+            .call
+            .peers
+            .get_mut(sender)
+            .filter(|peer| peer.protects_rtcp());
         match peer.and_then(|peer| peer.protection.as_mut()) {
             Some(protection) => protection.unprotect(report, self.step.now).map(Cow::Owned),
             None => Ok(report.into()),
         }
     }
 
-    fn admit_media(&mut self, sender: Leg, source: (Plane, u16), evidence: Evidence) -> Result<(), Discard> {
-        match self.call.peers.admit(sender, source, evidence, || self.call.floor.may_talk(sender), self.step.now) {
+    fn admit_media(
+        &mut self,
+        sender: Leg,
+        source: (Plane, u16),
+        evidence: Evidence,
+    ) -> Result<(), Discard> {
+        match self.call.peers.admit(
+            sender,
+            source,
+            evidence,
+            || self.call.floor.may_talk(sender),
+            self.step.now,
+        ) {
             Verdict::Stranger => return Err(Discard::UnknownSource),
             Verdict::Moves => self.call.audiences.forget(),
             Verdict::Stays => {}
@@ -191,26 +265,63 @@ impl MediaPlane<'_> {
     }
 
     fn forward(&mut self, packet: &Routed) {
-        let Resources { drops, outgoing: spare, shared, .. } = self.resources;
-        let runs = self.call.audiences.get(packet.route.voice, packet.plane, &self.call.floor, &self.call.peers);
+        let Resources {
+            drops,
+            outgoing: spare,
+            shared,
+            ..
+        } = self.resources;
+        let runs = self.call.audiences.get(
+            packet.route.voice,
+            packet.plane,
+            &self.call.floor,
+            &self.call.peers,
+        );
         for run in runs.iter().filter(|run| packet.goes(run.way)) {
-            let Way { reader, socket, protected_for, .. } = run.way;
+            let Way {
+                reader,
+                socket,
+                protected_for,
+                ..
+            } = run.way;
             let ports = &self.call.peers.readers[reader as usize].ports;
-            let datagram = match protected_for.and_then(|leg| self.call.peers.get(leg)?.protection.as_ref()) {
-                None => packet.numbered(run.way, spare),
-                Some(key) if key.protect_report(&packet.datagram, spare, &shared.indices).is_some() => &spare[..],
-                Some(_) => {
-                    shared.metrics.side(ports.side).dropped(Discard::SendFailed);
-                    continue;
-                }
-            };
-            let copies = run.listeners().filter(|(leg, _)| Some(*leg) != packet.spared).map(|(_, to)| (datagram, to));
+            let datagram =
+                match protected_for.and_then(|leg| self.call.peers.get(leg)?.protection.as_ref()) {
+                    None => packet.numbered(run.way, spare),
+                    Some(key)
+                        if key
+                            .protect_report(&packet.datagram, spare, &shared.indices)
+                            .is_some() =>
+                    {
+                        &spare[..]
+                    }
+                    Some(_) => {
+                        shared.metrics.side(ports.side).dropped(Discard::SendFailed);
+                        continue;
+                    }
+                };
+            let copies = run
+                .listeners()
+                .filter(|(leg, _)| Some(*leg) != packet.spared)
+                .map(|(_, to)| (datagram, to));
             let sent = ports.send(socket, copies, |_, to, error| {
-                let failed = Sighting { ports, plane: socket, peer: to, inbound: false, floor_control: None };
+                let failed = Sighting {
+                    ports,
+                    plane: socket,
+                    peer: to,
+                    inbound: false,
+                    floor_control: None,
+                };
                 drops.count(&self.call.id, failed, Discard::SendFailed, Some(&error));
-                self.call.tap.record(failed, Some(Discard::SendFailed), || None);
+                self.call
+                    .tap
+                    .record(failed, Some(Discard::SendFailed), || None);
             });
-            shared.metrics.side(ports.side).media_out.inc_by(sent as u64);
+            shared
+                .metrics
+                .side(ports.side)
+                .media_out
+                .inc_by(sent as u64);
         }
     }
 }
@@ -236,17 +347,26 @@ impl Routed<'_> {
 
     /// Whether these listeners get it. They would play another format as speech, if it has their number for that.
     pub fn goes(&self, way: Way) -> bool {
-        (way.is_local || self.route.up) && !(self.is_other_format && way.payload_type == Some(self.number()))
+        (way.is_local || self.route.up)
+            && !(self.is_other_format && way.payload_type == Some(self.number()))
     }
 
     pub fn number_for(&self, way: Way) -> u8 {
-        way.payload_type.filter(|_| self.may_be_renumbered).unwrap_or(self.number())
+        way.payload_type
+            .filter(|_| self.may_be_renumbered)
+            .unwrap_or(self.number())
     }
 
     /// `None` for RTCP.
     fn stream(&self, from: SocketAddr) -> Option<Stream> {
-        let Packet::Speech(Header { ssrc, .. }) = Packet::parse(&self.datagram)? else { return None };
-        Some(Stream { from, ssrc, payload_type: self.number() })
+        let Packet::Speech(Header { ssrc, .. }) = Packet::parse(&self.datagram)? else {
+            return None;
+        };
+        Some(Stream {
+            from,
+            ssrc,
+            payload_type: self.number(),
+        })
     }
 
     /// The packet as these listeners get it. It is copied only if they have another payload type.

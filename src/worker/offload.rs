@@ -52,22 +52,39 @@ pub struct Offloaded {
 
 impl Offload {
     pub fn new(table: Table, metrics: KernelMetrics) -> Self {
-        Self { table, metrics, passed: Passed::default(), due: BTreeSet::new(), maintained: Instant::now() }
+        Self {
+            table,
+            metrics,
+            passed: Passed::default(),
+            due: BTreeSet::new(),
+            maintained: Instant::now(),
+        }
     }
 
     fn terms(&self, call: &RunningCall) -> u64 {
         let mut hasher = FixedState::default().build_hasher();
         call.floor.hash_terms_of_speech(&mut hasher);
-        (call.audiences.changes, call.tap.is_read(), self.table.hops_version()).hash(&mut hasher);
+        (
+            call.audiences.changes,
+            call.tap.is_read(),
+            self.table.hops_version(),
+        )
+            .hash(&mut hasher);
         hasher.finish()
     }
 
     /// Removes the flows that no longer hold.
     pub fn review(&mut self, call: &mut RunningCall, now: Instant) {
-        let Some(mut flows) = call.flows.take() else { return };
+        let Some(mut flows) = call.flows.take() else {
+            return;
+        };
         let has_changed = std::mem::replace(&mut flows.terms, self.terms(call)) != flows.terms;
-        let is_over = |flow: &mut Offloaded| has_changed || flow.is_outdated || now >= flow.heard + SILENCE;
-        flows.streams.extract_if(.., is_over).for_each(|flow| self.remove(flow));
+        let is_over =
+            |flow: &mut Offloaded| has_changed || flow.is_outdated || now >= flow.heard + SILENCE;
+        flows
+            .streams
+            .extract_if(.., is_over)
+            .for_each(|flow| self.remove(flow));
         call.flows = Some(flows);
     }
 
@@ -77,10 +94,19 @@ impl Offload {
     }
 
     /// A packet of `size` octets has been forwarded from its socket. Says why. Only a first packet is to be entered.
-    pub fn judge(&mut self, call: &mut RunningCall, stream: Stream, size: usize, now: Instant) -> Fallback {
+    pub fn judge(
+        &mut self,
+        call: &mut RunningCall,
+        stream: Stream,
+        size: usize,
+        now: Instant,
+    ) -> Fallback {
         self.review(call, now);
         let flows = call.flows.as_deref();
-        let (streams, refused) = (flows.map_or(&[][..], |flows| &flows.streams), flows.and_then(|flows| flows.refused));
+        let (streams, refused) = (
+            flows.map_or(&[][..], |flows| &flows.streams),
+            flows.and_then(|flows| flows.refused),
+        );
         match refused.filter(|(at, _)| now < *at + RETRY) {
             _ if call.tap.is_read() => Fallback::Traced,
             _ if size > MAX_RTP => Fallback::TooLong,
@@ -100,11 +126,25 @@ impl Offload {
     ) -> Result<(), Fallback> {
         // The terms come first, so that a next hop that changes in between is noticed.
         let terms = self.terms(call);
-        let flows =
-            call.flows.get_or_insert_with(|| Flows { streams: Vec::new(), terms, refused: None, due: None }.into());
+        let flows = call.flows.get_or_insert_with(|| {
+            Flows {
+                streams: Vec::new(),
+                terms,
+                refused: None,
+                due: None,
+            }
+            .into()
+        });
         let entered = flow.and_then(|flow| Ok((flow.stream, self.table.enter(&flow)?)));
         let (stream, entry) = entered.inspect_err(|&reason| flows.refused = Some((now, reason)))?;
-        flows.streams.push(Offloaded { stream, reader, route, entry, heard: now, is_outdated: false });
+        flows.streams.push(Offloaded {
+            stream,
+            reader,
+            route,
+            entry,
+            heard: now,
+            is_outdated: false,
+        });
         self.metrics.flows.inc();
         Ok(())
     }
@@ -113,9 +153,18 @@ impl Offload {
     pub fn schedule(&mut self, key: usize, call: &mut RunningCall, now: Instant) {
         if let Some(flows) = call.flows.as_mut().filter(|flows| flows.due.is_none()) {
             // Calls are read together, at most 20 at a time, so that the worker wakes seldom and is never long away.
-            let last = self.due.last().map(|(at, _)| *at).filter(|at| *at + READ_EVERY / 2 > now + READ_EVERY);
+            let last = self
+                .due
+                .last()
+                .map(|(at, _)| *at)
+                .filter(|at| *at + READ_EVERY / 2 > now + READ_EVERY);
             let has_room = |at: &Instant| self.due.range((*at, 0)..).count() < 20;
-            self.due.insert((*flows.due.insert(last.filter(has_room).unwrap_or(now + READ_EVERY)), key));
+            self.due.insert((
+                *flows
+                    .due
+                    .insert(last.filter(has_room).unwrap_or(now + READ_EVERY)),
+                key,
+            ));
         }
     }
 
@@ -133,8 +182,14 @@ impl Offload {
 
     /// Removes all that a call has in the kernel. If it `leaves` its flows, they last until the lease runs out.
     pub fn forget(&mut self, key: usize, call: &mut RunningCall, leaves: bool) {
-        let Some(flows) = call.flows.take() else { return };
+        let Some(flows) = call.flows.take() else {
+            return;
+        };
         flows.due.map(|at| self.due.remove(&(at, key)));
-        flows.streams.into_iter().filter(|_| !leaves).for_each(|flow| self.remove(flow));
+        flows
+            .streams
+            .into_iter()
+            .filter(|_| !leaves)
+            .for_each(|flow| self.remove(flow));
     }
 }

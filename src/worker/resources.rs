@@ -47,8 +47,17 @@ pub struct Shared {
 
 impl Resources {
     pub fn new(shared: Shared, offload: Option<Offload>) -> Self {
-        let drops = Drops { metrics: shared.metrics.clone(), logged: [(None, 0); Discard::COUNT] };
-        Self { ready: Ready::default(), outgoing: BytesMut::with_capacity(MAX_DATAGRAM), drops, offload, shared }
+        let drops = Drops {
+            metrics: shared.metrics.clone(),
+            logged: [(None, 0); Discard::COUNT],
+        };
+        Self {
+            ready: Ready::default(),
+            outgoing: BytesMut::with_capacity(MAX_DATAGRAM),
+            drops,
+            offload,
+            shared,
+        }
     }
 }
 
@@ -59,7 +68,13 @@ pub struct Drops {
 }
 
 impl Drops {
-    pub fn count(&mut self, call: &str, packet: Sighting, discard: Discard, detail: Option<&dyn Display>) {
+    pub fn count(
+        &mut self,
+        call: &str,
+        packet: Sighting,
+        discard: Discard,
+        detail: Option<&dyn Display>,
+    ) {
         let (side, peer) = (packet.ports.side, packet.peer);
         self.metrics.side(side).dropped(discard);
         let now = Instant::now();
@@ -69,8 +84,11 @@ impl Drops {
             return;
         }
         *last = Some(now);
-        let (reason, unlogged, detail) =
-            (discard.name(), std::mem::take(unlogged), detail.map(tracing::field::display));
+        let (reason, unlogged, detail) = (
+            discard.name(),
+            std::mem::take(unlogged),
+            detail.map(tracing::field::display),
+        );
         if discard.is_routine() {
             debug!(call, %side, %peer, reason, detail, unlogged, "packet dropped");
         } else {

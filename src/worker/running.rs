@@ -64,16 +64,43 @@ pub struct RunningCall {
 }
 
 impl RunningCall {
-    pub(super) fn new(Identity { id, ssrc, reference }: Identity, setup: &mut Setup, wakers: Wakers) -> Self {
-        let (has_controller, now) = (setup.legs.iter().any(|placed| placed.leg == Leg::Controller), Instant::now());
-        let role = if has_controller { setup.order.role } else { Role::Controlling };
+    pub(super) fn new(
+        Identity {
+            id,
+            ssrc,
+            reference,
+        }: Identity,
+        setup: &mut Setup,
+        wakers: Wakers,
+    ) -> Self {
+        let (has_controller, now) = (
+            setup
+                .legs
+                .iter()
+                .any(|placed| placed.leg == Leg::Controller),
+            Instant::now(),
+        );
+        let role = if has_controller {
+            setup.order.role
+        } else {
+            Role::Controlling
+        };
         let mut floor = Call::new(setup.settings.clone(), role, ssrc, reference, now);
-        let participants = setup.legs.iter().filter_map(|placed| Some((placed.leg.reference()?, placed.profile())));
+        let participants = setup
+            .legs
+            .iter()
+            .filter_map(|placed| Some((placed.leg.reference()?, placed.profile())));
         floor.enrol(participants.collect::<Vec<_>>().into_iter());
         let mut peers = Peers::new(wakers, setup.legs.len(), now);
-        setup.legs.iter().for_each(|placed| peers.attach(placed.clone(), now));
+        setup
+            .legs
+            .iter()
+            .for_each(|placed| peers.attach(placed.clone(), now));
         let mut speech = SpeechMeter::default();
-        setup.legs.iter().for_each(|placed| speech.learn_codec(placed));
+        setup
+            .legs
+            .iter()
+            .for_each(|placed| speech.learn_codec(placed));
         Self {
             id,
             reference,
@@ -105,12 +132,16 @@ impl RunningCall {
     }
 
     pub fn end_trial(&mut self, step: &mut Step) {
-        self.trial.take().into_iter().for_each(|trial| trial.end(&mut self.floor, step));
+        self.trial
+            .take()
+            .into_iter()
+            .for_each(|trial| trial.end(&mut self.floor, step));
     }
 
     /// Whether it has been silent for longer than it may be.
     pub fn is_idle(&self, now: Instant) -> bool {
-        self.idle_limit.is_some_and(|limit| now - self.active >= limit)
+        self.idle_limit
+            .is_some_and(|limit| now - self.active >= limit)
     }
 
     /// Brings the call in line with a new set-up, as one change.
@@ -119,14 +150,25 @@ impl RunningCall {
         let staying: HashSet<Leg> = setup.legs.iter().map(|placed| placed.leg).collect();
         let mut leaving: Vec<Leg> = self.peers.iter().map(|peer| peer.placed.leg).collect();
         leaving.retain(|leg| !staying.contains(leg));
-        (self.partner, self.order, self.idle_limit) = (setup.partner, setup.order, setup.idle_limit);
+        (self.partner, self.order, self.idle_limit) =
+            (setup.partner, setup.order, setup.idle_limit);
         (self.subchannels, self.active) = (setup.subchannels, step.now);
 
         step.is_partial = true;
         // They go first, so that the floor is not granted to one of them, and newcomers are briefed on the outcome.
-        self.floor.leave(&leaving.iter().filter_map(|leg| leg.reference()).collect::<Vec<_>>(), step);
+        self.floor.leave(
+            &leaving
+                .iter()
+                .filter_map(|leg| leg.reference())
+                .collect::<Vec<_>>(),
+            step,
+        );
         self.floor.configure(setup.settings, step);
-        let changed: Vec<_> = setup.legs.into_iter().filter(|placed| self.attach(placed, step)).collect();
+        let changed: Vec<_> = setup
+            .legs
+            .into_iter()
+            .filter(|placed| self.attach(placed, step))
+            .collect();
         if leaving.contains(&Leg::Controller) {
             self.floor.split(step);
             self.floor.forget_controller();
@@ -139,7 +181,9 @@ impl RunningCall {
     /// Makes the requests that came with the offers of these legs, and then tells each who waits its place, once.
     pub(super) fn conclude(&mut self, changed: &[Arc<PlacedLeg>], step: &mut Step) {
         step.is_partial = true;
-        changed.iter().for_each(|placed| self.make_implicit_request(placed, step));
+        changed
+            .iter()
+            .for_each(|placed| self.make_implicit_request(placed, step));
         self.take_current_speakers(changed, step);
         step.is_partial = false;
         self.floor.on_timeout(step);
@@ -170,16 +214,20 @@ impl RunningCall {
             return false;
         }
         let floor_address = |placed: &PlacedLeg| placed.remote().addresses[Plane::Floor as usize];
-        let has_moved = earlier.is_some_and(|earlier| floor_address(earlier) != floor_address(placed));
+        let has_moved =
+            earlier.is_some_and(|earlier| floor_address(earlier) != floor_address(placed));
         match placed.leg {
             Leg::Participant(reference) => {
                 self.granted.remove(&reference);
                 // One who asks for the floor gets the answer to that in place of a briefing (6.3.5.2.2).
                 if placed.requests().is_some() {
-                    self.floor.enrol([(reference, placed.profile())].into_iter());
+                    self.floor
+                        .enrol([(reference, placed.profile())].into_iter());
                 } else {
                     self.floor.join(reference, placed.profile(), step);
-                    if has_moved || earlier.is_some_and(|earlier| placed.is_another_session_than(earlier)) {
+                    if has_moved
+                        || earlier.is_some_and(|earlier| placed.is_another_session_than(earlier))
+                    {
                         self.floor.participant_moved(reference, step);
                     }
                 }
@@ -194,26 +242,36 @@ impl RunningCall {
     }
 
     fn detach(&mut self, leg: Leg) {
-        leg.reference().map(|reference| self.granted.remove(&reference));
+        leg.reference()
+            .map(|reference| self.granted.remove(&reference));
         self.peers.detach(leg);
         self.audiences.forget();
     }
 
     fn make_implicit_request(&mut self, placed: &PlacedLeg, step: &mut Step) {
         let implicit = placed.requests().and_then(|requests| requests.implicit);
-        let Some((implicit, reference)) = implicit.zip(placed.leg.reference()) else { return };
-        self.floor.on_implicit_request(reference, implicit.request, step);
+        let Some((implicit, reference)) = implicit.zip(placed.leg.reference()) else {
+            return;
+        };
+        self.floor
+            .on_implicit_request(reference, implicit.request, step);
         // 14.3.4.
-        if implicit.takes_grant && self.floor.may_talk(placed.leg) && !self.floor.settings().temporary_group {
+        if implicit.takes_grant
+            && self.floor.may_talk(placed.leg)
+            && !self.floor.settings().temporary_group
+        {
             placed.granted.store(true, Relaxed);
             self.granted.insert(reference);
         }
     }
 
     fn take_current_speakers(&mut self, relays: &[Arc<PlacedLeg>], step: &mut Step) {
-        let brought = relays.iter().filter_map(|placed| placed.leg.reference().zip(placed.requests()));
-        let speakers =
-            brought.flat_map(|(relay, requests)| requests.current_speakers.iter().map(move |it| (relay, it)));
+        let brought = relays
+            .iter()
+            .filter_map(|placed| placed.leg.reference().zip(placed.requests()));
+        let speakers = brought.flat_map(|(relay, requests)| {
+            requests.current_speakers.iter().map(move |it| (relay, it))
+        });
         self.floor.on_current_speakers(speakers, step);
     }
 

@@ -19,7 +19,9 @@ pub struct Saved(Option<Arc<FloorRecord>>);
 impl Saved {
     /// Hands the store what has changed. Says whether it is up to date then.
     pub fn write_behind(&mut self, call: &mut RunningCall, store: &Store) -> bool {
-        let floor = Some(record(call)).filter(|floor| self.0.as_deref() != Some(floor)).map(Arc::new);
+        let floor = Some(record(call))
+            .filter(|floor| self.0.as_deref() != Some(floor))
+            .map(Arc::new);
         if floor.is_none() && call.peers.moved.is_empty() {
             return true;
         }
@@ -32,8 +34,16 @@ impl Saved {
     }
 
     /// Carries on from a stored floor, which may be older than the call's set-up.
-    pub fn resume(call: &mut RunningCall, floor: FloorRecord, latches: &[Latch], step: &mut Step) -> Self {
-        let outdated = latches.iter().filter(|latch| learn_again(call, latch, step).is_none()).map(Latch::owner);
+    pub fn resume(
+        call: &mut RunningCall,
+        floor: FloorRecord,
+        latches: &[Latch],
+        step: &mut Step,
+    ) -> Self {
+        let outdated = latches
+            .iter()
+            .filter(|latch| learn_again(call, latch, step).is_none())
+            .map(Latch::owner);
         call.peers.moved = outdated.collect();
         for reference in floor.granted.iter().copied().map(Reference) {
             if let Some(peer) = call.peers.get(Leg::Participant(reference)) {
@@ -63,7 +73,11 @@ pub fn last_state(call: &RunningCall) -> impl FnOnce(&mut Changes) + Send + use<
 
 /// The legs whose learnt ports the store may hold.
 pub fn latched_legs(call: &RunningCall) -> Vec<Leg> {
-    let latched = call.peers.iter().filter(|peer| peer.has_learnt()).map(|peer| peer.placed.leg);
+    let latched = call
+        .peers
+        .iter()
+        .filter(|peer| peer.has_learnt())
+        .map(|peer| peer.placed.leg);
     latched.chain(call.peers.moved.iter().copied()).collect()
 }
 
@@ -78,30 +92,54 @@ fn record(call: &RunningCall) -> FloorRecord {
 }
 
 /// It is encoded where it is called, which is not on the worker.
-fn update(call: &RunningCall, floor: Option<Arc<FloorRecord>>) -> impl FnOnce(&mut Changes) + Send + use<> {
+fn update(
+    call: &RunningCall,
+    floor: Option<Arc<FloorRecord>>,
+) -> impl FnOnce(&mut Changes) + Send + use<> {
     let (id, reference) = (call.id.clone(), call.reference.0);
     let learnt = |&leg: &Leg| (leg, call.peers.get(leg).map(latches).unwrap_or_default());
     let moved: Vec<_> = call.peers.moved.iter().map(learnt).collect();
     move |changes| {
-        floor.iter().for_each(|floor| changes.floor(&id, Some(floor)));
-        moved.into_iter().for_each(|(leg, latches)| changes.latches(&id, reference, leg, latches));
+        floor
+            .iter()
+            .for_each(|floor| changes.floor(&id, Some(floor)));
+        moved
+            .into_iter()
+            .for_each(|(leg, latches)| changes.latches(&id, reference, leg, latches));
     }
 }
 
 fn latches(peer: &Peer) -> Vec<Latch> {
     let leg = peer.placed.leg.reference().map(|reference| reference.0);
-    let learnt = |(plane, declared)| Some(Latch { leg, plane: plane as u8, declared, port: peer.learnt(plane)? });
+    let learnt = |(plane, declared)| {
+        Some(Latch {
+            leg,
+            plane: plane as u8,
+            declared,
+            port: peer.learnt(plane)?,
+        })
+    };
     peer.placed.remote().declared().filter_map(learnt).collect()
 }
 
 /// `None` if the leg has gone or moved since, or if the port is another's now.
 fn learn_again(call: &mut RunningCall, latch: &Latch, step: &Step) -> Option<()> {
-    let (leg, plane) = (latch.owner(), *Plane::VARIANTS.get(usize::from(latch.plane))?);
-    let peer =
-        call.peers.get(leg).filter(|peer| peer.placed.remote().addresses[plane as usize] == Some(latch.declared))?;
+    let (leg, plane) = (
+        latch.owner(),
+        *Plane::VARIANTS.get(usize::from(latch.plane))?,
+    );
+    let peer = call
+        .peers
+        .get(leg)
+        .filter(|peer| peer.placed.remote().addresses[plane as usize] == Some(latch.declared))?;
     call.peers
-        .identify(peer.reader(), plane, (latch.declared.ip(), latch.port).into())
+        .identify(
+            peer.reader(),
+            plane,
+            (latch.declared.ip(), latch.port).into(),
+        )
         .filter(|&owner| owner == leg)?;
-    call.peers.admit(leg, (plane, latch.port), Evidence::None, || false, step.now);
+    call.peers
+        .admit(leg, (plane, latch.port), Evidence::None, || false, step.now);
     Some(())
 }

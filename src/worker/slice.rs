@@ -13,7 +13,8 @@ pub fn ask_for_short_turns() {
     // SAFETY: it holds only integers, for which zero is valid.
     let mut attributes: libc::sched_attr = unsafe { std::mem::zeroed() };
     // SAFETY: the kernel writes at most `size` octets, which is the size of `attributes`.
-    let is_known = unsafe { libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) } == 0;
+    let is_known =
+        unsafe { libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) } == 0;
     if is_known && attributes.sched_policy == libc::SCHED_OTHER as u32 {
         (attributes.size, attributes.sched_runtime) = (size, SLICE.as_nanos() as u64);
         // SAFETY: the kernel reads as many octets as the structure's first field says that it has.

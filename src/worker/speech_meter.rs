@@ -40,20 +40,47 @@ pub struct Heard {
 impl SpeechMeter {
     /// A call has one codec, so any of its legs may tell the clock rate.
     pub fn learn_codec(&mut self, leg: &PlacedLeg) {
-        let rate = leg.session.as_ref().and_then(|session| session.codec.as_ref()?.clock_rate());
+        let rate = leg
+            .session
+            .as_ref()
+            .and_then(|session| session.codec.as_ref()?.clock_rate());
         self.tick = rate.map(|rate| 1_000_000_000 / rate).or(self.tick);
     }
 
-    pub fn on_packet(&mut self, Heard { header, kind, is_other_format, at }: Heard, partner: &PartnerMetrics) {
-        let arrival = at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
-        let Some(index) = self.stream_of(header.ssrc, arrival) else { return };
+    pub fn on_packet(
+        &mut self,
+        Heard {
+            header,
+            kind,
+            is_other_format,
+            at,
+        }: Heard,
+        partner: &PartnerMetrics,
+    ) {
+        let arrival = at
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_nanos() as u64;
+        let Some(index) = self.stream_of(header.ssrc, arrival) else {
+            return;
+        };
         let tick = match self.tick {
             _ if is_other_format => 0,
             _ if Codec::has_static_encoding(kind & 0x7F) => NARROWBAND_TICK,
             negotiated => negotiated.unwrap_or(WIDEBAND_TICK),
         };
-        let Header { sequence, timestamp, .. } = header;
-        let lost = self.streams[index].on_packet(Sample { sequence, timestamp, marker: kind >= 0x80, arrival, tick });
+        let Header {
+            sequence,
+            timestamp,
+            ..
+        } = header;
+        let lost = self.streams[index].on_packet(Sample {
+            sequence,
+            timestamp,
+            marker: kind >= 0x80,
+            arrival,
+            tick,
+        });
         (self.unreported, self.latest) = (self.unreported + 1, index as u8);
         if lost != 0 {
             partner.speech.on_loss(lost);
@@ -72,16 +99,25 @@ impl SpeechMeter {
 
     fn report(&mut self, partner: &PartnerMetrics) {
         if let packets @ 1.. = std::mem::take(&mut self.unreported) {
-            partner.speech.on_received(packets.into(), self.streams[usize::from(self.latest)].jitter());
+            partner.speech.on_received(
+                packets.into(),
+                self.streams[usize::from(self.latest)].jitter(),
+            );
         }
     }
 
     fn stream_of(&mut self, ssrc: u32, now: u64) -> Option<usize> {
-        self.ssrcs.iter().position(|known| *known == ssrc).or_else(|| {
-            let free = self.streams.iter().position(|stream| stream.is_silent(now))?;
-            (self.ssrcs[free], self.streams[free]) = (ssrc, Reception::default());
-            Some(free)
-        })
+        self.ssrcs
+            .iter()
+            .position(|known| *known == ssrc)
+            .or_else(|| {
+                let free = self
+                    .streams
+                    .iter()
+                    .position(|stream| stream.is_silent(now))?;
+                (self.ssrcs[free], self.streams[free]) = (ssrc, Reception::default());
+                Some(free)
+            })
     }
 }
 
@@ -97,15 +133,31 @@ mod tests {
         let (metrics, mut meter) = (Metrics::new(), SpeechMeter::default());
         let partner = metrics.partner("rail");
         for (ssrc, sequence) in packets {
-            let header = Header { ssrc, sequence, timestamp: u32::from(sequence) * samples };
+            let header = Header {
+                ssrc,
+                sequence,
+                timestamp: u32::from(sequence) * samples,
+            };
             let at = SystemTime::UNIX_EPOCH + Duration::from_millis(20) * sequence.into();
-            meter.on_packet(Heard { header, kind, is_other_format: false, at }, &partner);
+            meter.on_packet(
+                Heard {
+                    header,
+                    kind,
+                    is_other_format: false,
+                    at,
+                },
+                &partner,
+            );
         }
         meter.on_floor_moved(&partner);
         let text = metrics.render();
         ["received_total", "lost_total", "jitter_seconds"].map(|name| {
             let series = format!("mcptt_relay_speech_{name}{{partner=\"rail\"}} ");
-            text.lines().find_map(|line| line.strip_prefix(&series)).unwrap().parse().unwrap()
+            text.lines()
+                .find_map(|line| line.strip_prefix(&series))
+                .unwrap()
+                .parse()
+                .unwrap()
         })
     }
 
@@ -117,8 +169,13 @@ mod tests {
 
     #[test]
     fn more_talkers_than_it_measures_do_not_push_each_other_out() {
-        let at_once = (0..20).filter(|n| *n != 7).flat_map(|n| (1..=8).map(move |ssrc| (ssrc, n)));
-        assert_eq!(measure(96, 320, at_once), [19.0 * STREAMS as f64, STREAMS as f64, 0.0]);
+        let at_once = (0..20)
+            .filter(|n| *n != 7)
+            .flat_map(|n| (1..=8).map(move |ssrc| (ssrc, n)));
+        assert_eq!(
+            measure(96, 320, at_once),
+            [19.0 * STREAMS as f64, STREAMS as f64, 0.0]
+        );
     }
 
     #[test]

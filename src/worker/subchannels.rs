@@ -22,18 +22,28 @@ impl Subchannels {
     pub fn of((bearer, group): (&Arc<PlacedLeg>, &str)) -> Option<Box<Self>> {
         let (keys, [floor, media, _]) = (bearer.kept.options(), bearer.kept.addresses());
         let (audio_line, floor_line) = (keys.audio_line.unwrap_or(1), keys.floor_line.unwrap_or(2));
-        let subchannel = Subchannel { media: media?, floor_port: floor?.port(), audio_line, floor_line };
+        let subchannel = Subchannel {
+            media: media?,
+            floor_port: floor?.port(),
+            audio_line,
+            floor_line,
+        };
         let ssrc = bearer.dialect().floor_ssrc.unwrap_or(bearer.own.floor_out);
         let key = bearer.kept.control_srtcp();
         Some(Box::new(Self {
             map: mbms::map(ssrc, group, &keys.tmgi_octets()?, &subchannel),
             unmap: mbms::unmap(ssrc, group),
             general_purpose: keys.control?,
-            protection: key.map(|key| Protection::new(key.master_key(), ssrc, None, Instant::now())),
+            protection: key
+                .map(|key| Protection::new(key.master_key(), ssrc, None, Instant::now())),
         }))
     }
 
     pub(super) fn message(&self, mapping: Mapping) -> &[u8] {
-        if mapping == Mapping::Map { &self.map } else { &self.unmap }
+        if mapping == Mapping::Map {
+            &self.map
+        } else {
+            &self.unmap
+        }
     }
 }

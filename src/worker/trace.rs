@@ -59,23 +59,38 @@ pub struct Tap {
 
 impl Tap {
     pub fn subscribe(&mut self) -> broadcast::Receiver<TracedPacket> {
-        self.readers.get_or_insert_with(|| broadcast::Sender::new(BACKLOG)).subscribe()
+        self.readers
+            .get_or_insert_with(|| broadcast::Sender::new(BACKLOG))
+            .subscribe()
     }
 
     pub fn is_read(&self) -> bool {
-        self.readers.as_ref().is_some_and(|readers| readers.receiver_count() > 0)
+        self.readers
+            .as_ref()
+            .is_some_and(|readers| readers.receiver_count() > 0)
     }
 
-    pub fn record(&mut self, packet: Sighting, dropped: Option<Discard>, leg: impl FnOnce() -> Option<Arc<str>>) {
+    pub fn record(
+        &mut self,
+        packet: Sighting,
+        dropped: Option<Discard>,
+        leg: impl FnOnce() -> Option<Arc<str>>,
+    ) {
         let Some(readers) = &self.readers else { return };
         if packet.plane != Plane::Floor {
-            if self.media_dropped.is_some_and(|at| at.elapsed() < MEDIA_DROP_INTERVAL) {
+            if self
+                .media_dropped
+                .is_some_and(|at| at.elapsed() < MEDIA_DROP_INTERVAL)
+            {
                 return;
             }
             self.media_dropped = Some(Instant::now());
         }
         let traced = TracedPacket {
-            time: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64(),
+            time: SystemTime::UNIX_EPOCH
+                .elapsed()
+                .unwrap_or_default()
+                .as_secs_f64(),
             side: packet.ports.side.to_string(),
             inbound: packet.inbound,
             leg: leg(),

@@ -36,24 +36,54 @@ pub enum Seen {
 }
 
 impl Trial {
-    pub fn begin(floor: &mut Call, testers: Vec<(Reference, Profile)>) -> (Box<Self>, mpsc::Receiver<Seen>) {
+    pub fn begin(
+        floor: &mut Call,
+        testers: Vec<(Reference, Profile)>,
+    ) -> (Box<Self>, mpsc::Receiver<Seen>) {
         let (sightings, seen) = mpsc::channel(BACKLOG);
         let references = testers.iter().map(|(reference, _)| *reference).collect();
         floor.enrol(testers.into_iter());
-        (Self { testers: references, sightings, settings: None, writing: None }.into(), seen)
+        (
+            Self {
+                testers: references,
+                sightings,
+                settings: None,
+                writing: None,
+            }
+            .into(),
+            seen,
+        )
     }
 
     /// Has the call pass each tester's messages up as they are, so that the controller shows what it makes of them.
     pub fn examine(&mut self, floor: &mut Call, step: &mut Step) {
-        let own = self.settings.get_or_insert_with(|| floor.settings().clone()).clone();
+        let own = self
+            .settings
+            .get_or_insert_with(|| floor.settings().clone())
+            .clone();
         let (aggregate, heartbeat_ms) = (Some(false), None);
-        floor.configure(Settings { aggregate, heartbeat_ms, partner_timeout_ms: EXAMINATION_TIMEOUT_MS, ..own }, step);
+        floor.configure(
+            Settings {
+                aggregate,
+                heartbeat_ms,
+                partner_timeout_ms: EXAMINATION_TIMEOUT_MS,
+                ..own
+            },
+            step,
+        );
     }
 
     /// The call is as wary as its own settings have it again. Only its patience stays, for the testers' requests.
     pub fn stop_examining(&self, floor: &mut Call, step: &mut Step) {
         if let Some(own) = self.settings.clone() {
-            floor.configure(Settings { partner_timeout_ms: EXAMINATION_TIMEOUT_MS, heartbeat_ms: None, ..own }, step);
+            floor.configure(
+                Settings {
+                    partner_timeout_ms: EXAMINATION_TIMEOUT_MS,
+                    heartbeat_ms: None,
+                    ..own
+                },
+                step,
+            );
         }
     }
 
@@ -61,17 +91,22 @@ impl Trial {
     pub fn end(self, floor: &mut Call, step: &mut Step) {
         self.stop_examining(floor, step);
         floor.leave(&self.testers, step);
-        self.settings.into_iter().for_each(|own| floor.configure(own, step));
+        self.settings
+            .into_iter()
+            .for_each(|own| floor.configure(own, step));
     }
 
     pub fn has(&self, leg: Leg) -> bool {
-        leg.reference().is_some_and(|reference| self.testers.contains(&reference))
+        leg.reference()
+            .is_some_and(|reference| self.testers.contains(&reference))
     }
 
     /// Says whether the trial has to end before the call handles the message.
     pub fn on_received(&self, from: Leg, message: &Message) -> bool {
         if from == Leg::Controller {
-            let _ = self.sightings.try_send(Seen::FromController(message.clone()));
+            let _ = self
+                .sightings
+                .try_send(Seen::FromController(message.clone()));
         }
         message.kind() == Kind::FloorRequest
     }
@@ -83,7 +118,8 @@ impl Trial {
 
     pub fn adapt(&self, to: Leg, dialect: &mut Dialect) {
         if let Some(writing) = self.writing.filter(|_| to == Leg::Controller) {
-            (dialect.track_info_length, dialect.field_ids) = (writing.track_info_length, writing.field_ids);
+            (dialect.track_info_length, dialect.field_ids) =
+                (writing.track_info_length, writing.field_ids);
         }
     }
 }

@@ -13,19 +13,28 @@ pub const ETHERNET: u32 = 1;
 pub const RAW: u32 = 101;
 
 pub fn request() -> Vec<u8> {
-    Message::new(Kind::FloorRequest, 0x1234).with(Field::FloorPriority(5)).as_bytes().to_vec()
+    Message::new(Kind::FloorRequest, 0x1234)
+        .with(Field::FloorPriority(5))
+        .as_bytes()
+        .to_vec()
 }
 
 pub fn udp(port: u16, payload: &[u8]) -> Vec<u8> {
     let mut packet = Vec::new();
-    PacketBuilder::ipv4([192, 0, 2, 1], [192, 0, 2, 2], 64).udp(4000, port).write(&mut packet, payload).unwrap();
+    PacketBuilder::ipv4([192, 0, 2, 1], [192, 0, 2, 2], 64)
+        .udp(4000, port)
+        .write(&mut packet, payload)
+        .unwrap();
     packet
 }
 
 pub fn udp6(payload: &[u8]) -> Vec<u8> {
     let host = |last| std::net::Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, last).octets();
     let mut packet = Vec::new();
-    PacketBuilder::ipv6(host(1), host(2), 64).udp(4000, 53).write(&mut packet, payload).unwrap();
+    PacketBuilder::ipv6(host(1), host(2), 64)
+        .udp(4000, 53)
+        .write(&mut packet, payload)
+        .unwrap();
     packet
 }
 
@@ -34,11 +43,20 @@ pub fn behind(header: &str, packet: &[u8]) -> Vec<u8> {
 }
 
 pub fn ip(protocol: u8, content: &[u8]) -> Vec<u8> {
-    behind(&format!("4500 {:04x} 0000 0000 40{protocol:02x} 0000 c6336401 c6336402", 20 + content.len()), content)
+    behind(
+        &format!(
+            "4500 {:04x} 0000 0000 40{protocol:02x} 0000 c6336401 c6336402",
+            20 + content.len()
+        ),
+        content,
+    )
 }
 
 pub fn ethernet(ether_type: u16, content: &[u8]) -> Vec<u8> {
-    behind(&format!("020000000001 020000000002 {ether_type:04x}"), content)
+    behind(
+        &format!("020000000001 020000000002 {ether_type:04x}"),
+        content,
+    )
 }
 
 fn padded(octets: &[u8]) -> Vec<u8> {
@@ -59,11 +77,19 @@ impl Order {
 
     /// The word that holds these two 16-bit numbers.
     pub fn halves(self, first: u32, second: u32) -> u32 {
-        if self.0(1)[0] == 1 { second << 16 | first } else { first << 16 | second }
+        if self.0(1)[0] == 1 {
+            second << 16 | first
+        } else {
+            first << 16 | second
+        }
     }
 
     pub fn pcap(self, nano: bool, link: u32, snap: usize, frames: &[Vec<u8>]) -> Vec<u8> {
-        let (magic, fraction) = if nano { (0xA1B2_3C4D, 250_000_000) } else { (0xA1B2_C3D4, 250_000) };
+        let (magic, fraction) = if nano {
+            (0xA1B2_3C4D, 250_000_000)
+        } else {
+            (0xA1B2_C3D4, 250_000)
+        };
         let mut file = self.words(&[magic, self.halves(2, 4), 0, 0, snap as u32, link]);
         for frame in frames {
             let kept = frame.len().min(snap);
@@ -80,7 +106,11 @@ impl Order {
     }
 
     pub fn section_header(self, options: &[u8]) -> Vec<u8> {
-        self.block(0x0A0D_0D0A, &[0x1A2B_3C4D, self.halves(1, 0), u32::MAX, u32::MAX], options)
+        self.block(
+            0x0A0D_0D0A,
+            &[0x1A2B_3C4D, self.halves(1, 0), u32::MAX, u32::MAX],
+            options,
+        )
     }
 
     pub fn interface(self, link: u32, options: &[u8]) -> Vec<u8> {
@@ -89,12 +119,22 @@ impl Order {
 
     pub fn packet(self, interface: u32, ticks: u64, frame: &[u8], options: &[u8]) -> Vec<u8> {
         let length = frame.len() as u32;
-        let head = [interface, (ticks >> 32) as u32, ticks as u32, length, length];
+        let head = [
+            interface,
+            (ticks >> 32) as u32,
+            ticks as u32,
+            length,
+            length,
+        ];
         self.block(6, &head, &[&padded(frame), options].concat())
     }
 
     pub fn option(self, code: u32, value: &[u8]) -> Vec<u8> {
-        [self.words(&[self.halves(code, value.len() as u32)]), padded(value)].concat()
+        [
+            self.words(&[self.halves(code, value.len() as u32)]),
+            padded(value),
+        ]
+        .concat()
     }
 
     /// One section of a pcapng file, with an interface for each frame.

@@ -31,7 +31,10 @@ pub fn wrapped() -> Vec<Vec<u8>> {
         gre("0000 88be", &frame),
         gre("1000 88be 00000001 10000001 00000000", &tagged),
         gre("1000 22eb 00000001 20000001 00000000 00000000", &frame),
-        gre("0000 22eb 20000001 00000000 00000001 0c000000 00000000", &[&frame[..], &[0xEE; 4]].concat()),
+        gre(
+            "0000 22eb 20000001 00000000 00000001 0c000000 00000000",
+            &[&frame[..], &[0xEE; 4]].concat(),
+        ),
         gre("0000 0800", &v4),
         gre("b000 86dd 00000000 0000002a 00000001", &v6),
         gre("2000 6558 00002a00", &frame),
@@ -48,7 +51,10 @@ pub fn wrapped() -> Vec<Vec<u8>> {
         ethernet(MPLS, &behind("00066140 00000000", &frame)),
         ethernet(IPV4, &ip(137, &behind("00064140", &v4))),
         // A mobile core's link, carried over a data centre's overlay, and mirrored.
-        gre("1000 88be 00000001 10000001 00000000", &in_udp(4789, "08000000 00000700", &gtp)),
+        gre(
+            "1000 88be 00000001 10000001 00000000",
+            &in_udp(4789, "08000000 00000700", &gtp),
+        ),
     ]
 }
 
@@ -59,12 +65,25 @@ fn every_wrapping_gives_the_inner_packet() {
     frames.push(gre("0000 22eb 20000001 00000000 00000800", &v4));
     // With no control word, whatever the first address looks like.
     for first in ["02", "45", "60", "ac"] {
-        frames.push(ethernet(MPLS, &behind(&format!("00064140 {first}0000000001 020000000002 8100 0005 0800"), &v4)));
+        frames.push(ethernet(
+            MPLS,
+            &behind(
+                &format!("00064140 {first}0000000001 020000000002 8100 0005 0800"),
+                &v4,
+            ),
+        ));
     }
     let (found, warnings) = decode(&file(&frames));
-    assert_eq!(numbers(&found), Vec::from_iter(1..=frames.len() as u64), "{warnings}");
+    assert_eq!(
+        numbers(&found),
+        Vec::from_iter(1..=frames.len() as u64),
+        "{warnings}"
+    );
     for line in found {
-        assert!(line["to"] == "192.0.2.2:9" || line["to"] == "[2001:db8::2]:53", "{line}");
+        assert!(
+            line["to"] == "192.0.2.2:9" || line["to"] == "[2001:db8::2]:53",
+            "{line}"
+        );
         assert_eq!(line["hex"], hex::encode(request()));
     }
     assert!(!warnings.contains("warning"), "{warnings}");
@@ -75,14 +94,19 @@ fn eight_tunnels_are_read_and_a_ninth_is_counted() {
     let nested = |depth| (0..depth).fold(udp(9, &request()), |inner, _| ip(4, &inner));
     let (found, warnings) = decode(&raw(&[nested(8), nested(9), nested(3000)]));
     assert_eq!(numbers(&found), [1]);
-    assert!(warnings.contains("2 packets skipped, first number 2: inside more than 8 tunnels"), "{warnings}");
+    assert!(
+        warnings.contains("2 packets skipped, first number 2: inside more than 8 tunnels"),
+        "{warnings}"
+    );
 }
 
 #[test]
 fn a_call_may_use_a_tunnels_port() {
     // A Floor Queue Position Request starts with the same octet as VXLAN with a group policy.
     let poll = behind("88cc 0002 00001234", b"MCPT");
-    let (found, warnings) = decode(&raw(&[2152, 4500, 4789, 6081, 8472].map(|port| udp(port, &poll))));
+    let (found, warnings) = decode(&raw(
+        &[2152, 4500, 4789, 6081, 8472].map(|port| udp(port, &poll))
+    ));
     assert_eq!(numbers(&found), [1, 2, 3, 4, 5], "{warnings}");
 }
 
@@ -91,26 +115,58 @@ fn a_wrapping_that_is_not_read_is_named_even_beside_floor_control() {
     let frame = ethernet(IPV4, &udp(9, &request()));
     let frames = [
         (gre("3001 880b 00000000 00000000", &frame), "a form of GRE"),
-        (gre("1000 88be 00000001 70000001 00000000", &frame), "a form of ERSPAN"),
+        (
+            gre("1000 88be 00000001 70000001 00000000", &frame),
+            "a form of ERSPAN",
+        ),
         (gre("0000 883e 00000000", &frame), "EtherType 0x883e"),
-        (ethernet(MPLS, &behind("00064140 10000007", &[0; 30])), "a form of MPLS"),
-        (in_udp(37008, "01000001 01", &frame), "floor control inside a protocol on UDP port 37008"),
-        (in_udp(4500, "0000beef 00000001", &[7; 40]), "encrypted (IPsec ESP)"),
-        (gre("1000 88be 00000001 10000401 00000000", &frame[..50]), "cut short by the switch"),
-        (gre("1000 88be 00000001 10000001 00000000", &frame[..50]), "damaged headers"),
+        (
+            ethernet(MPLS, &behind("00064140 10000007", &[0; 30])),
+            "a form of MPLS",
+        ),
+        (
+            in_udp(37008, "01000001 01", &frame),
+            "floor control inside a protocol on UDP port 37008",
+        ),
+        (
+            in_udp(4500, "0000beef 00000001", &[7; 40]),
+            "encrypted (IPsec ESP)",
+        ),
+        (
+            gre("1000 88be 00000001 10000401 00000000", &frame[..50]),
+            "cut short by the switch",
+        ),
+        (
+            gre("1000 88be 00000001 10000001 00000000", &frame[..50]),
+            "damaged headers",
+        ),
     ];
-    let (found, warnings) = decode(&file(&[&frames.clone().map(|(frame, _)| frame)[..], &[frame]].concat()));
+    let (found, warnings) = decode(&file(
+        &[&frames.clone().map(|(frame, _)| frame)[..], &[frame]].concat(),
+    ));
     assert_eq!(numbers(&found), [9]);
     for (number, (_, why)) in (1..).zip(frames) {
-        assert!(warnings.contains(&format!("1 packet skipped, first number {number}: {why}")), "{warnings}");
+        assert!(
+            warnings.contains(&format!("1 packet skipped, first number {number}: {why}")),
+            "{warnings}"
+        );
     }
 }
 
 #[test]
 fn a_frame_that_ends_at_any_octet_is_counted() {
-    let prefixes = |frame: Vec<u8>| (0..frame.len() - 4).map(move |length| frame[..length].to_vec());
+    let prefixes =
+        |frame: Vec<u8>| (0..frame.len() - 4).map(move |length| frame[..length].to_vec());
     let frames = Vec::from_iter(wrapped().into_iter().flat_map(prefixes));
     let (found, warnings) = decode(&file(&frames));
-    let counts = warnings.lines().filter_map(|line| line.strip_prefix("warning: ")?.split(' ').next());
-    assert_eq!((found.len(), counts.map(|count| count.parse::<usize>().unwrap()).sum()), (0, frames.len()));
+    let counts = warnings
+        .lines()
+        .filter_map(|line| line.strip_prefix("warning: ")?.split(' ').next());
+    assert_eq!(
+        (
+            found.len(),
+            counts.map(|count| count.parse::<usize>().unwrap()).sum()
+        ),
+        (0, frames.len())
+    );
 }

@@ -14,11 +14,19 @@ const CHART: &str = "deploy/helm/mcptt-relay";
 /// The least that must be set, and these.
 fn settings(more: &[&str]) -> Vec<String> {
     let least = "image.repository=relay,local.address=192.0.2.1,partner.address=192.0.2.2,http.tokenSecret=token";
-    [least].iter().chain(more).flat_map(|setting| ["--set", setting]).map(String::from).collect()
+    [least]
+        .iter()
+        .chain(more)
+        .flat_map(|setting| ["--set", setting])
+        .map(String::from)
+        .collect()
 }
 
 fn template(chart: &str, more: &[&str]) -> Output {
-    tool("helm").args(["template", "north", chart, "--namespace", "voice"]).args(settings(more)).finish("")
+    tool("helm")
+        .args(["template", "north", chart, "--namespace", "voice"])
+        .args(settings(more))
+        .finish("")
 }
 
 pub struct Release(Vec<Value>);
@@ -37,12 +45,17 @@ impl Release {
     }
 
     fn all(&self, kind: &str) -> Vec<&Value> {
-        self.0.iter().filter(|object| object["kind"] == kind).collect()
+        self.0
+            .iter()
+            .filter(|object| object["kind"] == kind)
+            .collect()
     }
 
     #[track_caller]
     pub fn one(&self, kind: &str) -> &Value {
-        let [object] = self.all(kind)[..] else { panic!("not one {kind}") };
+        let [object] = self.all(kind)[..] else {
+            panic!("not one {kind}")
+        };
         object
     }
 
@@ -51,12 +64,13 @@ impl Release {
     }
 
     fn config(&self) -> toml::Table {
-        string(&self.one("Secret")["stringData"]["relay.toml"]).parse().unwrap()
+        string(&self.one("Secret")["stringData"]["relay.toml"])
+            .parse()
+            .unwrap()
     }
 }
 
-pub const MONITORED: &str =
-    "monitoring.serviceMonitor.enabled=true,monitoring.rules.enabled=true,monitoring.dashboards.enabled=true";
+pub const MONITORED: &str = "monitoring.serviceMonitor.enabled=true,monitoring.rules.enabled=true,monitoring.dashboards.enabled=true";
 pub const TLS: &str = "http.tlsSecret=tls,http.clientCaSecret=clients";
 pub const PAIR: &str = "state.redis.url=rediss://127.0.0.1:1,state.redis.passwordSecret=redis,\
                         state.redis.caSecret=redis-ca,state.redis.apiUrl=https://127.0.0.1:9380";
@@ -67,14 +81,24 @@ const PLACED: &str = "nodeSelector.site=north,tolerations[0].key=voice,toleratio
                       state.volume.storageClassName=fast,monitoring.rules.labels.release=prometheus";
 
 fn selects(selector: &Value, object: &Value) -> bool {
-    selector.as_object().unwrap().iter().all(|(label, value)| object["metadata"]["labels"][label] == *value)
+    selector
+        .as_object()
+        .unwrap()
+        .iter()
+        .all(|(label, value)| object["metadata"]["labels"][label] == *value)
 }
 
 #[test]
 #[ignore = "needs helm and yq"]
 fn helm_lints_it_and_its_version_is_ours() {
-    tool("helm").args(["lint", "--strict", CHART]).args(settings(&[MONITORED])).succeeds();
-    assert_eq!(yaml_file(&format!("{CHART}/Chart.yaml"))["appVersion"], env!("CARGO_PKG_VERSION"));
+    tool("helm")
+        .args(["lint", "--strict", CHART])
+        .args(settings(&[MONITORED]))
+        .succeeds();
+    assert_eq!(
+        yaml_file(&format!("{CHART}/Chart.yaml"))["appVersion"],
+        env!("CARGO_PKG_VERSION")
+    );
 }
 
 #[test]
@@ -83,15 +107,32 @@ fn every_object_fits_its_schema() {
     let folder = TempDir::new().unwrap();
     let file = folder.path().join("objects.yaml");
     for more in [&[MONITORED, TLS, PLACED][..], &[MONITORED, PAIR, SENTINELS]] {
-        let (custom, core): (Vec<_>, Vec<_>) =
-            Release::with(more).0.into_iter().partition(|object| object["apiVersion"] == "monitoring.coreos.com/v1");
-        fs::write(&file, core.iter().map(|object| format!("---\n{object}\n")).collect::<String>()).unwrap();
+        let (custom, core): (Vec<_>, Vec<_>) = Release::with(more)
+            .0
+            .into_iter()
+            .partition(|object| object["apiVersion"] == "monitoring.coreos.com/v1");
+        fs::write(
+            &file,
+            core.iter()
+                .map(|object| format!("---\n{object}\n"))
+                .collect::<String>(),
+        )
+        .unwrap();
         // The oldest that the chart takes, and the newest.
         for version in ["1.27", "1.37"] {
-            let report = tool("kubernetes-validate").args(["--strict", "-k", version]).arg(&file).succeeds();
-            assert_eq!(report.matches("passed for resource").count(), core.len(), "{report}");
+            let report = tool("kubernetes-validate")
+                .args(["--strict", "-k", version])
+                .arg(&file)
+                .succeeds();
+            assert_eq!(
+                report.matches("passed for resource").count(),
+                core.len(),
+                "{report}"
+            );
         }
-        let checked = tool("python3").arg("tests/deploy/validate_monitors.py").given(&json!(custom).to_string());
+        let checked = tool("python3")
+            .arg("tests/deploy/validate_monitors.py")
+            .given(&json!(custom).to_string());
         assert_eq!(checked, "PrometheusRule\nServiceMonitor\n");
     }
 }
@@ -100,14 +141,28 @@ fn every_object_fits_its_schema() {
 #[ignore = "needs helm and yq"]
 fn the_packaged_chart_carries_the_rules_and_dashboards_unchanged() {
     let folder = TempDir::new().unwrap();
-    tool("helm").args(["package", CHART, "--destination"]).arg(folder.path()).succeeds();
-    let package = fs::read_dir(&folder).unwrap().next().unwrap().unwrap().path();
+    tool("helm")
+        .args(["package", CHART, "--destination"])
+        .arg(folder.path())
+        .succeeds();
+    let package = fs::read_dir(&folder)
+        .unwrap()
+        .next()
+        .unwrap()
+        .unwrap()
+        .path();
     let release = Release::of(package.to_str().unwrap(), &[MONITORED]);
-    assert_eq!(release.one("PrometheusRule")["spec"], yaml_file("grafana/alerts.yml"));
+    assert_eq!(
+        release.one("PrometheusRule")["spec"],
+        yaml_file("grafana/alerts.yml")
+    );
     let dashboards = release.one("ConfigMap");
     assert_eq!(dashboards["metadata"]["labels"]["grafana_dashboard"], "1");
     for name in ["overview.json", "detail.json", "runbook.json"] {
-        assert!(dashboards["data"][format!("mcptt-relay-{name}")] == read(&format!("grafana/dashboards/{name}")));
+        assert!(
+            dashboards["data"][format!("mcptt-relay-{name}")]
+                == read(&format!("grafana/dashboards/{name}"))
+        );
     }
 }
 
@@ -117,16 +172,31 @@ fn the_monitor_reaches_every_pod_under_the_names_that_the_rules_expect() {
     let release = Release::with(&[MONITORED, PAIR]);
     let monitor = &release.one("ServiceMonitor")["spec"];
     let mut services = release.all("Service");
-    assert!(services.iter().all(|service| selects(&service["spec"]["selector"], release.pod())));
+    assert!(
+        services
+            .iter()
+            .all(|service| selects(&service["spec"]["selector"], release.pod()))
+    );
     services.retain(|service| selects(&monitor["selector"]["matchLabels"], service));
-    let [service] = services[..] else { panic!("a second service would have every pod scraped twice") };
+    let [service] = services[..] else {
+        panic!("a second service would have every pod scraped twice")
+    };
 
-    assert_eq!(service["metadata"]["labels"][string(&monitor["jobLabel"])], "mcptt-relay");
+    assert_eq!(
+        service["metadata"]["labels"][string(&monitor["jobLabel"])],
+        "mcptt-relay"
+    );
     assert_eq!(service["spec"]["publishNotReadyAddresses"], true);
-    assert_eq!(service["spec"]["ports"][0]["name"], monitor["endpoints"][0]["port"]);
+    assert_eq!(
+        service["spec"]["ports"][0]["name"],
+        monitor["endpoints"][0]["port"]
+    );
     let pair = &monitor["endpoints"][0]["relabelings"][0];
     assert_eq!(pair["targetLabel"], "pair");
-    assert_eq!(pair["replacement"].as_str(), release.config()["state"]["pair"].as_str());
+    assert_eq!(
+        pair["replacement"].as_str(),
+        release.config()["state"]["pair"].as_str()
+    );
 }
 
 #[test]
@@ -135,26 +205,43 @@ fn one_node_has_a_volume_and_a_pair_is_upgraded_by_hand() {
     let shape = |release: &Release| {
         let set = &release.one("StatefulSet")["spec"];
         assert_eq!(set["template"]["spec"]["hostNetwork"], true);
-        json!([set["replicas"], set["updateStrategy"]["type"], items(&set["volumeClaimTemplates"]).count()])
+        json!([
+            set["replicas"],
+            set["updateStrategy"]["type"],
+            items(&set["volumeClaimTemplates"]).count()
+        ])
     };
     let single = Release::with(&[]);
     assert_eq!(shape(&single), json!([1, "RollingUpdate", 1]));
     assert_eq!(shape(&Release::with(&[PAIR])), json!([2, "OnDelete", 0]));
-    assert!(single.0.iter().all(|object| object["apiVersion"] != "monitoring.coreos.com/v1"), "it needs no operator");
+    assert!(
+        single
+            .0
+            .iter()
+            .all(|object| object["apiVersion"] != "monitoring.coreos.com/v1"),
+        "it needs no operator"
+    );
 }
 
 #[test]
 #[ignore = "needs helm and yq"]
 fn a_release_on_redis_has_two_pods_only_if_an_address_chooses_between_them() {
     let any = json!({"address": "0.0.0.0", "advertise": "203.0.113.1"});
-    let [own, other, loopback] = ["192.0.2.1", "2001:db8::1", "::1"].map(|address| json!({"address": address}));
+    let [own, other, loopback] =
+        ["192.0.2.1", "2001:db8::1", "::1"].map(|address| json!({"address": address}));
     // The two sides and the value; then the pods, and the key, which is left out where it is the relay's default.
     for (local, partner, named, pods, key) in [
         (&own, &other, json!(null), 2, json!(null)),
         (&own, &any, json!(null), 2, json!(["192.0.2.1"])),
         (&any, &any, json!(null), 1, json!([])),
         (&any, &loopback, json!(null), 1, json!([])),
-        (&any, &any, json!(["203.0.113.1"]), 2, json!(["203.0.113.1"])),
+        (
+            &any,
+            &any,
+            json!(["203.0.113.1"]),
+            2,
+            json!(["203.0.113.1"]),
+        ),
         (&own, &other, json!([]), 1, json!([])),
     ] {
         let values = json!({
@@ -164,13 +251,31 @@ fn a_release_on_redis_has_two_pods_only_if_an_address_chooses_between_them() {
             "partner": partner,
             "state": {"redis": {"url": "redis://127.0.0.1:1", "floatingAddresses": named}},
         });
-        let release =
-            Release(yaml(&tool("helm").args(["template", CHART, "--values", "-"]).given(&values.to_string())));
+        let release = Release(yaml(
+            &tool("helm")
+                .args(["template", CHART, "--values", "-"])
+                .given(&values.to_string()),
+        ));
         let set = &release.one("StatefulSet")["spec"];
         assert_eq!(set["replicas"], pods, "{values}");
-        assert_eq!(set["updateStrategy"]["type"], if pods == 2 { "OnDelete" } else { "RollingUpdate" }, "{values}");
-        assert!(set["volumeClaimTemplates"].is_null(), "an upgrade cannot add a claim: {values}");
-        assert_eq!(json!(release.config())["state"]["floating_addresses"], key, "{values}");
+        assert_eq!(
+            set["updateStrategy"]["type"],
+            if pods == 2 {
+                "OnDelete"
+            } else {
+                "RollingUpdate"
+            },
+            "{values}"
+        );
+        assert!(
+            set["volumeClaimTemplates"].is_null(),
+            "an upgrade cannot add a claim: {values}"
+        );
+        assert_eq!(
+            json!(release.config())["state"]["floating_addresses"],
+            key,
+            "{values}"
+        );
     }
 }
 
@@ -180,10 +285,13 @@ fn values_become_the_configuration_and_a_change_replaces_the_pod() {
     let folder = TempDir::new().unwrap();
     let file = folder.path().join("values.yaml");
     // Numbers from a file reach a template as floats.
-    let values =
-        "limits: {calls: 1000000}\nlocal: {dscp: 40, allow: [192.0.2.0/24]}\nhttp: {address: '::', port: 9400}";
+    let values = "limits: {calls: 1000000}\nlocal: {dscp: 40, allow: [192.0.2.0/24]}\nhttp: {address: '::', port: 9400}";
     fs::write(&file, values).unwrap();
-    let rendered = tool("helm").args(["template", CHART, "--values"]).arg(file).args(settings(&[])).succeeds();
+    let rendered = tool("helm")
+        .args(["template", CHART, "--values"])
+        .arg(file)
+        .args(settings(&[]))
+        .succeeds();
     let release = Release(yaml(&rendered));
     let config = release.config();
     assert_eq!(config["limits"]["calls"].as_integer(), Some(1_000_000));
@@ -207,15 +315,36 @@ fn wrong_values_are_refused_with_the_reason() {
         ("http.tokenSecrte=token", "tokenSecrte"),
         ("http.port=80", "port"),
         ("local.ports=20000:25999", "ports"),
-        ("state.redis.url=redis://primary,state.redis.floatingAddresses={127.0.0.1}", "cannot float"),
-        ("state.redis.url=redis://primary,state.redis.floatingAddresses={192.0.2.1/24}", "floatingAddresses"),
-        ("state.redis.url=redis://primary,state.redis.sentinels={sentinel:26379}", "sentinels"),
-        ("state.redis.url=redis://primary,state.redis.sentinelPasswordSecret=sentinel", "needs state.redis.sentinels"),
-        ("state.redis.sentinels={redis://sentinel:26379}", "need state.redis.url"),
+        (
+            "state.redis.url=redis://primary,state.redis.floatingAddresses={127.0.0.1}",
+            "cannot float",
+        ),
+        (
+            "state.redis.url=redis://primary,state.redis.floatingAddresses={192.0.2.1/24}",
+            "floatingAddresses",
+        ),
+        (
+            "state.redis.url=redis://primary,state.redis.sentinels={sentinel:26379}",
+            "sentinels",
+        ),
+        (
+            "state.redis.url=redis://primary,state.redis.sentinelPasswordSecret=sentinel",
+            "needs state.redis.sentinels",
+        ),
+        (
+            "state.redis.sentinels={redis://sentinel:26379}",
+            "need state.redis.url",
+        ),
     ] {
         let output = template(CHART, &[setting]);
-        let errors: String = text(&output.stderr).lines().filter(|line| !line.contains("symbolic link")).collect();
-        assert!(!output.status.success() && errors.contains(reason), "{setting}: {errors}");
+        let errors: String = text(&output.stderr)
+            .lines()
+            .filter(|line| !line.contains("symbolic link"))
+            .collect();
+        assert!(
+            !output.status.success() && errors.contains(reason),
+            "{setting}: {errors}"
+        );
     }
 }
 
@@ -223,8 +352,19 @@ fn wrong_values_are_refused_with_the_reason() {
 #[ignore = "needs helm and yq"]
 fn the_values_in_the_manual_are_enough() {
     let manual = read("docs/install.md");
-    let values = manual.split("```yaml\n").nth(1).and_then(|rest| rest.split("```").next()).unwrap();
-    let release = Release(yaml(&tool("helm").args(["template", "north", CHART, "--values", "-"]).given(values)));
-    assert_eq!(release.config()["partner"]["address"].as_str(), Some("198.51.100.10"));
+    let values = manual
+        .split("```yaml\n")
+        .nth(1)
+        .and_then(|rest| rest.split("```").next())
+        .unwrap();
+    let release = Release(yaml(
+        &tool("helm")
+            .args(["template", "north", CHART, "--values", "-"])
+            .given(values),
+    ));
+    assert_eq!(
+        release.config()["partner"]["address"].as_str(),
+        Some("198.51.100.10")
+    );
     assert_eq!(release.0.len(), 7);
 }

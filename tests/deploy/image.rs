@@ -13,7 +13,10 @@ use crate::tools::{Run, free_endpoint, get, project, read, tool};
 /// The arguments of each instruction of a kind.
 pub fn instructions(kind: &str) -> Vec<String> {
     let file = read("deploy/Dockerfile").replace("\\\n", " ");
-    file.lines().filter_map(|line| line.strip_prefix(kind)?.strip_prefix(' ')).map(String::from).collect()
+    file.lines()
+        .filter_map(|line| line.strip_prefix(kind)?.strip_prefix(' '))
+        .map(String::from)
+        .collect()
 }
 
 pub fn words(kind: &str) -> Vec<String> {
@@ -31,11 +34,21 @@ pub struct Container {
 impl Container {
     /// With what the last stage of the Dockerfile copies and sets.
     pub fn new(addresses: Vec<(String, String)>) -> Self {
-        let variable = |line: &String| line.split_once('=').map(|(name, value)| (name.into(), value.into())).unwrap();
+        let variable = |line: &String| {
+            line.split_once('=')
+                .map(|(name, value)| (name.into(), value.into()))
+                .unwrap()
+        };
         let environment = instructions("ENV").iter().map(variable).collect();
-        let container = Self { root: TempDir::new().unwrap(), environment, addresses };
+        let container = Self {
+            root: TempDir::new().unwrap(),
+            environment,
+            addresses,
+        };
         for copy in instructions("COPY").iter().skip(1) {
-            let [.., source, target] = copy.split(' ').collect::<Vec<_>>()[..] else { panic!("{copy}") };
+            let [.., source, target] = copy.split(' ').collect::<Vec<_>>()[..] else {
+                panic!("{copy}")
+            };
             match source {
                 "/out/mcptt-relay" => container.link(BINARY.into(), target),
                 "/out/state" => fs::create_dir_all(container.path(target)).unwrap(),
@@ -61,21 +74,36 @@ impl Container {
     pub fn write(&self, inside: &str, content: &str) {
         fs::write(
             self.file(inside),
-            self.translate(&content.replace(" = \"/", &format!(" = \"{}", self.path("").display()))),
+            self.translate(
+                &content.replace(" = \"/", &format!(" = \"{}", self.path("").display())),
+            ),
         )
         .unwrap();
     }
 
     fn translate(&self, text: &str) -> String {
-        self.addresses.iter().fold(text.into(), |text, (inside, outside)| text.replace(inside, outside))
+        self.addresses
+            .iter()
+            .fold(text.into(), |text, (inside, outside)| {
+                text.replace(inside, outside)
+            })
     }
 
     pub fn command(&self, words: &[String]) -> Command {
-        let outside =
-            |word: &String| if word.starts_with('/') { self.path(word).into() } else { self.translate(word).into() };
+        let outside = |word: &String| {
+            if word.starts_with('/') {
+                self.path(word).into()
+            } else {
+                self.translate(word).into()
+            }
+        };
         let words: Vec<std::ffi::OsString> = words.iter().map(outside).collect();
         let mut command = Command::new(&words[0]);
-        command.args(&words[1..]).env_clear().envs(self.environment.iter().map(|(name, value)| (name, outside(value))));
+        command.args(&words[1..]).env_clear().envs(
+            self.environment
+                .iter()
+                .map(|(name, value)| (name, outside(value))),
+        );
         command
     }
 
@@ -88,16 +116,31 @@ impl Container {
 #[test]
 #[ignore = "needs hadolint"]
 fn hadolint_finds_nothing_wrong() {
-    assert_eq!(tool("hadolint").args(["--failure-threshold", "style", "deploy/Dockerfile"]).succeeds(), "");
+    assert_eq!(
+        tool("hadolint")
+            .args(["--failure-threshold", "style", "deploy/Dockerfile"])
+            .succeeds(),
+        ""
+    );
 }
 
 #[test]
 fn it_builds_with_our_rust_and_does_not_run_as_root() {
-    assert!(instructions("FROM")[0].starts_with(concat!("rust:", env!("CARGO_PKG_RUST_VERSION"), "-")));
+    assert!(instructions("FROM")[0].starts_with(concat!(
+        "rust:",
+        env!("CARGO_PKG_RUST_VERSION"),
+        "-"
+    )));
     assert_eq!(instructions("USER"), ["65532:65532"]);
-    assert_eq!(instructions("ENV"), [format!("STATE_DIRECTORY={}", instructions("VOLUME")[0])]);
+    assert_eq!(
+        instructions("ENV"),
+        [format!("STATE_DIRECTORY={}", instructions("VOLUME")[0])]
+    );
     assert!(
-        project("Cargo.lock").exists() && instructions("RUN").iter().any(|run| run.contains("cargo build --locked"))
+        project("Cargo.lock").exists()
+            && instructions("RUN")
+                .iter()
+                .any(|run| run.contains("cargo build --locked"))
     );
 }
 
@@ -111,10 +154,19 @@ fn it_names_its_stop_signal() {
 #[ignore = "needs readelf"]
 fn the_binary_needs_only_the_libraries_of_the_base_image() {
     let section = tool("readelf").args(["--dynamic", BINARY]).succeeds();
-    let needed: Vec<_> = section.lines().filter(|line| line.contains("(NEEDED)")).collect();
-    let is_there =
-        |line: &&str| ["[libc.so", "[libm.so", "[libgcc_s.so", "[ld-linux"].iter().any(|name| line.contains(name));
-    assert!(!needed.is_empty() && needed.iter().all(is_there), "{needed:?}");
+    let needed: Vec<_> = section
+        .lines()
+        .filter(|line| line.contains("(NEEDED)"))
+        .collect();
+    let is_there = |line: &&str| {
+        ["[libc.so", "[libm.so", "[libgcc_s.so", "[ld-linux"]
+            .iter()
+            .any(|name| line.contains(name))
+    };
+    assert!(
+        !needed.is_empty() && needed.iter().all(is_there),
+        "{needed:?}"
+    );
 }
 
 #[test]

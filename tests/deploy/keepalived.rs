@@ -15,16 +15,37 @@ fn without_curl_the_check_fails_and_is_not_dropped() {
     ip("link set eth1 up");
     ip("address add 192.0.2.2/24 dev eth0");
     let folder = TempDir::new().unwrap();
-    let [config, log, main, vrrp] = ["conf", "log", "main.pid", "vrrp.pid"].map(|name| folder.path().join(name));
-    fs::write(&config, read("deploy/keepalived/keepalived.conf").replace("/usr/bin/curl", "/usr/bin/absent")).unwrap();
+    let [config, log, main, vrrp] =
+        ["conf", "log", "main.pid", "vrrp.pid"].map(|name| folder.path().join(name));
+    fs::write(
+        &config,
+        read("deploy/keepalived/keepalived.conf").replace("/usr/bin/curl", "/usr/bin/absent"),
+    )
+    .unwrap();
 
     let mut command = tool("keepalived");
-    command.args(["--vrrp", "--dont-fork", "--log-console", "--no-syslog", "--use-file"]).arg(config);
-    let _keepalived =
-        command.arg("--pid").arg(main).arg("--vrrp_pid").arg(vrrp).stderr(File::create(&log).unwrap()).start();
+    command
+        .args([
+            "--vrrp",
+            "--dont-fork",
+            "--log-console",
+            "--no-syslog",
+            "--use-file",
+        ])
+        .arg(config);
+    let _keepalived = command
+        .arg("--pid")
+        .arg(main)
+        .arg("--vrrp_pid")
+        .arg(vrrp)
+        .stderr(File::create(&log).unwrap())
+        .start();
     eventually("the check to fail", || {
         let log = fs::read_to_string(&log).unwrap();
-        assert!(!log.contains("Disabling track script") && !log.contains("MASTER STATE"), "{log}");
+        assert!(
+            !log.contains("Disabling track script") && !log.contains("MASTER STATE"),
+            "{log}"
+        );
         log.contains("VRRP_Script(relay) failed").then_some(())
     });
 }

@@ -18,10 +18,21 @@ const TOKEN: &str = "a-token-that-is-long-enough-for-anyone";
 fn secret_keys() -> HashMap<&'static str, String> {
     let folder = TempDir::new().unwrap();
     let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -subj /CN=relay -keyout key -out crt";
-    tool("openssl").args(request.split(' ')).current_dir(&folder).succeeds();
-    let [key, certificate] = ["key", "crt"].map(|name| fs::read_to_string(folder.path().join(name)).unwrap());
-    let certificates = [("tls.crt", certificate.clone()), ("ca.crt", certificate), ("tls.key", key)];
-    certificates.into_iter().chain([("token", TOKEN.into()), ("password", "password".into())]).collect()
+    tool("openssl")
+        .args(request.split(' '))
+        .current_dir(&folder)
+        .succeeds();
+    let [key, certificate] =
+        ["key", "crt"].map(|name| fs::read_to_string(folder.path().join(name)).unwrap());
+    let certificates = [
+        ("tls.crt", certificate.clone()),
+        ("ca.crt", certificate),
+        ("tls.key", key),
+    ];
+    certificates
+        .into_iter()
+        .chain([("token", TOKEN.into()), ("password", "password".into())])
+        .collect()
 }
 
 struct Pod {
@@ -35,29 +46,53 @@ impl Pod {
     fn with(more: &[&str]) -> Self {
         let (api, sides) = (free_endpoint(), private_address());
         let status = SocketAddr::new(api.ip(), api.port() ^ 1);
-        let http = format!("http.address={},http.port={},http.statusPort={}", api.ip(), api.port(), status.port());
+        let http = format!(
+            "http.address={},http.port={},http.statusPort={}",
+            api.ip(),
+            api.port(),
+            status.port()
+        );
         let sides = format!("local.address={sides},partner.address={sides}");
         let release = Release::with(&[&[MONITORED, &http, &sides], more].concat());
 
         let (pod, mut container) = (&release.pod()["spec"], Container::new(Vec::new()));
         let (own, operators) = (release.one("Secret"), secret_keys());
         for variable in items(&pod["containers"][0]["env"]) {
-            container.environment.insert(string(&variable["name"]).into(), string(&variable["value"]).into());
+            container.environment.insert(
+                string(&variable["name"]).into(),
+                string(&variable["value"]).into(),
+            );
         }
         for mount in items(&pod["containers"][0]["volumeMounts"]) {
             let folder = string(&mount["mountPath"]);
-            fs::remove_dir_all(container.path(folder)).expect("the image has the folder that is mounted over");
+            fs::remove_dir_all(container.path(folder))
+                .expect("the image has the folder that is mounted over");
             fs::create_dir(container.path(folder)).unwrap();
             let volumes = items(&pod["volumes"]).filter(|volume| volume["name"] == mount["name"]);
-            for secret in volumes.flat_map(|volume| items(&volume["projected"]["sources"])).map(|one| &one["secret"]) {
+            for secret in volumes
+                .flat_map(|volume| items(&volume["projected"]["sources"]))
+                .map(|one| &one["secret"])
+            {
                 for item in items(&secret["items"]) {
-                    let (key, is_own) = (string(&item["key"]), secret["name"] == own["metadata"]["name"]);
-                    let content = if is_own { string(&own["stringData"][key]) } else { &operators[key] };
+                    let (key, is_own) = (
+                        string(&item["key"]),
+                        secret["name"] == own["metadata"]["name"],
+                    );
+                    let content = if is_own {
+                        string(&own["stringData"][key])
+                    } else {
+                        &operators[key]
+                    };
                     container.write(&format!("{folder}/{}", string(&item["path"])), content);
                 }
             }
         }
-        Self { release, container, api, status }
+        Self {
+            release,
+            container,
+            api,
+            status,
+        }
     }
 
     fn spec(&self) -> &Value {
@@ -65,32 +100,52 @@ impl Pod {
     }
 
     fn arguments(&self) -> Vec<String> {
-        items(&self.spec()["args"]).map(|word| string(word).into()).collect()
+        items(&self.spec()["args"])
+            .map(|word| string(word).into())
+            .collect()
     }
 
     /// Asks as the kubelet and Prometheus do: by the name of a port, with no credentials.
     fn ask(&self, request: &Value) -> Option<(u16, String)> {
-        let port = items(&self.spec()["ports"]).find(|port| port["name"] == request["port"]).unwrap();
-        get(&format!("http://{}:{}{}", self.status.ip(), port["containerPort"], string(&request["path"])), &[])
+        let port = items(&self.spec()["ports"])
+            .find(|port| port["name"] == request["port"])
+            .unwrap();
+        get(
+            &format!(
+                "http://{}:{}{}",
+                self.status.ip(),
+                port["containerPort"],
+                string(&request["path"])
+            ),
+            &[],
+        )
     }
 
     fn probe(&self, name: &str) -> bool {
-        self.ask(&self.spec()[name]["httpGet"]).is_some_and(|(status, _)| status == 200)
+        self.ask(&self.spec()[name]["httpGet"])
+            .is_some_and(|(status, _)| status == 200)
     }
 
     fn start(&self) -> Running {
         let mut relay = self.container.run(self.arguments()).start();
         eventually("the probes to pass", || {
             relay.assert_alive();
-            ["startupProbe", "livenessProbe", "readinessProbe"].iter().all(|name| self.probe(name)).then_some(())
+            ["startupProbe", "livenessProbe", "readinessProbe"]
+                .iter()
+                .all(|name| self.probe(name))
+                .then_some(())
         });
-        let (_, metrics) = self.ask(&self.release.one("ServiceMonitor")["spec"]["endpoints"][0]).unwrap();
+        let (_, metrics) = self
+            .ask(&self.release.one("ServiceMonitor")["spec"]["endpoints"][0])
+            .unwrap();
         assert!(metrics.contains("mcptt_relay_build_info"), "{metrics}");
         relay
     }
 
     fn exec(&self, arguments: &[&str]) -> String {
-        self.container.run(arguments.iter().map(|word| word.to_string()).collect()).succeeds()
+        self.container
+            .run(arguments.iter().map(|word| word.to_string()).collect())
+            .succeeds()
     }
 }
 
@@ -101,12 +156,24 @@ fn with_a_token_it_serves_and_a_drain_makes_it_unready_but_not_dead() {
     let _relay = pod.start();
     let target = format!("http://{}", pod.api);
     assert_eq!(get(&format!("{target}/v1/calls"), &[]).unwrap().0, 401);
-    assert!(pod.exec(&["calls", "list", "--target", &target]).contains("standing"));
+    assert!(
+        pod.exec(&["calls", "list", "--target", &target])
+            .contains("standing")
+    );
 
     let call = format!("{target}/v1/calls/running");
-    ureq::put(call).config().proxy(None).build().header("Authorization", format!("Bearer {TOKEN}")).send("{}").unwrap();
+    ureq::put(call)
+        .config()
+        .proxy(None)
+        .build()
+        .header("Authorization", format!("Bearer {TOKEN}"))
+        .send("{}")
+        .unwrap();
     pod.exec(&["drain", "--target", &target]);
-    assert_eq!([pod.probe("readinessProbe"), pod.probe("livenessProbe")], [false, true]);
+    assert_eq!(
+        [pod.probe("readinessProbe"), pod.probe("livenessProbe")],
+        [false, true]
+    );
 }
 
 #[test]
@@ -114,7 +181,9 @@ fn with_a_token_it_serves_and_a_drain_makes_it_unready_but_not_dead() {
 fn with_client_certificates_probes_still_pass() {
     let pod = Pod::with(&[TLS, "http.tokenSecret="]);
     let _relay = pod.start();
-    assert!(get(&format!("http://{}/v1/calls", pod.api), &[]).is_none_or(|(status, _)| status != 200));
+    assert!(
+        get(&format!("http://{}/v1/calls", pod.api), &[]).is_none_or(|(status, _)| status != 200)
+    );
 }
 
 #[test]
@@ -122,7 +191,11 @@ fn with_client_certificates_probes_still_pass() {
 fn with_no_token_it_answers_to_the_names_of_its_service() {
     let pod = Pod::with(&["http.tokenSecret=,http.allowUnauthenticated=true"]);
     let _relay = pod.start();
-    let status = |host| get(&format!("http://{}/v1/calls", pod.api), &[("Host", host)]).unwrap().0;
+    let status = |host| {
+        get(&format!("http://{}/v1/calls", pod.api), &[("Host", host)])
+            .unwrap()
+            .0
+    };
     assert_eq!(status("north-mcptt-relay.voice.svc:9380"), 200);
     assert_ne!(status("elsewhere.example:9380"), 200);
 }
@@ -133,6 +206,10 @@ fn check_accepts_each_configuration_for_redis() {
     let floating = "state.redis.floatingAddresses={192.0.2.10}";
     for more in [&[PAIR][..], &[PAIR, floating], &[SENTINELS, floating]] {
         let pod = Pod::with(more);
-        assert!(pod.exec(&["check", "--config", pod.arguments().last().unwrap()]).contains("is valid"), "{more:?}");
+        assert!(
+            pod.exec(&["check", "--config", pod.arguments().last().unwrap()])
+                .contains("is valid"),
+            "{more:?}"
+        );
     }
 }

@@ -24,9 +24,17 @@ pub fn read(path: &str) -> String {
 /// A program that runs at the top of the checkout. Those in CI's virtual environment come first.
 pub fn tool(name: &str) -> Command {
     let path = env::var_os("PATH").unwrap_or_default();
-    let path = env::join_paths([project("target/ci-venv/bin")].into_iter().chain(env::split_paths(&path))).unwrap();
+    let path = env::join_paths(
+        [project("target/ci-venv/bin")]
+            .into_iter()
+            .chain(env::split_paths(&path)),
+    )
+    .unwrap();
     let mut command = Command::new(name);
-    command.env("PATH", path).env("PYTHONDONTWRITEBYTECODE", "1").current_dir(project(""));
+    command
+        .env("PATH", path)
+        .env("PYTHONDONTWRITEBYTECODE", "1")
+        .current_dir(project(""));
     command
 }
 
@@ -38,7 +46,12 @@ pub trait Run {
     #[track_caller]
     fn given(&mut self, input: &str) -> String {
         let output = self.finish(input);
-        assert!(output.status.success(), "{}{}", text(&output.stdout), text(&output.stderr));
+        assert!(
+            output.status.success(),
+            "{}{}",
+            text(&output.stdout),
+            text(&output.stderr)
+        );
         text(&output.stdout)
     }
 
@@ -54,7 +67,11 @@ impl Run for Command {
     }
 
     fn finish(&mut self, input: &str) -> Output {
-        let mut child = spawn(self.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()));
+        let mut child = spawn(
+            self.stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .stderr(Stdio::piped()),
+        );
         let mut stdin = child.stdin.take().unwrap();
         std::thread::scope(|scope| {
             scope.spawn(move || stdin.write_all(input.as_bytes()));
@@ -65,7 +82,9 @@ impl Run for Command {
 
 fn spawn(command: &mut Command) -> Child {
     let program = command.get_program().to_owned();
-    command.spawn().unwrap_or_else(|error| panic!("{program:?}: {error}; run .ci/install-tools"))
+    command
+        .spawn()
+        .unwrap_or_else(|error| panic!("{program:?}: {error}; run .ci/install-tools"))
 }
 
 /// A process that ends with the test.
@@ -87,7 +106,12 @@ impl Drop for Running {
 
 /// The documents in a YAML text.
 pub fn yaml(source: &str) -> Vec<Value> {
-    serde_json::from_str(&tool("yq").args(["--slurp", "map(select(. != null))"]).given(source)).unwrap()
+    serde_json::from_str(
+        &tool("yq")
+            .args(["--slurp", "map(select(. != null))"])
+            .given(source),
+    )
+    .unwrap()
 }
 
 pub fn yaml_file(path: &str) -> Value {
@@ -101,19 +125,35 @@ pub fn items(value: &Value) -> impl Iterator<Item = &Value> {
 
 #[track_caller]
 pub fn string(value: &Value) -> &str {
-    value.as_str().unwrap_or_else(|| panic!("{value} is no string"))
+    value
+        .as_str()
+        .unwrap_or_else(|| panic!("{value} is no string"))
 }
 
 /// Where a server can listen. No other test has its IP address, so the port stays free.
 pub fn free_endpoint() -> SocketAddr {
-    TcpListener::bind((private_address(), 0)).unwrap().local_addr().unwrap()
+    TcpListener::bind((private_address(), 0))
+        .unwrap()
+        .local_addr()
+        .unwrap()
 }
 
 /// The status and the body of the answer, if there is one.
 pub fn get(url: &str, headers: &[(&str, &str)]) -> Option<(u16, String)> {
-    let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).timeout_global(Some(PATIENCE));
+    let config = ureq::Agent::config_builder()
+        .http_status_as_error(false)
+        .proxy(None)
+        .timeout_global(Some(PATIENCE));
     let request = ureq::Agent::from(config.build()).get(url);
-    let mut answer =
-        headers.iter().fold(request, |request, (name, value)| request.header(*name, *value)).call().ok()?;
-    Some((answer.status().into(), answer.body_mut().read_to_string().ok()?))
+    let mut answer = headers
+        .iter()
+        .fold(request, |request, (name, value)| {
+            request.header(*name, *value)
+        })
+        .call()
+        .ok()?;
+    Some((
+        answer.status().into(),
+        answer.body_mut().read_to_string().ok()?,
+    ))
 }

@@ -11,7 +11,8 @@ fn talk_until_sent_to(rig: &Rig, server: &Party, mac: [u8; 6]) {
         let earlier = rig.in_the_kernel();
         rig.partner.play(server, &server.rtp(1, b"words"));
         let frames = [rig.local.next().0, rig.local.next().0];
-        (frames.iter().all(|frame| frame[..6] == mac) && rig.in_the_kernel() > earlier).then_some(())
+        (frames.iter().all(|frame| frame[..6] == mac) && rig.in_the_kernel() > earlier)
+            .then_some(())
     });
 }
 
@@ -21,11 +22,16 @@ fn it_follows_a_neighbour_and_a_route_on_a_host_that_forwards_no_ip() {
     for ipv6 in [false, true] {
         let rig = Rig::new(Mode { ipv6, ..KERNEL });
         std::fs::write("/proc/sys/net/ipv4/ip_forward", "0").unwrap();
-        let ([server, ..], [peers, router]) = (rig.crew(json!({})), [2, 9].map(|host| rig.local.host(host)));
+        let ([server, ..], [peers, router]) =
+            (rig.crew(json!({})), [2, 9].map(|host| rig.local.host(host)));
         talk_until_sent_to(&rig, &server, [2, 0, 0, 0, 1, 2]);
-        ip(&format!("neighbour replace {peers} dev net1 lladdr 02:00:00:00:01:07"));
+        ip(&format!(
+            "neighbour replace {peers} dev net1 lladdr 02:00:00:00:01:07"
+        ));
         talk_until_sent_to(&rig, &server, [2, 0, 0, 0, 1, 7]);
-        ip(&format!("neighbour replace {router} dev net1 lladdr 02:00:00:00:01:09"));
+        ip(&format!(
+            "neighbour replace {router} dev net1 lladdr 02:00:00:00:01:09"
+        ));
         ip(&format!("route add {peers} via {router}"));
         talk_until_sent_to(&rig, &server, [2, 0, 0, 0, 1, 9]);
         assert!(ip(&format!("neighbour show {router}")).contains("PERMANENT"));
@@ -38,9 +44,16 @@ fn an_absent_listener_keeps_nobody_out_of_the_kernel_and_is_found_when_it_comes(
     let rig = Rig::new(KERNEL);
     let [server, ..] = rig.crew(json!({}));
     let [floor, media] = [7002, 7000].map(|port| format!("{}:{port}", rig.local.host(3)));
-    rig.relay.api("PUT", "c/participants/late", json!({"user": "late", "floor": floor, "media": media}), 201);
+    rig.relay.api(
+        "PUT",
+        "c/participants/late",
+        json!({"user": "late", "floor": floor, "media": media}),
+        201,
+    );
     rig.warm_up(&server, 0);
-    rig.local.namespace.ip(&format!("address add {} dev far", rig.local.with_prefix(3)));
+    rig.local
+        .namespace
+        .ip(&format!("address add {} dev far", rig.local.with_prefix(3)));
     eventually("the latecomer to hear", || {
         let earlier = rig.in_the_kernel();
         rig.partner.play(&server, &server.rtp(1, b"words"));
@@ -55,7 +68,10 @@ fn an_absent_listener_keeps_nobody_out_of_the_kernel_and_is_found_when_it_comes(
 fn speech_passes_a_bridge() {
     let rig = Rig::new(KERNEL);
     let address = rig.local.with_prefix(1);
-    let moves = [format!("address del {address} dev net1"), format!("address add {address} dev bridge0")];
+    let moves = [
+        format!("address del {address} dev net1"),
+        format!("address add {address} dev bridge0"),
+    ];
     ip("link add bridge0 address 02:00:00:00:01:01 up type bridge");
     ip("link set net1 master bridge0");
     moves.iter().for_each(|command| drop(ip(command)));
@@ -71,10 +87,19 @@ fn speech_passes_a_bridge() {
 #[test]
 #[ignore = "needs root, iproute2, ethtool and Linux 6.6"]
 fn an_ipsec_policy_or_a_listener_on_this_host_leaves_speech_to_the_sockets() {
-    let with_ipsec = |_: &Rig| drop(ip("xfrm policy add src 203.0.113.1 dst 203.0.113.2 dir out action block"));
+    let with_ipsec = |_: &Rig| {
+        drop(ip(
+            "xfrm policy add src 203.0.113.1 dst 203.0.113.2 dir out action block",
+        ))
+    };
     let with_a_recorder = |rig: &Rig| {
         let [floor, media] = [7002, 7000].map(|port| format!("{}:{port}", rig.local.host(1)));
-        rig.relay.api("PUT", "c/participants/recorder", json!({"user": "r", "floor": floor, "media": media}), 201);
+        rig.relay.api(
+            "PUT",
+            "c/participants/recorder",
+            json!({"user": "r", "floor": floor, "media": media}),
+            201,
+        );
     };
     for change in [with_ipsec as fn(&Rig), with_a_recorder] {
         let rig = Rig::new(KERNEL);

@@ -8,8 +8,12 @@ use crate::rig::*;
 use crate::support::*;
 
 fn pins(rig: &Rig) -> usize {
-    let folders = std::fs::read_dir(rig.bpffs.path().join("relay")).into_iter().flatten();
-    folders.map(|folder| 1 + folder.unwrap().path().read_dir().unwrap().count()).sum()
+    let folders = std::fs::read_dir(rig.bpffs.path().join("relay"))
+        .into_iter()
+        .flatten();
+    folders
+        .map(|folder| 1 + folder.unwrap().path().read_dir().unwrap().count())
+        .sum()
 }
 
 #[test]
@@ -23,18 +27,28 @@ fn a_burst_loses_no_packet_across_a_crash_or_a_restart() {
         rig.relay.restart(Signal::SIGTERM);
         rig.warm_up(&alice, 0);
         let (pinned, mut sequence) = (pins(&rig), 0);
-        let Rig { relay, local, partner, .. } = &mut rig;
+        let Rig {
+            relay,
+            local,
+            partner,
+            ..
+        } = &mut rig;
         std::thread::scope(|scope| {
             let restart = scope.spawn(|| {
                 relay.restart(signal);
-                eventually("the new program", || (relay.metric("kernel_packets_total", &[]) > 50.0).then_some(()));
+                eventually("the new program", || {
+                    (relay.metric("kernel_packets_total", &[]) > 50.0).then_some(())
+                });
             });
             while !restart.is_finished() {
                 sequence += 1;
                 local.play(&alice, &alice.rtp(sequence, b"words"));
                 // Each arrives once, and before the next is sent.
                 assert_eq!(
-                    [local.next().2[2..4].to_vec(), partner.next().2[2..4].to_vec()],
+                    [
+                        local.next().2[2..4].to_vec(),
+                        partner.next().2[2..4].to_vec()
+                    ],
                     [sequence.to_be_bytes(); 2]
                 );
                 std::thread::sleep(std::time::Duration::from_millis(2));
@@ -43,7 +57,8 @@ fn a_burst_loses_no_packet_across_a_crash_or_a_restart() {
         assert_eq!(pins(&rig), pinned);
         server.peer.send(FloorIdle, []);
         alice.peer.expect(FloorIdle);
-        rig.local.play(&alice, &alice.rtp(sequence + 1, b"too late"));
+        rig.local
+            .play(&alice, &alice.rtp(sequence + 1, b"too late"));
         rig.relay.await_drops("no_permission", 1);
     }
 }
@@ -101,9 +116,15 @@ fn a_trace_or_the_end_of_the_call_takes_it_out_of_the_kernel() {
     let rig = Rig::new(KERNEL);
     let [server, ..] = rig.crew(json!({}));
     rig.warm_up(&server, 0);
-    let trace = rig.relay.agent.get(format!("{}/v1/calls/c/trace", rig.relay.url)).call().unwrap();
+    let trace = rig
+        .relay
+        .agent
+        .get(format!("{}/v1/calls/c/trace", rig.relay.url))
+        .call()
+        .unwrap();
     rig.partner.play(&server, &server.rtp(1, b"traced"));
-    rig.relay.await_metric("kernel_fallbacks_total", &["traced"], 1.0);
+    rig.relay
+        .await_metric("kernel_fallbacks_total", &["traced"], 1.0);
     drop(trace);
     rig.warm_up(&server, 2);
     rig.relay.api("DELETE", "c", json!(null), 204);
@@ -113,10 +134,22 @@ fn a_trace_or_the_end_of_the_call_takes_it_out_of_the_kernel() {
 #[test]
 #[ignore = "needs root, iproute2, ethtool and Linux 6.6"]
 fn it_needs_two_capabilities_and_serves_from_sockets_without_them() {
-    for (capabilities, is_loaded) in [("-all,+bpf,+net_admin", true), ("-all,+bpf", false), ("-all", false)] {
+    for (capabilities, is_loaded) in [
+        ("-all,+bpf,+net_admin", true),
+        ("-all,+bpf", false),
+        ("-all", false),
+    ] {
         let rig = Rig::with(KERNEL, &["setpriv", "--bounding-set", capabilities], "");
-        assert_eq!(rig.relay.metric("kernel_forwarding", &[]), f64::from(is_loaded), "{}", rig.relay.log_text());
-        assert_eq!(rig.relay.log_text().contains("CAP_BPF and CAP_NET_ADMIN"), !is_loaded);
+        assert_eq!(
+            rig.relay.metric("kernel_forwarding", &[]),
+            f64::from(is_loaded),
+            "{}",
+            rig.relay.log_text()
+        );
+        assert_eq!(
+            rig.relay.log_text().contains("CAP_BPF and CAP_NET_ADMIN"),
+            !is_loaded
+        );
         let [server, ..] = rig.crew(json!({}));
         is_loaded.then(|| rig.warm_up(&server, 0));
         rig.partner.play(&server, &server.rtp(1, b"words"));

@@ -13,22 +13,38 @@ fn exposition() -> String {
 
 /// The names, without their prefix, of the metrics that a text mentions.
 fn names(text: &str) -> impl Iterator<Item = &str> {
-    text.split(PREFIX).skip(1).filter_map(|rest| rest.split(|c: char| !c.is_ascii_lowercase() && c != '_').next())
+    text.split(PREFIX).skip(1).filter_map(|rest| {
+        rest.split(|c: char| !c.is_ascii_lowercase() && c != '_')
+            .next()
+    })
 }
 
 #[test]
 #[ignore = "needs promtool"]
 fn promtool_finds_nothing_wrong() {
-    let output = tool("promtool").args(["check", "metrics"]).finish(&exposition());
-    assert_eq!((output.status.code(), text(&output.stdout) + &text(&output.stderr)), (Some(0), String::new()));
+    let output = tool("promtool")
+        .args(["check", "metrics"])
+        .finish(&exposition());
+    assert_eq!(
+        (
+            output.status.code(),
+            text(&output.stdout) + &text(&output.stderr)
+        ),
+        (Some(0), String::new())
+    );
 }
 
 #[test]
 fn every_metric_that_is_queried_exists_from_the_start() {
     let exposition = exposition();
-    let queries = dashboards::queries().into_iter().map(|query| query.expression + "\n").collect::<String>();
+    let queries = dashboards::queries()
+        .into_iter()
+        .map(|query| query.expression + "\n")
+        .collect::<String>();
     for name in names(&(queries + &read("grafana/alerts.yml"))) {
-        let exists = [' ', '{'].iter().any(|after| exposition.contains(&format!("\n{PREFIX}{name}{after}")));
+        let exists = [' ', '{']
+            .iter()
+            .any(|after| exposition.contains(&format!("\n{PREFIX}{name}{after}")));
         assert!(exists || OPTIONAL.contains(&name), "{name}");
     }
 }
@@ -36,8 +52,17 @@ fn every_metric_that_is_queried_exists_from_the_start() {
 #[test]
 fn the_manual_has_every_metric_and_every_reason_for_a_drop() {
     let (exposition, manual) = (exposition(), read("docs/monitoring.md"));
-    let metrics = exposition.lines().filter(|line| line.starts_with("# TYPE")).flat_map(names);
-    let reasons = exposition.split("reason=\"").skip(1).filter_map(|rest| rest.split('"').next());
-    let missing: Vec<_> = metrics.chain(reasons).filter(|name| !manual.contains(&format!("`{name}`"))).collect();
+    let metrics = exposition
+        .lines()
+        .filter(|line| line.starts_with("# TYPE"))
+        .flat_map(names);
+    let reasons = exposition
+        .split("reason=\"")
+        .skip(1)
+        .filter_map(|rest| rest.split('"').next());
+    let missing: Vec<_> = metrics
+        .chain(reasons)
+        .filter(|name| !manual.contains(&format!("`{name}`")))
+        .collect();
     assert!(missing.is_empty(), "docs/monitoring.md lacks {missing:?}");
 }

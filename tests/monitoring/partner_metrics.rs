@@ -23,7 +23,9 @@ fn only_the_partners_own_missing_packets_are_loss() {
     server.grant(&alice);
     let ours: Vec<_> = (0..10).map(|_| alice.speak()).collect();
     ours.iter().for_each(|packet| bob.hears(packet));
-    [0, 9].into_iter().for_each(|number| server.play(&ours[number]));
+    [0, 9]
+        .into_iter()
+        .for_each(|number| server.play(&ours[number]));
     relay.await_drops("echo", 2);
 
     let theirs: Vec<_> = (0..10).map(|_| server.frame()).collect();
@@ -41,8 +43,11 @@ fn jitter_follows_the_clock_rate_that_any_leg_has_negotiated() {
     let relay = Relay::start();
     let (mut server, mut alice) = (Peer::new("server"), Peer::new("alice"));
     relay.create("c", json!({}), Some(&mut server), &mut []);
-    let opus =
-        |peer: &Peer| peer.sdp("").replace("RTP/AVP 0 97", "RTP/AVP 96").replace("97 AMR-WB/16000", "96 opus/48000/2");
+    let opus = |peer: &Peer| {
+        peer.sdp("")
+            .replace("RTP/AVP 0 97", "RTP/AVP 96")
+            .replace("97 AMR-WB/16000", "96 opus/48000/2")
+    };
     relay.describe(&mut alice, opus, 201);
     for number in 0..96u32 {
         let mut packet = server.frame();
@@ -64,5 +69,9 @@ fn a_partner_is_heard_only_when_it_sends() {
     assert_eq!(heard(), 0.0);
     let before = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
     server.send(FloorIdle, []);
-    assert!(eventually("the partner to be heard", || Some(heard()).filter(|at| *at > 0.0)) >= before);
+    assert!(
+        eventually("the partner to be heard", || Some(heard())
+            .filter(|at| *at > 0.0))
+            >= before
+    );
 }

@@ -33,14 +33,25 @@ pub fn instance(relay: &Relay) -> &str {
 
 /// The configuration of the Compose file, but faster and for these targets.
 fn configure(folder: &TempDir, targets: &[&str], rules: Rules) {
-    let config = read("deploy/compose/prometheus.yml").replace(r#"["relay:9381"]"#, &json!(targets).to_string());
-    fs::write(folder.path().join("prometheus.yml"), config.replace(": 5s", ": 500ms")).unwrap();
+    let config = read("deploy/compose/prometheus.yml")
+        .replace(r#"["relay:9381"]"#, &json!(targets).to_string());
+    fs::write(
+        folder.path().join("prometheus.yml"),
+        config.replace(": 5s", ": 500ms"),
+    )
+    .unwrap();
     let is_kept = |line: &&str| match rules {
         Rules::AsShipped => true,
         Rules::Hurried => !line.trim().starts_with("for: "),
         Rules::Missing => false,
     };
-    let rules = Vec::from_iter(read("grafana/alerts.yml").lines().filter(is_kept).map(str::to_owned)).join("\n");
+    let rules = Vec::from_iter(
+        read("grafana/alerts.yml")
+            .lines()
+            .filter(is_kept)
+            .map(str::to_owned),
+    )
+    .join("\n");
     fs::write(folder.path().join("alerts.yml"), rules).unwrap();
 }
 
@@ -63,10 +74,19 @@ impl Prometheus {
             .start();
         let url = format!("http://{endpoint}");
         eventually("Prometheus to be ready", || {
-            assert_eq!(process.0.try_wait().unwrap(), None, "{}", fs::read_to_string(&log).unwrap());
+            assert_eq!(
+                process.0.try_wait().unwrap(),
+                None,
+                "{}",
+                fs::read_to_string(&log).unwrap()
+            );
             get(&format!("{url}/-/ready"), &[]).filter(|(status, _)| *status == 200)
         });
-        Self { process, url, folder }
+        Self {
+            process,
+            url,
+            folder,
+        }
     }
 
     pub fn reconfigure(&self, targets: &[&str], rules: Rules) {
@@ -89,7 +109,10 @@ impl Prometheus {
         assert_eq!(status, 200, "{query}: {body}");
         let answer: Value = serde_json::from_str(&body).unwrap();
         items(&answer["data"]["result"])
-            .map(|one| Sample { labels: one["metric"].clone(), value: string(&one["value"][1]).parse().unwrap() })
+            .map(|one| Sample {
+                labels: one["metric"].clone(),
+                value: string(&one["value"][1]).parse().unwrap(),
+            })
             .collect()
     }
 

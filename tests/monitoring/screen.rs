@@ -30,15 +30,31 @@ impl Screen {
     pub fn of(prometheus: Prometheus) -> Self {
         let [overview, detail, _] = dashboards::all();
         let first_row = |dashboard: &Value| -> Vec<Value> {
-            items(&dashboard["panels"]).skip(1).take_while(|panel| panel["type"] != "row").cloned().collect()
+            items(&dashboard["panels"])
+                .skip(1)
+                .take_while(|panel| panel["type"] != "row")
+                .cloned()
+                .collect()
         };
-        Self { prometheus, panels: [first_row(&overview), first_row(&detail)].concat() }
+        Self {
+            prometheus,
+            panels: [first_row(&overview), first_row(&detail)].concat(),
+        }
     }
 
     pub fn lines(&self, title: &str) -> Vec<Line> {
-        let panel = self.panels.iter().find(|panel| panel["title"] == title).expect("a panel of a first row");
-        let samples = self.prometheus.query(&fill(string(&panel["targets"][0]["expr"]), ".+", ".+"));
-        samples.into_iter().map(|sample| draw(panel, sample)).collect()
+        let panel = self
+            .panels
+            .iter()
+            .find(|panel| panel["title"] == title)
+            .expect("a panel of a first row");
+        let samples =
+            self.prometheus
+                .query(&fill(string(&panel["targets"][0]["expr"]), ".+", ".+"));
+        samples
+            .into_iter()
+            .map(|sample| draw(panel, sample))
+            .collect()
     }
 
     /// Waits until a panel's lines are as wanted.
@@ -51,7 +67,11 @@ impl Screen {
                 return lines;
             }
             let row = || ["Alerts", "Partners", "Nodes"].map(|title| self.lines(title));
-            assert!(Instant::now() < deadline, "gave up on {title}: {lines:#?}\n{:#?}", row());
+            assert!(
+                Instant::now() < deadline,
+                "gave up on {title}: {lines:#?}\n{:#?}",
+                row()
+            );
             std::thread::sleep(Duration::from_millis(100));
         }
     }
@@ -59,7 +79,11 @@ impl Screen {
     /// Waits for a line that has this colour and ends in this text.
     #[track_caller]
     pub fn shows(&self, title: &str, colour: &str, text: &str) {
-        self.until(title, |lines| lines.iter().any(|line| line.colour == colour && line.text.ends_with(text)));
+        self.until(title, |lines| {
+            lines
+                .iter()
+                .any(|line| line.colour == colour && line.text.ends_with(text))
+        });
     }
 
     /// Waits until the headline is green, and with it the whole row.
@@ -82,13 +106,24 @@ impl Screen {
             }
             is_raised
         });
-        assert!([colour, "red"].contains(&&*self.lines(HEADLINE)[0].colour), "{alert}");
+        assert!(
+            [colour, "red"].contains(&&*self.lines(HEADLINE)[0].colour),
+            "{alert}"
+        );
 
         let line = lines.into_iter().find(is_it).unwrap();
         let [.., runbook] = dashboards::all();
         let id: u64 = string(&line.labels["entry"]).parse().unwrap();
-        assert_eq!(items(&runbook["panels"]).find(|panel| panel["id"] == id).unwrap()["title"], alert);
-        assert!(!line.text.contains(alert) && !line.text.ends_with(&format!("| {id}")), "no words in {line:?}");
+        assert_eq!(
+            items(&runbook["panels"])
+                .find(|panel| panel["id"] == id)
+                .unwrap()["title"],
+            alert
+        );
+        assert!(
+            !line.text.contains(alert) && !line.text.ends_with(&format!("| {id}")),
+            "no words in {line:?}"
+        );
     }
 
     #[track_caller]
@@ -99,16 +134,36 @@ impl Screen {
 
 fn draw(panel: &Value, Sample { labels, value }: Sample) -> Line {
     let mapped = |column: &str, value: &str| {
-        let own = items(&panel["fieldConfig"]["overrides"]).filter(|one| one["matcher"]["options"] == column);
-        let own = own.flat_map(|one| items(&one["properties"])).find(|property| property["id"] == "mappings");
-        own.map_or(&panel["fieldConfig"]["defaults"]["mappings"], |own| &own["value"])[0]["options"][value].clone()
+        let own = items(&panel["fieldConfig"]["overrides"])
+            .filter(|one| one["matcher"]["options"] == column);
+        let own = own
+            .flat_map(|one| items(&one["properties"]))
+            .find(|property| property["id"] == "mappings");
+        own.map_or(
+            &panel["fieldConfig"]["defaults"]["mappings"],
+            |own| &own["value"],
+        )[0]["options"][value]
+            .clone()
     };
     let verdict = mapped("Value", &value.to_string());
-    let columns = items(&panel["transformations"][0]["options"]["include"]["names"]).skip(1).map(string);
+    let columns = items(&panel["transformations"][0]["options"]["include"]["names"])
+        .skip(1)
+        .map(string);
     let cells = columns.map(|column| {
         let raw = labels[column].as_str().unwrap_or("-");
-        mapped(column, raw)["text"].as_str().unwrap_or(raw).to_owned()
+        mapped(column, raw)["text"]
+            .as_str()
+            .unwrap_or(raw)
+            .to_owned()
     });
-    let text = [string(&verdict["text"]).to_owned()].into_iter().chain(cells).collect::<Vec<_>>().join(" | ");
-    Line { colour: string(&verdict["color"]).into(), labels, text }
+    let text = [string(&verdict["text"]).to_owned()]
+        .into_iter()
+        .chain(cells)
+        .collect::<Vec<_>>()
+        .join(" | ");
+    Line {
+        colour: string(&verdict["color"]).into(),
+        labels,
+        text,
+    }
 }

@@ -15,21 +15,49 @@ fn bursts(starts: &[(u32, u32)]) -> TempPath {
     for &(at, call) in starts {
         let (client, server) = (format!("192.0.2.1{call}"), format!("192.0.2.2{call}"));
         for (at, kind) in [(at, Kind::FloorRequest), (at + 200, Kind::FloorRelease)] {
-            capture.add(at, &format!("{client}:5002"), &format!("{server}:6002"), Message::new(kind, call).as_bytes());
+            capture.add(
+                at,
+                &format!("{client}:5002"),
+                &format!("{server}:6002"),
+                Message::new(kind, call).as_bytes(),
+            );
         }
-        capture.speak(at + 20, &format!("{client}:5000"), &format!("{server}:6000"), call, 5);
+        capture.speak(
+            at + 20,
+            &format!("{client}:5000"),
+            &format!("{server}:6000"),
+            call,
+            5,
+        );
     }
     capture.save()
 }
 
 #[test]
 fn long_silences_are_shortened_and_announced() {
-    let file = bursts(&[(0, 1), (HOUR + 5200, 1), (HOUR + 7000, 1), (241 * HOUR + 12_200, 1)]);
-    let output = start(file.to_str().unwrap(), "--speed 20 --timeout 30").wait_with_output().unwrap();
+    let file = bursts(&[
+        (0, 1),
+        (HOUR + 5200, 1),
+        (HOUR + 7000, 1),
+        (241 * HOUR + 12_200, 1),
+    ]);
+    let output = start(file.to_str().unwrap(), "--speed 20 --timeout 30")
+        .wait_with_output()
+        .unwrap();
     let (report, said) = (report_of(&output), text(&output.stderr));
-    assert!(said.contains("2 silences shortened to 5 s, skipping 241 h 0 min"), "{said}");
+    assert!(
+        said.contains("2 silences shortened to 5 s, skipping 241 h 0 min"),
+        "{said}"
+    );
     assert_eq!(report["skipped_seconds"], 241.0 * 3600.0);
-    assert_eq!([&report["floor"]["sent"], &report["speech"]["sent"], &report["lost"]], [8, 20, 0]);
+    assert_eq!(
+        [
+            &report["floor"]["sent"],
+            &report["speech"]["sent"],
+            &report["lost"]
+        ],
+        [8, 20, 0]
+    );
     // 12.4 s are left.
     assert!(report["seconds"].as_f64().unwrap() >= 0.6, "{report:#}");
 }
@@ -44,6 +72,8 @@ fn there_is_no_silence_while_another_call_goes_on() {
 #[test]
 fn a_pass_of_over_a_week_is_refused() {
     let file = bursts(&[(0, 1), (200 * HOUR, 1)]);
-    let output = start(file.to_str().unwrap(), "--max-silence 30d").wait_with_output().unwrap();
+    let output = start(file.to_str().unwrap(), "--max-silence 30d")
+        .wait_with_output()
+        .unwrap();
     assert!(output.status.code() == Some(1) && text(&output.stderr).contains("over 7 days"));
 }

@@ -22,9 +22,18 @@ pub struct Kamailio {
 
 impl Kamailio {
     pub fn start(relay_url: &str, token_file: &Path) -> Self {
-        let (address, partner, folder) = (free_endpoint(), private_address(), TempDir::new().unwrap());
+        let (address, partner, folder) =
+            (free_endpoint(), private_address(), TempDir::new().unwrap());
         let process = tool("kamailio")
-            .args(["-DD", "-E", "-f", "deploy/kamailio/kamailio.cfg", "-l", &format!("udp:{address}"), "-Y"])
+            .args([
+                "-DD",
+                "-E",
+                "-f",
+                "deploy/kamailio/kamailio.cfg",
+                "-l",
+                &format!("udp:{address}"),
+                "-Y",
+            ])
             .arg(folder.path())
             .env("ROUTING_SCRIPT", project("deploy/kamailio/routing.py"))
             .env("RELAY_URL", relay_url)
@@ -33,14 +42,21 @@ impl Kamailio {
             .stdout(File::create(folder.path().join("banner")).unwrap())
             .stderr(File::create(folder.path().join("log")).unwrap())
             .start();
-        let mut kamailio = Self { address, partner, process, folder };
+        let mut kamailio = Self {
+            address,
+            partner,
+            process,
+            folder,
+        };
         kamailio.await_ready();
         kamailio
     }
 
     fn await_ready(&mut self) {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        socket.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
+        socket
+            .set_read_timeout(Some(Duration::from_millis(50)))
+            .unwrap();
         let options = format!(
             "OPTIONS sip:a.example SIP/2.0\r\nVia: SIP/2.0/UDP {};branch=z9hG4bK1\r\nFrom: <sip:a.example>;tag=1\r\n\
              To: <sip:a.example>\r\nCall-ID: 1\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n",

@@ -10,13 +10,29 @@ use crate::support::*;
 
 /// Fails these system calls of the store's thread, from its return on.
 fn inject(relay: &Relay, call: &str, when: &str) -> Child {
-    let threads = fs::read_dir(format!("/proc/{}/task", relay.process.id())).unwrap().map(|task| task.unwrap().path());
-    let store = threads.into_iter().find(|task| fs::read_to_string(task.join("comm")).unwrap() == "store\n").unwrap();
+    let threads = fs::read_dir(format!("/proc/{}/task", relay.process.id()))
+        .unwrap()
+        .map(|task| task.unwrap().path());
+    let store = threads
+        .into_iter()
+        .find(|task| fs::read_to_string(task.join("comm")).unwrap() == "store\n")
+        .unwrap();
     let mut strace = Command::new("strace");
-    strace.args([format!("--trace={call}"), format!("--inject={call}:error=EIO:when={when}")]);
-    strace.arg("-p").arg(store.file_name().unwrap()).stderr(fs::File::create(relay.path("strace.log")).unwrap());
+    strace.args([
+        format!("--trace={call}"),
+        format!("--inject={call}:error=EIO:when={when}"),
+    ]);
+    strace
+        .arg("-p")
+        .arg(store.file_name().unwrap())
+        .stderr(fs::File::create(relay.path("strace.log")).unwrap());
     let strace = strace.spawn().expect("strace");
-    eventually("strace", || fs::read_to_string(relay.path("strace.log")).unwrap().contains("attached").then_some(()));
+    eventually("strace", || {
+        fs::read_to_string(relay.path("strace.log"))
+            .unwrap()
+            .contains("attached")
+            .then_some(())
+    });
     strace
 }
 
@@ -25,26 +41,44 @@ fn inject(relay: &Relay, call: &str, when: &str) -> Child {
 fn what_the_api_said_holds_after_a_crash_whichever_write_or_sync_failed() {
     let mut relay = Relay::apart("");
     relay.crew(json!({}));
-    for (call, lasting) in [("pwrite64", ""), ("pwrite64", "+"), ("fdatasync", ""), ("fdatasync", "+")] {
+    for (call, lasting) in [
+        ("pwrite64", ""),
+        ("pwrite64", "+"),
+        ("fdatasync", ""),
+        ("fdatasync", "+"),
+    ] {
         for (method, before, after) in [("PUT", false, true), ("DELETE", true, false)] {
             let mut refusals = 0;
             for nth in 1.. {
                 relay.request(if before { "PUT" } else { "DELETE" }, "/v1/calls/x", "{}");
                 let mut strace = inject(&relay, call, &format!("{nth}{lasting}"));
                 let is_refused = relay.request(method, "/v1/calls/x", "{}").status == 503;
-                let expected = if (is_refused && before) || (!is_refused && after) { &["c", "x"][..] } else { &["c"] };
+                let expected = if (is_refused && before) || (!is_refused && after) {
+                    &["c", "x"][..]
+                } else {
+                    &["c"]
+                };
                 assert_eq!(relay.calls(), expected);
                 relay.stop(Signal::SIGKILL);
                 strace.wait().unwrap();
-                let was_hit = fs::read_to_string(relay.path("strace.log")).unwrap().contains("INJECTED");
+                let was_hit = fs::read_to_string(relay.path("strace.log"))
+                    .unwrap()
+                    .contains("INJECTED");
                 relay.start_again();
-                assert_eq!(relay.calls(), expected, "{method}, after {call} number {nth}{lasting} failed");
+                assert_eq!(
+                    relay.calls(),
+                    expected,
+                    "{method}, after {call} number {nth}{lasting} failed"
+                );
                 refusals += u32::from(is_refused);
                 if !was_hit {
                     break;
                 }
             }
-            assert!(refusals >= 2, "{refusals} refusals of {method} for {call}{lasting}");
+            assert!(
+                refusals >= 2,
+                "{refusals} refusals of {method} for {call}{lasting}"
+            );
         }
     }
 }

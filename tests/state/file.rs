@@ -26,7 +26,10 @@ fn stopped_with_a_call() -> Relay {
 fn assert_refused_and_untouched(relay: &mut Relay, reason: &str) {
     let before = fs::read(relay.path("calls.redb")).unwrap();
     let said = relay.refusal();
-    assert!(said.contains(reason) && said.contains("calls.redb"), "{said}");
+    assert!(
+        said.contains(reason) && said.contains("calls.redb"),
+        "{said}"
+    );
     assert!(fs::read(relay.path("calls.redb")).unwrap() == before);
 }
 
@@ -41,22 +44,39 @@ fn only_its_owner_can_read_it_and_a_second_relay_is_told_that_it_is_taken() {
     assert_eq!(mode(), 0o600);
 
     std::os::unix::fs::symlink(&path, relay.path("alias")).unwrap();
-    fs::write(relay.path("second.toml"), Relay::configuration("[state]\npath = 'alias'")).unwrap();
-    let second = run(&["serve", "--config", relay.path("second.toml").to_str().unwrap()]);
-    assert!(second.status.code() == Some(1) && text(&second.stderr).contains("another relay is using it"));
+    fs::write(
+        relay.path("second.toml"),
+        Relay::configuration("[state]\npath = 'alias'"),
+    )
+    .unwrap();
+    let second = run(&[
+        "serve",
+        "--config",
+        relay.path("second.toml").to_str().unwrap(),
+    ]);
+    assert!(
+        second.status.code() == Some(1)
+            && text(&second.stderr).contains("another relay is using it")
+    );
     assert_eq!(relay.calls(), ["c"]);
 }
 
 #[test]
 fn a_newer_or_foreign_file_is_refused_and_left_untouched() {
-    let table =
-        [("\tversion", "2", "a newer release wrote it"), ("c\tcall", "{", r#"the record "c\tcall" cannot be read"#)];
+    let table = [
+        ("\tversion", "2", "a newer release wrote it"),
+        ("c\tcall", "{", r#"the record "c\tcall" cannot be read"#),
+    ];
     for (key, value, reason) in table {
         let mut relay = stopped_with_a_call();
         let database = redb::Database::open(relay.path("calls.redb")).unwrap();
         let transaction = database.begin_write().unwrap();
         let records = redb::TableDefinition::<&str, &[u8]>::new("records");
-        transaction.open_table(records).unwrap().insert(key, value.as_bytes()).unwrap();
+        transaction
+            .open_table(records)
+            .unwrap()
+            .insert(key, value.as_bytes())
+            .unwrap();
         transaction.commit().unwrap();
         drop(database);
         assert_refused_and_untouched(&mut relay, reason);
@@ -75,7 +95,9 @@ fn damage_is_either_harmless_or_refused() {
         let call = relay.show("c");
         relay.stop(signal);
         let whole = fs::read(relay.path("calls.redb")).unwrap();
-        let used: Vec<usize> = (0..whole.len() / 4096).filter(|page| whole[page * 4096] != 0).collect();
+        let used: Vec<usize> = (0..whole.len() / 4096)
+            .filter(|page| whole[page * 4096] != 0)
+            .collect();
         let mut refusals = 0;
         for round in 0..40 {
             let mut damaged = whole.clone();
@@ -102,16 +124,27 @@ fn damage_is_either_harmless_or_refused() {
 fn refuses_changes_while_full(mut relay: Relay, set_full: impl Fn(&Relay, bool)) {
     let [server, alice, bob] = relay.crew(unhurried());
     set_full(&relay, true);
-    let many: Vec<Value> = (1..=2000).map(|n| json!({"id": n.to_string(), "user": "u", "sdp": null})).collect();
+    let many: Vec<Value> = (1..=2000)
+        .map(|n| json!({"id": n.to_string(), "user": "u", "sdp": null}))
+        .collect();
     let detail = relay.api("PUT", "large", json!({"participants": many}), 503)["detail"].take();
-    assert!(detail.as_str().unwrap().contains("cannot write the state file"), "{detail}");
+    assert!(
+        detail
+            .as_str()
+            .unwrap()
+            .contains("cannot write the state file"),
+        "{detail}"
+    );
     assert!(relay.calls() == ["c"] && relay.metric("state_errors_total", &[]) > 0.0);
     server.grant(&alice);
     bob.hears(&alice.speak());
     // Small writes that fit, and the store's own attempts, do not make it look well.
     let start = Instant::now();
     while start.elapsed() < Duration::from_millis(2500) {
-        bob.send(FloorRequest, [Field::FloorPriority(start.elapsed().as_millis() as u8)]);
+        bob.send(
+            FloorRequest,
+            [Field::FloorPriority(start.elapsed().as_millis() as u8)],
+        );
         std::thread::sleep(Duration::from_millis(50));
         assert_eq!(relay.metric("state_up", &[]), 0.0);
     }
@@ -120,7 +153,10 @@ fn refuses_changes_while_full(mut relay: Relay, set_full: impl Fn(&Relay, bool))
     relay.api("PUT", "small", json!({}), 201);
     relay.await_metric("state_up", &[], 1.0);
     relay.restart(Signal::SIGTERM);
-    assert_eq!((relay.calls(), relay.names("c", "talkers")), (vec!["c".into(), "small".into()], vec!["alice".into()]));
+    assert_eq!(
+        (relay.calls(), relay.names("c", "talkers")),
+        (vec!["c".into(), "small".into()], vec!["alice".into()])
+    );
     server.send(FloorIdle, []);
     bob.expect(FloorIdle);
 }
@@ -129,8 +165,13 @@ fn refuses_changes_while_full(mut relay: Relay, set_full: impl Fn(&Relay, bool))
 fn a_file_that_cannot_be_written_refuses_changes_and_calls_go_on() {
     refuses_changes_while_full(Relay::apart(""), |relay, full| {
         let limit = if full { 4096 } else { rlimit::INFINITY };
-        rlimit::prlimit(relay.process.id() as _, rlimit::Resource::FSIZE, Some((limit, rlimit::INFINITY)), None)
-            .unwrap();
+        rlimit::prlimit(
+            relay.process.id() as _,
+            rlimit::Resource::FSIZE,
+            Some((limit, rlimit::INFINITY)),
+            None,
+        )
+        .unwrap();
         if full {
             relay.api("POST", "c/split", json!({}), 503);
             relay.api("DELETE", "c/participants/bob", Value::Null, 503);
@@ -145,8 +186,16 @@ fn a_file_that_cannot_be_written_refuses_changes_and_calls_go_on() {
 fn a_full_disk_refuses_changes_and_calls_go_on() {
     let disk = tempfile::tempdir().unwrap();
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).unwrap();
-    let mount =
-        |arguments: &[&str], path| assert!(Command::new("mount").args(arguments).arg(path).status().unwrap().success());
+    let mount = |arguments: &[&str], path| {
+        assert!(
+            Command::new("mount")
+                .args(arguments)
+                .arg(path)
+                .status()
+                .unwrap()
+                .success()
+        )
+    };
     mount(&["--make-rprivate"], std::path::Path::new("/"));
     mount(&["-t", "tmpfs", "-o", "size=4m", "small"], disk.path());
     let relay = Relay::apart(&format!("[state]\npath = {:?}", disk.path()));
@@ -154,5 +203,11 @@ fn a_full_disk_refuses_changes_and_calls_go_on() {
         true => assert!(fs::write(disk.path().join("ballast"), vec![1; 4 << 20]).is_err()),
         false => fs::remove_file(disk.path().join("ballast")).unwrap(),
     });
-    assert!(Command::new("umount").arg(disk.path()).status().unwrap().success());
+    assert!(
+        Command::new("umount")
+            .arg(disk.path())
+            .status()
+            .unwrap()
+            .success()
+    );
 }

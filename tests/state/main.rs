@@ -16,7 +16,13 @@ use mcptt_relay::wire::{Field, Message};
 use serde_json::{Value, json};
 
 fn sequence(message: &Message) -> u16 {
-    let number = |field| if let Field::MessageSequenceNumber(number) = field { Some(number) } else { None };
+    let number = |field| {
+        if let Field::MessageSequenceNumber(number) = field {
+            Some(number)
+        } else {
+            None
+        }
+    };
     message.fields().find_map(number).unwrap()
 }
 
@@ -27,7 +33,11 @@ fn unhurried() -> Value {
 
 /// Waits until a state file holds this text, as it does once a floor has been written behind, and that write is over.
 fn await_stored(relay: &support::Relay, text: &str) {
-    let holds_it = || support::text(&std::fs::read(relay.path("calls.redb")).unwrap()).contains(text).then_some(());
+    let holds_it = || {
+        support::text(&std::fs::read(relay.path("calls.redb")).unwrap())
+            .contains(text)
+            .then_some(())
+    };
     support::eventually("the floor to be stored", holds_it);
     relay.api("PUT", "marker", json!({}), 201);
     relay.api("DELETE", "marker", Value::Null, 204);

@@ -9,7 +9,9 @@ use crate::support::*;
 use crate::unhurried;
 
 fn await_calls(redis: &Redis, calls: &[&str]) {
-    eventually(&format!("Redis to have {calls:?}"), || (redis.calls("north") == calls).then_some(()));
+    eventually(&format!("Redis to have {calls:?}"), || {
+        (redis.calls("north") == calls).then_some(())
+    });
 }
 
 #[test]
@@ -30,7 +32,9 @@ fn calls_go_on_without_redis_and_it_catches_up_with_deletions_too() {
         server.grant(&alice);
         bob.hears(&alice.speak());
         assert!(
-            relay.metric("state_up", &[]) == 0.0 && relay.metric("state_unsaved_calls", &[]) >= 2.0 && relay.is_ready()
+            relay.metric("state_up", &[]) == 0.0
+                && relay.metric("state_unsaved_calls", &[]) >= 2.0
+                && relay.is_ready()
         );
 
         if hangs {
@@ -59,7 +63,10 @@ fn a_redis_that_has_lost_its_data_or_gone_back_in_time_is_refilled() {
         redis.call('COPY', ARGV[1] .. key .. ':north', ARGV[2] .. key .. ':north', 'REPLACE') end";
     redis.command(&["EVAL", copy, "0", "mcptt-relay:", "old:"]);
     relay.api("DELETE", "deleted", Value::Null, 204);
-    assert_eq!(redis.command(&["EVAL", copy, "0", "old:", "mcptt-relay:"]), "");
+    assert_eq!(
+        redis.command(&["EVAL", copy, "0", "old:", "mcptt-relay:"]),
+        ""
+    );
     await_calls(&redis, &["c"]);
     for loss in [&["FLUSHALL"][..], &["DEL", "mcptt-relay:records:north"]] {
         redis.command(loss);
@@ -78,8 +85,8 @@ fn a_node_that_starts_without_redis_serves_once_it_has_read_its_calls() {
     relay.crew(json!({}));
     redis.kill();
     relay.restart(Signal::SIGKILL);
-    let statuses =
-        ["/healthz", "/readyz", "/standbyz", "/v1/calls/c"].map(|path| relay.request("GET", path, "").status);
+    let statuses = ["/healthz", "/readyz", "/standbyz", "/v1/calls/c"]
+        .map(|path| relay.request("GET", path, "").status);
     assert_eq!(statuses, [200, 503, 503, 503]);
     redis.start_again();
     eventually("the relay to serve", || relay.is_ready().then_some(()));
@@ -108,7 +115,10 @@ fn a_deposed_nodes_late_writes_are_rejected() {
     deposed.await_metric("serving", &[], 0.0);
     assert_eq!(
         (redis.calls("north"), successor.calls()),
-        (vec!["kept".into(), "new".into()], vec!["kept".into(), "new".into()])
+        (
+            vec!["kept".into(), "new".into()],
+            vec!["kept".into(), "new".into()]
+        )
     );
 
     // It still has its address, so it serves again when the other has gone.
@@ -124,21 +134,36 @@ fn a_call_belongs_to_one_pair_and_the_others_redirect_to_it() {
     let pairs = ["north", "south"].map(|pair| Relay::apart(&redis.table(pair)));
     let [north, south] = &pairs;
     north.api("PUT", "a%2Fb", json!({}), 201);
-    for (method, path) in
-        [("GET", ""), ("PUT", ""), ("DELETE", ""), ("POST", "/split"), ("PUT", "/participants/p"), ("GET", "/trace")]
-    {
+    for (method, path) in [
+        ("GET", ""),
+        ("PUT", ""),
+        ("DELETE", ""),
+        ("POST", "/split"),
+        ("PUT", "/participants/p"),
+        ("GET", "/trace"),
+    ] {
         let path = format!("/v1/calls/a%2Fb{path}");
         let answer = south.request(method, &path, if method == "GET" { "" } else { "{}" });
-        assert_eq!((answer.status, answer.location), (307, format!("{}{path}", north.url)));
+        assert_eq!(
+            (answer.status, answer.location),
+            (307, format!("{}{path}", north.url))
+        );
     }
     north.api("DELETE", "a%2Fb", Value::Null, 204);
     south.api("GET", "a%2Fb", Value::Null, 404);
     south.api("PUT", "a%2Fb", json!({}), 201);
 
     for race in 0..30 {
-        let create = |relay: &Relay| relay.request("PUT", &format!("/v1/calls/{race}"), "{}").status;
+        let create = |relay: &Relay| {
+            relay
+                .request("PUT", &format!("/v1/calls/{race}"), "{}")
+                .status
+        };
         let mut statuses = std::thread::scope(|scope| {
-            pairs.each_ref().map(|relay| scope.spawn(move || create(relay))).map(|racer| racer.join().unwrap())
+            pairs
+                .each_ref()
+                .map(|relay| scope.spawn(move || create(relay)))
+                .map(|racer| racer.join().unwrap())
         });
         statuses.sort_unstable();
         assert_eq!(statuses, [201, 307]);
@@ -155,11 +180,18 @@ fn redis_may_ask_for_tls_and_a_password() {
     };
     let certify = || rcgen::generate_simple_self_signed([host.clone()]).unwrap();
     let own = certify();
-    let (certificate, key) = (file("crt", &own.cert.pem()), file("key", &own.signing_key.serialize_pem()));
-    let tls =
-        format!("port 0\ntls-port 6379\ntls-auth-clients no\ntls-cert-file {certificate:?}\ntls-key-file {key:?}\n");
+    let (certificate, key) = (
+        file("crt", &own.cert.pem()),
+        file("key", &own.signing_key.serialize_pem()),
+    );
+    let tls = format!(
+        "port 0\ntls-port 6379\ntls-auth-clients no\ntls-cert-file {certificate:?}\ntls-key-file {key:?}\n"
+    );
     let _redis = Redis::with(&host, &(tls + "requirepass 'se@sa:me'"));
-    let (password, authority) = (file("password", "\u{FEFF}se@sa:me\r\n"), file("ca", &own.cert.pem()));
+    let (password, authority) = (
+        file("password", "\u{FEFF}se@sa:me\r\n"),
+        file("ca", &own.cert.pem()),
+    );
     let mut relay = Relay::apart(&format!(
         "[state]\nurl = 'rediss://{host}'\npassword_file = {password:?}\nca_file = {authority:?}"
     ));
@@ -170,12 +202,17 @@ fn redis_may_ask_for_tls_and_a_password() {
     file("ca", &certify().cert.pem());
     relay.restart(Signal::SIGKILL);
     assert!(!relay.is_ready());
-    eventually("the cause", || relay.log_text().contains("certificate").then_some(()));
+    eventually("the cause", || {
+        relay.log_text().contains("certificate").then_some(())
+    });
     relay.stop(Signal::SIGKILL);
     file("ca", &own.cert.pem());
     file("password", "guessed");
     let said = relay.refusal();
-    assert!(said.contains("state.password_file") && !said.contains("guessed"), "{said}");
+    assert!(
+        said.contains("state.password_file") && !said.contains("guessed"),
+        "{said}"
+    );
 }
 
 #[test]
@@ -189,7 +226,10 @@ fn a_damaged_record_costs_its_own_call_and_no_other() {
     redis.command(&["HSET", "mcptt-relay:records:north", "c\tcontroller", "{"]);
     relay.start_again();
     assert_eq!([relay.calls(), redis.calls("north")], [["other"]; 2]);
-    assert_eq!(relay.logged("a call is lost, because a record cannot be read")[0]["record"], "c\tcontroller");
+    assert_eq!(
+        relay.logged("a call is lost, because a record cannot be read")[0]["record"],
+        "c\tcontroller"
+    );
 }
 
 #[test]
@@ -204,7 +244,9 @@ fn learnt_ports_are_stored_leg_by_leg_and_go_with_their_leg() {
     phones.iter().for_each(|phone| phone.play(b""));
     let await_learnt = |count| {
         let keys = || redis.command(&["HKEYS", "mcptt-relay:records:north"]);
-        eventually("the learnt ports", || (keys().matches("\tfloor").count() == count).then_some(()));
+        eventually("the learnt ports", || {
+            (keys().matches("\tfloor").count() == count).then_some(())
+        });
     };
     await_learnt(3);
     relay.restart(Signal::SIGKILL);

@@ -19,14 +19,25 @@ fn the_talker_talks_on_and_a_grant_finds_the_one_who_asked_before() {
         let taken = bob.expect(FloorTaken);
         bob.send(FloorRequest, [Field::FloorPriority(177)]);
         let request = server.expect(FloorRequest);
-        server.send(FloorQueuePositionInfo, [Field::QueueInfo { position: 9, priority: 177 }, path(&request)]);
+        server.send(
+            FloorQueuePositionInfo,
+            [
+                Field::QueueInfo {
+                    position: 9,
+                    priority: 177,
+                },
+                path(&request),
+            ],
+        );
         await_stored(&relay, "\"told\":[9,177]");
         let before = relay.show("c");
         relay.restart(signal);
 
         assert_eq!(relay.show("c"), before);
         let speech = alice.speak();
-        [&server, &bob].iter().for_each(|listener| listener.hears(&speech));
+        [&server, &bob]
+            .iter()
+            .for_each(|listener| listener.hears(&speech));
         server.send(FloorGranted, [path(&request)]);
         bob.expect(FloorGranted);
         assert!(sequence(&alice.expect(FloorTaken)) > sequence(&taken));
@@ -37,10 +48,17 @@ fn the_talker_talks_on_and_a_grant_finds_the_one_who_asked_before() {
 #[test]
 fn a_controlling_call_keeps_its_queue_in_order_and_its_learnt_ports() {
     let mut relay = Relay::apart("");
-    let nat = json!({"queueing": true, "latch": true, "floor": "127.0.0.1:9", "media": "127.0.0.1:10"});
+    let nat =
+        json!({"queueing": true, "latch": true, "floor": "127.0.0.1:9", "media": "127.0.0.1:10"});
     let mut alice = Peer::new("alice").with(nat);
-    let [mut bob, mut carol] = ["bob", "carol"].map(|name| Peer::new(name).with(json!({"queueing": true})));
-    relay.create("c", unhurried(), None, &mut [&mut alice, &mut bob, &mut carol]);
+    let [mut bob, mut carol] =
+        ["bob", "carol"].map(|name| Peer::new(name).with(json!({"queueing": true})));
+    relay.create(
+        "c",
+        unhurried(),
+        None,
+        &mut [&mut alice, &mut bob, &mut carol],
+    );
     alice.send(FloorRequest, []);
     alice.expect(FloorGranted);
     bob.hears(&alice.speak());
@@ -66,10 +84,20 @@ fn a_restart_between_offer_and_answer_loses_nothing() {
     let mut relay = Relay::apart("");
     let (alice, mut bob) = (Peer::new("alice"), Peer::new("bob"));
     relay.create("c", unhurried(), None, &mut [&mut bob]);
-    let offered = relay.api("PUT", "c/participants/alice", json!({"user": "sip:alice"}), 201);
+    let offered = relay.api(
+        "PUT",
+        "c/participants/alice",
+        json!({"user": "sip:alice"}),
+        201,
+    );
     relay.restart(Signal::SIGKILL);
     assert_eq!(relay.show("c")["participants"][1], offered);
-    let answered = relay.api("PUT", "c/participants/alice", json!({"user": "sip:alice", "sdp": alice.sdp("")}), 200);
+    let answered = relay.api(
+        "PUT",
+        "c/participants/alice",
+        json!({"user": "sip:alice", "sdp": alice.sdp("")}),
+        200,
+    );
     assert_eq!(answered["relay"], offered["relay"]);
     relay.restart(Signal::SIGKILL);
     let alice = alice.answering(answered);
@@ -88,18 +116,37 @@ fn a_call_whose_port_is_held_waits_for_it_and_no_other_does() {
     relay.stop(Signal::SIGKILL);
     let squatters = [&alice, &other].map(|peer| UdpSocket::bind(peer.relay("media")).unwrap());
     relay.start_again();
-    assert_eq!((relay.calls(), relay.metric("state_stranded_calls", &[])), (vec!["free".into()], 2.0));
-    assert!(relay.api("GET", "c", Value::Null, 503)["detail"].as_str().unwrap().contains("is in use"));
+    assert_eq!(
+        (relay.calls(), relay.metric("state_stranded_calls", &[])),
+        (vec!["free".into()], 2.0)
+    );
+    assert!(
+        relay.api("GET", "c", Value::Null, 503)["detail"]
+            .as_str()
+            .unwrap()
+            .contains("is in use")
+    );
     let page = relay.request("GET", "/v1/calls?limit=1", "").json();
-    assert_eq!((&page["calls"], &page["stranded"][0]["id"], &page["next"]), (&json!([]), &json!("c"), &json!("c")));
-    let list = |format: &[&str]| text(&run(&[&["calls", "list", "--target", &relay.url], format].concat()).stdout);
-    let (table, all) = (list(&[]), serde_json::from_str::<Value>(&list(&["--json"])).unwrap());
+    assert_eq!(
+        (&page["calls"], &page["stranded"][0]["id"], &page["next"]),
+        (&json!([]), &json!("c"), &json!("c"))
+    );
+    let list = |format: &[&str]| {
+        text(&run(&[&["calls", "list", "--target", &relay.url], format].concat()).stdout)
+    };
+    let (table, all) = (
+        list(&[]),
+        serde_json::from_str::<Value>(&list(&["--json"])).unwrap(),
+    );
     assert_eq!(
         Vec::from_iter(table.lines().nth(1).unwrap().split_whitespace()),
         ["c", "stranded", "default", "2", "-", "-"]
     );
     let cause = all["stranded"][1]["cause"].as_str().unwrap();
-    assert!(cause.contains("is in use") && table.contains(&format!("\ndoomed is stranded: {cause}")), "{table}");
+    assert!(
+        cause.contains("is in use") && table.contains(&format!("\ndoomed is stranded: {cause}")),
+        "{table}"
+    );
     relay.api("DELETE", "doomed", Value::Null, 204);
 
     relay.create("new", json!({}), Some(&mut Peer::new("another")), &mut []);
@@ -113,17 +160,40 @@ fn a_call_whose_port_is_held_waits_for_it_and_no_other_does() {
 #[test]
 fn the_configuration_at_the_restart_decides_about_standing_calls_and_allowed_legs() {
     let (address, kept) = (private_address(), private_address());
-    let standing =
-        |id: &str| format!("[[call]]\nid = '{id}'\nparticipants = [{{ id = 'p', user = 'p', floor = '{kept}:9' }}]\n");
+    let standing = |id: &str| {
+        format!(
+            "[[call]]\nid = '{id}'\nparticipants = [{{ id = 'p', user = 'p', floor = '{kept}:9' }}]\n"
+        )
+    };
     let mut relay = Relay::with(&(sides(&address) + &standing("gone") + &standing("stays")));
-    relay.create("c", json!({}), None, &mut [&mut Peer::new("alice"), &mut Peer::on(&kept, "bob")]);
+    relay.create(
+        "c",
+        json!({}),
+        None,
+        &mut [&mut Peer::new("alice"), &mut Peer::on(&kept, "bob")],
+    );
     let before = relay.show("stays");
-    let narrowed = sides(&address).replace("[partner]", &format!("allow = ['{kept}/32']\n[partner]"));
-    std::fs::write(relay.path("relay.toml"), Relay::configuration(&(narrowed + &standing("stays")))).unwrap();
+    let narrowed =
+        sides(&address).replace("[partner]", &format!("allow = ['{kept}/32']\n[partner]"));
+    std::fs::write(
+        relay.path("relay.toml"),
+        Relay::configuration(&(narrowed + &standing("stays"))),
+    )
+    .unwrap();
     relay.restart(Signal::SIGKILL);
-    assert_eq!((relay.calls(), relay.show("stays")), (vec!["c".into(), "stays".into()], before));
+    assert_eq!(
+        (relay.calls(), relay.show("stays")),
+        (vec!["c".into(), "stays".into()], before)
+    );
     let participants = relay.show("c")["participants"].take();
-    assert!(participants.as_array().unwrap().iter().map(|leg| &leg["id"]).eq(["bob"]));
+    assert!(
+        participants
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|leg| &leg["id"])
+            .eq(["bob"])
+    );
 }
 
 #[test]
@@ -155,7 +225,10 @@ fn sequence_numbers_never_run_backwards_however_soon_it_is_killed() {
 fn a_standing_call_that_cannot_have_its_ports_keeps_no_other_call_down() {
     let address = private_address();
     let standing = |id: &str, port: u16| {
-        let relay = format!("{{ floor = '{address}:{}', media = '{address}:{port}' }}", port + 2);
+        let relay = format!(
+            "{{ floor = '{address}:{}', media = '{address}:{port}' }}",
+            port + 2
+        );
         format!(
             "[[call]]\nid = '{id}'\nparticipants = [{{ id = 'p', user = 'p', floor = '{address}:9', relay = {relay} }}]\n"
         )
@@ -163,11 +236,14 @@ fn a_standing_call_that_cannot_have_its_ports_keeps_no_other_call_down() {
     let mut relay = Relay::with(&(sides(&address) + &standing("old", 5000)));
     relay.api("PUT", "c", json!({}), 201);
     relay.stop(Signal::SIGKILL);
-    let file = sides(&address) + &standing("old", 5000) + &standing("held", 5004) + &standing("new", 5008);
+    let file =
+        sides(&address) + &standing("old", 5000) + &standing("held", 5004) + &standing("new", 5008);
     std::fs::write(relay.path("relay.toml"), Relay::configuration(&file)).unwrap();
     let squatters = [5000, 5004].map(|port| UdpSocket::bind((&*address, port)).unwrap());
     relay.start_again();
     assert_eq!(relay.calls(), ["c", "new"]);
     drop(squatters);
-    eventually("the stranded call", || (relay.calls() == ["c", "new", "old"]).then_some(()));
+    eventually("the stranded call", || {
+        (relay.calls() == ["c", "new", "old"]).then_some(())
+    });
 }

@@ -15,29 +15,48 @@ impl Monitored {
     fn new() -> Self {
         let server = |more: &str| {
             let host = private_address();
-            Redis::with(&host, &format!("replica-announce-ip {host}\nrepl-diskless-sync-delay 0\n{more}"))
+            Redis::with(
+                &host,
+                &format!("replica-announce-ip {host}\nrepl-diskless-sync-delay 0\n{more}"),
+            )
         };
         let primary = server("");
         let replica = server(&format!("replicaof {} 6379", primary.host));
-        eventually("the replica", || replica.command(&["ROLE"]).contains("connected").then_some(()));
+        eventually("the replica", || {
+            replica
+                .command(&["ROLE"])
+                .contains("connected")
+                .then_some(())
+        });
         let sentinels = [(); 3].map(|()| Redis::sentinel("calls", &primary));
         let knows_all = |sentinel: &Redis| {
             let said = sentinel.command(&["SENTINEL", "MASTER", "calls"]);
             let replicas = sentinel.command(&["SENTINEL", "REPLICAS", "calls"]);
             said.contains("num-other-sentinels\n2") && replicas.contains("master-link-status\nok")
         };
-        eventually("the Sentinels to meet", || sentinels.iter().all(knows_all).then_some(()));
-        Self { servers: [primary, replica], sentinels }
+        eventually("the Sentinels to meet", || {
+            sentinels.iter().all(knows_all).then_some(())
+        });
+        Self {
+            servers: [primary, replica],
+            sentinels,
+        }
     }
 
     fn table(&self) -> String {
-        let urls = self.sentinels.each_ref().map(|sentinel| format!("redis://{}", sentinel.host));
+        let urls = self
+            .sentinels
+            .each_ref()
+            .map(|sentinel| format!("redis://{}", sentinel.host));
         format!("[state]\nurl = 'redis://calls'\npair = 'north'\nsentinels = {urls:?}\n")
     }
 
     fn has_moved(&self) -> bool {
-        let named = |sentinel: &Redis| sentinel.command(&["SENTINEL", "GET-MASTER-ADDR-BY-NAME", "calls"]);
-        self.sentinels[1..].iter().all(|sentinel| named(sentinel).starts_with(&format!("{}\n", self.servers[1].host)))
+        let named =
+            |sentinel: &Redis| sentinel.command(&["SENTINEL", "GET-MASTER-ADDR-BY-NAME", "calls"]);
+        self.sentinels[1..]
+            .iter()
+            .all(|sentinel| named(sentinel).starts_with(&format!("{}\n", self.servers[1].host)))
     }
 }
 
@@ -52,7 +71,10 @@ fn the_relay_follows_the_primary_in_mid_call_and_loses_no_change() {
         relay.api("PUT", "deleted", json!({}), 201);
         server.grant(&alice);
         if is_planned {
-            assert_eq!(redis.sentinels[0].command(&["SENTINEL", "FAILOVER", "calls"]), "OK");
+            assert_eq!(
+                redis.sentinels[0].command(&["SENTINEL", "FAILOVER", "calls"]),
+                "OK"
+            );
         } else {
             redis.servers[0].kill();
             redis.sentinels[0].kill();
@@ -63,7 +85,9 @@ fn the_relay_follows_the_primary_in_mid_call_and_loses_no_change() {
             relay.api("PUT", calls.last().unwrap(), json!({}), 201);
             bob.hears(&alice.speak());
         };
-        eventually("the primary to move", || (change(), redis.has_moved().then_some(())).1);
+        eventually("the primary to move", || {
+            (change(), redis.has_moved().then_some(())).1
+        });
         if !is_planned {
             relay.await_metric("state_up", &[], 1.0);
         }

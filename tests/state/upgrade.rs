@@ -37,21 +37,33 @@ struct Busy {
 
 impl Busy {
     fn new() -> Self {
-        Self { relay: private_address(), peers: private_address() }
+        Self {
+            relay: private_address(),
+            peers: private_address(),
+        }
     }
 
     fn read(&self, name: &str) -> String {
         let text = fs::read_to_string(format!("tests/fixtures/state-1-busy/{name}")).unwrap();
-        text.replace("127.39.0.1", &self.relay).replace("127.39.0.2", &self.peers)
+        text.replace("127.39.0.1", &self.relay)
+            .replace("127.39.0.2", &self.peers)
     }
 
     fn records(&self) -> Vec<(String, String)> {
-        let record = |line: &str| line.rsplit_once('\t').map(|(key, value)| (key.into(), value.into())).unwrap();
+        let record = |line: &str| {
+            line.rsplit_once('\t')
+                .map(|(key, value)| (key.into(), value.into()))
+                .unwrap()
+        };
         self.read("records.tsv").lines().map(record).collect()
     }
 
     fn assert_opens(&self, state: &str) {
-        let mut relay = Relay::with(&format!("{state}\n{}{}", sides(&self.relay), self.read("standing.toml")));
+        let mut relay = Relay::with(&format!(
+            "{state}\n{}{}",
+            sides(&self.relay),
+            self.read("standing.toml")
+        ));
         eventually("the relay to serve", || relay.is_ready().then_some(()));
         assert_same(shown(&relay), &self.read("shown.json"));
         // The second start reads what this release has made of it.
@@ -72,12 +84,15 @@ fn assert_same(mut calls: Value, earlier: &str) {
             Value::Array(list) => list.iter_mut().for_each(|value| retain_keys(value, keep)),
             Value::Object(object) => {
                 object.retain(|key, _| keep(key));
-                object.values_mut().for_each(|value| retain_keys(value, keep));
+                object
+                    .values_mut()
+                    .for_each(|value| retain_keys(value, keep));
             }
             _ => {}
         }
     }
-    let (mut earlier, mut known): (Value, _) = (serde_json::from_str(earlier).unwrap(), HashSet::new());
+    let (mut earlier, mut known): (Value, _) =
+        (serde_json::from_str(earlier).unwrap(), HashSet::new());
     retain_keys(&mut earlier, &mut |key| {
         known.insert(key.to_owned());
         true
@@ -98,12 +113,20 @@ fn version_1_opens_whole() {
     );
     relay.stop(Signal::SIGKILL);
     let mut file = Vec::new();
-    flate2::read::GzDecoder::new(&include_bytes!("../fixtures/state-1.redb.gz")[..]).read_to_end(&mut file).unwrap();
+    flate2::read::GzDecoder::new(&include_bytes!("../fixtures/state-1.redb.gz")[..])
+        .read_to_end(&mut file)
+        .unwrap();
     fs::write(relay.path("calls.redb"), file).unwrap();
     relay.start_again();
-    let own =
-        relay.show("fire")["controller"]["relay"]["floor"].as_str().unwrap().split(':').next().unwrap().to_owned();
-    let calls = serde_json::from_str(&shown(&relay).to_string().replace(&own, "127.38.0.1")).unwrap();
+    let own = relay.show("fire")["controller"]["relay"]["floor"]
+        .as_str()
+        .unwrap()
+        .split(':')
+        .next()
+        .unwrap()
+        .to_owned();
+    let calls =
+        serde_json::from_str(&shown(&relay).to_string().replace(&own, "127.38.0.1")).unwrap();
     assert_same(calls, include_str!("../fixtures/state-1.json"));
 }
 
@@ -115,7 +138,11 @@ fn busy_calls_of_version_1_open_whole_from_a_file() {
     let transaction = database.begin_write().unwrap();
     let records = redb::TableDefinition::<&str, &[u8]>::new("records");
     for (key, value) in busy.records() {
-        transaction.open_table(records).unwrap().insert(&*key, value.as_bytes()).unwrap();
+        transaction
+            .open_table(records)
+            .unwrap()
+            .insert(&*key, value.as_bytes())
+            .unwrap();
     }
     transaction.commit().unwrap();
     drop(database);
@@ -127,7 +154,10 @@ fn busy_calls_of_version_1_open_whole_from_a_file() {
 fn busy_calls_of_version_1_open_whole_from_redis() {
     let (busy, redis) = (Busy::new(), Redis::start());
     for (key, value) in busy.records() {
-        assert_eq!(redis.command(&["HSET", "mcptt-relay:records:north", &key, &value]), "1");
+        assert_eq!(
+            redis.command(&["HSET", "mcptt-relay:records:north", &key, &value]),
+            "1"
+        );
     }
     for command in serde_json::from_str::<Vec<Vec<String>>>(&busy.read("redis.json")).unwrap() {
         let answer = redis.command(&Vec::from_iter(command.iter().map(String::as_str)));

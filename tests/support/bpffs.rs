@@ -10,7 +10,14 @@ pub struct Bpffs(TempDir);
 impl Bpffs {
     pub fn mount() -> Self {
         let folder = TempDir::new().unwrap();
-        assert!(Command::new("mount").args(["-t", "bpf", "bpf"]).arg(folder.path()).status().unwrap().success());
+        assert!(
+            Command::new("mount")
+                .args(["-t", "bpf", "bpf"])
+                .arg(folder.path())
+                .status()
+                .unwrap()
+                .success()
+        );
         Self(folder)
     }
 
@@ -20,12 +27,18 @@ impl Bpffs {
 
     /// The table `[kernel]` of a relay that keeps its pins here.
     pub fn table(&self, forwarding: bool) -> String {
-        format!("[kernel]\nforwarding = {forwarding}\npin_path = {:?}\n", self.path().join("relay"))
+        format!(
+            "[kernel]\nforwarding = {forwarding}\npin_path = {:?}\n",
+            self.path().join("relay")
+        )
     }
 }
 
 impl Drop for Bpffs {
     fn drop(&mut self) {
-        let _ = Command::new("umount").arg("--lazy").arg(self.path()).status();
+        let _ = Command::new("umount")
+            .arg("--lazy")
+            .arg(self.path())
+            .status();
     }
 }

@@ -9,8 +9,15 @@ use super::text;
 
 #[track_caller]
 pub fn ip(arguments: &str) -> String {
-    let output = Command::new("ip").args(arguments.split(' ')).output().expect("ip");
-    assert!(output.status.success(), "ip {arguments}: {}", text(&output.stderr));
+    let output = Command::new("ip")
+        .args(arguments.split(' '))
+        .output()
+        .expect("ip");
+    assert!(
+        output.status.success(),
+        "ip {arguments}: {}",
+        text(&output.stderr)
+    );
     text(&output.stdout)
 }
 
@@ -43,13 +50,21 @@ impl Namespace {
 
     /// Sockets that are opened inside stay there.
     pub fn within<T: Send>(&self, open: impl FnOnce() -> T + Send) -> T {
-        let enter = || setns(File::open(format!("/run/netns/{}", self.0)).unwrap(), CloneFlags::CLONE_NEWNET).unwrap();
+        let enter = || {
+            setns(
+                File::open(format!("/run/netns/{}", self.0)).unwrap(),
+                CloneFlags::CLONE_NEWNET,
+            )
+            .unwrap()
+        };
         std::thread::scope(|scope| scope.spawn(|| (enter(), open()).1).join().unwrap())
     }
 }
 
 impl Drop for Namespace {
     fn drop(&mut self) {
-        let _ = Command::new("ip").args(["netns", "delete", &self.0]).status();
+        let _ = Command::new("ip")
+            .args(["netns", "delete", &self.0])
+            .status();
     }
 }

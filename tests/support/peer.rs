@@ -35,8 +35,14 @@ pub fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
 
 #[track_caller]
 pub fn parse(datagram: &[u8]) -> Message {
-    let message = parse_datagram(datagram, TrackInfoLength::Full).remove(0).unwrap();
-    assert_eq!(message.as_bytes(), datagram, "the relay sends single, unpadded packets");
+    let message = parse_datagram(datagram, TrackInfoLength::Full)
+        .remove(0)
+        .unwrap();
+    assert_eq!(
+        message.as_bytes(),
+        datagram,
+        "the relay sends single, unpadded packets"
+    );
     message
 }
 
@@ -78,7 +84,12 @@ impl Peer {
 
     /// The same peer, as it appears through new NAT bindings.
     pub fn rebound(&self) -> Self {
-        Self { ssrc: self.ssrc, answer: self.answer.clone(), sequence: self.sequence.clone(), ..Self::new(&self.name) }
+        Self {
+            ssrc: self.ssrc,
+            answer: self.answer.clone(),
+            sequence: self.sequence.clone(),
+            ..Self::new(&self.name)
+        }
     }
 
     pub fn user(&self) -> String {
@@ -86,16 +97,19 @@ impl Peer {
     }
 
     pub fn leg(&self) -> Value {
-        let [floor, media, rtcp] = [&self.floor, &self.media, &self.rtcp].map(|socket| socket.local_addr().unwrap());
+        let [floor, media, rtcp] =
+            [&self.floor, &self.media, &self.rtcp].map(|socket| socket.local_addr().unwrap());
         let mut leg = json!({"floor": floor, "media": media, "rtcp": rtcp});
-        leg.as_object_mut().unwrap().extend(self.keys.as_object().unwrap().clone());
+        leg.as_object_mut()
+            .unwrap()
+            .extend(self.keys.as_object().unwrap().clone());
         leg
     }
 
     /// An offer or an answer with its addresses, and these `mc_` parameters.
     pub fn sdp(&self, parameters: &str) -> String {
-        let [floor, media, rtcp] =
-            [&self.floor, &self.media, &self.rtcp].map(|socket| socket.local_addr().unwrap().port());
+        let [floor, media, rtcp] = [&self.floor, &self.media, &self.rtcp]
+            .map(|socket| socket.local_addr().unwrap().port());
         format!(
             "v=0\r\no=- 1 1 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\n\
              m=audio {media} RTP/AVP 0 97\r\na=rtpmap:97 AMR-WB/16000\r\na=rtcp:{rtcp}\r\n\
@@ -111,11 +125,17 @@ impl Peer {
 
     /// The relay's `floor` or `media` address for this leg.
     pub fn relay(&self, plane: &str) -> SocketAddr {
-        self.answer["relay"][plane].as_str().unwrap().parse().unwrap()
+        self.answer["relay"][plane]
+            .as_str()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 
     pub fn message(&self, kind: Kind, fields: impl IntoIterator<Item = Field>) -> Message {
-        fields.into_iter().fold(Message::new(kind, self.ssrc), Message::with)
+        fields
+            .into_iter()
+            .fold(Message::new(kind, self.ssrc), Message::with)
     }
 
     pub fn send_bytes(&self, datagram: &[u8]) {
@@ -145,7 +165,10 @@ impl Peer {
     #[track_caller]
     pub fn grant(&self, participant: &Self) {
         participant.send(Kind::FloorRequest, []);
-        self.send(Kind::FloorGranted, [Field::Duration(30), path(&self.expect(Kind::FloorRequest))]);
+        self.send(
+            Kind::FloorGranted,
+            [Field::Duration(30), path(&self.expect(Kind::FloorRequest))],
+        );
         participant.expect(Kind::FloorGranted);
     }
 
@@ -176,6 +199,11 @@ impl Peer {
     /// The very next packet is this one. So anything that was sent before it has provably not been passed on.
     #[track_caller]
     pub fn hears(&self, packet: &[u8]) {
-        assert_eq!(receive(&self.media), (packet.into(), self.relay("media")), "what {} hears", self.name);
+        assert_eq!(
+            receive(&self.media),
+            (packet.into(), self.relay("media")),
+            "what {} hears",
+            self.name
+        );
     }
 }

@@ -38,18 +38,31 @@ impl Redis {
 
     fn launch(host: &str, more: &str, flags: &'static [&str]) -> Self {
         let folder = TempDir::new().unwrap();
-        let usual = format!("bind {host}\nprotected-mode no\ndir {}\n", folder.path().display());
+        let usual = format!(
+            "bind {host}\nprotected-mode no\ndir {}\n",
+            folder.path().display()
+        );
         fs::write(folder.path().join("redis.conf"), usual + more).unwrap();
-        let mut redis = Self { process: None, flags, folder, host: host.into() };
+        let mut redis = Self {
+            process: None,
+            flags,
+            folder,
+            host: host.into(),
+        };
         redis.start_again();
         redis
     }
 
     pub fn start_again(&mut self) {
         let mut server = Command::new("redis-server");
-        server.arg(self.folder.path().join("redis.conf")).args(self.flags).stdout(Stdio::null());
+        server
+            .arg(self.folder.path().join("redis.conf"))
+            .args(self.flags)
+            .stdout(Stdio::null());
         self.process = Some(server.spawn().expect("redis-server"));
-        eventually("Redis to listen", || TcpStream::connect((&*self.host, 6379)).ok());
+        eventually("Redis to listen", || {
+            TcpStream::connect((&*self.host, 6379)).ok()
+        });
     }
 
     pub fn kill(&mut self) {
@@ -60,7 +73,11 @@ impl Redis {
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill(Pid::from_raw(self.process.as_ref().unwrap().id() as i32), signal).unwrap();
+        kill(
+            Pid::from_raw(self.process.as_ref().unwrap().id() as i32),
+            signal,
+        )
+        .unwrap();
     }
 
     /// The `[state]` table of a node of this pair.
@@ -69,13 +86,25 @@ impl Redis {
     }
 
     pub fn command(&self, words: &[&str]) -> String {
-        text(&Command::new("redis-cli").args(["-h", &self.host]).args(words).output().unwrap().stdout).trim().into()
+        text(
+            &Command::new("redis-cli")
+                .args(["-h", &self.host])
+                .args(words)
+                .output()
+                .unwrap()
+                .stdout,
+        )
+        .trim()
+        .into()
     }
 
     /// The calls that a pair has stored, in order.
     pub fn calls(&self, pair: &str) -> Vec<String> {
         let keys = self.command(&["HKEYS", &format!("mcptt-relay:records:{pair}")]);
-        let mut calls: Vec<String> = keys.lines().filter_map(|key| Some(key.strip_suffix("\tcall")?.into())).collect();
+        let mut calls: Vec<String> = keys
+            .lines()
+            .filter_map(|key| Some(key.strip_suffix("\tcall")?.into()))
+            .collect();
         calls.sort();
         calls
     }

@@ -14,7 +14,11 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_mcptt-relay");
 /// Runs a command of the binary to its end.
 pub fn run(arguments: &[&str]) -> Output {
     let state = TempDir::new().unwrap();
-    Command::new(BINARY).args(arguments).env("STATE_DIRECTORY", state.path()).output().unwrap()
+    Command::new(BINARY)
+        .args(arguments)
+        .env("STATE_DIRECTORY", state.path())
+        .output()
+        .unwrap()
 }
 
 pub fn text(bytes: &[u8]) -> String {
@@ -23,7 +27,12 @@ pub fn text(bytes: &[u8]) -> String {
 
 /// An address of the loopback network that no other test uses, so that all its ports are free.
 pub fn private_address() -> String {
-    format!("127.{}.{}.{}", rand::random_range(1..255), rand::random::<u8>(), rand::random_range(1..255))
+    format!(
+        "127.{}.{}.{}",
+        rand::random_range(1..255),
+        rand::random::<u8>(),
+        rand::random_range(1..255)
+    )
 }
 
 /// The tables that put both sides on this address.
@@ -71,12 +80,25 @@ impl Relay {
 
     /// With a whole configuration, which must log in JSON, and by way of a command such as `ip netns exec`.
     pub fn launch(through: &[&str], configuration: &str) -> Self {
-        let program: Vec<String> = through.iter().chain([&BINARY]).map(|word| word.to_string()).collect();
+        let program: Vec<String> = through
+            .iter()
+            .chain([&BINARY])
+            .map(|word| word.to_string())
+            .collect();
         let folder = TempDir::new().unwrap();
         fs::write(folder.path().join("relay.toml"), configuration).unwrap();
-        let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).max_redirects(0);
+        let config = ureq::Agent::config_builder()
+            .http_status_as_error(false)
+            .proxy(None)
+            .max_redirects(0);
         let agent = config.timeout_global(Some(PATIENCE)).build().into();
-        let mut relay = Self { process: Self::spawn(&program, &folder), folder, url: String::new(), agent, program };
+        let mut relay = Self {
+            process: Self::spawn(&program, &folder),
+            folder,
+            url: String::new(),
+            agent,
+            program,
+        };
         assert!(relay.await_ready(), "{}", relay.log_text());
         relay
     }
@@ -98,9 +120,14 @@ impl Relay {
 
     /// Says whether the process became ready, or else ended.
     fn await_ready(&mut self) -> bool {
-        let url = eventually("the relay to be ready", || match self.process.try_wait().unwrap() {
-            Some(_) => Some(None),
-            None => self.logged("ready").pop().map(|line| line["api"].as_str().map(str::to_owned)),
+        let url = eventually("the relay to be ready", || {
+            match self.process.try_wait().unwrap() {
+                Some(_) => Some(None),
+                None => self
+                    .logged("ready")
+                    .pop()
+                    .map(|line| line["api"].as_str().map(str::to_owned)),
+            }
         });
         url.map(|url| self.url = url).is_some()
     }
@@ -124,7 +151,11 @@ impl Relay {
     /// Starts the process again, and returns why it refuses to run.
     #[track_caller]
     pub fn refusal(&mut self) -> String {
-        assert!(!self.try_again() && self.exit_status().code() == Some(1), "{}", self.log_text());
+        assert!(
+            !self.try_again() && self.exit_status().code() == Some(1),
+            "{}",
+            self.log_text()
+        );
         self.log_text()
     }
 
@@ -162,7 +193,13 @@ impl Relay {
         self.request_with(method, path, &[], body)
     }
 
-    pub fn request_with(&self, method: &str, path: &str, headers: &[(&str, &str)], body: impl AsRef<[u8]>) -> Answer {
+    pub fn request_with(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: impl AsRef<[u8]>,
+    ) -> Answer {
         self.try_request(method, path, headers, body).unwrap()
     }
 
@@ -173,10 +210,20 @@ impl Relay {
         headers: &[(&str, &str)],
         body: impl AsRef<[u8]>,
     ) -> Result<Answer, ureq::Error> {
-        let request = ureq::http::Request::builder().method(method).uri(format!("{}{path}", self.url));
-        let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let request = ureq::http::Request::builder()
+            .method(method)
+            .uri(format!("{}{path}", self.url));
+        let request = headers.iter().fold(request, |request, (name, value)| {
+            request.header(*name, *value)
+        });
         let mut response = self.agent.run(request.body(body.as_ref()).unwrap())?;
-        let header = |name| response.headers().get(name).map(|value| text(value.as_bytes())).unwrap_or_default();
+        let header = |name| {
+            response
+                .headers()
+                .get(name)
+                .map(|value| text(value.as_bytes()))
+                .unwrap_or_default()
+        };
         let (content_type, location) = (header("content-type"), header("location"));
         Ok(Answer {
             status: response.status().into(),
@@ -189,7 +236,11 @@ impl Relay {
     /// A request below `/v1/calls/` that must get this status.
     #[track_caller]
     pub fn api(&self, method: &str, path: &str, body: Value, status: u16) -> Value {
-        let body = if body.is_null() { String::new() } else { body.to_string() };
+        let body = if body.is_null() {
+            String::new()
+        } else {
+            body.to_string()
+        };
         let answer = self.request(method, &format!("/v1/calls/{path}"), body);
         assert_eq!(answer.status, status, "{}", answer.body);
         answer.json()
@@ -214,8 +265,13 @@ impl Relay {
             body["controller"] = controller.leg();
         }
         let answer = self.api("PUT", call, body, 201);
-        controller.into_iter().for_each(|peer| peer.answer = answer["controller"].clone());
-        participants.iter_mut().enumerate().for_each(|(n, peer)| peer.answer = answer["participants"][n].clone());
+        controller
+            .into_iter()
+            .for_each(|peer| peer.answer = answer["controller"].clone());
+        participants
+            .iter_mut()
+            .enumerate()
+            .for_each(|(n, peer)| peer.answer = answer["participants"][n].clone());
         answer
     }
 
@@ -231,20 +287,39 @@ impl Relay {
     #[track_caller]
     pub fn negotiate(&self, peer: &mut Peer, mut keys: Value, status: u16) -> String {
         keys["user"] = peer.user().into();
-        peer.answer = self.api("PUT", &format!("c/participants/{}", peer.name), keys, status);
-        peer.answer["relay"]["sdp"].as_str().or(peer.answer["detail"].as_str()).unwrap().into()
+        peer.answer = self.api(
+            "PUT",
+            &format!("c/participants/{}", peer.name),
+            keys,
+            status,
+        );
+        peer.answer["relay"]["sdp"]
+            .as_str()
+            .or(peer.answer["detail"].as_str())
+            .unwrap()
+            .into()
     }
 
     /// The same with the peer's own description.
     #[track_caller]
-    pub fn describe(&self, peer: &mut Peer, sdp: impl FnOnce(&Peer) -> String, status: u16) -> String {
+    pub fn describe(
+        &self,
+        peer: &mut Peer,
+        sdp: impl FnOnce(&Peer) -> String,
+        status: u16,
+    ) -> String {
         self.negotiate(peer, serde_json::json!({"sdp": sdp(peer)}), status)
     }
 
     /// The names of all calls.
     pub fn calls(&self) -> Vec<String> {
         let page = self.request("GET", "/v1/calls?limit=1000", "").json();
-        page["calls"].as_array().expect("a list").iter().map(|call| call["id"].as_str().unwrap().into()).collect()
+        page["calls"]
+            .as_array()
+            .expect("a list")
+            .iter()
+            .map(|call| call["id"].as_str().unwrap().into())
+            .collect()
     }
 
     pub fn is_ready(&self) -> bool {
@@ -263,21 +338,34 @@ impl Relay {
 
     /// The sum of a metric's series that have these labels, given as `name="value"`.
     pub fn metric(&self, name: &str, labels: &[&str]) -> f64 {
-        let (text, name) = (self.request("GET", "/metrics", "").body, format!("mcptt_relay_{name}"));
-        let series =
-            text.lines().filter_map(|line| line.strip_prefix(&name)).filter(|rest| rest.starts_with(['{', ' ']));
+        let (text, name) = (
+            self.request("GET", "/metrics", "").body,
+            format!("mcptt_relay_{name}"),
+        );
+        let series = text
+            .lines()
+            .filter_map(|line| line.strip_prefix(&name))
+            .filter(|rest| rest.starts_with(['{', ' ']));
         let chosen = series.filter(|line| labels.iter().all(|label| line.contains(label)));
-        chosen.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        chosen
+            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+            .sum()
     }
 
     #[track_caller]
     pub fn await_metric(&self, name: &str, labels: &[&str], value: f64) {
-        eventually(&format!("{name} {labels:?} to be {value}"), || (self.metric(name, labels) == value).then_some(()));
+        eventually(&format!("{name} {labels:?} to be {value}"), || {
+            (self.metric(name, labels) == value).then_some(())
+        });
     }
 
     #[track_caller]
     pub fn await_drops(&self, reason: &str, count: u32) {
-        self.await_metric("dropped_total", &[&format!("reason=\"{reason}\"")], count.into());
+        self.await_metric(
+            "dropped_total",
+            &[&format!("reason=\"{reason}\"")],
+            count.into(),
+        );
     }
 }
 

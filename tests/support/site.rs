@@ -39,12 +39,19 @@ impl Site {
     pub fn binding(key: &str) -> Self {
         isolate();
         for (side, network) in NETWORKS.iter().enumerate() {
-            ip(&format!("link add bridge{side} up type bridge mcast_snooping 0"));
-            ip(&format!("link set bridge{side} address 02:00:00:00:00:0{side}"));
+            ip(&format!(
+                "link add bridge{side} up type bridge mcast_snooping 0"
+            ));
+            ip(&format!(
+                "link set bridge{side} address 02:00:00:00:00:0{side}"
+            ));
             ip(&format!("address add {network}.1/24 dev bridge{side}"));
         }
         let redis = Redis::with(LOCAL, "");
-        Self { nodes: [0, 1].map(|number| Node::new(number, key, &redis)), redis }
+        Self {
+            nodes: [0, 1].map(|number| Node::new(number, key, &redis)),
+            redis,
+        }
     }
 
     /// The first node serves, and the second stands by.
@@ -59,7 +66,9 @@ impl Site {
     /// Waits until exactly one node holds the addresses, and serves. It may be the only one that runs.
     pub fn serving(&mut self) -> usize {
         eventually("one node to serve", || {
-            let holders: Vec<usize> = (0..2).filter(|&node| self.nodes[node].holds_the_addresses()).collect();
+            let holders: Vec<usize> = (0..2)
+                .filter(|&node| self.nodes[node].holds_the_addresses())
+                .collect();
             let serving: Vec<usize> = (0..2).filter(|&node| self.nodes[node].serves()).collect();
             (holders.len() == 1 && holders == serving).then(|| holders[0])
         })
@@ -71,8 +80,13 @@ impl Node {
         let namespace = Namespace::new();
         let name = &namespace.0;
         for (side, network) in NETWORKS.iter().enumerate() {
-            ip(&format!("link add node{number}-{side} up master bridge{side} type veth peer eth{side} netns {name}"));
-            ip(&format!("-n {name} address add {network}.{}/24 dev eth{side}", 2 + number));
+            ip(&format!(
+                "link add node{number}-{side} up master bridge{side} type veth peer eth{side} netns {name}"
+            ));
+            ip(&format!(
+                "-n {name} address add {network}.{}/24 dev eth{side}",
+                2 + number
+            ));
             ip(&format!("-n {name} link set eth{side} up"));
         }
         let configuration = format!(
@@ -92,18 +106,45 @@ impl Node {
 
     /// Returns once it has found the relay fit.
     pub fn start_keepalived(&mut self) {
-        let (file, log) = (self.relay.path("keepalived.conf"), self.relay.path("keepalived.log"));
-        fs::write(&file, include_str!("../../deploy/keepalived/keepalived.conf")).unwrap();
+        let (file, log) = (
+            self.relay.path("keepalived.conf"),
+            self.relay.path("keepalived.log"),
+        );
+        fs::write(
+            &file,
+            include_str!("../../deploy/keepalived/keepalived.conf"),
+        )
+        .unwrap();
         let mut command = Command::new("ip");
-        command.args(["netns", "exec", &self.namespace.0, "keepalived", "--vrrp", "--dont-fork", "--log-console"]);
+        command.args([
+            "netns",
+            "exec",
+            &self.namespace.0,
+            "keepalived",
+            "--vrrp",
+            "--dont-fork",
+            "--log-console",
+        ]);
         command.args(["--no-syslog", "--use-file"]).arg(file);
-        command.arg("--pid").arg(self.relay.path("main.pid")).arg("--vrrp_pid").arg(self.relay.path("vrrp.pid"));
-        let keepalived = self.keepalived.insert(command.stderr(File::create(&log).unwrap()).spawn().unwrap());
+        command
+            .arg("--pid")
+            .arg(self.relay.path("main.pid"))
+            .arg("--vrrp_pid")
+            .arg(self.relay.path("vrrp.pid"));
+        let keepalived = self
+            .keepalived
+            .insert(command.stderr(File::create(&log).unwrap()).spawn().unwrap());
         eventually("keepalived to be a backup", || {
             let log = fs::read_to_string(&log).unwrap();
             assert_eq!(keepalived.try_wait().unwrap(), None, "{log}");
-            assert!(!log.contains("keepalived.conf: Line"), "it ignores part of the file: {log}");
-            log.split_once("(relay) succeeded")?.1.contains("Entering BACKUP").then_some(())
+            assert!(
+                !log.contains("keepalived.conf: Line"),
+                "it ignores part of the file: {log}"
+            );
+            log.split_once("(relay) succeeded")?
+                .1
+                .contains("Entering BACKUP")
+                .then_some(())
         });
     }
 
@@ -119,7 +160,10 @@ impl Node {
     pub fn set_addresses(&self, held: bool) {
         for (side, network) in NETWORKS.iter().enumerate() {
             let verb = if held { "add" } else { "del" };
-            ip(&format!("-n {} address {verb} {network}.10/24 dev eth{side}", self.namespace.0));
+            ip(&format!(
+                "-n {} address {verb} {network}.10/24 dev eth{side}",
+                self.namespace.0
+            ));
         }
         ip("neighbour flush all");
     }
@@ -127,7 +171,11 @@ impl Node {
     /// Its interfaces keep their carrier when they are cut off, so the node cannot tell.
     pub fn set_connected(&self, connected: bool) {
         for side in 0..NETWORKS.len() {
-            let master = if connected { format!("master bridge{side}") } else { "nomaster".into() };
+            let master = if connected {
+                format!("master bridge{side}")
+            } else {
+                "nomaster".into()
+            };
             ip(&format!("link set node{}-{side} {master}", self.number));
         }
     }
@@ -139,7 +187,8 @@ impl Node {
     /// By its log, since it may be cut off.
     pub fn serves(&mut self) -> bool {
         let log = self.relay.log_text();
-        self.relay.process.try_wait().unwrap().is_none() && log.rfind("\"serving\"") > log.rfind("\"standing by\"")
+        self.relay.process.try_wait().unwrap().is_none()
+            && log.rfind("\"serving\"") > log.rfind("\"standing by\"")
     }
 }
 
@@ -147,8 +196,13 @@ impl Drop for Node {
     fn drop(&mut self) {
         self.stop_keepalived();
         if std::thread::panicking() {
-            let keepalived = fs::read_to_string(self.relay.path("keepalived.log")).unwrap_or_default();
-            eprintln!("node {}:\n{}{keepalived}", self.number, self.relay.log_text());
+            let keepalived =
+                fs::read_to_string(self.relay.path("keepalived.log")).unwrap_or_default();
+            eprintln!(
+                "node {}:\n{}{keepalived}",
+                self.number,
+                self.relay.log_text()
+            );
         }
     }
 }

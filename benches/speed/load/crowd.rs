@@ -22,7 +22,12 @@ impl fmt::Display for Shape {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { calls, listeners } = *self;
         let plural = |count| if count == 1 { "" } else { "s" };
-        write!(f, "{calls} call{} of {listeners} listener{}", plural(calls), plural(listeners))
+        write!(
+            f,
+            "{calls} call{} of {listeners} listener{}",
+            plural(calls),
+            plural(listeners)
+        )
     }
 }
 
@@ -34,7 +39,10 @@ pub struct Seat {
 
 impl Seat {
     fn new(host: &str) -> Result<Self> {
-        Ok(Self { media: stamped::socket(host)?, floor: stamped::socket(host)? })
+        Ok(Self {
+            media: stamped::socket(host)?,
+            floor: stamped::socket(host)?,
+        })
     }
 
     pub fn media_address(&self) -> SocketAddr {
@@ -66,11 +74,19 @@ impl Crowd {
 
     pub fn on(talkers_host: &str, listeners_host: &str, shape: Shape) -> Result<Self> {
         let row = |_| {
-            let listeners = (0..shape.listeners).map(|_| Seat::new(listeners_host)).collect::<Result<_>>()?;
-            Ok(Row { talker: Seat::new(talkers_host)?, listeners })
+            let listeners = (0..shape.listeners)
+                .map(|_| Seat::new(listeners_host))
+                .collect::<Result<_>>()?;
+            Ok(Row {
+                talker: Seat::new(talkers_host)?,
+                listeners,
+            })
         };
         let rows = (OWN_SOCKETS / shape.listeners).clamp(1, shape.calls);
-        Ok(Self { shape, rows: (0..rows).map(row).collect::<Result<_>>()? })
+        Ok(Self {
+            shape,
+            rows: (0..rows).map(row).collect::<Result<_>>()?,
+        })
     }
 
     pub fn row(&self, call: usize) -> &Row {

@@ -62,8 +62,18 @@ pub struct Ears<'a> {
 impl<'a> Ears<'a> {
     /// For the crowd's first `calls`, from this frame on.
     pub fn new(crowd: &'a Crowd, calls: usize, first_frame: u32) -> Self {
-        let (frames, last) = (first_frame..first_frame, vec![None; calls * crowd.shape.listeners]);
-        Self { crowd, frames, last, reader: Reader::new(), turns: 0, tally: Tally::default() }
+        let (frames, last) = (
+            first_frame..first_frame,
+            vec![None; calls * crowd.shape.listeners],
+        );
+        Self {
+            crowd,
+            frames,
+            last,
+            reader: Reader::new(),
+            turns: 0,
+            tally: Tally::default(),
+        }
     }
 
     /// Each talker is about to send its next frame.
@@ -73,8 +83,12 @@ impl<'a> Ears<'a> {
     }
 
     pub fn finish(self) -> Tally {
-        let is_deaf = |last: &&Option<Heard>| last.is_none_or(|last| last.number + 1 != self.frames.end);
-        Tally { missed_the_end: self.last.iter().filter(is_deaf).count(), ..self.tally }
+        let is_deaf =
+            |last: &&Option<Heard>| last.is_none_or(|last| last.number + 1 != self.frames.end);
+        Tally {
+            missed_the_end: self.last.iter().filter(is_deaf).count(),
+            ..self.tally
+        }
     }
 
     /// Reads sockets in rotation, until each has been read this many times in all.
@@ -99,19 +113,35 @@ impl<'a> Ears<'a> {
         let (row, seat) = (self.turns / listeners % rows, self.turns % listeners);
         self.turns += 1;
         let mut any = false;
-        self.reader.drain(&self.crowd.rows[row].listeners[seat].media, |datagram| {
-            any = true;
-            let is_for_here = |frame: &Frame| frame.call as usize % rows == row && self.frames.contains(&frame.number);
-            let place = Frame::read(datagram.payload).filter(is_for_here).and_then(|frame| {
-                let last = self.last.get_mut(frame.call as usize * listeners + seat)?;
-                last.is_none_or(|last| last.number < frame.number).then_some((frame, last))
-            });
-            let Some((frame, last)) = place else { return self.tally.wrong += 1 };
-            if let Some(earlier) = last.replace(Heard { number: frame.number, at: datagram.at }) {
-                self.tally.longest_gap = self.tally.longest_gap.max(datagram.at.saturating_sub(earlier.at));
-            }
-            self.tally.delays.record(datagram.at.saturating_sub(frame.sent));
-        })?;
+        self.reader
+            .drain(&self.crowd.rows[row].listeners[seat].media, |datagram| {
+                any = true;
+                let is_for_here = |frame: &Frame| {
+                    frame.call as usize % rows == row && self.frames.contains(&frame.number)
+                };
+                let place = Frame::read(datagram.payload)
+                    .filter(is_for_here)
+                    .and_then(|frame| {
+                        let last = self.last.get_mut(frame.call as usize * listeners + seat)?;
+                        last.is_none_or(|last| last.number < frame.number)
+                            .then_some((frame, last))
+                    });
+                let Some((frame, last)) = place else {
+                    return self.tally.wrong += 1;
+                };
+                if let Some(earlier) = last.replace(Heard {
+                    number: frame.number,
+                    at: datagram.at,
+                }) {
+                    self.tally.longest_gap = self
+                        .tally
+                        .longest_gap
+                        .max(datagram.at.saturating_sub(earlier.at));
+                }
+                self.tally
+                    .delays
+                    .record(datagram.at.saturating_sub(frame.sent));
+            })?;
         Ok(any)
     }
 }

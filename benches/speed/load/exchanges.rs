@@ -47,11 +47,23 @@ pub struct Exchanges<'a> {
 impl<'a> Exchanges<'a> {
     pub fn new(crowd: &'a Crowd, ports: &'a [FloorPorts]) -> Result<Self> {
         let mut reader = Reader::new();
-        for seat in crowd.rows.iter().flat_map(|row| row.listeners.iter().chain([&row.talker])) {
+        for seat in crowd
+            .rows
+            .iter()
+            .flat_map(|row| row.listeners.iter().chain([&row.talker]))
+        {
             reader.drain(&seat.floor, |_| ())?;
         }
         let flights = crowd.rows.iter().map(|_| None).collect();
-        Ok(Self { crowd, ports, flights, turn: 0, due: Instant::now(), reader, delays: Delays::default() })
+        Ok(Self {
+            crowd,
+            ports,
+            flights,
+            turn: 0,
+            due: Instant::now(),
+            reader,
+            delays: Delays::default(),
+        })
     }
 
     /// Moves the next call on, if that is due. A slow answer holds up no other call.
@@ -62,15 +74,25 @@ impl<'a> Exchanges<'a> {
         let call = self.turn % self.flights.len();
         (self.turn, self.due) = (self.turn + 1, self.due + INTERVAL);
         let arrived = self.collect(call)?;
-        if self.flights[call].is_none() { self.send_next(call, arrived) } else { Ok(()) }
+        if self.flights[call].is_none() {
+            self.send_next(call, arrived)
+        } else {
+            Ok(())
+        }
     }
 
     /// Waits for what is still on its way.
     pub fn finish(mut self) -> Result<Delays> {
         let deadline = Instant::now() + PATIENCE;
         while let Some(call) = self.flights.iter().position(Option::is_some) {
-            ensure!(Instant::now() < deadline, "a floor control message of call {call} was lost");
-            if let Some(request) = self.collect(call)?.filter(|message| message.kind() == Kind::FloorRequest) {
+            ensure!(
+                Instant::now() < deadline,
+                "a floor control message of call {call} was lost"
+            );
+            if let Some(request) = self
+                .collect(call)?
+                .filter(|message| message.kind() == Kind::FloorRequest)
+            {
                 self.send_next(call, Some(request))?;
             }
         }
@@ -80,9 +102,18 @@ impl<'a> Exchanges<'a> {
     fn send_next(&mut self, call: usize, arrived: Option<Message>) -> Result<()> {
         let (row, ports) = (self.crowd.row(call), self.ports[call]);
         let message = match arrived {
-            Some(request) if request.kind() == Kind::FloorRequest => Message::new(Kind::FloorDeny, 1)
-                .with(Field::RejectCause { cause: ANOTHER_HAS_PERMISSION, phrase: String::new() })
-                .with(Field::TrackInfo(request.track_info().context("a request came up without Track Info")?)),
+            Some(request) if request.kind() == Kind::FloorRequest => {
+                Message::new(Kind::FloorDeny, 1)
+                    .with(Field::RejectCause {
+                        cause: ANOTHER_HAS_PERMISSION,
+                        phrase: String::new(),
+                    })
+                    .with(Field::TrackInfo(
+                        request
+                            .track_info()
+                            .context("a request came up without Track Info")?,
+                    ))
+            }
             Some(deny) if deny.kind() == Kind::FloorDeny => floor_taken(call),
             _ => Message::new(Kind::FloorRequest, 2),
         };
@@ -90,19 +121,28 @@ impl<'a> Exchanges<'a> {
             Kind::FloorRequest => (&row.listeners[0], ports.local),
             _ => (&row.talker, ports.partner),
         };
-        self.flights[call] = Some(Flight { kind: message.kind(), sent: stamped::now(), copies: HashMap::new() });
+        self.flights[call] = Some(Flight {
+            kind: message.kind(),
+            sent: stamped::now(),
+            copies: HashMap::new(),
+        });
         from.floor.send_to(message.as_bytes(), to)?;
         Ok(())
     }
 
     /// The call's message, once all its copies have arrived.
     fn collect(&mut self, call: usize) -> Result<Option<Message>> {
-        let Some(flight) = &mut self.flights[call] else { return Ok(None) };
+        let Some(flight) = &mut self.flights[call] else {
+            return Ok(None);
+        };
         let (sockets, source) = destinations(flight.kind, self.crowd.row(call), self.ports[call]);
         for (index, socket) in sockets.iter().enumerate() {
             self.reader.drain(socket, |datagram| {
-                let mut messages = parse_datagram(datagram.payload, TrackInfoLength::Full).into_iter().flatten();
-                if let Some(message) = messages.find(|message| message.kind() == flight.kind && datagram.from == source)
+                let mut messages = parse_datagram(datagram.payload, TrackInfoLength::Full)
+                    .into_iter()
+                    .flatten();
+                if let Some(message) = messages
+                    .find(|message| message.kind() == flight.kind && datagram.from == source)
                 {
                     flight.copies.entry(index).or_insert((message, datagram.at));
                 }
@@ -122,6 +162,9 @@ fn destinations(kind: Kind, row: &Row, ports: FloorPorts) -> (Vec<&UdpSocket>, S
     match kind {
         Kind::FloorRequest => (vec![&row.talker.floor], ports.partner),
         Kind::FloorDeny => (vec![&row.listeners[0].floor], ports.local),
-        _ => (row.listeners.iter().map(|seat| &seat.floor).collect(), ports.local),
+        _ => (
+            row.listeners.iter().map(|seat| &seat.floor).collect(),
+            ports.local,
+        ),
     }
 }

@@ -28,7 +28,9 @@ impl Default for Delays {
 
 impl Delays {
     fn record(&mut self, delay: Duration) {
-        self.0.record(delay.as_nanos() as u64).expect("it grows to fit");
+        self.0
+            .record(delay.as_nanos() as u64)
+            .expect("it grows to fit");
     }
 
     pub fn count(&self) -> u64 {

@@ -28,12 +28,20 @@ pub struct Pace {
 impl Pace {
     /// 50 packets a second.
     pub fn natural(duration: Duration) -> Self {
-        Self { interval: FRAME_TIME, duration, sleeps: false }
+        Self {
+            interval: FRAME_TIME,
+            duration,
+            sleeps: false,
+        }
     }
 
     fn wait_until(self, due: Instant) {
         while let Some(left) = due.checked_duration_since(Instant::now()) {
-            if self.sleeps { std::thread::sleep(left) } else { std::hint::spin_loop() }
+            if self.sleeps {
+                std::thread::sleep(left)
+            } else {
+                std::hint::spin_loop()
+            }
         }
     }
 }
@@ -47,7 +55,10 @@ pub struct Speech {
 
 impl Speech {
     pub fn new(inputs: Vec<SocketAddr>) -> Self {
-        Self { inputs, next_frame: 0 }
+        Self {
+            inputs,
+            next_frame: 0,
+        }
     }
 
     /// From now on only this many calls have a talker.
@@ -60,7 +71,12 @@ impl Speech {
     }
 
     /// `beside` is called before each packet.
-    pub fn play_beside(&mut self, crowd: &Crowd, pace: Pace, beside: impl FnMut() -> Result<()>) -> Result<Tally> {
+    pub fn play_beside(
+        &mut self,
+        crowd: &Crowd,
+        pace: Pace,
+        beside: impl FnMut() -> Result<()>,
+    ) -> Result<Tally> {
         self.play_until(crowd, pace, beside, |spoken| spoken >= pace.duration)
     }
 
@@ -78,11 +94,20 @@ impl Speech {
                 std::thread::sleep(MARGIN);
                 result
             });
-            let pace = Pace { sleeps: true, ..Pace::natural(Duration::MAX) };
+            let pace = Pace {
+                sleeps: true,
+                ..Pace::natural(Duration::MAX)
+            };
             let tally = self.play_until(crowd, pace, || Ok(()), |_| outage.is_finished())?;
-            let result = outage.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+            let result = outage
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
             ensure!(tally.wrong == 0, "{} wrong packets arrived", tally.wrong);
-            ensure!(tally.missed_the_end == 0, "{} listeners did not get their speech back", tally.missed_the_end);
+            ensure!(
+                tally.missed_the_end == 0,
+                "{} listeners did not get their speech back",
+                tally.missed_the_end
+            );
             Ok((result, tally.longest_gap))
         })
     }
@@ -97,15 +122,27 @@ impl Speech {
     ) -> Result<Tally> {
         let mut ears = Ears::new(crowd, self.inputs.len(), self.next_frame);
         let (start, calls) = (Instant::now(), self.inputs.len() as u32);
-        for spoken in (0..).map(|frame| pace.interval * frame).take_while(|&spoken| !is_over(spoken)) {
+        for spoken in (0..)
+            .map(|frame| pace.interval * frame)
+            .take_while(|&spoken| !is_over(spoken))
+        {
             ears.expect_frame();
             for (call, input) in (0..).zip(&self.inputs) {
                 let offset = spoken + pace.interval * call / calls;
                 pace.wait_until(start + offset);
                 beside()?;
                 ears.tally.lateness.record((start + offset).elapsed());
-                let packet = Frame { call, number: self.next_frame, sent: stamped::now() }.write();
-                crowd.row(call as usize).talker.media.send_to(&packet, input)?;
+                let packet = Frame {
+                    call,
+                    number: self.next_frame,
+                    sent: stamped::now(),
+                }
+                .write();
+                crowd
+                    .row(call as usize)
+                    .talker
+                    .media
+                    .send_to(&packet, input)?;
                 // Half a rotation behind the talkers, so that a socket is not read while the relay writes to it.
                 ears.catch_up(offset.div_duration_f64(FRAME_TIME) - 0.5)?;
             }

@@ -7,7 +7,9 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use nix::errno::Errno;
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrIn, recvmmsg, setsockopt, sockopt};
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrIn, recvmmsg, setsockopt, sockopt,
+};
 use nix::sys::time::TimeSpec;
 
 const BATCH: usize = 32;
@@ -40,15 +42,26 @@ pub struct Reader {
 impl Reader {
     pub fn new() -> Self {
         let headers = MultiHeaders::preallocate(BATCH, Some(nix::cmsg_space!(TimeSpec)));
-        Self { headers, buffers: Box::new([[0; LONGEST]; BATCH]) }
+        Self {
+            headers,
+            buffers: Box::new([[0; LONGEST]; BATCH]),
+        }
     }
 
     /// Takes all that a socket holds. It never waits, so no relay ever pays for waking a listener.
     pub fn drain(&mut self, socket: &UdpSocket, mut take: impl FnMut(Datagram)) -> Result<()> {
         loop {
-            let mut slices = self.buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
-            let batch = match recvmmsg(socket.as_raw_fd(), &mut self.headers, &mut slices, MsgFlags::MSG_DONTWAIT, None)
-            {
+            let mut slices = self
+                .buffers
+                .each_mut()
+                .map(|buffer| [IoSliceMut::new(buffer)]);
+            let batch = match recvmmsg(
+                socket.as_raw_fd(),
+                &mut self.headers,
+                &mut slices,
+                MsgFlags::MSG_DONTWAIT,
+                None,
+            ) {
                 Err(Errno::EAGAIN) => return Ok(()),
                 batch => batch?,
             };
@@ -57,8 +70,15 @@ impl Reader {
                 let Some(ControlMessageOwned::ScmTimestampns(at)) = message.cmsgs()?.next() else {
                     anyhow::bail!("a datagram came without its time of arrival");
                 };
-                let from = message.address.context("a datagram came without its source")?.into();
-                take(Datagram { payload: message.iovs().next().unwrap_or_default(), from, at: at.into() });
+                let from = message
+                    .address
+                    .context("a datagram came without its source")?
+                    .into();
+                take(Datagram {
+                    payload: message.iovs().next().unwrap_or_default(),
+                    from,
+                    at: at.into(),
+                });
                 count += 1;
             }
             if count < BATCH {

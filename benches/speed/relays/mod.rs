@@ -29,21 +29,34 @@ pub struct Contender {
 impl Contender {
     /// Ours, the bare loop, and rtpengine if it is installed, all on the same core.
     pub fn all(cores: &Cores, crowd: &Crowd) -> Result<Vec<Self>> {
-        let mut all =
-            vec![ours::Ours::start(cores, Share::One, crowd)?.into(), bare::start(cores, &private_address(), crowd)?];
-        all.extend(rtpengine::start(cores, &private_address(), crowd).context("cannot set rtpengine up")?);
+        let mut all = vec![
+            ours::Ours::start(cores, Share::One, crowd)?.into(),
+            bare::start(cores, &private_address(), crowd)?,
+        ];
+        all.extend(
+            rtpengine::start(cores, &private_address(), crowd)
+                .context("cannot set rtpengine up")?,
+        );
         Ok(all)
     }
 
     pub fn named(self, name: &str) -> Self {
-        Self { name: name.into(), ..self }
+        Self {
+            name: name.into(),
+            ..self
+        }
     }
 
     /// Carries speech, all of which must arrive. Says how many microseconds of CPU each delivered packet took.
     pub fn cost(&mut self, crowd: &Crowd, pace: Pace) -> Result<(f64, Tally)> {
         let (cpu, tally) = cpu_during(self.pid, || self.speech.play(crowd, pace))?;
-        tally.check_complete().with_context(|| format!("{} with {}", self.name, crowd.shape))?;
-        Ok((crate::figures::micros(cpu) / tally.delivered() as f64, tally))
+        tally
+            .check_complete()
+            .with_context(|| format!("{} with {}", self.name, crowd.shape))?;
+        Ok((
+            crate::figures::micros(cpu) / tally.delivered() as f64,
+            tally,
+        ))
     }
 }
 

@@ -30,27 +30,47 @@ impl Ours {
     pub fn start(cores: &Cores, share: Share, crowd: &Crowd) -> Result<Self> {
         let relay = launch(cores, share, &[])?;
         let (speech, floor_ports) = create_calls(&relay, crowd)?;
-        Ok(Self { relay, speech, floor_ports })
+        Ok(Self {
+            relay,
+            speech,
+            floor_ports,
+        })
     }
 
     /// On this address and one core, with more tables in its configuration.
     pub fn start_on(cores: &Cores, host: &str, toml: &str, crowd: &Crowd) -> Result<Self> {
-        let relay = cores.on(Share::One, || Relay::launch(&[], &configuration(host, toml)))?;
+        let relay = cores.on(Share::One, || {
+            Relay::launch(&[], &configuration(host, toml))
+        })?;
         let (speech, floor_ports) = create_calls(&relay, crowd)?;
-        Ok(Self { relay, speech, floor_ports })
+        Ok(Self {
+            relay,
+            speech,
+            floor_ports,
+        })
     }
 
     /// Another build of the binary, on the core that the other contenders have.
     pub fn other_build(cores: &Cores, binary: &str, crowd: &Crowd) -> Result<Self> {
-        let relay = launch(cores, Share::One, &["sh", "-c", r#"shift; exec "$0" "$@""#, binary])?;
+        let relay = launch(
+            cores,
+            Share::One,
+            &["sh", "-c", r#"shift; exec "$0" "$@""#, binary],
+        )?;
         let (speech, floor_ports) = create_calls(&relay, crowd)?;
-        Ok(Self { relay, speech, floor_ports })
+        Ok(Self {
+            relay,
+            speech,
+            floor_ports,
+        })
     }
 
     /// Has each controller say that nobody talks.
     pub fn free_the_floors(&self, crowd: &Crowd) -> Result<()> {
         for (row, ports) in crowd.calls().zip(&self.floor_ports) {
-            row.talker.floor.send_to(Message::new(Kind::FloorIdle, 1).as_bytes(), ports.partner)?;
+            row.talker
+                .floor
+                .send_to(Message::new(Kind::FloorIdle, 1).as_bytes(), ports.partner)?;
         }
         Ok(())
     }
@@ -62,7 +82,12 @@ impl Ours {
 
 impl From<Ours> for Contender {
     fn from(ours: Ours) -> Self {
-        Self { name: OURS.into(), pid: ours.pid(), speech: ours.speech, _process: Box::new(ours.relay) }
+        Self {
+            name: OURS.into(),
+            pid: ours.pid(),
+            speech: ours.speech,
+            _process: Box::new(ours.relay),
+        }
     }
 }
 
@@ -71,7 +96,12 @@ pub fn other_build(cores: &Cores, binary: &str, crowd: &Crowd) -> Result<Contend
 }
 
 pub fn with_a_history(cores: &Cores, crowd: &Crowd) -> Result<Contender> {
-    let ours = Ours::start_on(cores, &private_address(), "[history]\npath = 'history'", crowd)?;
+    let ours = Ours::start_on(
+        cores,
+        &private_address(),
+        "[history]\npath = 'history'",
+        crowd,
+    )?;
     Ok(Contender::from(ours).named("with a talk history"))
 }
 
@@ -79,16 +109,25 @@ pub fn with_a_history(cores: &Cores, crowd: &Crowd) -> Result<Contender> {
 pub fn with_mixed_payload_types(cores: &Cores, crowd: &Crowd) -> Result<Contender> {
     let relay = launch(cores, Share::One, &[])?;
     let (speech, _) = create_calls_from(&relay, crowd, mixed_body)?;
-    Ok(Contender { name: MIXED.into(), speech, pid: relay.process.id(), _process: Box::new(relay) })
+    Ok(Contender {
+        name: MIXED.into(),
+        speech,
+        pid: relay.process.id(),
+        _process: Box::new(relay),
+    })
 }
 
 /// A relay with its defaults, stored state among them, on a loopback address of its own.
 fn launch(cores: &Cores, share: Share, wrapper: &[&str]) -> Result<Relay> {
-    cores.on(share, || Relay::launch(wrapper, &configuration(&private_address(), "")))
+    cores.on(share, || {
+        Relay::launch(wrapper, &configuration(&private_address(), ""))
+    })
 }
 
 fn configuration(host: &str, toml: &str) -> String {
-    Relay::configuration(&format!("[local]\naddress = '{host}'\n[partner]\naddress = '{host}'\n{toml}"))
+    Relay::configuration(&format!(
+        "[local]\naddress = '{host}'\n[partner]\naddress = '{host}'\n{toml}"
+    ))
 }
 
 /// Creates the crowd's calls, and announces each one's talker.
@@ -105,8 +144,13 @@ fn create_calls_from(
     for (call, row) in crowd.calls().enumerate() {
         let answer = relay.api("PUT", &call.to_string(), body(call, row), 201);
         let (controller, participant) = (&answer["controller"], &answer["participants"][0]);
-        let ports = FloorPorts { local: port(participant, "floor")?, partner: port(controller, "floor")? };
-        row.talker.floor.send_to(floor_taken(call).as_bytes(), ports.partner)?;
+        let ports = FloorPorts {
+            local: port(participant, "floor")?,
+            partner: port(controller, "floor")?,
+        };
+        row.talker
+            .floor
+            .send_to(floor_taken(call).as_bytes(), ports.partner)?;
         inputs.push(port(controller, "media")?);
         floor_ports.push(ports);
     }
@@ -116,7 +160,10 @@ fn create_calls_from(
 /// Fails unless the relay holds all the participants of so many calls.
 pub fn check_participants(relay: &Relay, shape: Shape) -> Result<()> {
     let held = relay.metric("participants", &[]);
-    ensure!(held == (shape.calls * shape.listeners) as f64, "{held} participants came back of {shape}");
+    ensure!(
+        held == (shape.calls * shape.listeners) as f64,
+        "{held} participants came back of {shape}"
+    );
     Ok(())
 }
 
@@ -127,7 +174,11 @@ pub fn participant(call: usize, number: usize, seat: &Seat) -> Value {
 }
 
 fn body(call: usize, row: &Row) -> Value {
-    let participants = row.listeners.iter().enumerate().map(|(number, seat)| participant(call, number, seat));
+    let participants = row
+        .listeners
+        .iter()
+        .enumerate()
+        .map(|(number, seat)| participant(call, number, seat));
     json!({
         "group": format!("sip:group-{call}@a.example"),
         "controller": {"floor": row.talker.floor_address(), "media": row.talker.media_address()},
@@ -137,8 +188,11 @@ fn body(call: usize, row: &Row) -> Value {
 
 fn mixed_body(_call: usize, row: &Row) -> Value {
     let offer = |seat: &Seat, number: u8| {
-        let (host, media, floor) =
-            (seat.media_address().ip(), seat.media_address().port(), seat.floor_address().port());
+        let (host, media, floor) = (
+            seat.media_address().ip(),
+            seat.media_address().port(),
+            seat.floor_address().port(),
+        );
         format!(
             "v=0\no=- 1 1 IN IP4 {host}\ns=-\nc=IN IP4 {host}\nt=0 0\nm=audio {media} RTP/AVP {number}\n\
              a=rtpmap:{number} AMR-WB/16000\na=rtcp-mux\nm=application {floor} udp MCPTT\n"
@@ -152,5 +206,8 @@ fn mixed_body(_call: usize, row: &Row) -> Value {
 }
 
 fn port(leg: &Value, plane: &str) -> Result<SocketAddr> {
-    Ok(leg["relay"][plane].as_str().context("the answer lacks a leg's relay ports")?.parse()?)
+    Ok(leg["relay"][plane]
+        .as_str()
+        .context("the answer lacks a leg's relay ports")?
+        .parse()?)
 }

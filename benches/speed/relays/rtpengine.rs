@@ -17,11 +17,19 @@ const NG_PORT: u16 = 2223;
 
 fn version() -> Option<String> {
     let output = Command::new("rtpengine").arg("--version").output().ok()?;
-    Some(text(&[output.stdout, output.stderr].concat()).trim().trim_start_matches("Version: ").into())
+    Some(
+        text(&[output.stdout, output.stderr].concat())
+            .trim()
+            .trim_start_matches("Version: ")
+            .into(),
+    )
 }
 
 pub fn introduction() -> String {
-    version().map_or_else(|| format!("{MISSING}, so it is left out."), |version| format!("rtpengine is {version}."))
+    version().map_or_else(
+        || format!("{MISSING}, so it is left out."),
+        |version| format!("rtpengine is {version}."),
+    )
 }
 
 /// `None` if it is not installed.
@@ -31,9 +39,24 @@ pub fn start(cores: &Cores, host: &str, crowd: &Crowd) -> Result<Option<Contende
     }
     let mut command = Command::new("rtpengine");
     command
-        .args(["--config-file=none", "--foreground", "--log-stderr", "--log-level=3", "--table=-1", "--num-threads=1"])
-        .args(["--port-min=10000", "--port-max=32000", "--timeout=3600", "--tos=184"])
-        .args([format!("--interface={host}"), format!("--listen-ng={host}:{NG_PORT}")])
+        .args([
+            "--config-file=none",
+            "--foreground",
+            "--log-stderr",
+            "--log-level=3",
+            "--table=-1",
+            "--num-threads=1",
+        ])
+        .args([
+            "--port-min=10000",
+            "--port-max=32000",
+            "--timeout=3600",
+            "--tos=184",
+        ])
+        .args([
+            format!("--interface={host}"),
+            format!("--listen-ng={host}:{NG_PORT}"),
+        ])
         .stdout(Stdio::null());
     let process = Process(cores.on(Share::One, || command.spawn())??);
     let mut control = Control::connect(host)?;
@@ -42,7 +65,12 @@ pub fn start(cores: &Cores, host: &str, crowd: &Crowd) -> Result<Option<Contende
         Ok(SocketAddr::new(host.parse()?, port))
     });
     let speech = Speech::new(inputs.collect::<Result<_>>()?);
-    Ok(Some(Contender { name: RTPENGINE.into(), speech, pid: process.0.id(), _process: Box::new(process) }))
+    Ok(Some(Contender {
+        name: RTPENGINE.into(),
+        speech,
+        pid: process.0.id(),
+        _process: Box::new(process),
+    }))
 }
 
 struct Control {
@@ -52,7 +80,10 @@ struct Control {
 
 impl Control {
     fn connect(host: &str) -> Result<Self> {
-        let mut control = Self { socket: UdpSocket::bind((host, 0))?, cookie: 0 };
+        let mut control = Self {
+            socket: UdpSocket::bind((host, 0))?,
+            cookie: 0,
+        };
         control.socket.connect((host, NG_PORT))?;
         control.socket.set_read_timeout(Some(PATIENCE))?;
         let deadline = Instant::now() + PATIENCE;
@@ -72,24 +103,37 @@ impl Control {
         };
         if let [listener] = &row.listeners[..] {
             ask("offer", json!({"sdp": sdp(&row.talker, "sendrecv")}))?;
-            return audio_port(&ask("answer", json!({"to-tag": "listener", "sdp": sdp(listener, "sendrecv")}))?);
+            return audio_port(&ask(
+                "answer",
+                json!({"to-tag": "listener", "sdp": sdp(listener, "sendrecv")}),
+            )?);
         }
-        let published = ask("publish", json!({"sdp": sdp(&row.talker, "sendonly"), "codec": {"accept": ["any"]}}))?;
+        let published = ask(
+            "publish",
+            json!({"sdp": sdp(&row.talker, "sendonly"), "codec": {"accept": ["any"]}}),
+        )?;
         for listener in &row.listeners {
             let offer = ask("subscribe request", json!({}))?;
-            ask("subscribe answer", json!({"to-tag": offer["to-tag"], "sdp": sdp(listener, "recvonly")}))?;
+            ask(
+                "subscribe answer",
+                json!({"to-tag": offer["to-tag"], "sdp": sdp(listener, "recvonly")}),
+            )?;
         }
         audio_port(&published)
     }
 
     fn ask(&mut self, request: &Value) -> Result<Value> {
         self.cookie += 1;
-        self.socket.send(format!("{} {request}", self.cookie).as_bytes())?;
+        self.socket
+            .send(format!("{} {request}", self.cookie).as_bytes())?;
         let mut buffer = [0; 8192];
         let length = self.socket.recv(&mut buffer)?;
         let reply = text(&buffer[..length]);
-        let body = reply.strip_prefix(&format!("{} ", self.cookie)).and_then(|body| serde_json::from_str(body).ok());
-        body.filter(|body: &Value| body["result"] != "error").with_context(|| format!("{request} got {reply}"))
+        let body = reply
+            .strip_prefix(&format!("{} ", self.cookie))
+            .and_then(|body| serde_json::from_str(body).ok());
+        body.filter(|body: &Value| body["result"] != "error")
+            .with_context(|| format!("{request} got {reply}"))
     }
 }
 
@@ -102,6 +146,11 @@ fn sdp(seat: &Seat, direction: &str) -> String {
 }
 
 fn audio_port(reply: &Value) -> Result<u16> {
-    let line = reply["sdp"].as_str().and_then(|sdp| sdp.lines().find_map(|line| line.strip_prefix("m=audio ")));
-    Ok(line.and_then(|line| line.split(' ').next()).with_context(|| format!("no audio port in {reply}"))?.parse()?)
+    let line = reply["sdp"]
+        .as_str()
+        .and_then(|sdp| sdp.lines().find_map(|line| line.strip_prefix("m=audio ")));
+    Ok(line
+        .and_then(|line| line.split(' ').next())
+        .with_context(|| format!("no audio port in {reply}"))?
+        .parse()?)
 }

@@ -12,7 +12,14 @@ use crate::relays::{BARE, Contender, RTPENGINE, ours, rtpengine};
 /// Each load, with our limit relative to the bare loop and to rtpengine.
 const TARGETS: [(Shape, Limit, Limit); 2] = [
     (GROUPS, Limit::AtMost(1.15), Limit::AtMost(0.75)),
-    (Shape { calls: 500, listeners: 1 }, Limit::AtMost(1.3), Limit::Under(1.0)),
+    (
+        Shape {
+            calls: 500,
+            listeners: 1,
+        },
+        Limit::AtMost(1.3),
+        Limit::Under(1.0),
+    ),
 ];
 
 #[derive(Default)]
@@ -29,21 +36,43 @@ pub fn run(bench: &mut Bench) -> Result<()> {
         let shape = shape.scaled(bench);
         let outcomes = measure(bench, shape)?;
         let (ours, bare) = (&outcomes[0].cost, &outcomes[1].cost);
-        let header = ["Relay", "CPU per packet, µs", "Relative to bare", "Median delay, µs", "99th percentile, µs"];
-        let rows = outcomes.iter().map(|Outcome { name, cost, median_delay, tail_delay }| {
-            let [a, b, c, d] = [cost, &cost.relative_to(bare), median_delay, tail_delay].map(Figure::to_string);
-            [name.clone(), a, b, c, d]
-        });
+        let header = [
+            "Relay",
+            "CPU per packet, µs",
+            "Relative to bare",
+            "Median delay, µs",
+            "99th percentile, µs",
+        ];
+        let rows = outcomes.iter().map(
+            |Outcome {
+                 name,
+                 cost,
+                 median_delay,
+                 tail_delay,
+             }| {
+                let [a, b, c, d] = [cost, &cost.relative_to(bare), median_delay, tail_delay]
+                    .map(Figure::to_string);
+                [name.clone(), a, b, c, d]
+            },
+        );
         print_table(&shape.to_string(), header, rows);
         for (rival, limit) in [(BARE, to_bare), (RTPENGINE, to_rtpengine)] {
             let what = format!("{shape}: CPU relative to {rival}");
             match outcomes.iter().find(|outcome| outcome.name == rival) {
-                Some(outcome) => bench.report.judge(what, &ours.relative_to(&outcome.cost), limit),
+                Some(outcome) => bench
+                    .report
+                    .judge(what, &ours.relative_to(&outcome.cost), limit),
                 None => bench.report.skip(what, rtpengine::MISSING),
             }
         }
-        let bars = outcomes.into_iter().map(|outcome| (outcome.name, outcome.cost)).collect();
-        panels.push(Panel { title: shape.to_string(), bars });
+        let bars = outcomes
+            .into_iter()
+            .map(|outcome| (outcome.name, outcome.cost))
+            .collect();
+        panels.push(Panel {
+            title: shape.to_string(),
+            bars,
+        });
     }
     plot::draw(&bench.plot, &panels)?;
     println!("\nThe plot is in {}.", bench.plot.display());
@@ -63,14 +92,21 @@ fn measure(bench: &Bench, shape: Shape) -> Result<Vec<Outcome>> {
     let mut outcomes = Vec::new();
     for contender in &mut contenders {
         contender.cost(&crowd, Pace::natural(bench.turn / 2))?;
-        outcomes.push(Outcome { name: contender.name.clone(), ..Outcome::default() });
+        outcomes.push(Outcome {
+            name: contender.name.clone(),
+            ..Outcome::default()
+        });
     }
     for index in turns(bench, contenders.len()) {
         let (cost, tally) = contenders[index].cost(&crowd, Pace::natural(bench.turn))?;
         let outcome = &mut outcomes[index];
         outcome.cost.push(cost);
-        outcome.median_delay.push(micros(tally.delays.percentile(50.0)));
-        outcome.tail_delay.push(micros(tally.delays.percentile(99.0)));
+        outcome
+            .median_delay
+            .push(micros(tally.delays.percentile(50.0)));
+        outcome
+            .tail_delay
+            .push(micros(tally.delays.percentile(99.0)));
     }
     Ok(outcomes)
 }

@@ -26,9 +26,18 @@ struct Failure {
 }
 
 const FAILURES: [Failure; 3] = [
-    Failure { name: "planned handover", strike: Node::stop_keepalived },
-    Failure { name: "kill -9", strike: |node| node.relay.signal(Signal::SIGKILL) },
-    Failure { name: "machine cut off", strike: |node| node.set_connected(false) },
+    Failure {
+        name: "planned handover",
+        strike: Node::stop_keepalived,
+    },
+    Failure {
+        name: "kill -9",
+        strike: |node| node.relay.signal(Signal::SIGKILL),
+    },
+    Failure {
+        name: "machine cut off",
+        strike: |node| node.set_connected(false),
+    },
 ];
 
 pub fn run(bench: &mut Bench) -> Result<()> {
@@ -44,12 +53,30 @@ pub fn run(bench: &mut Bench) -> Result<()> {
         let figures = outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         for (Failure { name, .. }, [takeover, gap]) in FAILURES.iter().zip(figures) {
             if has_target {
-                bench.report.judge(format!("{shape}, {name}: address to serving, ms"), &takeover, Limit::AtMost(500.0));
+                bench.report.judge(
+                    format!("{shape}, {name}: address to serving, ms"),
+                    &takeover,
+                    Limit::AtMost(500.0),
+                );
             }
-            rows.push([shape.to_string(), name.to_string(), takeover.to_string(), gap.to_string()]);
+            rows.push([
+                shape.to_string(),
+                name.to_string(),
+                takeover.to_string(),
+                gap.to_string(),
+            ]);
         }
     }
-    print_table("Failover", ["Pair holds", "Failure", "Address to serving, ms", "Gap in speech, ms"], rows);
+    print_table(
+        "Failover",
+        [
+            "Pair holds",
+            "Failure",
+            "Address to serving, ms",
+            "Gap in speech, ms",
+        ],
+        rows,
+    );
     Ok(())
 }
 
@@ -57,7 +84,9 @@ fn obstacle() -> Option<String> {
     if !super::can_make_namespaces() {
         return Some("network namespaces need root".into());
     }
-    let missing = TOOLS.iter().find(|tool| Command::new(tool).arg("--version").output().is_err())?;
+    let missing = TOOLS
+        .iter()
+        .find(|tool| Command::new(tool).arg("--version").output().is_err())?;
     Some(format!("{missing} is not on the PATH"))
 }
 
@@ -102,7 +131,9 @@ fn await_rest(node: &Node) -> Result<()> {
 
 /// Says how long the node took to serve, once it had the addresses. Both are polled, so it is good to about 10 ms.
 fn await_takeover(node: &mut Node) -> Duration {
-    eventually("the addresses to move", || node.holds_the_addresses().then_some(()));
+    eventually("the addresses to move", || {
+        node.holds_the_addresses().then_some(())
+    });
     let moved = Instant::now();
     eventually("the standby to serve", || node.serves().then_some(()));
     moved.elapsed()

@@ -18,17 +18,30 @@ pub fn run(bench: &mut Bench) -> Result<()> {
     let mut ours = Ours::start(&bench.cores, Share::One, &crowd)?;
     let natural = Pace::natural(bench.turn);
     let (cpu, _) = cpu_during(ours.pid(), || ours.speech.play(&crowd, natural))?;
-    let interval = natural.interval.mul_f64(cpu.div_duration_f64(natural.duration) / OVERLOAD);
-    let overload = Pace { interval, duration: bench.turn / 2, ..natural };
+    let interval = natural
+        .interval
+        .mul_f64(cpu.div_duration_f64(natural.duration) / OVERLOAD);
+    let overload = Pace {
+        interval,
+        duration: bench.turn / 2,
+        ..natural
+    };
     let mut builds = vec![(String::new(), ours)];
     for binary in &bench.other_builds {
-        builds.push((format!(", {binary}"), Ours::other_build(&bench.cores, binary, &crowd)?));
+        builds.push((
+            format!(", {binary}"),
+            Ours::other_build(&bench.cores, binary, &crowd)?,
+        ));
     }
     let mut rows = Vec::new();
-    for (load, pace, may_lose) in [("50 packets a second", natural, false), ("overload", overload, true)] {
+    for (load, pace, may_lose) in [
+        ("50 packets a second", natural, false),
+        ("overload", overload, true),
+    ] {
         let mut outcomes = Vec::from_iter(builds.iter().map(|_| (0, <[Figure; 4]>::default())));
         for index in turns(bench, builds.len()) {
-            let ((_, ours), (messages, [median, tail, longest, speech])) = (&mut builds[index], &mut outcomes[index]);
+            let ((_, ours), (messages, [median, tail, longest, speech])) =
+                (&mut builds[index], &mut outcomes[index]);
             let mut exchanges = Exchanges::new(&crowd, &ours.floor_ports)?;
             let tally = ours.speech.play_beside(&crowd, pace, || exchanges.poll())?;
             if !may_lose {
@@ -42,13 +55,28 @@ pub fn run(bench: &mut Bench) -> Result<()> {
             speech.push(millis(tally.delays.percentile(99.0)));
         }
         let (_, [_, tail, ..]) = &outcomes[0];
-        bench.report.judge(format!("Floor control, {load}: 99th percentile, µs"), tail, Limit::Under(1000.0));
+        bench.report.judge(
+            format!("Floor control, {load}: 99th percentile, µs"),
+            tail,
+            Limit::Under(1000.0),
+        );
         for ((build, _), (messages, figures)) in builds.iter().zip(outcomes) {
             let [a, b, c, d] = figures.map(|figure| figure.to_string());
             rows.push([format!("{load}{build}"), messages.to_string(), a, b, c, d]);
         }
     }
-    let header = ["Speech", "Messages", "Median, µs", "99th percentile, µs", "Longest, µs", "Speech's 99th, ms"];
-    print_table(&format!("Delay of floor control with {}", crowd.shape), header, rows);
+    let header = [
+        "Speech",
+        "Messages",
+        "Median, µs",
+        "99th percentile, µs",
+        "Longest, µs",
+        "Speech's 99th, ms",
+    ];
+    print_table(
+        &format!("Delay of floor control with {}", crowd.shape),
+        header,
+        rows,
+    );
     Ok(())
 }

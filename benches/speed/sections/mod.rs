@@ -19,9 +19,15 @@ use crate::figures::Limit;
 use crate::load::Shape;
 
 /// The load of group calls that the targets are set for.
-const GROUPS: Shape = Shape { calls: 50, listeners: 20 };
+const GROUPS: Shape = Shape {
+    calls: 50,
+    listeners: 20,
+};
 /// The most that one relay holds with its default ports.
-const FULL_HOUSE: Shape = Shape { calls: 2000, listeners: 50 };
+const FULL_HOUSE: Shape = Shape {
+    calls: 2000,
+    listeners: 50,
+};
 /// The megabytes that it may take for that.
 const MEMORY: Limit = Limit::AtMost(80.0);
 /// The calls in which someone talks across a restart or a failover.
@@ -72,7 +78,10 @@ impl Section {
 
 impl Shape {
     fn scaled(self, bench: &Bench) -> Self {
-        Self { calls: bench.scaled(self.calls), ..self }
+        Self {
+            calls: bench.scaled(self.calls),
+            ..self
+        }
     }
 }
 
@@ -82,5 +91,7 @@ fn turns(bench: &Bench, count: usize) -> impl Iterator<Item = usize> + use<> {
 }
 
 fn can_make_namespaces() -> bool {
-    std::thread::spawn(|| unshare(CloneFlags::CLONE_NEWNET).is_ok()).join().unwrap_or_default()
+    std::thread::spawn(|| unshare(CloneFlags::CLONE_NEWNET).is_ok())
+        .join()
+        .unwrap_or_default()
 }

@@ -11,7 +11,10 @@ use crate::load::{Crowd, Pace, Shape};
 use crate::relays::Contender;
 use crate::relays::ours::Ours;
 
-const SHAPE: Shape = Shape { calls: 200, listeners: 20 };
+const SHAPE: Shape = Shape {
+    calls: 200,
+    listeners: 20,
+};
 /// A socket's buffer hides an overload for seconds, so a rate also has to keep 99% of packets within this delay.
 const TIMELY: Duration = Duration::from_millis(20);
 /// The search for a rate starts here, in packets a second from each talker, and halves its step this many times.
@@ -27,10 +30,15 @@ enum Trial {
 
 pub fn run(bench: &mut Bench) -> Result<()> {
     let crowd = Crowd::new(SHAPE)?;
-    let mut rivals: Vec<_> =
-        Contender::all(&bench.cores, &crowd)?.into_iter().map(|relay| (relay, "1".into())).collect();
+    let mut rivals: Vec<_> = Contender::all(&bench.cores, &crowd)?
+        .into_iter()
+        .map(|relay| (relay, "1".into()))
+        .collect();
     let everywhere = Ours::start(&bench.cores, Share::All, &crowd)?.into();
-    rivals.push((everywhere, format!("{}, shared with the load", bench.cores.count())));
+    rivals.push((
+        everywhere,
+        format!("{}, shared with the load", bench.cores.count()),
+    ));
 
     let mut outcomes = vec![(Figure::default(), 0); rivals.len()];
     let searches = bench.slow_rounds();
@@ -41,11 +49,29 @@ pub fn run(bench: &mut Bench) -> Result<()> {
             *limited_by_load += usize::from(limit == Trial::LoadFellBehind);
         }
     }
-    let rows = rivals.into_iter().zip(outcomes).map(|((relay, cores), (rates, limited_by_load))| {
-        [relay.name, cores, rates.to_string(), format!("{limited_by_load} of {searches}")]
-    });
-    let header = ["Relay", "Cores", "Thousands of packets delivered a second", "Searches that the load limited"];
-    print_table(&format!("Highest loss-free rate with {SHAPE}"), header, rows);
+    let rows =
+        rivals
+            .into_iter()
+            .zip(outcomes)
+            .map(|((relay, cores), (rates, limited_by_load))| {
+                [
+                    relay.name,
+                    cores,
+                    rates.to_string(),
+                    format!("{limited_by_load} of {searches}"),
+                ]
+            });
+    let header = [
+        "Relay",
+        "Cores",
+        "Thousands of packets delivered a second",
+        "Searches that the load limited",
+    ];
+    print_table(
+        &format!("Highest loss-free rate with {SHAPE}"),
+        header,
+        rows,
+    );
     Ok(())
 }
 
@@ -70,13 +96,21 @@ fn search(bench: &Bench, relay: &mut Contender, crowd: &Crowd) -> Result<(f64, T
 }
 
 fn try_rate(relay: &mut Contender, crowd: &Crowd, rate: f64, duration: Duration) -> Result<Trial> {
-    let tally =
-        relay.speech.play(crowd, Pace { interval: Duration::from_secs(1).div_f64(rate), duration, sleeps: true })?;
-    Ok(if tally.check_complete().is_err() || tally.delays.percentile(99.0) > TIMELY {
-        Trial::RelayFellBehind
-    } else if tally.lateness.percentile(99.0) > TIMELY {
-        Trial::LoadFellBehind
-    } else {
-        Trial::Carried
-    })
+    let tally = relay.speech.play(
+        crowd,
+        Pace {
+            interval: Duration::from_secs(1).div_f64(rate),
+            duration,
+            sleeps: true,
+        },
+    )?;
+    Ok(
+        if tally.check_complete().is_err() || tally.delays.percentile(99.0) > TIMELY {
+            Trial::RelayFellBehind
+        } else if tally.lateness.percentile(99.0) > TIMELY {
+            Trial::LoadFellBehind
+        } else {
+            Trial::Carried
+        },
+    )
 }

@@ -20,23 +20,46 @@ pub fn run(bench: &mut Bench) -> Result<()> {
         let shape = shape.scaled(bench);
         let [restore, gap, memory] = measure(bench, shape)?;
         if has_targets {
-            bench.report.judge(format!("{shape}: restored in, ms"), &restore, Limit::Under(2000.0));
-            bench.report.judge(format!("{shape}: peak resident memory when restored, MB"), &memory, MEMORY);
+            bench.report.judge(
+                format!("{shape}: restored in, ms"),
+                &restore,
+                Limit::Under(2000.0),
+            );
+            bench.report.judge(
+                format!("{shape}: peak resident memory when restored, MB"),
+                &memory,
+                MEMORY,
+            );
         }
-        rows.push([shape.to_string(), restore.to_string(), gap.to_string(), memory.to_string()]);
+        rows.push([
+            shape.to_string(),
+            restore.to_string(),
+            gap.to_string(),
+            memory.to_string(),
+        ]);
     }
-    let header = ["Relay holds", "Start to /readyz, ms", "Gap in speech, ms", "Peak memory, MB"];
+    let header = [
+        "Relay holds",
+        "Start to /readyz, ms",
+        "Gap in speech, ms",
+        "Peak memory, MB",
+    ];
     print_table("kill -9, and a restart at once", header, rows);
     Ok(())
 }
 
 fn measure(bench: &Bench, shape: Shape) -> Result<[Figure; 3]> {
     let crowd = Crowd::new(shape)?;
-    let Ours { mut relay, mut speech, .. } = Ours::start(&bench.cores, Share::All, &crowd)?;
+    let Ours {
+        mut relay,
+        mut speech,
+        ..
+    } = Ours::start(&bench.cores, Share::All, &crowd)?;
     speech.keep_to(TALKING_IN_AN_OUTAGE);
     let [mut restore, mut gap, mut memory] = <[Figure; 3]>::default();
     for _ in 0..bench.rounds {
-        let (time, silence) = speech.play_across(&crowd, || crash_and_restart(&bench.cores, &mut relay))?;
+        let (time, silence) =
+            speech.play_across(&crowd, || crash_and_restart(&bench.cores, &mut relay))?;
         restore.push(millis(time));
         gap.push(millis(silence));
         memory.push(peak_megabytes(relay.process.id())?);

@@ -15,7 +15,17 @@ use crate::relays::ours::Ours;
 
 pub fn run(bench: &mut Bench) -> Result<()> {
     let base = GROUPS.scaled(bench);
-    let shapes = [base, Shape { calls: 10 * base.calls, ..base }, Shape { listeners: 10 * base.listeners, ..base }];
+    let shapes = [
+        base,
+        Shape {
+            calls: 10 * base.calls,
+            ..base
+        },
+        Shape {
+            listeners: 10 * base.listeners,
+            ..base
+        },
+    ];
     let mut rivals = Vec::new();
     for shape in shapes {
         let crowd = Crowd::new(shape)?;
@@ -30,8 +40,15 @@ pub fn run(bench: &mut Bench) -> Result<()> {
         let (crowd, ours, pace) = &mut rivals[index];
         costs[index].push(ours.cost(crowd, *pace)?.0);
     }
-    let rows = shapes.iter().zip(&costs).map(|(shape, cost)| [shape.to_string(), cost.to_string()]);
-    print_table("Cost of a packet as the load grows", ["Load", "CPU per packet, µs"], rows);
+    let rows = shapes
+        .iter()
+        .zip(&costs)
+        .map(|(shape, cost)| [shape.to_string(), cost.to_string()]);
+    print_table(
+        "Cost of a packet as the load grows",
+        ["Load", "CPU per packet, µs"],
+        rows,
+    );
     for (what, cost) in ["calls", "listeners"].into_iter().zip(&costs[1..]) {
         bench.report.judge(
             format!("Ten times the {what}: growth of CPU per packet"),

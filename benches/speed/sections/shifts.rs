@@ -42,12 +42,35 @@ pub fn run(bench: &mut Bench) -> Result<()> {
         cpu[index].push(millis(groups[index].replace_all()?));
         written[index].push(groups[index].join_some()? / 1e3);
     }
-    let rows = (0..2).map(|index| [groups[index].size.to_string(), cpu[index].to_string(), written[index].to_string()]);
-    let header = ["Members", "Worker's CPU to replace all, ms", "Written for a join, kB"];
+    let rows = (0..2).map(|index| {
+        [
+            groups[index].size.to_string(),
+            cpu[index].to_string(),
+            written[index].to_string(),
+        ]
+    });
+    let header = [
+        "Members",
+        "Worker's CPU to replace all, ms",
+        "Written for a join, kB",
+    ];
     print_table("Changes in one large call", header, rows);
-    let growth = |what| format!("From {} to {} members: growth of {what}", groups[0].size, groups[1].size);
-    bench.report.judge(growth("the CPU to replace all"), &cpu[1].relative_to(&cpu[0]), Limit::AtMost(12.0));
-    bench.report.judge(growth("what a join writes"), &written[1].relative_to(&written[0]), FLAT);
+    let growth = |what| {
+        format!(
+            "From {} to {} members: growth of {what}",
+            groups[0].size, groups[1].size
+        )
+    };
+    bench.report.judge(
+        growth("the CPU to replace all"),
+        &cpu[1].relative_to(&cpu[0]),
+        Limit::AtMost(12.0),
+    );
+    bench.report.judge(
+        growth("what a join writes"),
+        &written[1].relative_to(&written[0]),
+        FLAT,
+    );
     Ok(())
 }
 
@@ -56,14 +79,25 @@ fn host(member: usize) -> Ipv4Addr {
 }
 
 fn leg(member: usize) -> Value {
-    let (user, floor) = (format!("sip:unit-{member}@fire.a.example"), format!("{}:9", host(member)));
+    let (user, floor) = (
+        format!("sip:unit-{member}@fire.a.example"),
+        format!("{}:9", host(member)),
+    );
     json!({"id": member.to_string(), "user": user, "floor": floor, "latch": true, "queueing": true})
 }
 
 impl Group {
     fn new(bench: &Bench, size: usize) -> Result<Self> {
-        let relay = bench.cores.on(Share::One, || Relay::apart("[limits]\nparticipants = 10000"))?;
-        let mut group = Self { relay, size, first: 0, named: 0, port: String::new() };
+        let relay = bench.cores.on(Share::One, || {
+            Relay::apart("[limits]\nparticipants = 10000")
+        })?;
+        let mut group = Self {
+            relay,
+            size,
+            first: 0,
+            named: 0,
+            port: String::new(),
+        };
         group.replace_all()?;
         Ok(group)
     }
@@ -71,30 +105,46 @@ impl Group {
     /// Returns the worker's time for it, with some of the old members waiting for the floor. Then all the new ones are
     /// heard from.
     fn replace_all(&mut self) -> Result<Duration> {
-        let askers = (self.first..self.named).step_by(WAITING).take(self.size / WAITING);
+        let askers = (self.first..self.named)
+            .step_by(WAITING)
+            .take(self.size / WAITING);
         self.hear_from(askers, Some(Message::new(Kind::FloorRequest, 1)))?;
         let (members, pid) = (self.named..self.named + self.size, self.relay.process.id());
         let timers = json!({"t1_ms": 600_000, "t2_ms": 600_000});
-        let body = json!({"timers": timers, "participants": members.clone().map(leg).collect::<Value>()});
+        let body =
+            json!({"timers": timers, "participants": members.clone().map(leg).collect::<Value>()});
         let before = cpu_time_of(pid, "worker")?;
-        let call = self.relay.api("PUT", "c", body, if self.named == 0 { 201 } else { 200 });
+        let call = self
+            .relay
+            .api("PUT", "c", body, if self.named == 0 { 201 } else { 200 });
         std::thread::sleep(WRITE_BEHIND);
         let cpu = cpu_time_of(pid, "worker")? - before;
-        self.port = call["participants"][0]["relay"]["floor"].as_str().context("no floor port")?.into();
+        self.port = call["participants"][0]["relay"]["floor"]
+            .as_str()
+            .context("no floor port")?
+            .into();
         (self.first, self.named) = (members.start, members.end);
         self.hear_from(members, None)?;
         Ok(cpu)
     }
 
-    fn hear_from(&self, members: impl Iterator<Item = usize>, message: Option<Message>) -> Result<()> {
+    fn hear_from(
+        &self,
+        members: impl Iterator<Item = usize>,
+        message: Option<Message>,
+    ) -> Result<()> {
         for batch in Vec::from_iter(members).chunks(100) {
             let heard = self.relay.metric("keep_alives_total", &[]) + batch.len() as f64;
             for &member in batch {
                 let phone = UdpSocket::bind((host(member), PORT))?;
-                message.iter().try_for_each(|message| phone.send_to(message.as_bytes(), &self.port).map(drop))?;
+                message.iter().try_for_each(|message| {
+                    phone.send_to(message.as_bytes(), &self.port).map(drop)
+                })?;
                 phone.send_to(b"\r\n", &self.port)?;
             }
-            eventually("the keep-alives", || (self.relay.metric("keep_alives_total", &[]) >= heard).then_some(()));
+            eventually("the keep-alives", || {
+                (self.relay.metric("keep_alives_total", &[]) >= heard).then_some(())
+            });
         }
         std::thread::sleep(WRITE_BEHIND);
         Ok(())
@@ -105,7 +155,8 @@ impl Group {
         let (pid, mut total) = (self.relay.process.id(), 0.0);
         for member in self.named..self.named + JOINS {
             let before = octets_written(pid)?;
-            self.relay.api("PUT", &format!("c/participants/{member}"), leg(member), 201);
+            self.relay
+                .api("PUT", &format!("c/participants/{member}"), leg(member), 201);
             UdpSocket::bind((host(member), PORT))?.send_to(b"\r\n", &self.port)?;
             std::thread::sleep(WRITE_BEHIND);
             (total, self.named) = (total + octets_written(pid)? - before, member + 1);

@@ -15,19 +15,27 @@ fn parse_at(text: &str, now: &ZonedDateTime) -> Result<Timestamp, String> {
         return Ok(time);
     }
     if let Ok(ago) = text.parse::<Span>() {
-        return now.checked_sub(ago.abs()).map(|then| then.timestamp()).map_err(|_| "that is too long ago".into());
+        return now
+            .checked_sub(ago.abs())
+            .map(|then| then.timestamp())
+            .map_err(|_| "that is too long ago".into());
     }
     // A civil time would be read with its zone's name or its offset ignored.
     let local = match Pieces::parse(text) {
         Ok(pieces) if pieces.time_zone_annotation().is_some() => return Err(FORMS.into()),
         Ok(pieces) => pieces.date().to_datetime(pieces.time().unwrap_or_default()),
-        Err(_) if text.contains(':') && !text.contains(['+', '-', '[']) => {
-            now.date().to_datetime(format!("{text:0>5}").parse::<civil::Time>().map_err(|_| FORMS)?)
-        }
+        Err(_) if text.contains(':') && !text.contains(['+', '-', '[']) => now.date().to_datetime(
+            format!("{text:0>5}")
+                .parse::<civil::Time>()
+                .map_err(|_| FORMS)?,
+        ),
         Err(_) => return Err(FORMS.into()),
     };
     let time = now.time_zone().to_ambiguous_timestamp(local).unambiguous();
-    time.map_err(|_| "the clocks here skip or repeat that time; give its date and its offset, such as +01:00".into())
+    time.map_err(|_| {
+        "the clocks here skip or repeat that time; give its date and its offset, such as +01:00"
+            .into()
+    })
 }
 
 #[cfg(test)]
@@ -38,14 +46,26 @@ mod tests {
 
     fn read(text: &str) -> Result<String, String> {
         let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
-        let now = "2026-12-24T12:00:00Z".parse::<Timestamp>().unwrap().to_zoned_datetime(zone);
+        let now = "2026-12-24T12:00:00Z"
+            .parse::<Timestamp>()
+            .unwrap()
+            .to_zoned_datetime(zone);
         parse_at(text, &now).map(|time| time.to_string())
     }
 
     #[test]
     fn each_form_is_read() {
-        let forms = ["2026-12-24T08:30Z", "2026-12-24 10:30:00.000+02:00", "2026-12-24 09:30", "09:30", "9:30"];
-        for text in forms.into_iter().chain(["210m", "3h30m", "3 hours 30 minutes ago"]) {
+        let forms = [
+            "2026-12-24T08:30Z",
+            "2026-12-24 10:30:00.000+02:00",
+            "2026-12-24 09:30",
+            "09:30",
+            "9:30",
+        ];
+        for text in forms
+            .into_iter()
+            .chain(["210m", "3h30m", "3 hours 30 minutes ago"])
+        {
             assert_eq!(read(text).as_deref(), Ok("2026-12-24T08:30:00Z"), "{text}");
         }
         assert_eq!(read("2026-07-01").unwrap(), "2026-06-30T22:00:00Z");
@@ -54,10 +74,22 @@ mod tests {
 
     #[test]
     fn nothing_is_guessed() {
-        for text in ["", "90", "01/02/2026", "09:30+05:00", "09:30Z", "2026-12-24T09:30[Asia/Tokyo]", "1797843000"] {
+        for text in [
+            "",
+            "90",
+            "01/02/2026",
+            "09:30+05:00",
+            "09:30Z",
+            "2026-12-24T09:30[Asia/Tokyo]",
+            "1797843000",
+        ] {
             assert_eq!(read(text), Err(FORMS.into()), "{text}");
         }
-        assert!(read("2026-10-25 02:30").unwrap_err().contains("skip or repeat"));
+        assert!(
+            read("2026-10-25 02:30")
+                .unwrap_err()
+                .contains("skip or repeat")
+        );
         assert!(read("19000y").unwrap_err().contains("too long ago"));
     }
 }

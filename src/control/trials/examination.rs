@@ -45,18 +45,52 @@ pub async fn commission(
     abandoned: impl Future<Output = ()>,
 ) -> Result<Report, Error> {
     let (deadline, mut abandoned) = (Instant::now() + TIME_LIMIT, pin!(abandoned));
-    unless(&mut abandoned, until_quiet(calls, call, if wait { PAUSE_PATIENCE } else { Duration::ZERO })).await?;
-    let leg = calls.lock(call).await?.existing()?.call.legs.controller().map(|controller| controller.dialect());
+    unless(
+        &mut abandoned,
+        until_quiet(
+            calls,
+            call,
+            if wait { PAUSE_PATIENCE } else { Duration::ZERO },
+        ),
+    )
+    .await?;
+    let leg = calls
+        .lock(call)
+        .await?
+        .existing()?
+        .call
+        .legs
+        .controller()
+        .map(|controller| controller.dialect());
     let objection = |floor: &Call, step: &Step| match floor.role() {
         Role::Controlling => Some("the call has no controller to examine, or has split from it"),
-        _ if floor.is_busy(step.now) => Some("people talk or wait on this call; `wait` goes on at their next pause"),
+        _ if floor.is_busy(step.now) => {
+            Some("people talk or wait on this call; `wait` goes on at their next pause")
+        }
         _ => None,
     };
-    let terms = Terms { user: user.as_deref(), can_queue: true };
-    let (mut testers, leg) = (Testers::join((calls, call), 2, terms, objection).await?, leg.unwrap_or_default());
-    let own = Writing { track_info_length: leg.track_info_length, field_ids: leg.field_ids };
-    let mut examination = Examination { testers: &mut testers, patience: FIRST_PATIENCE, has_revoked: false };
-    let result = timeout_at(deadline, unless(abandoned, examination.run(own, leg.floor_ssrc))).await;
+    let terms = Terms {
+        user: user.as_deref(),
+        can_queue: true,
+    };
+    let (mut testers, leg) = (
+        Testers::join((calls, call), 2, terms, objection).await?,
+        leg.unwrap_or_default(),
+    );
+    let own = Writing {
+        track_info_length: leg.track_info_length,
+        field_ids: leg.field_ids,
+    };
+    let mut examination = Examination {
+        testers: &mut testers,
+        patience: FIRST_PATIENCE,
+        has_revoked: false,
+    };
+    let result = timeout_at(
+        deadline,
+        unless(abandoned, examination.run(own, leg.floor_ssrc)),
+    )
+    .await;
     testers.leave().await;
     if let Ok(Ok(Observations::Grant(_))) = result {
         until_quiet(calls, call, REPEAT).await?;
@@ -74,11 +108,15 @@ struct Examination<'a, 'b> {
 
 impl Examination<'_, '_> {
     async fn run(&mut self, own: Writing, floor_ssrc: Option<u32>) -> Result<Observations, Error> {
-        self.testers.act(|trial, floor, step| trial.examine(floor, step)).await?;
+        self.testers
+            .act(|trial, floor, step| trial.examine(floor, step))
+            .await?;
         // Another dialect looks malformed to most servers, so it is tried only on one that has not answered.
         let (first, mut tries) = (self.testers.first, writings(own));
         let (mut writing, answer, round_trip) = loop {
-            let Some(writing) = tries.next() else { return Ok(Observations::Silence) };
+            let Some(writing) = tries.next() else {
+                return Ok(Observations::Silence);
+            };
             self.write(writing).await?;
             let began = Instant::now();
             if let Some(answer) = self.ask(first).await? {
@@ -92,15 +130,23 @@ impl Examination<'_, '_> {
         let mut acknowledges = self.release(first).await?;
 
         let (grant, field_ids) = (answer, writing.field_ids);
-        let echo = grant.track_info_length().filter(|_| first.is_named_in(&grant));
+        let echo = grant
+            .track_info_length()
+            .filter(|_| first.is_named_in(&grant));
         writing.track_info_length = echo.unwrap_or(writing.track_info_length);
-        writing.field_ids = if grant.has_early_ids() { FieldIds::Early } else { field_ids };
+        writing.field_ids = if grant.has_early_ids() {
+            FieldIds::Early
+        } else {
+            field_ids
+        };
         self.write(writing).await?;
 
         // A packet may be lost, so nothing is concluded from one silence.
         let mut ssrc = floor_ssrc.map_or(Ssrc::OnlyTheFirst(first.ssrc), Ssrc::Given);
         for tester in [self.testers.second, first, self.testers.second] {
-            let Some(is_acknowledged) = self.take_and_release(tester).await? else { continue };
+            let Some(is_acknowledged) = self.take_and_release(tester).await? else {
+                continue;
+            };
             acknowledges |= is_acknowledged;
             if tester != first {
                 ssrc = floor_ssrc.map_or(Ssrc::Any, Ssrc::Given);
@@ -114,20 +160,33 @@ impl Examination<'_, '_> {
         };
         // A second user's request makes some servers forget who talks, until that one asks again. A user of theirs whom
         // they have granted meanwhile has to be heard of before any Floor Release goes up.
-        self.testers.act(|trial, floor, step| trial.stop_examining(floor, step)).await?;
+        self.testers
+            .act(|trial, floor, step| trial.stop_examining(floor, step))
+            .await?;
         if second_user == SecondUser::QueuedNamelessly && !first.is_named_in(&grant) {
             self.testers.send(first, first.request()).await?;
             self.next(self.patience, |_| false).await?;
         }
         let says_it_queues = grant.indicates(indicator::QUEUEING);
         let echoes = echo.is_some();
-        let seen = Granting { round_trip, writing, echoes, acknowledges, ssrc, poll, second_user, says_it_queues };
+        let seen = Granting {
+            round_trip,
+            writing,
+            echoes,
+            acknowledges,
+            ssrc,
+            poll,
+            second_user,
+            says_it_queues,
+        };
         Ok(Observations::Grant(seen))
     }
 
     async fn poll_and_take_the_floor(&mut self) -> Result<(Poll, bool), Error> {
         self.testers.forget();
-        let is_answer = |message: &Message| is(Kind::FloorQueuePositionInfo)(message) || message.track_info().is_some();
+        let is_answer = |message: &Message| {
+            is(Kind::FloorQueuePositionInfo)(message) || message.track_info().is_some()
+        };
         let mut is_answered = false;
         for _ in 0..2 {
             if !is_answered {
@@ -135,7 +194,11 @@ impl Examination<'_, '_> {
                 is_answered = self.next(self.patience, is_answer).await?.is_some();
             }
         }
-        let poll = match self.ask(self.testers.first).await?.map(|answer| answer.kind()) {
+        let poll = match self
+            .ask(self.testers.first)
+            .await?
+            .map(|answer| answer.kind())
+        {
             Some(Kind::FloorDeny) => return Ok((Poll::BlocksTheFloor, false)),
             verdict if is_answered => (Poll::Answered, verdict == Some(Kind::FloorGranted)),
             verdict => (Poll::Ignored, verdict == Some(Kind::FloorGranted)),
@@ -147,7 +210,9 @@ impl Examination<'_, '_> {
     async fn ask_as_a_second_user(&mut self) -> Result<SecondUser, Error> {
         let Testers { first, second, .. } = *self.testers;
         self.has_revoked = false;
-        let Some(answer) = self.ask(second).await? else { return Ok(SecondUser::Ignored) };
+        let Some(answer) = self.ask(second).await? else {
+            return Ok(SecondUser::Ignored);
+        };
         let is_named = second.is_named_in(&answer);
         match answer.kind() {
             Kind::FloorGranted if is_named && answer.indicates(indicator::MULTI_TALKER) => {
@@ -160,7 +225,8 @@ impl Examination<'_, '_> {
             _ => {}
         }
         self.testers.send(second, second.release()).await?;
-        let ends_the_burst = |message: &Message| matches!(message.kind(), Kind::FloorIdle | Kind::FloorRevoke);
+        let ends_the_burst =
+            |message: &Message| matches!(message.kind(), Kind::FloorIdle | Kind::FloorRevoke);
         if self.next(self.patience, ends_the_burst).await?.is_some() {
             return Ok(SecondUser::EndsTheFirstsBurst);
         }
@@ -175,27 +241,43 @@ impl Examination<'_, '_> {
     }
 
     async fn write(&self, writing: Writing) -> Result<(), Error> {
-        self.testers.act(move |trial, _, _| trial.writing = Some(writing)).await
+        self.testers
+            .act(move |trial, _, _| trial.writing = Some(writing))
+            .await
     }
 
     /// The server's answer to a Floor Request.
     async fn ask(&mut self, tester: Tester) -> Result<Option<Message>, Error> {
-        if self.testers.act(|_, floor, step| floor.remote_user_talks(step.now)).await? {
-            return Err(Error::Conflict("the test has given way: one of the partner's users talks".into()));
+        if self
+            .testers
+            .act(|_, floor, step| floor.remote_user_talks(step.now))
+            .await?
+        {
+            return Err(Error::Conflict(
+                "the test has given way: one of the partner's users talks".into(),
+            ));
         }
         self.testers.send(tester, tester.request()).await?;
         let is_answer = |message: &Message| {
-            matches!(message.kind(), Kind::FloorGranted | Kind::FloorDeny | Kind::FloorQueuePositionInfo)
-                && (message.track_info().is_none() || tester.is_named_in(message))
+            matches!(
+                message.kind(),
+                Kind::FloorGranted | Kind::FloorDeny | Kind::FloorQueuePositionInfo
+            ) && (message.track_info().is_none() || tester.is_named_in(message))
         };
         self.next(self.patience, is_answer).await
     }
 
     /// Says whether the server acknowledges the Floor Release. It has freed the floor by then, if it ever says so.
     async fn release(&mut self, tester: Tester) -> Result<bool, Error> {
-        self.testers.send(tester, tester.release().with_ack(true)).await?;
-        let is_answer =
-            |message: &Message| matches!(message.kind(), Kind::FloorAck | Kind::FloorIdle | Kind::FloorTaken);
+        self.testers
+            .send(tester, tester.release().with_ack(true))
+            .await?;
+        let is_answer = |message: &Message| {
+            matches!(
+                message.kind(),
+                Kind::FloorAck | Kind::FloorIdle | Kind::FloorTaken
+            )
+        };
         let answer = self.next(self.patience + REPEAT, is_answer).await?;
         let late_ack = self.next(self.patience / 5, is(Kind::FloorAck)).await?;
         Ok(answer.iter().chain(&late_ack).any(is(Kind::FloorAck)))
@@ -217,14 +299,22 @@ impl Examination<'_, '_> {
         };
         self.testers.act(withdraw).await?;
         self.next(self.patience, |_| false).await?;
-        self.testers.act(|trial, floor, step| trial.examine(floor, step)).await
+        self.testers
+            .act(|trial, floor, step| trial.examine(floor, step))
+            .await
     }
 
     /// The next message from the controller that is `wanted`.
-    async fn next(&mut self, patience: Duration, wanted: impl Fn(&Message) -> bool) -> Result<Option<Message>, Error> {
+    async fn next(
+        &mut self,
+        patience: Duration,
+        wanted: impl Fn(&Message) -> bool,
+    ) -> Result<Option<Message>, Error> {
         let (first, has_revoked) = (self.testers.first, &mut self.has_revoked);
         let pick = |seen| {
-            let Seen::FromController(message) = seen else { return None };
+            let Seen::FromController(message) = seen else {
+                return None;
+            };
             *has_revoked |= message.kind() == Kind::FloorRevoke && first.is_named_in(&message);
             wanted(&message).then_some(message)
         };
@@ -238,9 +328,18 @@ fn is(kind: Kind) -> impl Fn(&Message) -> bool {
 
 /// The leg's own first.
 fn writings(own: Writing) -> impl Iterator<Item = Writing> {
-    let lengths = [TrackInfoLength::Full, TrackInfoLength::Unpadded, TrackInfoLength::Short];
+    let lengths = [
+        TrackInfoLength::Full,
+        TrackInfoLength::Unpadded,
+        TrackInfoLength::Short,
+    ];
     let all = [FieldIds::Standard, FieldIds::Early]
         .into_iter()
-        .flat_map(move |field_ids| lengths.map(|track_info_length| Writing { track_info_length, field_ids }));
+        .flat_map(move |field_ids| {
+            lengths.map(|track_info_length| Writing {
+                track_info_length,
+                field_ids,
+            })
+        });
     std::iter::once(own).chain(all.filter(move |other| *other != own))
 }

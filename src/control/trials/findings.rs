@@ -14,7 +14,10 @@ const HEARTBEAT_MS: u32 = 5000;
 
 pub enum Observations {
     Silence,
-    Refusal { round_trip: Duration, answer: Message },
+    Refusal {
+        round_trip: Duration,
+        answer: Message,
+    },
     Grant(Granting),
 }
 
@@ -84,7 +87,11 @@ pub struct Finding {
 }
 
 fn finding(topic: &str, (holds, text): (Option<bool>, impl Into<String>)) -> Finding {
-    Finding { topic: topic.into(), holds, text: text.into() }
+    Finding {
+        topic: topic.into(),
+        holds,
+        text: text.into(),
+    }
 }
 
 fn in_ms(time: Duration) -> String {
@@ -109,40 +116,72 @@ impl Observations {
                 (Some(true), format!("It answered a Floor Request in {}, but {verdict}. {advice}", in_ms(*round_trip)))
             }
         };
-        Report { complete: false, findings: vec![finding("answers", answers)], settings: LegSpec::default() }
+        Report {
+            complete: false,
+            findings: vec![finding("answers", answers)],
+            settings: LegSpec::default(),
+        }
     }
 }
 
 impl Granting {
     fn report(&self) -> Report {
-        let Writing { track_info_length, field_ids } = self.writing;
-        let ids = if field_ids == FieldIds::Early { " It uses the field IDs of early Release 13." } else { "" };
+        let Writing {
+            track_info_length,
+            field_ids,
+        } = self.writing;
+        let ids = if field_ids == FieldIds::Early {
+            " It uses the field IDs of early Release 13."
+        } else {
+            ""
+        };
         let granted = format!("It granted the floor in {}.{ids}", in_ms(self.round_trip));
-        let ack = if self.acknowledges { "acknowledges" } else { "does not acknowledge" };
+        let ack = if self.acknowledges {
+            "acknowledges"
+        } else {
+            "does not acknowledge"
+        };
         let findings = vec![
             finding("answers", (Some(true), granted)),
             finding("echoes_track_info", self.echo()),
             finding("tells_users_apart", self.users()),
             finding("queues", self.queue()),
-            finding("acknowledges", (Some(self.acknowledges), format!("It {ack} a Floor Release that asks for it."))),
+            finding(
+                "acknowledges",
+                (
+                    Some(self.acknowledges),
+                    format!("It {ack} a Floor Release that asks for it."),
+                ),
+            ),
             finding("answers_poll", self.poll()),
             finding("needs_ssrc", self.ssrc()),
         ];
         let settings = LegSpec {
             aggregate: self.users().0.map(|tells_them_apart| !tells_them_apart),
             heartbeat_ms: (self.poll == Poll::Answered).then_some(HEARTBEAT_MS),
-            floor_ssrc: if let Ssrc::OnlyTheFirst(ssrc) = self.ssrc { Some(ssrc) } else { None },
-            track_info_length: Some(track_info_length).filter(|length| *length != TrackInfoLength::Full),
+            floor_ssrc: if let Ssrc::OnlyTheFirst(ssrc) = self.ssrc {
+                Some(ssrc)
+            } else {
+                None
+            },
+            track_info_length: Some(track_info_length)
+                .filter(|length| *length != TrackInfoLength::Full),
             field_ids: Some(field_ids).filter(|ids| *ids != FieldIds::Standard),
             ..LegSpec::default()
         };
-        Report { complete: true, findings, settings }
+        Report {
+            complete: true,
+            findings,
+            settings,
+        }
     }
 
     fn echo(&self) -> (Option<bool>, &'static str) {
         let text = match self.writing.track_info_length {
             _ if !self.echoes => "It does not echo Track Info.",
-            TrackInfoLength::Full => "It echoes Track Info, with the length of the whole value (`full`).",
+            TrackInfoLength::Full => {
+                "It echoes Track Info, with the length of the whole value (`full`)."
+            }
             TrackInfoLength::Unpadded => {
                 "It echoes Track Info, with a length that leaves out the padding (`unpadded`)."
             }
@@ -161,14 +200,22 @@ impl Granting {
             }
             NotTried if matches!(self.ssrc, Ssrc::OnlyTheFirst(_)) => "it serves only one of them",
             NotTried if self.echoes => {
-                return (None, "It did not grant the floor again, to be tried with two users.".into());
+                return (
+                    None,
+                    "It did not grant the floor again, to be tried with two users.".into(),
+                );
             }
             Ignored => "it ignored a second user's request",
             TakenForTheFirst => "it granted a second user's request over the first",
             EndsTheFirstsBurst => "a second user's Floor Release ended the first one's burst",
             _ => "its answers do not all say whom they are for",
         };
-        (Some(false), format!("It does not tell our users apart: {evidence}. They have to take turns before it."))
+        (
+            Some(false),
+            format!(
+                "It does not tell our users apart: {evidence}. They have to take turns before it."
+            ),
+        )
     }
 
     fn queue(&self) -> (Option<bool>, &'static str) {
@@ -177,27 +224,46 @@ impl Granting {
             Queued | QueuedNamelessly | EndsTheFirstsBurst => {
                 (Some(true), "It queues a request while the floor is taken.")
             }
-            Denied { .. } => (Some(false), "It denies a request while the floor is taken, and does not queue it."),
-            CutsIn => (Some(false), "It gives the floor to each request at once (audio cut-in)."),
+            Denied { .. } => (
+                Some(false),
+                "It denies a request while the floor is taken, and does not queue it.",
+            ),
+            CutsIn => (
+                Some(false),
+                "It gives the floor to each request at once (audio cut-in).",
+            ),
             _ if self.says_it_queues => (Some(true), "Its Floor Indicator says that it queues."),
-            _ => (None, "Whether it queues would show only while one of its own users talks."),
+            _ => (
+                None,
+                "Whether it queues would show only while one of its own users talks.",
+            ),
         }
     }
 
     fn poll(&self) -> (Option<bool>, &'static str) {
         let text = match self.poll {
             Poll::Answered => "It answers the poll, so a heartbeat shows a dead link.",
-            Poll::Ignored => "It ignores the poll on a free floor, so a dead link shows only when somebody presses.",
-            Poll::BlocksTheFloor => "It denied the request that followed a poll, so it should get no heartbeat.",
+            Poll::Ignored => {
+                "It ignores the poll on a free floor, so a dead link shows only when somebody presses."
+            }
+            Poll::BlocksTheFloor => {
+                "It denied the request that followed a poll, so it should get no heartbeat."
+            }
         };
         (Some(self.poll == Poll::Answered), text)
     }
 
     fn ssrc(&self) -> (Option<bool>, String) {
         match self.ssrc {
-            Ssrc::Given(ssrc) => (None, format!("It takes SSRC {ssrc}, which the leg is set up with. Keep that.")),
+            Ssrc::Given(ssrc) => (
+                None,
+                format!("It takes SSRC {ssrc}, which the leg is set up with. Keep that."),
+            ),
             Ssrc::Any => (Some(false), "It takes requests under any SSRC.".into()),
-            Ssrc::OnlyTheFirst(_) => (Some(true), "It serves only the first SSRC that it sees from us.".into()),
+            Ssrc::OnlyTheFirst(_) => (
+                Some(true),
+                "It serves only the first SSRC that it sees from us.".into(),
+            ),
         }
     }
 }

@@ -69,29 +69,60 @@ pub async fn press(
     press: Press,
     abandoned: impl Future<Output = ()>,
 ) -> Result<Pressed, Error> {
-    Invalid::unless_within("speech_seconds", Some(press.speech_seconds), 0..=MAX_SPEECH_SECONDS)?;
-    let terms = Terms { user: press.user.as_deref(), can_queue: false };
+    Invalid::unless_within(
+        "speech_seconds",
+        Some(press.speech_seconds),
+        0..=MAX_SPEECH_SECONDS,
+    )?;
+    let terms = Terms {
+        user: press.user.as_deref(),
+        can_queue: false,
+    };
     let mut testers = Testers::join((calls, call), 1, terms, |_, _| None).await?;
-    let result = unless(abandoned, press_and_release(&mut testers, press.speech_seconds)).await;
+    let result = unless(
+        abandoned,
+        press_and_release(&mut testers, press.speech_seconds),
+    )
+    .await;
     testers.leave().await;
     result
 }
 
-async fn press_and_release(testers: &mut Testers<'_>, speech_seconds: u8) -> Result<Pressed, Error> {
-    let state =
-        |_: &mut _, floor: &mut Call, step: &mut Step| (floor.role(), floor.is_partner_lost(), floor.is_busy(step.now));
+async fn press_and_release(
+    testers: &mut Testers<'_>,
+    speech_seconds: u8,
+) -> Result<Pressed, Error> {
+    let state = |_: &mut _, floor: &mut Call, step: &mut Step| {
+        (
+            floor.role(),
+            floor.is_partner_lost(),
+            floor.is_busy(step.now),
+        )
+    };
     let (tester, (earlier_role, partner_lost, is_busy), began) =
         (testers.first, testers.act(state).await?, Instant::now());
     // With audio cut-in any request takes the floor, and some servers cannot forget one while somebody talks.
     if is_busy {
         let (outcome, cause) = (PressOutcome::Denied, Some("floor_taken".into()));
-        return Ok(Pressed { outcome, milliseconds: 0.0, cause, role: earlier_role, partner_lost, speech_packets: 0 });
+        return Ok(Pressed {
+            outcome,
+            milliseconds: 0.0,
+            cause,
+            role: earlier_role,
+            partner_lost,
+            speech_packets: 0,
+        });
     }
     testers.send(tester, tester.request()).await?;
     let verdict = |seen| match seen {
-        Seen::Told(message) if message.kind() == Kind::FloorGranted => Some((PressOutcome::Granted, None)),
+        Seen::Told(message) if message.kind() == Kind::FloorGranted => {
+            Some((PressOutcome::Granted, None))
+        }
         Seen::Told(message) if message.kind() == Kind::FloorDeny => {
-            let cause = cause_name(deny::NAMES, message.number(id::REJECT_CAUSE).unwrap_or_default());
+            let cause = cause_name(
+                deny::NAMES,
+                message.number(id::REJECT_CAUSE).unwrap_or_default(),
+            );
             Some((PressOutcome::Denied, Some(cause)))
         }
         Seen::Told(message) if message.kind() == Kind::FloorQueuePositionInfo => {
@@ -101,19 +132,35 @@ async fn press_and_release(testers: &mut Testers<'_>, speech_seconds: u8) -> Res
     };
     let verdict = testers.wait_for(PATIENCE, verdict).await?;
     let milliseconds = began.elapsed().as_micros() as f64 / 1000.0;
-    let (role, partner_lost, _) = testers.act(state).await.unwrap_or((earlier_role, partner_lost, is_busy));
+    let (role, partner_lost, _) =
+        testers
+            .act(state)
+            .await
+            .unwrap_or((earlier_role, partner_lost, is_busy));
     // An answer that came of a split is the relay's own, and hides that the partner gave none.
-    let has_split = role == Role::Controlling && (earlier_role == Role::NonControlling || partner_lost);
-    let (outcome, cause) = verdict.filter(|_| !has_split).unwrap_or((PressOutcome::Unanswered, None));
+    let has_split =
+        role == Role::Controlling && (earlier_role == Role::NonControlling || partner_lost);
+    let (outcome, cause) = verdict
+        .filter(|_| !has_split)
+        .unwrap_or((PressOutcome::Unanswered, None));
     let mut speech_packets = 0;
     if outcome == PressOutcome::Granted {
         speech_packets = speak(testers, u16::from(speech_seconds) * FRAMES_PER_SECOND).await?;
         // If it has had to give way by now, the call has released the floor for it.
         if testers.send(tester, tester.release()).await.is_ok() {
-            let _ = testers.wait_for(PARTING, |seen| matches!(seen, Seen::Told(_)).then_some(())).await;
+            let _ = testers
+                .wait_for(PARTING, |seen| matches!(seen, Seen::Told(_)).then_some(()))
+                .await;
         }
     }
-    Ok(Pressed { outcome, milliseconds, cause: cause.map(String::from), role, partner_lost, speech_packets })
+    Ok(Pressed {
+        outcome,
+        milliseconds,
+        cause: cause.map(String::from),
+        role,
+        partner_lost,
+        speech_packets,
+    })
 }
 
 /// Returns how many frames it could send.
@@ -121,10 +168,22 @@ async fn speak(testers: &mut Testers<'_>, frames: u16) -> Result<u16, Error> {
     let mut ticks = interval(Duration::from_secs(1) / u32::from(FRAMES_PER_SECOND));
     for frame in 0..frames {
         ticks.tick().await;
-        let is_revoke = |seen| matches!(seen, Seen::Told(message) if message.kind() == Kind::FloorRevoke).then_some(());
+        let is_revoke = |seen| {
+            matches!(seen, Seen::Told(message) if message.kind() == Kind::FloorRevoke).then_some(())
+        };
         let may_go_on = matches!(testers.wait_for(Duration::ZERO, is_revoke).await, Ok(None));
-        let (time, ssrc) = ((u32::from(frame) * SAMPLES_PER_FRAME).to_be_bytes(), testers.first.ssrc.to_be_bytes());
-        let packet = [&[0x80, PAYLOAD_TYPE], &frame.to_be_bytes(), &time[..], &ssrc, &SILENCE].concat();
+        let (time, ssrc) = (
+            (u32::from(frame) * SAMPLES_PER_FRAME).to_be_bytes(),
+            testers.first.ssrc.to_be_bytes(),
+        );
+        let packet = [
+            &[0x80, PAYLOAD_TYPE],
+            &frame.to_be_bytes(),
+            &time[..],
+            &ssrc,
+            &SILENCE,
+        ]
+        .concat();
         if !(may_go_on && testers.say(packet).await?) {
             return Ok(frame);
         }

@@ -32,7 +32,9 @@ impl Tester {
     }
 
     pub fn is_named_in(self, message: &Message) -> bool {
-        message.track_info().is_some_and(|track_info| track_info.references.last() == Some(&{ self.reference.0 }))
+        message
+            .track_info()
+            .is_some_and(|track_info| track_info.references.last() == Some(&{ self.reference.0 }))
     }
 
     pub fn leg(self) -> Leg {
@@ -62,7 +64,10 @@ impl<'a> Testers<'a> {
         terms: Terms<'_>,
         objection: impl FnOnce(&Call, &Step) -> Option<&'static str> + Send + 'static,
     ) -> Result<Self, Error> {
-        let testers = [(); 2].map(|()| Tester { reference: Reference(rand::random()), ssrc: rand::random() });
+        let testers = [(); 2].map(|()| Tester {
+            reference: Reference(rand::random()),
+            ssrc: rand::random(),
+        });
         let names = testers.iter().zip(["(test)", "(test 2)"]).take(count);
         let joiners = names.map(|(tester, name)| Ok((tester.reference, profile(name, &terms)?)));
         let joiners = joiners.collect::<Result<_, Error>>()?;
@@ -70,7 +75,9 @@ impl<'a> Testers<'a> {
             let (slot, floor) = call.trial();
             let objection = match slot {
                 Some(_) => Some("the call is being tested already"),
-                None if floor.is_broadcast() => Some("in a broadcast, a test could be taken for its only talker"),
+                None if floor.is_broadcast() => {
+                    Some("in a broadcast, a test could be taken for its only talker")
+                }
                 None => objection(floor, step),
             };
             if let Some(why) = objection {
@@ -80,8 +87,20 @@ impl<'a> Testers<'a> {
             *slot = Some(trial);
             Ok(seen)
         };
-        let seen = calls.lock(call).await?.existing()?.handle.run(begin).await?;
-        Ok(Self { first: testers[0], second: testers[1], calls, call, seen })
+        let seen = calls
+            .lock(call)
+            .await?
+            .existing()?
+            .handle
+            .run(begin)
+            .await?;
+        Ok(Self {
+            first: testers[0],
+            second: testers[1],
+            calls,
+            call,
+            seen,
+        })
     }
 
     pub async fn act<T: Send + 'static>(
@@ -91,15 +110,26 @@ impl<'a> Testers<'a> {
         let tester = self.first.leg();
         let act = move |call: &mut RunningCall, step: &mut Step| {
             let (trial, floor) = call.trial();
-            trial.as_mut().filter(|trial| trial.has(tester)).map(|trial| act(trial, floor, step))
+            trial
+                .as_mut()
+                .filter(|trial| trial.has(tester))
+                .map(|trial| act(trial, floor, step))
         };
-        self.calls.lock(self.call).await?.existing()?.handle.run(act).await.ok_or_else(interrupted)
+        self.calls
+            .lock(self.call)
+            .await?
+            .existing()?
+            .handle
+            .run(act)
+            .await
+            .ok_or_else(interrupted)
     }
 
     /// What has been seen so far is forgotten, so what is seen next may be an answer.
     pub async fn send(&mut self, from: Tester, message: Message) -> Result<(), Error> {
         self.forget();
-        self.act(move |_, floor, step| _ = floor.on_message(from.leg(), message, step)).await
+        self.act(move |_, floor, step| _ = floor.on_message(from.leg(), message, step))
+            .await
     }
 
     pub fn forget(&mut self) {
@@ -108,7 +138,14 @@ impl<'a> Testers<'a> {
 
     /// Says whether the first of them still has the floor.
     pub async fn say(&self, packet: Vec<u8>) -> Result<bool, Error> {
-        Ok(self.calls.lock(self.call).await?.existing()?.handle.say(self.first.leg(), packet).await)
+        Ok(self
+            .calls
+            .lock(self.call)
+            .await?
+            .existing()?
+            .handle
+            .say(self.first.leg(), packet)
+            .await)
     }
 
     /// The first thing that `pick` takes within this time.
@@ -129,7 +166,12 @@ impl<'a> Testers<'a> {
     pub async fn leave(self) {
         let tester = self.first.leg();
         let end = move |call: &mut RunningCall, step: &mut Step| {
-            if call.trial().0.as_ref().is_some_and(|trial| trial.has(tester)) {
+            if call
+                .trial()
+                .0
+                .as_ref()
+                .is_some_and(|trial| trial.has(tester))
+            {
                 call.end_trial(step);
             }
         };
@@ -141,9 +183,19 @@ impl<'a> Testers<'a> {
 
 /// Returns once nobody talks or waits in the call, or else after this time.
 pub async fn until_quiet(calls: &Calls, call: &str, patience: Duration) -> Result<(), Error> {
-    let (deadline, is_busy) =
-        (Instant::now() + patience, |call: &mut RunningCall, step: &mut Step| call.floor().is_busy(step.now));
-    while Instant::now() < deadline && calls.lock(call).await?.existing()?.handle.run(is_busy).await {
+    let (deadline, is_busy) = (
+        Instant::now() + patience,
+        |call: &mut RunningCall, step: &mut Step| call.floor().is_busy(step.now),
+    );
+    while Instant::now() < deadline
+        && calls
+            .lock(call)
+            .await?
+            .existing()?
+            .handle
+            .run(is_busy)
+            .await
+    {
         sleep(LOOK_EVERY).await;
     }
     Ok(())
@@ -176,5 +228,7 @@ fn profile(name: &str, terms: &Terms) -> Result<Profile, Error> {
 }
 
 fn interrupted() -> Error {
-    Error::Conflict("the test has given way: somebody asked for the floor, or the call was changed".into())
+    Error::Conflict(
+        "the test has given way: somebody asked for the floor, or the call was changed".into(),
+    )
 }

@@ -13,8 +13,16 @@ use crate::floor::{Hears, Leg, Reference, Step};
 use crate::wire::{Kind, Message};
 
 /// 6.3.4.4.7 item 1b. An upgrade revokes the talker instead (6.3.4.4.12).
-pub fn may_override(Group { settings, talkers, .. }: &Group, request: &Request) -> bool {
-    let is_routine = talkers.len() == 1 && !talkers.iter().any(|talker| settings.is_pre_emptive(&talker.request));
+pub fn may_override(
+    Group {
+        settings, talkers, ..
+    }: &Group,
+    request: &Request,
+) -> bool {
+    let is_routine = talkers.len() == 1
+        && !talkers
+            .iter()
+            .any(|talker| settings.is_pre_emptive(&talker.request));
     settings.dual_floor && is_routine && settings.is_pre_emptive(request) && !request.is_upgrade
 }
 
@@ -26,7 +34,11 @@ pub fn tell_relays_of_the_start(group: &mut Group, step: &mut Step) {
 /// 6.3.6.3.3, .6 and .8. Ours: so it is after T12, where the text leaves the override standing at each relay.
 pub fn on_override_ended(group: &mut Group, path: &Path, step: &mut Step) {
     let idle = group.announce(messages::idle(group, true), &[], step);
-    if group.roster.profile(path.participant).is_ok_and(|profile| profile.hears == Hears::Overridden) {
+    if group
+        .roster
+        .profile(path.participant)
+        .is_ok_and(|profile| profile.hears == Hears::Overridden)
+    {
         step.answer(path, idle);
     }
     tell_relays(group, messages::taken(group, false), step);
@@ -40,9 +52,17 @@ pub fn terminate(group: &mut Group) -> bool {
 /// 6.3.4.3.2, its second half. Ours: the Floor Taken goes to all, or most would be left with a Floor Idle while
 /// somebody talks.
 pub fn on_overridden_ended(group: &mut Group, step: &mut Step) {
-    let (idle, spared) = (messages::idle(group, false), spared_relays(group, Kind::FloorIdle));
+    let (idle, spared) = (
+        messages::idle(group, false),
+        spared_relays(group, Kind::FloorIdle),
+    );
     let (announcer, mut audience) = group.audience();
-    audience.send(&announcer.number(idle), |hears| hears != Hears::Overriding, &spared, step);
+    audience.send(
+        &announcer.number(idle),
+        |hears| hears != Hears::Overriding,
+        &spared,
+        step,
+    );
     general::announce_talkers(group, step);
 }
 
@@ -50,7 +70,10 @@ pub fn on_overridden_ended(group: &mut Group, step: &mut Step) {
 fn tell_relays(group: &mut Group, message: Message, step: &mut Step) {
     let (spared, roster) = (spared_relays(group, message.kind()), &group.roster);
     let is_told = |relay: &&Reference| {
-        !spared.contains(relay) && roster.profile(**relay).is_ok_and(|profile| profile.hears == Hears::Both)
+        !spared.contains(relay)
+            && roster
+                .profile(**relay)
+                .is_ok_and(|profile| profile.hears == Hears::Both)
     };
     let mut relays = roster.relays().iter().filter(is_told).peekable();
     if relays.peek().is_some() {
@@ -61,7 +84,11 @@ fn tell_relays(group: &mut Group, message: Message, step: &mut Step) {
 
 fn spared_relays(group: &Group, kind: Kind) -> Vec<Reference> {
     let waiting = group.queue.iter().filter(|_| kind == Kind::FloorIdle);
-    let requests = group.talkers.iter().map(|talker| &talker.request).chain(waiting);
+    let requests = group
+        .talkers
+        .iter()
+        .map(|talker| &talker.request)
+        .chain(waiting);
     let mut relays: Vec<Reference> = requests.map(|request| request.path.participant).collect();
     relays.retain(|participant| group.roster.relays().contains(participant));
     relays

@@ -46,7 +46,10 @@ impl Controlling {
     /// 6.3.4.2.2: it begins with a free floor, which nobody needs telling.
     pub fn idle(group: &mut Group, now: Instant) -> Self {
         group.announcer.record(&messages::idle(group, false), now);
-        Self { general: General::idle(now), ..Self::default() }
+        Self {
+            general: General::idle(now),
+            ..Self::default()
+        }
     }
 
     /// 6.3.2.3: the passive queue becomes the active one, and our talkers talk on.
@@ -60,16 +63,27 @@ impl Controlling {
         }
         dual::terminate(group);
         let is_announced = |talker: &Talker| {
-            let announced = if talker.overriding { group.announcer.overriding() } else { group.announcer.current() };
+            let announced = if talker.overriding {
+                group.announcer.overriding()
+            } else {
+                group.announcer.current()
+            };
             announced.is_some_and(|Announcement { speakers, .. }| talker.request.is_among(speakers))
         };
-        if group.announcer.all_speakers().count() != group.talkers.len() || !group.talkers.iter().all(is_announced) {
+        if group.announcer.all_speakers().count() != group.talkers.len()
+            || !group.talkers.iter().all(is_announced)
+        {
             general::announce_talkers(group, step);
         }
         let (mut role, mut open) = (Self::default(), group.queue.remove_where(|_| true));
         open.sort_by_key(|request| Reverse(request.rank()));
-        let server = &mut Server { role: &mut role, group, step };
-        open.into_iter().for_each(|request| participant_interface::on_floor_request(server, request));
+        let server = &mut Server {
+            role: &mut role,
+            group,
+            step,
+        };
+        open.into_iter()
+            .for_each(|request| participant_interface::on_floor_request(server, request));
         general::pass_the_floor_on(server);
         role
     }
@@ -109,13 +123,20 @@ impl Server<'_> {
         temporary_group::on_current_speakers(self, speakers);
     }
 
-    pub fn on_media(&mut self, from: Reference, ssrc: u32, is_speech: bool) -> Result<Route, Discard> {
+    pub fn on_media(
+        &mut self,
+        from: Reference,
+        ssrc: u32,
+        is_speech: bool,
+    ) -> Result<Route, Discard> {
         participant_interface::on_media(self, from, ssrc, is_speech)
     }
 
     /// While none of ours talks, a call that has lost its partner passes on what still comes from there.
     pub fn on_remote_announcement(&mut self, announcement: Message) {
-        self.role.general.repeat_idle(0, &self.group.settings, self.step.now);
+        self.role
+            .general
+            .repeat_idle(0, &self.group.settings, self.step.now);
         self.group.announce(announcement, &[], self.step);
     }
 
@@ -124,13 +145,17 @@ impl Server<'_> {
         if !self.group.talkers.is_empty() {
             general::announce_talkers(self.group, self.step);
         } else if self.group.announcer.all_speakers().next().is_none() {
-            self.group.announcer.record(&messages::idle(self.group, false), self.step.now);
+            self.group
+                .announcer
+                .record(&messages::idle(self.group, false), self.step.now);
         }
     }
 
     /// 6.3.4.4.11, 6.3.5.8.2 and 6.3.6.3.8: withdraws all that leaving participants hold.
     pub fn on_leaving(&mut self, is_leaving: impl Fn(&Path) -> bool) {
-        self.group.queue.remove_where(|request| is_leaving(&request.path));
+        self.group
+            .queue
+            .remove_where(|request| is_leaving(&request.path));
         while let Some(path) = self.group.talkers.find(|talker| is_leaving(talker.path())) {
             general::end_burst(self, &path);
         }

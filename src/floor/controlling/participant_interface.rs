@@ -34,8 +34,12 @@ pub fn on_message(server: &mut Server, path: Path, message: Message) -> Result<(
         }
         Kind::FloorRelease => on_floor_release(server, &path, &message),
         Kind::FloorQueuePositionRequest => on_queue_position_request(group, &path, step),
-        Kind::QueuedFloorRequests => return dispatcher::on_cancel_request(group, &path, &message, step),
-        Kind::FloorRevokeRequest => return dispatcher::on_revoke_request(group, &path, &message, step),
+        Kind::QueuedFloorRequests => {
+            return dispatcher::on_cancel_request(group, &path, &message, step);
+        }
+        Kind::FloorRevokeRequest => {
+            return dispatcher::on_revoke_request(group, &path, &message, step);
+        }
         // The server asks for no acknowledgement: it repeats what matters, by T7, T8 and T20.
         _ => return Err(Discard::AckNotDue),
     }
@@ -50,7 +54,9 @@ pub fn on_implicit_request(server: &mut Server, request: Request) {
         on_floor_request(server, request);
     } else {
         if group.queue.get(&request.path).is_none() {
-            server.step.mark(&request, Turn::Denied(deny::ANOTHER_HAS_PERMISSION));
+            server
+                .step
+                .mark(&request, Turn::Denied(deny::ANOTHER_HAS_PERMISSION));
         }
         group.brief(&request.path, server.step);
     }
@@ -60,8 +66,14 @@ pub fn on_implicit_request(server: &mut Server, request: Request) {
 pub fn on_floor_request(server: &mut Server, request: Request) {
     let (Server { role, group, step }, path) = (&mut *server, request.path.clone());
     group.roster.take_expected_release(path.participant);
-    let starts_anew = |talker: &Talker| talker.has_missed_its_turn() || (talker.is_revoked() && request.is_upgrade);
-    if let Some(talker) = group.talkers.get_mut(&path).filter(|talker| starts_anew(talker)) {
+    let starts_anew = |talker: &Talker| {
+        talker.has_missed_its_turn() || (talker.is_revoked() && request.is_upgrade)
+    };
+    if let Some(talker) = group
+        .talkers
+        .get_mut(&path)
+        .filter(|talker| starts_anew(talker))
+    {
         talker.release();
         step.mark(&talker.request, Turn::Stopped(Ending::Revoked));
         step.mark(&request, Turn::Asked);
@@ -70,7 +82,8 @@ pub fn on_floor_request(server: &mut Server, request: Request) {
     }
     if let Some(talker) = group.talkers.get_mut(&path) {
         talker.request.set_priority(request.priority);
-        let is_news = request.is_upgrade && !std::mem::replace(&mut talker.request.is_upgrade, true);
+        let is_news =
+            request.is_upgrade && !std::mem::replace(&mut talker.request.is_upgrade, true);
         general::remind(group, &path, step);
         if is_news {
             general::announce_talkers(group, step);
@@ -85,8 +98,14 @@ pub fn on_floor_request(server: &mut Server, request: Request) {
     }
     step.mark(&request, Turn::Asked);
     let has_to_wait = !general::has_room(group) && !group.settings.audio_cut_in;
-    match role.general.bar(group, &request, step.now).and_then(|()| group.make_room(&request, has_to_wait)) {
-        Ok(displaced) => displaced.into_iter().for_each(|least| group.deny(least, deny::QUEUE_FULL, step)),
+    match role
+        .general
+        .bar(group, &request, step.now)
+        .and_then(|()| group.make_room(&request, has_to_wait))
+    {
+        Ok(displaced) => displaced
+            .into_iter()
+            .for_each(|least| group.deny(least, deny::QUEUE_FULL, step)),
         Err(cause) => {
             group.queue.remove(&path);
             return group.deny(request, cause, step);
@@ -102,10 +121,17 @@ pub fn on_floor_request(server: &mut Server, request: Request) {
 /// 6.3.5.3.4 and 6.3.5.4.4, also for those who were waiting when the call became a broadcast.
 pub fn deny_a_broadcasts_listeners(Server { group, step, .. }: &mut Server) {
     if group.settings.broadcast && !group.queue.is_empty() {
-        let Group { initiator, roster, queue, .. } = &mut **group;
+        let Group {
+            initiator,
+            roster,
+            queue,
+            ..
+        } = &mut **group;
         let may_talk = initiator.admission(roster);
         let listeners = queue.remove_where(move |request| !may_talk(request));
-        listeners.into_iter().for_each(|request| group.deny(request, deny::RECEIVE_ONLY, step));
+        listeners
+            .into_iter()
+            .for_each(|request| group.deny(request, deny::RECEIVE_ONLY, step));
     }
 }
 
@@ -118,11 +144,16 @@ pub fn answer_those_who_wait(Server { group, step, .. }: &mut Server) {
         ahead += usize::from(waits);
         !waits
     });
-    refused.into_iter().for_each(|request| group.deny(request, deny::ANOTHER_HAS_PERMISSION, step));
+    refused
+        .into_iter()
+        .for_each(|request| group.deny(request, deny::ANOTHER_HAS_PERMISSION, step));
     for (index, request) in group.queue.iter_mut().enumerate() {
         request.is_listed = true;
         let place = messages::place(index, request);
-        let reminder = request.told_at().filter(|_| !request.path.is_direct()).map(|at| at + REMINDER_INTERVAL);
+        let reminder = request
+            .told_at()
+            .filter(|_| !request.path.is_direct())
+            .map(|at| at + REMINDER_INTERVAL);
         let is_due = request.is_untold(place) || reminder.is_some_and(|at| step.is_due(at));
         if request.can_queue && is_due && !step.is_partial {
             request.tell(place, group.author, step);
@@ -153,7 +184,12 @@ fn on_floor_release(server: &mut Server, path: &Path, release: &Message) {
 
 /// 6.3.5.4.7. Ours: it is answered in every state.
 fn on_queue_position_request(group: &mut Group, path: &Path, step: &mut Step) {
-    if let Some((request, index)) = group.queue.iter_mut().zip(0..).find(|(request, _)| request.path == *path) {
+    if let Some((request, index)) = group
+        .queue
+        .iter_mut()
+        .zip(0..)
+        .find(|(request, _)| request.path == *path)
+    {
         return request.tell(messages::place(index, request), group.author, step);
     }
     let talker = group.talkers.get(path);
@@ -169,22 +205,46 @@ fn on_queue_position_request(group: &mut Group, path: &Path, step: &mut Step) {
 
 /// Tells another relay who talks. On a dual floor that takes two messages: the talker, and the override or its end.
 fn answer_poll(group: &mut Group, path: &Path, step: &mut Step) {
-    let current = group.announcer.current().map(|current| current.message.clone());
-    let overriding = group.announcer.overriding().map(|overriding| overriding.message.clone());
-    let no_override = group.settings.dual_floor.then(|| messages::idle(group, true));
-    current.into_iter().chain(overriding.or(no_override)).for_each(|message| group.tell(path, message, step));
+    let current = group
+        .announcer
+        .current()
+        .map(|current| current.message.clone());
+    let overriding = group
+        .announcer
+        .overriding()
+        .map(|overriding| overriding.message.clone());
+    let no_override = group
+        .settings
+        .dual_floor
+        .then(|| messages::idle(group, true));
+    current
+        .into_iter()
+        .chain(overriding.or(no_override))
+        .for_each(|message| group.tell(path, message, step));
 }
 
 /// 6.3.5.5.6 and 6.3.5.6.4, or without permission 6.3.5.3.8, 6.3.5.4.6 and 6.3.5.7.2.
-pub fn on_media(server: &mut Server, from: Reference, ssrc: u32, is_speech: bool) -> Result<Route, Discard> {
+pub fn on_media(
+    server: &mut Server,
+    from: Reference,
+    ssrc: u32,
+    is_speech: bool,
+) -> Result<Route, Discard> {
     let Server { role, group, step } = server;
     let sent = step.messages.len();
-    let voice = group.on_media(from, ssrc, is_speech, step).map(|(voice, _)| voice);
+    let voice = group
+        .on_media(from, ssrc, is_speech, step)
+        .map(|(voice, _)| voice);
     // At a relay, a repeat could hit the next of its users to talk.
     if step.messages.len() > sent && !group.roster.relays().contains(&from) {
-        role.rebukes.0.insert(from, Repeat::start(step.now, millis(group.settings.timers.t8_ms), REBUKES));
+        role.rebukes.0.insert(
+            from,
+            Repeat::start(step.now, millis(group.settings.timers.t8_ms), REBUKES),
+        );
     }
-    voice.map(|voice| Route { voice, up: false }).ok_or(Discard::NoPermission)
+    voice
+        .map(|voice| Route { voice, up: false })
+        .ok_or(Discard::NoPermission)
 }
 
 /// 6.3.5.7.3.
@@ -192,7 +252,12 @@ pub fn repeat_rebukes(Server { role, group, step }: &mut Server) {
     role.rebukes.0.retain(|&culprit, t8| {
         let is_owed = group.roster.expects_release(culprit);
         if is_owed && t8.fire(step) {
-            step.send(Leg::Participant(culprit), group.author.with_cause(Kind::FloorRevoke, revoke::NO_PERMISSION));
+            step.send(
+                Leg::Participant(culprit),
+                group
+                    .author
+                    .with_cause(Kind::FloorRevoke, revoke::NO_PERMISSION),
+            );
             group.roster.excuse(culprit, step.now + SECOND);
         }
         is_owed && t8.is_running()

@@ -18,7 +18,11 @@ enum Claim {
 
 /// How many talkers have been revoked and have not stopped yet.
 pub fn leaving(group: &Group) -> usize {
-    group.talkers.iter().filter(|talker| talker.is_revoked()).count()
+    group
+        .talkers
+        .iter()
+        .filter(|talker| talker.is_revoked())
+        .count()
 }
 
 /// Revokes the weakest talker for each claim that no revoked talker is making way for yet.
@@ -34,28 +38,52 @@ pub fn make_way(server: &mut Server) {
             Claim::Upgrade => !talker.request.is_upgrade,
             Claim::Priority => !group.settings.is_pre_emptive(&talker.request),
         };
-        let weakest = group.talkers.iter().filter(yields).min_by_key(|it| (it.overriding, it.request.rank()));
-        let Some(path) = weakest.map(|talker| talker.path().clone()) else { break };
+        let weakest = group
+            .talkers
+            .iter()
+            .filter(yields)
+            .min_by_key(|it| (it.overriding, it.request.rank()));
+        let Some(path) = weakest.map(|talker| talker.path().clone()) else {
+            break;
+        };
         general::revoke(group, &path, PRE_EMPTED, step);
     }
 }
 
-fn claims(Group { settings, talkers, queue, .. }: &Group) -> Vec<Claim> {
+fn claims(
+    Group {
+        settings,
+        talkers,
+        queue,
+        ..
+    }: &Group,
+) -> Vec<Claim> {
     let is_overridden = settings.dual_floor && talkers.iter().any(|talker| talker.overriding);
     let places = usize::from(settings.max_talkers) + usize::from(is_overridden);
     // A dual floor has room for one emergency, and makes none for a second. An upgrade clears it.
-    let is_full = settings.dual_floor && talkers.iter().any(|talker| settings.is_pre_emptive(&talker.request));
-    let urgent = queue.iter().take_while(|request| settings.is_pre_emptive(request)).take(talkers.len());
+    let is_full = settings.dual_floor
+        && talkers
+            .iter()
+            .any(|talker| settings.is_pre_emptive(&talker.request));
+    let urgent = queue
+        .iter()
+        .take_while(|request| settings.is_pre_emptive(request))
+        .take(talkers.len());
     let urgent = urgent.flat_map(|request| match request.is_upgrade {
         true => repeat_n(Claim::Upgrade, 1 + usize::from(is_overridden)),
         false => repeat_n(Claim::Priority, usize::from(!is_full)),
     });
-    repeat_n(Claim::Excess, talkers.len().saturating_sub(places)).chain(urgent).collect()
+    repeat_n(Claim::Excess, talkers.len().saturating_sub(places))
+        .chain(urgent)
+        .collect()
 }
 
 /// 6.3.2.2 and 6.3.4.5.1: any request takes the floor at once. Ours: except from an upgrade.
 fn cut_in(server: &mut Server) {
-    let talker = server.group.talkers.find(|talker| !talker.request.is_upgrade);
+    let talker = server
+        .group
+        .talkers
+        .find(|talker| !talker.request.is_upgrade);
     if let Some(path) = talker.filter(|_| !server.group.queue.is_empty()) {
         general::revoke(server.group, &path, PRE_EMPTED, server.step);
         general::end_burst(server, &path);

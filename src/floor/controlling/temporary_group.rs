@@ -15,9 +15,14 @@ use crate::wire::codes::revoke::PRE_EMPTED;
 /// 6.3.4.8.4. Of those that come together the best is first, so that no other is granted for a moment.
 pub fn on_current_speakers(server: &mut Server, mut speakers: Vec<(Request, bool)>) {
     speakers.sort_by_key(|(request, overriding)| {
-        (*overriding && server.group.settings.dual_floor, Reverse(weight(request)))
+        (
+            *overriding && server.group.settings.dual_floor,
+            Reverse(weight(request)),
+        )
     });
-    speakers.into_iter().for_each(|(request, overriding)| weigh(server, request, overriding));
+    speakers
+        .into_iter()
+        .for_each(|(request, overriding)| weigh(server, request, overriding));
 }
 
 fn weigh(server: &mut Server, request: Request, overriding: bool) {
@@ -27,17 +32,37 @@ fn weigh(server: &mut Server, request: Request, overriding: bool) {
     }
     group.queue.remove(&request.path);
     server.step.mark(&request, Turn::Asked);
-    let is_barred = group.roster.profile(request.path.participant).is_ok_and(|profile| profile.receive_only)
+    let is_barred = group
+        .roster
+        .profile(request.path.participant)
+        .is_ok_and(|profile| profile.receive_only)
         || (group.settings.broadcast && !group.initiator.admission(&group.roster)(&request));
     let overrides = overriding && group.settings.dual_floor && !group.talkers.is_empty();
-    let rivals = || group.talkers.iter().filter(|talker| talker.overriding == overrides);
-    let has_room = rivals().count() < if overrides { 1 } else { group.settings.max_talkers.into() };
-    let weakest = rivals().min_by_key(|talker| weight(&talker.request)).filter(|_| !has_room);
+    let rivals = || {
+        group
+            .talkers
+            .iter()
+            .filter(|talker| talker.overriding == overrides)
+    };
+    let has_room = rivals().count()
+        < if overrides {
+            1
+        } else {
+            group.settings.max_talkers.into()
+        };
+    let weakest = rivals()
+        .min_by_key(|talker| weight(&talker.request))
+        .filter(|_| !has_room);
     if is_barred || weakest.is_some_and(|talker| weight(&talker.request) >= weight(&request)) {
         server.step.mark(&request, Turn::Closed(Ending::Revoked));
         let loser = Talker::new(request, overriding, server.step.now);
-        server.step.answer(loser.path(), messages::revoke(group, &loser, PRE_EMPTED));
-        server.step.report(Event::FloorRevoked { participant: loser.request.name.clone(), cause: PRE_EMPTED });
+        server
+            .step
+            .answer(loser.path(), messages::revoke(group, &loser, PRE_EMPTED));
+        server.step.report(Event::FloorRevoked {
+            participant: loser.request.name.clone(),
+            cause: PRE_EMPTED,
+        });
         return group.brief(loser.path(), server.step);
     }
     // The newcomer is in mid-sentence, so the other gets no grace.
@@ -51,5 +76,9 @@ fn weigh(server: &mut Server, request: Request, overriding: bool) {
 /// 4.1.1.4 leaves the order to local policy: the type of the talker's call first, then its priority.
 fn weight(request: &Request) -> (bool, bool, u8) {
     let claims = |bit| request.message.indicates(bit);
-    (request.is_upgrade || claims(EMERGENCY), claims(IMMINENT_PERIL), request.priority)
+    (
+        request.is_upgrade || claims(EMERGENCY),
+        claims(IMMINENT_PERIL),
+        request.priority,
+    )
 }

@@ -31,7 +31,12 @@ struct Interrupted {
 impl Backlog {
     /// These paths have moved on, so an override gives them nothing back.
     pub fn forget(&mut self, has_moved_on: impl Fn(&Path) -> bool) {
-        self.interrupted.take_if(|interrupted| interrupted.talkers.iter().any(|talker| has_moved_on(talker.path())));
+        self.interrupted.take_if(|interrupted| {
+            interrupted
+                .talkers
+                .iter()
+                .any(|talker| has_moved_on(talker.path()))
+        });
     }
 }
 
@@ -46,7 +51,10 @@ pub fn on_message_for_all(relay: &mut Relay, message: Message) -> bool {
 }
 
 pub fn on_poll_answered(relay: &mut Relay, answer: Message) -> bool {
-    relay.uplink.questions.on_answered(&Path::direct(relay.uplink.reference));
+    relay
+        .uplink
+        .questions
+        .on_answered(&Path::direct(relay.uplink.reference));
     relay.uplink.partner.on_answer(relay.step);
     relay.role.watch.on_answered(relay.step.now);
     relay.uplink.heartbeat.on_poll_answered(relay.step.now);
@@ -67,7 +75,9 @@ pub fn on_message_for_one(relay: &mut Relay, path: &Path, message: Message) -> b
     }
     relay.uplink.releases.settle(path);
     match relay.group.talkers.get(path) {
-        _ if relay.group.talkers.iter().any(Talker::is_provisional) => return on_message_for_all(relay, for_all),
+        _ if relay.group.talkers.iter().any(Talker::is_provisional) => {
+            return on_message_for_all(relay, for_all);
+        }
         // It tells a talker who has the floor now, and the others have to know that too.
         Some(talker) => {
             if talker.has_released() {
@@ -78,16 +88,28 @@ pub fn on_message_for_one(relay: &mut Relay, path: &Path, message: Message) -> b
         }
         None if is_plain_idle(&message) => {
             relay.standard().empty_the_passive_queue();
-            relay.group.queue.iter_mut().for_each(|request| request.stage.on_not_queued());
+            relay
+                .group
+                .queue
+                .iter_mut()
+                .for_each(|request| request.stage.on_not_queued());
         }
         None => {}
     }
     relay.standard().on_idle_or_taken_for_one(path, message)
 }
 
-pub fn on_floor_release_multi_talker(relay: &mut Relay, path: Option<&Path>, release: Message) -> bool {
-    let ended = relay.standard().on_floor_release_multi_talker(path, release);
-    ended.iter().for_each(|talker| relay.uplink.releases.settle(talker.path()));
+pub fn on_floor_release_multi_talker(
+    relay: &mut Relay,
+    path: Option<&Path>,
+    release: Message,
+) -> bool {
+    let ended = relay
+        .standard()
+        .on_floor_release_multi_talker(path, release);
+    ended
+        .iter()
+        .for_each(|talker| relay.uplink.releases.settle(talker.path()));
     relay.on_bursts_ended(&ended);
     true
 }
@@ -109,9 +131,18 @@ pub fn catch_up(relay: &mut Relay) {
 /// What a Floor Taken or Floor Idle settles, whether or not it is passed on.
 fn take_note(relay: &mut Relay, message: &Message) {
     let named = Speaker::talking_in(message);
-    let is_remote = |speaker| !relay.group.talkers.iter().any(|talker| talker.is_among(std::slice::from_ref(speaker)));
+    let is_remote = |speaker| {
+        !relay
+            .group
+            .talkers
+            .iter()
+            .any(|talker| talker.is_among(std::slice::from_ref(speaker)))
+    };
     if !is_dual(message) {
-        relay.uplink.partner.on_floor_moved(named.iter().any(is_remote), relay.step.now);
+        relay
+            .uplink
+            .partner
+            .on_floor_moved(named.iter().any(is_remote), relay.step.now);
     }
     // On a shared floor it says nothing about those whom the controller has granted.
     let is_shared = !is_plain(message) && !is_plain_idle(message);
@@ -121,14 +152,18 @@ fn take_note(relay: &mut Relay, message: &Message) {
         &[Debt::Lingering]
     });
     if is_plain_idle(message) {
-        relay.group.requests_mut().for_each(|request| request.stage.on_not_queued());
+        relay
+            .group
+            .requests_mut()
+            .for_each(|request| request.stage.on_not_queued());
     }
 }
 
 /// For an answer that only we asked for: the participants get it unless they know it already.
 fn announce_if_news(relay: &mut Relay, message: Message) {
     let named = Speaker::talking_in(&message);
-    let agrees = |talker: &Talker| talker.is_among(&named) || talker.overriding != is_dual(&message);
+    let agrees =
+        |talker: &Talker| talker.is_among(&named) || talker.overriding != is_dual(&message);
     if relay.group.announcer.has_said(&message) && relay.group.talkers.iter().all(agrees) {
         relay.role.watch.on_announcement();
         relay.group.announcer.confirm(&message, relay.step.now);
@@ -149,28 +184,52 @@ fn announce(relay: &mut Relay, message: Message, except: &[Reference]) {
         let ended = relay.standard().on_floor_taken(message, except);
         return relay.on_bursts_ended(&ended);
     }
-    let taken = relay.group.announcer.taken().filter(|_| !is_dual(&message)).map(|taken| taken.message.clone());
+    let taken = relay
+        .group
+        .announcer
+        .taken()
+        .filter(|_| !is_dual(&message))
+        .map(|taken| taken.message.clone());
     let ended = relay.standard().on_floor_idle(message, except);
     relay.on_bursts_ended(&ended);
     // Some servers send a Floor Idle for no reason, and go on holding the floor for our talker.
     let is_aggregating = relay.is_aggregating();
-    for talker in ended.iter().filter(|talker| talker.holds_the_floor() && is_aggregating) {
-        relay.uplink.owe(relay.group, &talker.request, Debt::Lingering, relay.step.now + relay.group.settings.beat());
-    }
-    if let Some(taken) =
-        taken.filter(|_| ended.iter().all(|talker| talker.holds_the_floor() && !talker.may_still_wait()))
+    for talker in ended
+        .iter()
+        .filter(|talker| talker.holds_the_floor() && is_aggregating)
     {
-        relay.role.backlog.interrupted = Some(Interrupted { at: relay.step.now, taken, talkers: ended });
+        relay.uplink.owe(
+            relay.group,
+            &talker.request,
+            Debt::Lingering,
+            relay.step.now + relay.group.settings.beat(),
+        );
+    }
+    if let Some(taken) = taken.filter(|_| {
+        ended
+            .iter()
+            .all(|talker| talker.holds_the_floor() && !talker.may_still_wait())
+    }) {
+        relay.role.backlog.interrupted = Some(Interrupted {
+            at: relay.step.now,
+            taken,
+            talkers: ended,
+        });
     }
 }
 
 /// Somebody has the floor. If that is an override, the Floor Idle just before it ended nothing.
 fn resume(relay: &mut Relay, is_override: bool) {
-    let Some(Interrupted { at, taken, talkers }) = relay.role.backlog.interrupted.take() else { return };
+    let Some(Interrupted { at, taken, talkers }) = relay.role.backlog.interrupted.take() else {
+        return;
+    };
     if !is_override || relay.step.now >= at + relay.group.settings.beat() {
         return;
     }
-    let except: Vec<Reference> = talkers.iter().map(|talker| talker.path().participant).collect();
+    let except: Vec<Reference> = talkers
+        .iter()
+        .map(|talker| talker.path().participant)
+        .collect();
     for talker in talkers {
         relay.uplink.releases.reopen(talker.path());
         relay.group.begin_permission(talker, relay.step);

@@ -26,12 +26,18 @@ impl Expected {
     /// Whether it was due. It no longer is.
     pub fn take(&mut self, path: &Path, kind: Kind, now: Instant) -> bool {
         self.0.retain(|(.., until)| now < *until);
-        let index = self.0.iter().position(|(due_on, due, _)| due_on == path && *due == kind);
+        let index = self
+            .0
+            .iter()
+            .position(|(due_on, due, _)| due_on == path && *due == kind);
         index.and_then(|index| self.0.remove(index)).is_some()
     }
 
     pub fn paths(&self, kind: Kind, now: Instant) -> impl Iterator<Item = &Path> {
-        self.0.iter().filter(move |(_, due, until)| *due == kind && now < *until).map(|(path, ..)| path)
+        self.0
+            .iter()
+            .filter(move |(_, due, until)| *due == kind && now < *until)
+            .map(|(path, ..)| path)
     }
 }
 
@@ -42,11 +48,17 @@ mod tests {
 
     #[test]
     fn a_message_is_due_once_and_not_for_ever() {
-        let (now, path, mut expected) = (Instant::now(), Path::direct(Reference(1)), Expected::default());
+        let (now, path, mut expected) = (
+            Instant::now(),
+            Path::direct(Reference(1)),
+            Expected::default(),
+        );
         [Kind::FloorAck, Kind::FloorAck, Kind::FloorDeny]
             .into_iter()
             .for_each(|kind| expected.insert(&path, kind, now));
-        assert!(expected.take(&path, Kind::FloorAck, now) && !expected.take(&path, Kind::FloorAck, now));
+        assert!(
+            expected.take(&path, Kind::FloorAck, now) && !expected.take(&path, Kind::FloorAck, now)
+        );
         assert!(!expected.take(&path, Kind::FloorDeny, now + PATIENCE));
     }
 }

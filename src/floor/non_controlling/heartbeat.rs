@@ -27,7 +27,14 @@ enum Pulse {
 
 impl Heartbeat {
     pub fn restored(is_answered: bool) -> Self {
-        Self { polled: None, pulse: if is_answered { Pulse::Answered } else { Pulse::Unknown } }
+        Self {
+            polled: None,
+            pulse: if is_answered {
+                Pulse::Answered
+            } else {
+                Pulse::Unknown
+            },
+        }
     }
 
     /// Whether the controller is known to answer it.
@@ -47,16 +54,31 @@ impl Heartbeat {
 }
 
 /// Polls if that is due. Says whether the partner is lost.
-pub fn beat(Relay { group, uplink, step, .. }: &mut Relay) -> bool {
+pub fn beat(
+    Relay {
+        group,
+        uplink,
+        step,
+        ..
+    }: &mut Relay,
+) -> bool {
     let settings = &group.settings;
-    let Some(interval) = settings.heartbeat_ms.map(millis) else { return false };
+    let Some(interval) = settings.heartbeat_ms.map(millis) else {
+        return false;
+    };
     if !group.talkers.is_empty() || !group.queue.is_empty() || uplink.remote_talks(settings, step) {
         uplink.heartbeat = Heartbeat::restored(uplink.heartbeat.is_answered());
         return false;
     }
     let heartbeat = &mut uplink.heartbeat;
     let interval = match heartbeat.pulse {
-        Pulse::Missed(since) if step.is_due(uplink.partner.loss_at(since, millis(settings.partner_timeout_ms))) => {
+        Pulse::Missed(since)
+            if step.is_due(
+                uplink
+                    .partner
+                    .loss_at(since, millis(settings.partner_timeout_ms)),
+            ) =>
+        {
             // If only a request brings it back, it has ceased to answer polls, and is not lost for that again.
             heartbeat.pulse = Pulse::Unknown;
             return true;
@@ -67,7 +89,11 @@ pub fn beat(Relay { group, uplink, step, .. }: &mut Relay) -> bool {
     };
     if heartbeat.polled.is_none_or(|at| step.is_due(at + interval)) {
         heartbeat.polled = Some(step.now);
-        heartbeat.pulse = if heartbeat.pulse == Pulse::Answered { Pulse::Missed(step.now) } else { heartbeat.pulse };
+        heartbeat.pulse = if heartbeat.pulse == Pulse::Answered {
+            Pulse::Missed(step.now)
+        } else {
+            heartbeat.pulse
+        };
         uplink.poll(group, step);
     }
     false

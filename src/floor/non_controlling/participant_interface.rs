@@ -31,18 +31,26 @@ impl State {
 
     /// 6.5.5.4.6. Ours: a talker that it names goes on, and one that is missing from a List of SSRCs does not.
     pub fn after_floor_taken(talker: &Talker, taken: &Message, named: &[Speaker]) -> Self {
-        let may_be_unlisted =
-            taken.indicates(indicator::MULTI_TALKER) && !taken.has(id::SSRCS) && !talker.has_released();
+        let may_be_unlisted = taken.indicates(indicator::MULTI_TALKER)
+            && !taken.has(id::SSRCS)
+            && !talker.has_released();
         Self::unless(is_about(talker, taken) && !talker.is_among(named) && !may_be_unlisted)
     }
 
     /// The same, for the Floor Taken that 6.5.4.6 builds.
     pub fn after_grant_to_another(talker: &Talker, granted: &Message) -> Self {
-        Self::unless(is_about(talker, granted) && (is_dual(granted) || !granted.indicates(indicator::MULTI_TALKER)))
+        Self::unless(
+            is_about(talker, granted)
+                && (is_dual(granted) || !granted.indicates(indicator::MULTI_TALKER)),
+        )
     }
 
     fn unless(ends: bool) -> Self {
-        if ends { Self::HasNoPermission } else { Self::HasPermission }
+        if ends {
+            Self::HasNoPermission
+        } else {
+            Self::HasPermission
+        }
     }
 }
 
@@ -66,7 +74,13 @@ impl ParticipantInterface {
     }
 
     /// 6.5.5.3.5.
-    pub fn on_floor_granted(&mut self, group: &mut Group, request: Request, granted: Message, step: &mut Step) {
+    pub fn on_floor_granted(
+        &mut self,
+        group: &mut Group,
+        request: Request,
+        granted: Message,
+        step: &mut Step,
+    ) {
         let mut talker = Talker::new(request, is_dual(&granted), step.now);
         talker.grant = Some(granted.clone().with_ack(false));
         self.send(talker.path(), granted, step);
@@ -86,7 +100,13 @@ impl ParticipantInterface {
     }
 
     /// 6.5.5.4.7.
-    pub fn on_floor_revoke(&mut self, group: &mut Group, path: &Path, revoke: Message, step: &mut Step) {
+    pub fn on_floor_revoke(
+        &mut self,
+        group: &mut Group,
+        path: &Path,
+        revoke: Message,
+        step: &mut Step,
+    ) {
         if let Some(talker) = group.talkers.active(path) {
             talker.on_revoked(revoke.number(id::REJECT_CAUSE).unwrap_or_default(), step);
         }
@@ -94,8 +114,17 @@ impl ParticipantInterface {
     }
 
     /// 6.5.5.5.2: a Floor Ack goes on only if it is expected.
-    pub fn on_floor_ack(&mut self, path: &Path, ack: &Message, now: Instant) -> Result<(), Discard> {
-        let kind = ack.number(id::MESSAGE_TYPE).and_then(|subtype| Kind::from_repr(subtype as u8));
-        kind.filter(|&kind| self.acks.take(path, kind, now)).map(drop).ok_or(Discard::AckNotDue)
+    pub fn on_floor_ack(
+        &mut self,
+        path: &Path,
+        ack: &Message,
+        now: Instant,
+    ) -> Result<(), Discard> {
+        let kind = ack
+            .number(id::MESSAGE_TYPE)
+            .and_then(|subtype| Kind::from_repr(subtype as u8));
+        kind.filter(|&kind| self.acks.take(path, kind, now))
+            .map(drop)
+            .ok_or(Discard::AckNotDue)
     }
 }

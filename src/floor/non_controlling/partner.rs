@@ -40,7 +40,15 @@ enum Remote {
 
 impl Partner {
     pub fn restored(is_lost: bool, remote_talks: bool, now: Instant) -> Self {
-        Self { is_lost, remote: if remote_talks { Remote::Announced(now) } else { Remote::Silent }, ..Self::default() }
+        Self {
+            is_lost,
+            remote: if remote_talks {
+                Remote::Announced(now)
+            } else {
+                Remote::Silent
+            },
+            ..Self::default()
+        }
     }
 
     pub fn is_lost(&self) -> bool {
@@ -58,7 +66,9 @@ impl Partner {
 
     /// From when on the lack of remote speech means that nobody talks. `None` if the way down may be cut.
     pub fn trusts_silence_from(&self, now: Instant) -> Option<Instant> {
-        self.heard.filter(|(_, last)| now < *last + FRESH).map(|(first, _)| first + LISTENED)
+        self.heard
+            .filter(|(_, last)| now < *last + FRESH)
+            .map(|(first, _)| first + LISTENED)
     }
 
     pub fn on_answer(&mut self, step: &mut Step) {
@@ -70,7 +80,9 @@ impl Partner {
 
     /// When a request that has been asking since then makes the partner lost.
     pub fn loss_at(&self, asking_since: Instant, timeout: Duration) -> Instant {
-        self.answered.map_or(asking_since, |answered| answered.max(asking_since)) + timeout
+        self.answered
+            .map_or(asking_since, |answered| answered.max(asking_since))
+            + timeout
     }
 
     pub fn on_lost(&mut self, step: &mut Step) {
@@ -98,7 +110,11 @@ impl Partner {
     /// Says whether a burst may have begun.
     pub fn on_remote_speech(&mut self, now: Instant) -> bool {
         let goes_on = matches!(self.remote, Remote::Heard(last) | Remote::Announced(last) if now < last + LISTENED);
-        self.remote = if let Remote::Announced(_) = self.remote { Remote::Announced(now) } else { Remote::Heard(now) };
+        self.remote = if let Remote::Announced(_) = self.remote {
+            Remote::Announced(now)
+        } else {
+            Remote::Heard(now)
+        };
         !goes_on
     }
 
@@ -139,16 +155,28 @@ mod tests {
     #[test]
     fn silence_is_trusted_only_over_a_link_that_has_just_been_heard_for_a_while() {
         let (now, mut partner) = (Instant::now(), Partner::default());
-        [0, 400].into_iter().for_each(|at| partner.on_heard(now + ms(at)));
-        assert_eq!([899, 900].map(|at| partner.trusts_silence_from(now + ms(at))), [Some(now + LISTENED), None]);
+        [0, 400]
+            .into_iter()
+            .for_each(|at| partner.on_heard(now + ms(at)));
+        assert_eq!(
+            [899, 900].map(|at| partner.trusts_silence_from(now + ms(at))),
+            [Some(now + LISTENED), None]
+        );
     }
 
     #[test]
     fn a_remote_user_talks_while_its_taken_stands_or_for_a_second_after_speech() {
-        let (now, settings, mut partner) = (Instant::now(), Settings::default(), Partner::default());
-        assert_eq!([0, 199, 400].map(|at| partner.on_remote_speech(now + ms(at))), [true, false, true]);
+        let (now, settings, mut partner) =
+            (Instant::now(), Settings::default(), Partner::default());
+        assert_eq!(
+            [0, 199, 400].map(|at| partner.on_remote_speech(now + ms(at))),
+            [true, false, true]
+        );
         assert_eq!(partner.remote_talks_until(&settings), Some(now + ms(1400)));
         partner.on_floor_moved(true, now);
-        assert_eq!(partner.remote_talks_until(&settings), Some(now + ms(10_000)));
+        assert_eq!(
+            partner.remote_talks_until(&settings),
+            Some(now + ms(10_000))
+        );
     }
 }

@@ -48,7 +48,14 @@ pub enum Heard {
 impl Rejoin {
     pub fn start(uplink: &Uplink, now: Instant) -> Self {
         let hold_down = uplink.partner.hold_down(now);
-        Self { hold_down, split: now, polled: now, streak: 0, is_answered: false, tried: None }
+        Self {
+            hold_down,
+            split: now,
+            polled: now,
+            streak: 0,
+            is_answered: false,
+            tried: None,
+        }
     }
 
     pub fn has_waited(&self, step: &mut Step) -> bool {
@@ -61,16 +68,27 @@ impl Rejoin {
 
     pub fn settle(&mut self, group: &mut Group, uplink: &mut Uplink, step: &mut Step) {
         if step.is_due(self.polled + SECOND) {
-            self.streak = if std::mem::take(&mut self.is_answered) { self.streak } else { 0 };
+            self.streak = if std::mem::take(&mut self.is_answered) {
+                self.streak
+            } else {
+                0
+            };
             self.polled = step.now;
             uplink.poll(group, step);
         }
-        if let Some((sender, _)) = self.tried.take_if(|(sender, _)| group.talkers.get(&sender.path).is_none()) {
+        if let Some((sender, _)) = self
+            .tried
+            .take_if(|(sender, _)| group.talkers.get(&sender.path).is_none())
+        {
             uplink.releases.owe(sender, Debt::Likely(1), step.now);
         }
         let is_new = |talker: &&Talker| talker.request.stage == Stage::Held && !talker.is_revoked();
         let has_waited = self.has_waited(step);
-        let next = group.talkers.iter().find(is_new).filter(|_| has_waited && self.tried.is_none());
+        let next = group
+            .talkers
+            .iter()
+            .find(is_new)
+            .filter(|_| has_waited && self.tried.is_none());
         match next.map(|talker| talker.path().clone()) {
             Some(path) => self.try_talker(&path, group, uplink, step),
             // A Floor Release would undo the request that is up there.
@@ -83,28 +101,49 @@ impl Rejoin {
         uplink.releases.reopen(path);
         uplink.releases.revive(Debt::Likely(1), step.now);
         caution::pay_debts(uplink, group, true, step);
-        let Group { roster, settings, talkers, .. } = group;
-        let Some(talker) = talkers.get_mut(path) else { return };
+        let Group {
+            roster,
+            settings,
+            talkers,
+            ..
+        } = group;
+        let Some(talker) = talkers.get_mut(path) else {
+            return;
+        };
         uplink.send(roster, settings, &mut talker.request, Need::Request, step);
         self.tried = Sender::of(roster, settings, &talker.request).map(|sender| (sender, step.now));
     }
 
-    pub fn on_message(&mut self, group: &Group, uplink: &mut Uplink, message: &Message, step: &mut Step) -> Heard {
+    pub fn on_message(
+        &mut self,
+        group: &Group,
+        uplink: &mut Uplink,
+        message: &Message,
+        step: &mut Step,
+    ) -> Heard {
         uplink.partner.on_heard(step.now);
         let kind = message.kind();
-        let is_verdict = matches!(kind, Kind::FloorGranted | Kind::FloorDeny) || place_in(message).is_some();
+        let is_verdict =
+            matches!(kind, Kind::FloorGranted | Kind::FloorDeny) || place_in(message).is_some();
         let is_reply = is_verdict || kind == Kind::FloorQueuePositionInfo;
         // An answer that comes later than this is more likely the controller's own repeat, over half a link.
         let patience = millis(group.settings.partner_timeout_ms).max(SECOND);
-        let tried = self.tried.as_ref().filter(|(_, at)| step.now < *at + patience).map(|(sender, _)| &sender.path);
-        let (poll, last) = (Path::direct(uplink.reference), uplink.questions.requesters().next_back());
+        let tried = self
+            .tried
+            .as_ref()
+            .filter(|(_, at)| step.now < *at + patience)
+            .map(|(sender, _)| &sender.path);
+        let (poll, last) = (
+            Path::direct(uplink.reference),
+            uplink.questions.requesters().next_back(),
+        );
         let addressee = match Path::popped_from(message) {
             Some((path, _)) => Some(path),
             None if is_verdict && tried.is_some() => tried.cloned(),
             None if kind == Kind::FloorQueuePositionInfo => Some(poll.clone()),
-            None => {
-                last.map(|sender| sender.path.clone()).filter(|_| !matches!(kind, Kind::FloorTaken | Kind::FloorIdle))
-            }
+            None => last
+                .map(|sender| sender.path.clone())
+                .filter(|_| !matches!(kind, Kind::FloorTaken | Kind::FloorIdle)),
         };
         match message.track_info() {
             Some(_) => uplink.habits.on_echo(),
@@ -123,19 +162,32 @@ impl Rejoin {
                 return Heard::SteadyLink;
             }
         }
-        let otherwise = if is_for_poll { Heard::Poll } else { Heard::Nothing };
+        let otherwise = if is_for_poll {
+            Heard::Poll
+        } else {
+            Heard::Nothing
+        };
         match kind {
             Kind::FloorTaken | Kind::FloorIdle => {
                 if !is_dual(message) {
-                    uplink.partner.on_floor_moved(kind == Kind::FloorTaken, step.now);
+                    uplink
+                        .partner
+                        .on_floor_moved(kind == Kind::FloorTaken, step.now);
                 }
-                let is_news = group.talkers.is_empty() && (addressee.is_none() || !group.announcer.has_said(message));
-                if is_news { Heard::Announcement(message.clone().without(id::TRACK_INFO)) } else { otherwise }
+                let is_news = group.talkers.is_empty()
+                    && (addressee.is_none() || !group.announcer.has_said(message));
+                if is_news {
+                    Heard::Announcement(message.clone().without(id::TRACK_INFO))
+                } else {
+                    otherwise
+                }
             }
             // The controller holds its floor for one of ours, and its own users wait.
             Kind::FloorGranted | Kind::FloorRevoke => {
                 let sender = addressee.and_then(|path| uplink.releases.sender(&path).cloned());
-                sender.into_iter().for_each(|sender| uplink.releases.owe(sender, Debt::Certain, step.now));
+                sender
+                    .into_iter()
+                    .for_each(|sender| uplink.releases.owe(sender, Debt::Certain, step.now));
                 Heard::Nothing
             }
             _ => otherwise,

@@ -46,18 +46,32 @@ struct Closed {
 
 impl Releases {
     pub fn sender(&self, path: &Path) -> Option<&Sender> {
-        self.closed.iter().map(|closed| &closed.sender).find(|sender| sender.path == *path)
+        self.closed
+            .iter()
+            .map(|closed| &closed.sender)
+            .find(|sender| sender.path == *path)
     }
 
     /// Closes a path. A request that never went up leaves an earlier one's debt as it is.
     pub fn owe(&mut self, sender: Sender, debt: Debt, from: Instant) {
-        let earlier = self.closed.iter().position(|closed| closed.sender.path == sender.path);
+        let earlier = self
+            .closed
+            .iter()
+            .position(|closed| closed.sender.path == sender.path);
         let earlier = earlier.map(|index| self.closed.remove(index));
-        let due = earlier.as_ref().map_or(from, |earlier| earlier.due.max(from));
-        let debt = earlier.filter(|_| debt == Debt::None).map_or(debt, |earlier| earlier.debt);
+        let due = earlier
+            .as_ref()
+            .map_or(from, |earlier| earlier.due.max(from));
+        let debt = earlier
+            .filter(|_| debt == Debt::None)
+            .map_or(debt, |earlier| earlier.debt);
         self.closed.push(Closed { sender, debt, due });
         for (is_settled, limit) in [(true, MAX_SETTLED), (false, MAX_OWED)] {
-            let alike = self.closed.iter().enumerate().filter(|(_, closed)| (closed.debt == Debt::None) == is_settled);
+            let alike = self
+                .closed
+                .iter()
+                .enumerate()
+                .filter(|(_, closed)| (closed.debt == Debt::None) == is_settled);
             if let Some((oldest, _)) = alike.rev().nth(limit) {
                 self.closed.remove(oldest);
             }
@@ -76,13 +90,19 @@ impl Releases {
     }
 
     pub fn settle(&mut self, path: &Path) {
-        self.closed.iter_mut().filter(|closed| closed.sender.path == *path).for_each(|closed| closed.debt = Debt::None);
+        self.closed
+            .iter_mut()
+            .filter(|closed| closed.sender.path == *path)
+            .for_each(|closed| closed.debt = Debt::None);
     }
 
     /// The controller has said who has the floor. That settles all debts but those of the kind that `outlasts` it.
     pub fn on_floor_moved(&mut self, outlasts: &[Debt]) {
         self.awaited = None;
-        let settled = self.closed.iter_mut().filter(|closed| !outlasts.contains(&closed.debt));
+        let settled = self
+            .closed
+            .iter_mut()
+            .filter(|closed| !outlasts.contains(&closed.debt));
         settled.for_each(|closed| closed.debt = Debt::None);
     }
 
@@ -96,26 +116,43 @@ impl Releases {
 
     /// Whatever is owed is worth another try, as the link may be back.
     pub fn revive(&mut self, debt: Debt, now: Instant) {
-        for closed in self.closed.iter_mut().filter(|closed| matches!(closed.debt, Debt::Likely(_))) {
+        for closed in self
+            .closed
+            .iter_mut()
+            .filter(|closed| matches!(closed.debt, Debt::Likely(_)))
+        {
             (closed.debt, closed.due) = (debt, now);
         }
     }
 
     pub fn owed(&self) -> impl Iterator<Item = &Sender> {
-        self.closed.iter().filter(|closed| closed.debt != Debt::None).map(|closed| &closed.sender)
+        self.closed
+            .iter()
+            .filter(|closed| closed.debt != Debt::None)
+            .map(|closed| &closed.sender)
     }
 
     /// The debts that are still to be paid, each with its time, the earliest closed first.
     pub fn unpaid(&self) -> impl DoubleEndedIterator<Item = (&Path, Debt, Instant)> {
-        let unpaid = self.closed.iter().filter(|closed| ![Debt::None, Debt::DORMANT].contains(&closed.debt));
+        let unpaid = self
+            .closed
+            .iter()
+            .filter(|closed| ![Debt::None, Debt::DORMANT].contains(&closed.debt));
         unpaid.map(|closed| (&closed.sender.path, closed.debt, closed.due))
     }
 
     /// Notes that a Floor Release goes up for this path, and returns its sender.
     pub fn pay(&mut self, path: &Path, beat: Duration, now: Instant) -> Option<&Sender> {
-        let closed = self.closed.iter_mut().find(|closed| closed.sender.path == *path)?;
+        let closed = self
+            .closed
+            .iter_mut()
+            .find(|closed| closed.sender.path == *path)?;
         self.awaited = Some((now, closed.debt));
-        closed.debt = if let Debt::Likely(left) = closed.debt { Debt::Likely(left - 1) } else { Debt::Likely(2) };
+        closed.debt = if let Debt::Likely(left) = closed.debt {
+            Debt::Likely(left - 1)
+        } else {
+            Debt::Likely(2)
+        };
         closed.due = now + beat;
         Some(&closed.sender)
     }
@@ -154,8 +191,20 @@ mod tests {
     #[test]
     fn settled_paths_never_crowd_out_debts() {
         let (now, mut releases) = (Instant::now(), Releases::default());
-        (0..2 * MAX_OWED)
-            .for_each(|path| releases.owe(sender(path), if path <= MAX_OWED { Debt::LIKELY } else { Debt::None }, now));
-        assert_eq!((releases.owed().count(), releases.closed.len()), (MAX_OWED, MAX_OWED + MAX_SETTLED));
+        (0..2 * MAX_OWED).for_each(|path| {
+            releases.owe(
+                sender(path),
+                if path <= MAX_OWED {
+                    Debt::LIKELY
+                } else {
+                    Debt::None
+                },
+                now,
+            )
+        });
+        assert_eq!(
+            (releases.owed().count(), releases.closed.len()),
+            (MAX_OWED, MAX_OWED + MAX_SETTLED)
+        );
     }
 }

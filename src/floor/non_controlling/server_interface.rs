@@ -34,14 +34,21 @@ impl<'a> ServerInterface<'a> {
     }
 
     /// 6.5.4.3. Returns the request that it withdraws.
-    pub fn on_floor_release(&mut self, path: &Path, release: &Message) -> Result<Option<Request>, Discard> {
+    pub fn on_floor_release(
+        &mut self,
+        path: &Path,
+        release: &Message,
+    ) -> Result<Option<Request>, Discard> {
         self.forward(path, release)?;
         Ok(self.group.withdraw(path, self.step))
     }
 
     /// 6.5.4.4 and 6.5.4.5, and the first step of the two above.
     pub fn forward(&mut self, path: &Path, message: &Message) -> Result<(), Discard> {
-        self.step.send(Leg::Controller, tracked(&self.group.roster, &self.group.settings, path, message)?);
+        self.step.send(
+            Leg::Controller,
+            tracked(&self.group.roster, &self.group.settings, path, message)?,
+        );
         Ok(())
     }
 
@@ -50,21 +57,30 @@ impl<'a> ServerInterface<'a> {
         let (path, bits) = (request.path.clone(), granted.number(id::FLOOR_INDICATOR));
         let mut speakers: Vec<Speaker> = Vec::new();
         if granted.indicates(indicator::MULTI_TALKER) && !is_dual(&granted) {
-            let others = self.group.announcer.speakers().iter().filter(|other| !other.is_same_as(&request.speaker()));
+            let others = self
+                .group
+                .announcer
+                .speakers()
+                .iter()
+                .filter(|other| !other.is_same_as(&request.speaker()));
             speakers.extend(others.take(usize::from(MAX_TALKERS) - 1).cloned());
         }
         speakers.push(request.speaker());
         let taken = self.group.floor_taken(&speakers, bits);
 
         let replaced = self.end_permissions_for(&granted);
-        self.participants.on_floor_granted(self.group, request, granted, self.step);
+        self.participants
+            .on_floor_granted(self.group, request, granted, self.step);
         self.group.announce(taken, &[path.participant], self.step);
         replaced
     }
 
     /// What the Floor Taken that follows a grant does to those who talked until then.
     pub fn end_permissions_for(&mut self, granted: &Message) -> Vec<Talker> {
-        let oldest = self.group.talkers.find(|_| self.group.talkers.len() >= MAX_TALKERS.into());
+        let oldest = self
+            .group
+            .talkers
+            .find(|_| self.group.talkers.len() >= MAX_TALKERS.into());
         let ends = |talker: &Talker| {
             State::after_grant_to_another(talker, granted) == State::HasNoPermission
                 || oldest.as_ref() == Some(talker.path())
@@ -86,7 +102,11 @@ impl<'a> ServerInterface<'a> {
         let (announcer, mut audience) = self.group.audience();
         let is_admitted = audience.admits(path, &message, self.step);
         if is_admitted {
-            let message = if path.is_direct() { announcer.number(message) } else { message };
+            let message = if path.is_direct() {
+                announcer.number(message)
+            } else {
+                message
+            };
             self.participants.send(path, message, self.step);
         }
         is_admitted
@@ -94,7 +114,8 @@ impl<'a> ServerInterface<'a> {
 
     /// 6.5.4.8, without Track Info. Returns the talkers whose permission it ends.
     pub fn on_floor_idle(&mut self, idle: Message, except: &[Reference]) -> Vec<Talker> {
-        let ends = |talker: &Talker| State::after_floor_idle(talker, &idle) == State::HasNoPermission;
+        let ends =
+            |talker: &Talker| State::after_floor_idle(talker, &idle) == State::HasNoPermission;
         let ended = self.group.end_permissions(ends, false, self.step);
         if !is_dual(&idle) {
             self.empty_the_passive_queue();
@@ -102,8 +123,16 @@ impl<'a> ServerInterface<'a> {
         self.forget_an_override_by(&ended, &idle);
         let idle = self.group.announce(idle, except, self.step);
         // The end of an override reaches its talker even if that hears only the other.
-        for path in ended.iter().filter(|talker| talker.overriding && is_dual(&idle)).map(Talker::path) {
-            let hears = self.group.roster.profile(path.participant).map(|profile| profile.hears);
+        for path in ended
+            .iter()
+            .filter(|talker| talker.overriding && is_dual(&idle))
+            .map(Talker::path)
+        {
+            let hears = self
+                .group
+                .roster
+                .profile(path.participant)
+                .map(|profile| profile.hears);
             if hears == Ok(Hears::Overridden) && !except.contains(&path.participant) {
                 self.on_idle_or_taken_for_one(&Path::direct(path.participant), idle.clone());
             }
@@ -113,21 +142,33 @@ impl<'a> ServerInterface<'a> {
 
     /// 6.5.4.8 item 3. The requests stay open, because a request and a Floor Idle can cross on the wire.
     pub fn empty_the_passive_queue(&mut self) {
-        self.group.queue.iter_mut().for_each(|request| request.is_listed = false);
+        self.group
+            .queue
+            .iter_mut()
+            .for_each(|request| request.is_listed = false);
     }
 
     /// 6.5.4.9, without Track Info. Returns the talkers whose permission it ends.
     pub fn on_floor_taken(&mut self, taken: Message, except: &[Reference]) -> Vec<Talker> {
         let named = Speaker::all_in(&taken);
-        let ends = |talker: &Talker| State::after_floor_taken(talker, &taken, &named) == State::HasNoPermission;
+        let ends = |talker: &Talker| {
+            State::after_floor_taken(talker, &taken, &named) == State::HasNoPermission
+        };
         let ended = self.group.end_permissions(ends, true, self.step);
         // A lone talker is not told of itself. Its relay is, if it no longer overrides anyone.
         let mut except = except.to_vec();
-        for talker in self.group.talkers.iter_mut().filter(|talker| talker.is_among(&named)) {
+        for talker in self
+            .group
+            .talkers
+            .iter_mut()
+            .filter(|talker| talker.is_among(&named))
+        {
             let is_promoted = !is_dual(&taken) && std::mem::take(&mut talker.overriding);
             let is_alone = named.len() == 1 && !taken.indicates(indicator::MULTI_TALKER);
-            except
-                .extend((is_alone && (talker.path().is_direct() || !is_promoted)).then_some(talker.path().participant));
+            except.extend(
+                (is_alone && (talker.path().is_direct() || !is_promoted))
+                    .then_some(talker.path().participant),
+            );
         }
         self.forget_an_override_by(&ended, &taken);
         self.group.announce(taken, &except, self.step);
@@ -142,7 +183,8 @@ impl<'a> ServerInterface<'a> {
 
     /// 6.5.4.10.
     pub fn on_floor_revoke(&mut self, path: &Path, revoke: Message) {
-        self.participants.on_floor_revoke(self.group, path, revoke, self.step);
+        self.participants
+            .on_floor_revoke(self.group, path, revoke, self.step);
     }
 
     /// 6.5.4.11, and any other message for one participant that changes nothing here.
@@ -151,20 +193,36 @@ impl<'a> ServerInterface<'a> {
     }
 
     /// 6.5.4.13. (6.5.4.12 is [`Announcer::voice_of`](crate::floor::announcer::Announcer::voice_of).)
-    pub fn on_media_from_participant(&mut self, from: Reference, ssrc: u32, is_speech: bool) -> Result<Route, Discard> {
-        let (voice, up) = self.group.on_media(from, ssrc, is_speech, self.step).ok_or(Discard::NoPermission)?;
+    pub fn on_media_from_participant(
+        &mut self,
+        from: Reference,
+        ssrc: u32,
+        is_speech: bool,
+    ) -> Result<Route, Discard> {
+        let (voice, up) = self
+            .group
+            .on_media(from, ssrc, is_speech, self.step)
+            .ok_or(Discard::NoPermission)?;
         Ok(Route { voice, up })
     }
 
     /// 6.5.4.17. Ours: one with no Track Info goes to all. Returns the talkers that it names, who stop.
-    pub fn on_floor_release_multi_talker(&mut self, path: Option<&Path>, release: Message) -> Vec<Talker> {
+    pub fn on_floor_release_multi_talker(
+        &mut self,
+        path: Option<&Path>,
+        release: Message,
+    ) -> Vec<Talker> {
         let named = Speaker::all_in(&release);
         let ends = |talker: &Talker| !talker.is_provisional() && talker.request.is_among(&named);
         let ended = self.group.end_permissions(ends, true, self.step);
         self.group.record_release(&release);
         match path {
             Some(path) => self.pass_down(path, release),
-            None => self.group.audience().1.send(&release, |_| true, &[], self.step),
+            None => self
+                .group
+                .audience()
+                .1
+                .send(&release, |_| true, &[], self.step),
         }
         ended
     }

@@ -54,12 +54,26 @@ impl Uplink {
     }
 
     /// `owed` are Floor Releases as they would go up.
-    pub fn restore(&mut self, partner_lost: bool, detected: bool, owed: &[Message], group: &Group, now: Instant) {
+    pub fn restore(
+        &mut self,
+        partner_lost: bool,
+        detected: bool,
+        owed: &[Message],
+        group: &Group,
+        now: Instant,
+    ) {
         let remote_talks = group.talkers.is_empty() && group.announcer.taken().is_some();
-        (self.partner, self.habits) = (Partner::restored(partner_lost, remote_talks, now), Habits::restored(detected));
-        for sender in owed.iter().filter_map(|release| Sender::named_in(release, release.ssrc())) {
+        (self.partner, self.habits) = (
+            Partner::restored(partner_lost, remote_talks, now),
+            Habits::restored(detected),
+        );
+        for sender in owed
+            .iter()
+            .filter_map(|release| Sender::named_in(release, release.ssrc()))
+        {
             self.questions.recall(sender.clone());
-            if group.queue.get(&sender.path).is_none() && group.talkers.get(&sender.path).is_none() {
+            if group.queue.get(&sender.path).is_none() && group.talkers.get(&sender.path).is_none()
+            {
                 self.releases.owe(sender, Debt::DORMANT, now);
             }
         }
@@ -69,9 +83,14 @@ impl Uplink {
     /// that is any that has asked lately.
     pub fn owed(&self, settings: &Settings) -> impl Iterator<Item = Message> {
         let is_wary = self.is_wary(settings);
-        let is_missing = move |sender: &&Sender| is_wary && self.releases.owed().all(|owed| owed.path != sender.path);
+        let is_missing = move |sender: &&Sender| {
+            is_wary && self.releases.owed().all(|owed| owed.path != sender.path)
+        };
         let lately = self.questions.requesters().filter(is_missing);
-        self.releases.owed().chain(lately).map(|sender| sender.says(Kind::FloorRelease))
+        self.releases
+            .owed()
+            .chain(lately)
+            .map(|sender| sender.says(Kind::FloorRelease))
     }
 
     /// Until it has echoed Track Info, any server may be one that keeps one state.
@@ -90,32 +109,56 @@ impl Uplink {
     /// The controller is at another address, and so may be another. Whatever is unanswered is asked afresh.
     pub fn on_controller_moved(&mut self, group: &mut Group) {
         (self.habits, self.heartbeat) = Default::default();
-        let unanswered = group.requests_mut().filter(|request| request.stage.asking_since().is_some());
+        let unanswered = group
+            .requests_mut()
+            .filter(|request| request.stage.asking_since().is_some());
         unanswered.for_each(|request| request.stage = Stage::Held);
     }
 
     pub(super) fn owe(&mut self, group: &Group, request: &Request, debt: Debt, from: Instant) {
         let sender = Sender::of(&group.roster, &group.settings, request);
-        sender.into_iter().for_each(|sender| self.releases.owe(sender, debt, from));
+        sender
+            .into_iter()
+            .for_each(|sender| self.releases.owe(sender, debt, from));
     }
 
     /// A request has ended here, and the controller does not know that.
     pub(super) fn withdraw(&mut self, group: &Group, request: &Request, now: Instant) {
-        self.owe(group, request, if request.stage == Stage::Held { Debt::None } else { Debt::LIKELY }, now);
+        self.owe(
+            group,
+            request,
+            if request.stage == Stage::Held {
+                Debt::None
+            } else {
+                Debt::LIKELY
+            },
+            now,
+        );
     }
 
     /// Whatever is open now may be over by the next merge, and then the controller has to be told.
     pub fn on_split(&mut self, group: &mut Group, now: Instant) {
-        let unpaid: Vec<Path> = self.releases.unpaid().map(|(path, ..)| path.clone()).collect();
-        let unpaid: Vec<Sender> = unpaid.iter().filter_map(|path| self.releases.sender(path).cloned()).collect();
+        let unpaid: Vec<Path> = self
+            .releases
+            .unpaid()
+            .map(|(path, ..)| path.clone())
+            .collect();
+        let unpaid: Vec<Sender> = unpaid
+            .iter()
+            .filter_map(|path| self.releases.sender(path).cloned())
+            .collect();
         for sender in unpaid.into_iter().chain(known_to_controller(group)) {
             self.releases.owe(sender, Debt::DORMANT, now);
         }
-        group.requests_mut().for_each(|request| request.stage = Stage::Held);
+        group
+            .requests_mut()
+            .for_each(|request| request.stage = Stage::Held);
     }
 
     pub(super) fn on_merge(&mut self, group: &mut Group, now: Instant) {
-        group.requests_mut().for_each(|request| self.releases.reopen(&request.path));
+        group
+            .requests_mut()
+            .for_each(|request| self.releases.reopen(&request.path));
         self.releases.revive(Debt::LIKELY, now);
     }
 
@@ -123,13 +166,23 @@ impl Uplink {
     pub fn on_end(&self, group: &Group, step: &mut Step) {
         let is_aggregating = self.is_aggregating(&group.settings);
         let is_harmful = is_aggregating && self.remote_talks(&group.settings, step);
-        let owed = self.releases.owed().filter(|_| !self.is_wary(&group.settings)).cloned();
+        let owed = self
+            .releases
+            .owed()
+            .filter(|_| !self.is_wary(&group.settings))
+            .cloned();
         let senders: Vec<Sender> = owed.chain(known_to_controller(group)).collect();
         // To a server with one state, a second Floor Release would end the burst that the first has let begin.
         let last_owed = || self.releases.owed().last().cloned();
-        let senders =
-            if is_aggregating { Vec::from_iter(senders.into_iter().last().or_else(last_owed)) } else { senders };
-        for sender in senders.iter().filter(|sender| !is_harmful || group.talkers.get(&sender.path).is_some()) {
+        let senders = if is_aggregating {
+            Vec::from_iter(senders.into_iter().last().or_else(last_owed))
+        } else {
+            senders
+        };
+        for sender in senders
+            .iter()
+            .filter(|sender| !is_harmful || group.talkers.get(&sender.path).is_some())
+        {
             step.send(Leg::Controller, sender.says(Kind::FloorRelease));
         }
     }
@@ -141,14 +194,25 @@ impl Uplink {
     }
 
     pub(super) fn remote_talks(&self, settings: &Settings, step: &mut Step) -> bool {
-        self.partner.remote_talks_until(settings).is_some_and(|until| !step.is_due(until))
+        self.partner
+            .remote_talks_until(settings)
+            .is_some_and(|until| !step.is_due(until))
     }
 
     /// Says whether the call is to split for it.
-    pub(super) fn finds_partner_lost(&mut self, has_no_pulse: bool, group: &mut Group, step: &mut Step) -> bool {
+    pub(super) fn finds_partner_lost(
+        &mut self,
+        has_no_pulse: bool,
+        group: &mut Group,
+        step: &mut Step,
+    ) -> bool {
         let timeout = millis(group.settings.partner_timeout_ms);
-        let since = group.requests_mut().filter_map(|request| request.stage.asking_since()).min();
-        let is_overdue = has_no_pulse || since.is_some_and(|since| step.is_due(self.partner.loss_at(since, timeout)));
+        let since = group
+            .requests_mut()
+            .filter_map(|request| request.stage.asking_since())
+            .min();
+        let is_overdue = has_no_pulse
+            || since.is_some_and(|since| step.is_due(self.partner.loss_at(since, timeout)));
         if is_overdue {
             self.partner.on_lost(step);
         } else if self.partner.is_lost() {
@@ -162,16 +226,29 @@ impl Uplink {
         let (beat, is_aggregating) = (group.settings.beat(), self.is_aggregating(&group.settings));
         let head = head(group).map(|request| request.path.clone());
         // A server that cannot tell our users apart is asked one thing at a time.
-        if is_aggregating && self.line_is_busy_until(head.as_ref(), &group.settings).is_some_and(|at| !step.is_due(at))
+        if is_aggregating
+            && self
+                .line_is_busy_until(head.as_ref(), &group.settings)
+                .is_some_and(|at| !step.is_due(at))
         {
             return;
         }
         let first = group.queue.head().map(|request| request.path.clone());
         let holder = group.talkers.holder().map(|talker| talker.request.clone());
-        let Group { roster, settings, talkers, queue, .. } = group;
-        let is_routine = |talker: &Talker| !talker.is_revoked() && !settings.is_pre_emptive(&talker.request);
+        let Group {
+            roster,
+            settings,
+            talkers,
+            queue,
+            ..
+        } = group;
+        let is_routine =
+            |talker: &Talker| !talker.is_revoked() && !settings.is_pre_emptive(&talker.request);
         let is_routine = talkers.len() == 1 && talkers.holder().is_some_and(is_routine);
-        let talking = talkers.iter_mut().filter(|talker| !talker.has_released()).map(|talker| &mut talker.request);
+        let talking = talkers
+            .iter_mut()
+            .filter(|talker| !talker.has_released())
+            .map(|talker| &mut talker.request);
         for request in talking.chain(queue.iter_mut()) {
             let is_head = Some(&request.path) == head.as_ref();
             let silence = match self.partner.last_heard() {
@@ -182,18 +259,34 @@ impl Uplink {
                 _ => Silence::Doubtful,
             };
             // Over a dead link, the first request asks for all.
-            let is_resting =
-                self.partner.is_lost() && request.stage != Stage::Held && !settings.is_pre_emptive(request);
-            let has_its_turn = is_head || !(is_aggregating || is_resting && Some(&request.path) != first.as_ref());
-            let Some(need) = has_its_turn.then(|| request.stage.need(beat, silence, step)).flatten() else { continue };
+            let is_resting = self.partner.is_lost()
+                && request.stage != Stage::Held
+                && !settings.is_pre_emptive(request);
+            let has_its_turn =
+                is_head || !(is_aggregating || is_resting && Some(&request.path) != first.as_ref());
+            let Some(need) = has_its_turn
+                .then(|| request.stage.need(beat, silence, step))
+                .flatten()
+            else {
+                continue;
+            };
             self.send(roster, settings, request, need, step);
             // A server may keep a request without a word, or discard it. This shows whether it is there at all.
             if need == Need::Repeat && holder.is_none() {
-                self.send_for(roster, settings, request, Kind::FloorQueuePositionRequest, step);
+                self.send_for(
+                    roster,
+                    settings,
+                    request,
+                    Kind::FloorQueuePositionRequest,
+                    step,
+                );
             }
         }
         // While our leg has the floor, its talker's request is all that a server has to answer.
-        let unanswered = queue.iter().filter_map(|request| request.stage.asking_since()).min();
+        let unanswered = queue
+            .iter()
+            .filter_map(|request| request.stage.asking_since())
+            .min();
         if let Some((holder, since)) = holder.zip(unanswered)
             && step.is_due(self.prodded.map_or(since, |at| at.max(since)) + beat)
         {
@@ -203,9 +296,18 @@ impl Uplink {
     }
 
     /// Until when the answer to a Floor Release may be on its way, or that to another's Floor Request.
-    pub(super) fn line_is_busy_until(&self, head: Option<&Path>, settings: &Settings) -> Option<Instant> {
-        let release = self.releases.awaited().filter(|(_, debt)| *debt == Debt::Certain);
-        self.questions.busy_until(head, settings.beat()).max(release.map(|(at, _)| at + settings.beat()))
+    pub(super) fn line_is_busy_until(
+        &self,
+        head: Option<&Path>,
+        settings: &Settings,
+    ) -> Option<Instant> {
+        let release = self
+            .releases
+            .awaited()
+            .filter(|(_, debt)| *debt == Debt::Certain);
+        self.questions
+            .busy_until(head, settings.beat())
+            .max(release.map(|(at, _)| at + settings.beat()))
     }
 
     pub(super) fn send(
@@ -216,7 +318,11 @@ impl Uplink {
         need: Need,
         step: &mut Step,
     ) {
-        let kind = if need == Need::PositionRequest { Kind::FloorQueuePositionRequest } else { Kind::FloorRequest };
+        let kind = if need == Need::PositionRequest {
+            Kind::FloorQueuePositionRequest
+        } else {
+            Kind::FloorRequest
+        };
         self.send_for(roster, settings, request, kind, step);
         request.stage.on_sent(need, step.now);
     }
@@ -230,12 +336,22 @@ impl Uplink {
         kind: Kind,
         step: &mut Step,
     ) {
-        let Some(sender) = Sender::of(roster, settings, request) else { return };
+        let Some(sender) = Sender::of(roster, settings, request) else {
+            return;
+        };
         let message = match kind {
-            Kind::FloorRequest => tracked(roster, settings, &request.path, &introduced(settings, request)).ok(),
+            Kind::FloorRequest => tracked(
+                roster,
+                settings,
+                &request.path,
+                &introduced(settings, request),
+            )
+            .ok(),
             _ => Some(sender.says(kind)),
         };
-        message.into_iter().for_each(|message| step.send(Leg::Controller, message));
+        message
+            .into_iter()
+            .for_each(|message| step.send(Leg::Controller, message));
         self.on_asked(sender, kind, step.now);
     }
 
@@ -245,18 +361,24 @@ impl Uplink {
             self.releases.reopen(&sender.path);
         }
         // A request that a restart made us forget has gone up under our own SSRC, and now has its user's.
-        let earlier =
-            self.questions.requesters().find(|earlier| earlier.path == sender.path && !earlier.is_alike(&sender));
+        let earlier = self
+            .questions
+            .requesters()
+            .find(|earlier| earlier.path == sender.path && !earlier.is_alike(&sender));
         if let Some(earlier) = earlier {
             self.habits.suspect(earlier.under(self.reference));
         }
-        self.questions.on_asked(sender, kind == Kind::FloorRequest, now);
+        self.questions
+            .on_asked(sender, kind == Kind::FloorRequest, now);
     }
 
     /// The poll: a Floor Queue Position Request under the call's own reference. Many servers never answer it.
     pub fn poll(&mut self, group: &Group, step: &mut Step) {
         let sender = Sender::own(self.reference, group.author.ssrc, &group.settings);
-        step.send(Leg::Controller, sender.says(Kind::FloorQueuePositionRequest));
+        step.send(
+            Leg::Controller,
+            sender.says(Kind::FloorQueuePositionRequest),
+        );
         self.questions.on_asked(sender, false, step.now);
         self.polled = Some(step.now);
     }
@@ -275,7 +397,15 @@ impl Uplink {
 
 /// The queue comes first, or the controller would grant a talker's floor to one who is going too.
 fn known_to_controller(group: &Group) -> impl Iterator<Item = Sender> {
-    let talking = group.talkers.iter().filter(|talker| !talker.has_released()).map(|Talker { request, .. }| request);
-    let known = group.queue.iter().chain(talking).filter(|request| request.stage != Stage::Held);
+    let talking = group
+        .talkers
+        .iter()
+        .filter(|talker| !talker.has_released())
+        .map(|Talker { request, .. }| request);
+    let known = group
+        .queue
+        .iter()
+        .chain(talking)
+        .filter(|request| request.stage != Stage::Held);
     known.filter_map(|request| Sender::of(&group.roster, &group.settings, request))
 }

@@ -14,11 +14,16 @@ use crate::wire::{Kind, Message};
 
 pub fn on_message(relay: &mut Relay, path: Path, message: Message) -> Result<(), Discard> {
     match message.kind() {
-        Kind::FloorRequest => on_floor_request(relay, relay.group.request(path, message, relay.step.now)?),
+        Kind::FloorRequest => {
+            on_floor_request(relay, relay.group.request(path, message, relay.step.now)?)
+        }
         Kind::FloorRelease => on_floor_release(relay, &path, &message),
         Kind::FloorQueuePositionRequest => on_queue_position_request(relay, &path, &message),
         Kind::FloorAck => {
-            relay.role.participants.on_floor_ack(&path, &message, relay.step.now)?;
+            relay
+                .role
+                .participants
+                .on_floor_ack(&path, &message, relay.step.now)?;
             relay.standard().forward(&path, &message)
         }
         _ => {
@@ -34,12 +39,27 @@ pub fn on_floor_request(relay: &mut Relay, request: Request) -> Result<(), Disca
         relay.group.deny(request, deny::NO_RESOURCES, relay.step);
         return Err(Discard::TrackInfoFull);
     };
-    let Some(request) = find_room(relay, request) else { return Ok(()) };
-    relay.role.backlog.forget(|interrupted| *interrupted == path);
-    if let Some(talker) = relay.group.talkers.get_mut(&path).filter(|talker| talker.has_missed_its_turn()) {
+    let Some(request) = find_room(relay, request) else {
+        return Ok(());
+    };
+    relay
+        .role
+        .backlog
+        .forget(|interrupted| *interrupted == path);
+    if let Some(talker) = relay
+        .group
+        .talkers
+        .get_mut(&path)
+        .filter(|talker| talker.has_missed_its_turn())
+    {
         talker.release();
-        relay.step.mark(&talker.request, Turn::Stopped(Ending::Revoked));
-        relay.uplink.releases.owe(sender.clone(), Debt::Certain, now);
+        relay
+            .step
+            .mark(&talker.request, Turn::Stopped(Ending::Revoked));
+        relay
+            .uplink
+            .releases
+            .owe(sender.clone(), Debt::Certain, now);
         caution::pay_debts(relay.uplink, relay.group, false, relay.step);
     }
 
@@ -51,7 +71,11 @@ pub fn on_floor_request(relay: &mut Relay, request: Request) -> Result<(), Disca
         request.stage.hurry();
         relay.step.mark(request, Turn::Asked);
     } else {
-        relay.standard().on_floor_request(request)?.stage.on_sent(Need::Request, now);
+        relay
+            .standard()
+            .on_floor_request(request)?
+            .stage
+            .on_sent(Need::Request, now);
         relay.uplink.on_asked(sender, Kind::FloorRequest, now);
     }
     Ok(())
@@ -59,7 +83,12 @@ pub fn on_floor_request(relay: &mut Relay, request: Request) -> Result<(), Disca
 
 /// Returns the request, unless it had to be denied.
 fn find_room(relay: &mut Relay, request: Request) -> Option<Request> {
-    let Relay { group, uplink, step, .. } = relay;
+    let Relay {
+        group,
+        uplink,
+        step,
+        ..
+    } = relay;
     // With no queue of our own, whether it has to wait is left to the controller.
     match group.make_room(&request, group.settings.max_queue > 0) {
         Ok(None) => {}
@@ -68,7 +97,10 @@ fn find_room(relay: &mut Relay, request: Request) -> Option<Request> {
             group.deny(displaced, deny::QUEUE_FULL, step);
         }
         Err(cause) => {
-            group.queue.remove(&request.path).inspect(|earlier| uplink.withdraw(group, earlier, step.now));
+            group
+                .queue
+                .remove(&request.path)
+                .inspect(|earlier| uplink.withdraw(group, earlier, step.now));
             group.deny(request, cause, step);
             return None;
         }
@@ -81,11 +113,20 @@ fn keep_floor_release(relay: &mut Relay, path: &Path, release: &Message) {
     if let Some(request) = relay.group.withdraw(path, relay.step) {
         relay.uplink.withdraw(relay.group, &request, relay.step.now);
     }
-    if let Some(talker) = relay.group.talkers.get(path).filter(|talker| talker.is_provisional()) {
-        relay.step.mark(&talker.request, Turn::Stopped(Ending::Released));
+    if let Some(talker) = relay
+        .group
+        .talkers
+        .get(path)
+        .filter(|talker| talker.is_provisional())
+    {
+        relay
+            .step
+            .mark(&talker.request, Turn::Stopped(Ending::Released));
         relay.end_burst(path);
     }
-    relay.group.acknowledge(path, release, Role::NonControlling, relay.step);
+    relay
+        .group
+        .acknowledge(path, release, Role::NonControlling, relay.step);
     if relay.group.talkers.get(path).is_none() {
         relay.group.brief(path, relay.step);
     }
@@ -94,7 +135,9 @@ fn keep_floor_release(relay: &mut Relay, path: &Path, release: &Message) {
 fn on_floor_release(relay: &mut Relay, path: &Path, release: &Message) -> Result<(), Discard> {
     let now = relay.step.now;
     relay.role.backlog.forget(|interrupted| interrupted == path);
-    if !ParticipantInterface::passes_floor_release(relay.group, path) || !caution::may_forward(relay, path, release) {
+    if !ParticipantInterface::passes_floor_release(relay.group, path)
+        || !caution::may_forward(relay, path, release)
+    {
         keep_floor_release(relay, path, release);
         return Ok(());
     }
@@ -105,8 +148,13 @@ fn on_floor_release(relay: &mut Relay, path: &Path, release: &Message) -> Result
         relay.group.brief(path, relay.step);
     }
     let talker = relay.group.talkers.active(path);
-    let is_talker =
-        talker.inspect(|talker| relay.step.mark(&talker.request, Turn::Stopped(Ending::Released))).is_some();
+    let is_talker = talker
+        .inspect(|talker| {
+            relay
+                .step
+                .mark(&talker.request, Turn::Stopped(Ending::Released))
+        })
+        .is_some();
     match relay.group.talkers.active(path) {
         Some(talker) if talker.is_provisional() => relay.end_burst(path),
         Some(talker) => ParticipantInterface::on_floor_release(talker),
@@ -115,33 +163,62 @@ fn on_floor_release(relay: &mut Relay, path: &Path, release: &Message) -> Result
     let settings = &relay.group.settings;
     let sent = tracked(&relay.group.roster, settings, path, release)?;
     if let Some(sender) = Sender::named_in(&sent, release.ssrc()) {
-        if is_talker || withdrawn.is_some() || relay.uplink.releases.owed().any(|owed| owed.path == *path) {
-            relay.uplink.releases.on_sent_by_user(sender, settings.beat(), now);
+        if is_talker
+            || withdrawn.is_some()
+            || relay.uplink.releases.owed().any(|owed| owed.path == *path)
+        {
+            relay
+                .uplink
+                .releases
+                .on_sent_by_user(sender, settings.beat(), now);
         } else {
-            relay.uplink.releases.owe(sender, Debt::None, now + settings.beat());
+            relay
+                .uplink
+                .releases
+                .owe(sender, Debt::None, now + settings.beat());
         }
     }
     Ok(())
 }
 
-fn on_queue_position_request(relay: &mut Relay, path: &Path, question: &Message) -> Result<(), Discard> {
+fn on_queue_position_request(
+    relay: &mut Relay,
+    path: &Path,
+    question: &Message,
+) -> Result<(), Discard> {
     let is_head = aggregate::head(relay.group).is_some_and(|head| head.path == *path);
     if !relay.is_aggregating() {
         let author = relay.group.author;
-        relay.group.queue.get_mut(path).into_iter().for_each(|request| request.on_position_request(author, relay.step));
+        relay
+            .group
+            .queue
+            .get_mut(path)
+            .into_iter()
+            .for_each(|request| request.on_position_request(author, relay.step));
         relay.standard().forward(path, question)?;
         let sent = tracked(&relay.group.roster, &relay.group.settings, path, question)?;
         let sender = Sender::named_in(&sent, question.ssrc());
-        sender.into_iter().for_each(|sender| relay.uplink.on_asked(sender, question.kind(), relay.step.now));
+        sender.into_iter().for_each(|sender| {
+            relay
+                .uplink
+                .on_asked(sender, question.kind(), relay.step.now)
+        });
         return Ok(());
     }
     let Relay { group, step, .. } = relay;
     if let Some(request) = group.queue.get_mut(path) {
-        let place = request.told().filter(|_| is_head).unwrap_or((position::WITHHELD, request.priority));
+        let place = request
+            .told()
+            .filter(|_| is_head)
+            .unwrap_or((position::WITHHELD, request.priority));
         request.tell(place, group.author, step);
     } else if let Some(talker) = group.talkers.active(path) {
         // It has missed its grant.
-        talker.grant.iter().filter(|_| !talker.is_revoked()).for_each(|grant| step.answer(path, grant.clone()));
+        talker
+            .grant
+            .iter()
+            .filter(|_| !talker.is_revoked())
+            .for_each(|grant| step.answer(path, grant.clone()));
     } else {
         step.answer(path, group.author.position_info((position::NOT_QUEUED, 0)));
         if !path.is_direct() {
@@ -153,7 +230,10 @@ fn on_queue_position_request(relay: &mut Relay, path: &Path, question: &Message)
 
 fn expect_answers(relay: &mut Relay, path: &Path, message: &Message) {
     let result = Some(message.kind()).filter(|kind| *kind == Kind::QueuedFloorRequests);
-    for kind in result.into_iter().chain(message.asks_for_ack().then_some(Kind::FloorAck)) {
+    for kind in result
+        .into_iter()
+        .chain(message.asks_for_ack().then_some(Kind::FloorAck))
+    {
         relay.role.answers_due.insert(path, kind, relay.step.now);
     }
 }

@@ -3,7 +3,10 @@
 use super::scene::*;
 
 fn unanswered(call: &Scene) -> usize {
-    call.notes.iter().filter(|note| **note == Note::Unanswered).count()
+    call.notes
+        .iter()
+        .filter(|note| **note == Note::Unanswered)
+        .count()
 }
 
 #[test]
@@ -17,15 +20,24 @@ fn a_request_is_reported_at_300_ms_and_once_however_it_goes_on() {
     call.presses("alice");
     call.wait(700);
     call.sends("controller", FloorGranted, [to("alice")]);
-    assert_eq!((unanswered(&call), call.talkers()), (1, vec!["alice".into()]));
+    assert_eq!(
+        (unanswered(&call), call.talkers()),
+        (1, vec!["alice".into()])
+    );
 }
 
 #[test]
 fn one_that_is_answered_or_withdrawn_in_time_is_not() {
     let mut call = Scene::relay();
-    ["alice", "bob", "carol"].into_iter().for_each(|name| call.presses(name));
+    ["alice", "bob", "carol"]
+        .into_iter()
+        .for_each(|name| call.presses(name));
     call.wait(299);
-    call.sends("controller", FloorQueuePositionInfo, [position(1, 0), to("alice")]);
+    call.sends(
+        "controller",
+        FloorQueuePositionInfo,
+        [position(1, 0), to("alice")],
+    );
     call.sends("controller", FloorDeny, [cause(1), to("carol")]);
     call.releases("bob");
     call.wait(10_000);

@@ -4,29 +4,46 @@ use super::scene::Mapping::*;
 use super::scene::*;
 
 fn with_bearer(call: Scene, bearer: Bearer) -> Scene {
-    let mut call = call.with(|settings| settings.bearer = bearer).given("bob", |bob| bob.on_bearer = true);
+    let mut call = call
+        .with(|settings| settings.bearer = bearer)
+        .given("bob", |bob| bob.on_bearer = true);
     call.forget();
     call
 }
 
 fn mapped(call: Scene) -> Scene {
-    with_bearer(call, Bearer { needs_mapping: true, ..BEARER })
+    with_bearer(
+        call,
+        Bearer {
+            needs_mapping: true,
+            ..BEARER
+        },
+    )
 }
 
 /// 10.2.2.2.
 #[test]
 fn a_request_a_floor_taken_or_speech_maps_the_group_and_nothing_else_does() {
-    let beginnings: [fn(&mut Scene); 3] =
-        [|call| call.presses("alice"), |call| call.sends("controller", FloorTaken, []), |call| _ = call.speaks("zed")];
+    let beginnings: [fn(&mut Scene); 3] = [
+        |call| call.presses("alice"),
+        |call| call.sends("controller", FloorTaken, []),
+        |call| _ = call.speaks("zed"),
+    ];
     for begin in beginnings {
         let mut call = mapped(Scene::relay());
         call.sends("controller", FloorIdle, []);
         call.releases("alice");
-        assert_eq!((call.kinds("bob"), call.kinds("bearer"), &call.mappings[..]), (vec![FloorIdle], vec![], &[][..]));
+        assert_eq!(
+            (call.kinds("bob"), call.kinds("bearer"), &call.mappings[..]),
+            (vec![FloorIdle], vec![], &[][..])
+        );
         (0..2).for_each(|_| begin(&mut call));
         call.sends("controller", FloorTaken, []);
         call.last("bearer", FloorTaken);
-        assert_eq!((call.kinds("bob"), &call.mappings[..]), (vec![], &[Map][..]));
+        assert_eq!(
+            (call.kinds("bob"), &call.mappings[..]),
+            (vec![], &[Map][..])
+        );
     }
 }
 
@@ -66,11 +83,21 @@ fn a_new_talker_cuts_the_unmapping_short_and_the_calls_end_unmaps() {
 #[test]
 fn what_the_bearer_cannot_carry_goes_by_unicast() {
     for carries_media in [true, false] {
-        let mut call =
-            with_bearer(Scene::relay(), Bearer { carries_media, carries_floor_control: !carries_media, ..BEARER });
+        let mut call = with_bearer(
+            Scene::relay(),
+            Bearer {
+                carries_media,
+                carries_floor_control: !carries_media,
+                ..BEARER
+            },
+        );
         call.sends("controller", FloorTaken, []);
         call.gets(if carries_media { "bob" } else { "bearer" }, FloorTaken);
-        let listeners = if carries_media { ["alice", "carol", "bearer"] } else { ["alice", "bob", "carol"] };
+        let listeners = if carries_media {
+            ["alice", "carol", "bearer"]
+        } else {
+            ["alice", "bob", "carol"]
+        };
         assert_eq!(call.speaks("zed").unwrap(), listeners);
     }
 }

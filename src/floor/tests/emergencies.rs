@@ -20,7 +20,10 @@ fn one_who_asks_again_has_the_new_priority_across_a_split_and_a_merge() {
     call.sends("alice", FloorRequest, [priority(200)]);
     call.sends("bob", FloorRequest, [priority(200)]);
     call.merge();
-    assert!(!call.kinds("alice").contains(&FloorRevoke) && has(&call.inbox("controller")[0], priority(200)));
+    assert!(
+        !call.kinds("alice").contains(&FloorRevoke)
+            && has(&call.inbox("controller")[0], priority(200))
+    );
 }
 
 #[test]
@@ -38,7 +41,9 @@ fn under_a_controller_a_talker_has_the_priority_of_its_last_grant() {
 #[test]
 fn an_emergency_displaces_the_least_important_request_from_a_full_queue() {
     for call in [Scene::relay(), Scene::server()] {
-        let mut call = urgent(call).with(|settings| settings.max_queue = 1).given("dave", |_| ());
+        let mut call = urgent(call)
+            .with(|settings| settings.max_queue = 1)
+            .given("dave", |_| ());
         call.takes_floor("alice");
         call.presses("bob");
         call.sends("dave", FloorRequest, [priority(200)]);
@@ -63,16 +68,25 @@ fn an_emergency_that_is_queued_behind_our_unrevoked_talker_is_asked_after() {
     let mut call = urgent(Scene::relay());
     call.takes_floor("alice");
     call.sends("bob", FloorRequest, [priority(200)]);
-    call.sends("controller", FloorQueuePositionInfo, [position(1, 200), to("bob")]);
+    call.sends(
+        "controller",
+        FloorQueuePositionInfo,
+        [position(1, 200), to("bob")],
+    );
     call.talks_for("alice", 1000);
-    assert_eq!(call.sent_up(), ["Request bob", "QueuePositionRequest bob", "Request bob"]);
+    assert_eq!(
+        call.sent_up(),
+        ["Request bob", "QueuePositionRequest bob", "Request bob"]
+    );
 }
 
 #[test]
 fn a_dual_floor_makes_room_for_an_emergency_when_neither_talker_has_one() {
     let mut call = urgent(Scene::server()).with(|settings| settings.dual_floor = true);
     call.takes_floor("alice");
-    [200, 0].into_iter().for_each(|level| call.sends("bob", FloorRequest, [priority(level)]));
+    [200, 0]
+        .into_iter()
+        .for_each(|level| call.sends("bob", FloorRequest, [priority(level)]));
     call.sends("carol", FloorRequest, [priority(200)]);
     call.last("alice", FloorRevoke);
     call.releases("alice");
@@ -85,7 +99,10 @@ fn one_who_missed_its_grant_and_its_revoke_asks_anew() {
     call.takes_floor("alice");
     call.sends("bob", FloorRequest, [priority(200)]);
     call.presses("alice");
-    assert_eq!((call.talkers(), call.queue()), (vec!["bob".into()], vec!["alice".into()]));
+    assert_eq!(
+        (call.talkers(), call.queue()),
+        (vec!["bob".into()], vec!["alice".into()])
+    );
 
     let mut call = urgent(Scene::relay());
     call.takes_floor("alice");
@@ -98,7 +115,12 @@ fn one_who_missed_its_grant_and_its_revoke_asks_anew() {
 
 #[test]
 fn a_joiners_implicit_request_stays_below_the_threshold() {
-    let priorities = [urgent(Scene::server()), urgent(Scene::relay()), Scene::server(), Scene::relay()];
+    let priorities = [
+        urgent(Scene::server()),
+        urgent(Scene::relay()),
+        Scene::server(),
+        Scene::relay(),
+    ];
     let asked = priorities.map(|mut call| {
         call.asks_in_sdp("alice", false);
         let told = [call.inbox("alice"), call.inbox("controller")].concat();

@@ -5,14 +5,18 @@ use super::scene::*;
 const POLL: &str = "QueuePositionRequest poll";
 
 fn beating(on_loss: OnPartnerLoss) -> Scene {
-    let mut call =
-        Scene::relay().with(|settings| (settings.heartbeat_ms, settings.on_partner_loss) = (Some(5000), on_loss));
+    let mut call = Scene::relay()
+        .with(|settings| (settings.heartbeat_ms, settings.on_partner_loss) = (Some(5000), on_loss));
     call.forget();
     call
 }
 
 fn answer(call: &mut Scene) {
-    call.sends("controller", FloorQueuePositionInfo, [position(254, 0), to_poll()]);
+    call.sends(
+        "controller",
+        FloorQueuePositionInfo,
+        [position(254, 0), to_poll()],
+    );
 }
 
 /// Answers two polls, which shows that it does.
@@ -33,7 +37,10 @@ fn a_dead_link_shows_before_anybody_presses_and_so_does_its_return() {
         assert_eq!(call.sent_up(), [POLL]);
     }
     call.wait(1499);
-    assert_eq!((call.sent_up(), call.call.is_partner_lost()), (vec![POLL.into(); 2], false));
+    assert_eq!(
+        (call.sent_up(), call.call.is_partner_lost()),
+        (vec![POLL.into(); 2], false)
+    );
     call.wait(1);
     assert!(call.reported(&Event::PartnerLost));
     answer(&mut call);
@@ -64,7 +71,10 @@ fn a_server_that_has_never_answered_on_a_free_floor_is_not_lost() {
     assert!(call.sent_up().is_empty());
     call.sends("controller", FloorIdle, []);
     call.wait(60_000);
-    assert_eq!((call.sent_up().len(), call.reported(&Event::PartnerLost)), (12, false));
+    assert_eq!(
+        (call.sent_up().len(), call.reported(&Event::PartnerLost)),
+        (12, false)
+    );
 }
 
 #[test]

@@ -5,17 +5,30 @@ use super::scene::*;
 /// 6.5.4.2.
 #[test]
 fn a_request_gains_track_info_and_keeps_its_fields() {
-    let mut call =
-        Scene::relay().given("alice", |alice| (alice.participant_type, alice.max_priority) = (Some("medic".into()), 1));
-    let sent = [Field::Uninterpreted { id: 200, value: vec![1] }, priority(9)];
+    let mut call = Scene::relay().given("alice", |alice| {
+        (alice.participant_type, alice.max_priority) = (Some("medic".into()), 1)
+    });
+    let sent = [
+        Field::Uninterpreted {
+            id: 200,
+            value: vec![1],
+        },
+        priority(9),
+    ];
     call.sends("alice", FloorRequest, sent.clone());
     let request = call.gets("controller", FloorRequest);
-    assert_eq!(fields(&request), [&sent[..], &[track(1, "medic", &[reference("alice")])]].concat());
+    assert_eq!(
+        fields(&request),
+        [&sent[..], &[track(1, "medic", &[reference("alice")])]].concat()
+    );
     assert_eq!(request.ssrc(), ssrc("alice"));
 
     let mut call = call.with(|settings| settings.default_type = "crew".into());
     call.presses("carol");
-    assert_eq!(fields(&call.gets("controller", FloorRequest)), [track(0, "crew", &[reference("carol")])]);
+    assert_eq!(
+        fields(&call.gets("controller", FloorRequest)),
+        [track(0, "crew", &[reference("carol")])]
+    );
     assert_eq!(call.queue(), ["alice"]);
 }
 
@@ -23,13 +36,23 @@ fn a_request_gains_track_info_and_keeps_its_fields() {
 #[test]
 fn a_reference_is_appended_going_up_and_removed_coming_down() {
     let mut call = Scene::relay();
-    call.sends("carol", FloorRequest, [track(1, "medic", &[7]), priority(1)]);
+    call.sends(
+        "carol",
+        FloorRequest,
+        [track(1, "medic", &[7]), priority(1)],
+    );
     let path = track(1, "medic", &[7, reference("carol")]);
-    assert_eq!(fields(&call.gets("controller", FloorRequest)), [path.clone(), priority(1)]);
+    assert_eq!(
+        fields(&call.gets("controller", FloorRequest)),
+        [path.clone(), priority(1)]
+    );
     assert_eq!(call.queue(), ["carol/7"]);
     call.sends_for_ack("controller", FloorDeny, [path, cause(1)]);
     let deny = call.gets("carol", FloorDeny);
-    assert_eq!((fields(&deny), deny.asks_for_ack()), (vec![track(1, "medic", &[7]), cause(1)], true));
+    assert_eq!(
+        (fields(&deny), deny.asks_for_ack()),
+        (vec![track(1, "medic", &[7]), cause(1)], true)
+    );
     assert!(call.queue().is_empty());
 }
 
@@ -37,7 +60,10 @@ fn a_reference_is_appended_going_up_and_removed_coming_down() {
 fn a_track_info_with_no_reference_gets_ours() {
     let mut call = Scene::relay();
     call.sends("carol", FloorRequest, [track(1, "medic", &[])]);
-    assert_eq!(fields(&call.gets("controller", FloorRequest)), [track(1, "medic", &[reference("carol")])]);
+    assert_eq!(
+        fields(&call.gets("controller", FloorRequest)),
+        [track(1, "medic", &[reference("carol")])]
+    );
     assert_eq!(call.queue(), ["carol"]);
 }
 
@@ -45,20 +71,37 @@ fn a_track_info_with_no_reference_gets_ours() {
 #[test]
 fn a_repeated_request_keeps_its_place_and_a_release_gives_it_up() {
     let mut call = Scene::relay();
-    ["alice", "bob"].into_iter().for_each(|name| call.presses(name));
+    ["alice", "bob"]
+        .into_iter()
+        .for_each(|name| call.presses(name));
     call.sends("alice", FloorRequest, [priority(3)]);
-    assert_eq!((call.queue(), call.call.queue().next().unwrap().priority), (vec!["alice".into(), "bob".into()], 3));
+    assert_eq!(
+        (call.queue(), call.call.queue().next().unwrap().priority),
+        (vec!["alice".into(), "bob".into()], 3)
+    );
     call.releases("alice");
-    assert_eq!(fields(&call.last("controller", FloorRelease)), [to("alice")]);
+    assert_eq!(
+        fields(&call.last("controller", FloorRelease)),
+        [to("alice")]
+    );
     assert_eq!(call.queue(), ["bob"]);
 }
 
 #[test]
 fn each_path_of_a_relay_has_its_own_entry_and_permission() {
     let mut call = Scene::relay();
-    [7, 8].into_iter().for_each(|user| call.sends("alice", FloorRequest, [via(user)]));
-    call.sends("controller", FloorGranted, [track(1, "unknown", &[8, reference("alice")])]);
-    assert_eq!((call.talkers(), call.queue()), (vec!["alice/8".into()], vec!["alice/7".into()]));
+    [7, 8]
+        .into_iter()
+        .for_each(|user| call.sends("alice", FloorRequest, [via(user)]));
+    call.sends(
+        "controller",
+        FloorGranted,
+        [track(1, "unknown", &[8, reference("alice")])],
+    );
+    assert_eq!(
+        (call.talkers(), call.queue()),
+        (vec!["alice/8".into()], vec!["alice/7".into()])
+    );
     call.sends("alice", FloorRelease, [via(7)]);
     assert!(call.queue().is_empty() && call.speaks("alice").is_ok());
 }
@@ -77,12 +120,26 @@ fn a_talkers_request_and_a_repeated_grant_pass_and_change_nothing() {
 
 #[test]
 fn a_request_that_cannot_go_up_is_denied_here() {
-    let mut call =
-        Scene::relay().with(|settings| settings.max_queue = 1).given("carol", |carol| carol.receive_only = true);
-    assert_eq!(call.offers("alice", FloorRequest, false, [track(1, "unknown", &[7; 61])]), Err(Discard::TrackInfoFull));
+    let mut call = Scene::relay()
+        .with(|settings| settings.max_queue = 1)
+        .given("carol", |carol| carol.receive_only = true);
+    assert_eq!(
+        call.offers(
+            "alice",
+            FloorRequest,
+            false,
+            [track(1, "unknown", &[7; 61])]
+        ),
+        Err(Discard::TrackInfoFull)
+    );
     assert!(has(&call.gets("alice", FloorDeny), cause(6)));
-    ["alice", "bob", "carol"].into_iter().for_each(|name| call.presses(name));
-    assert!(has(&call.gets("bob", FloorDeny), cause(7)) && has(&call.gets("carol", FloorDeny), cause(5)));
+    ["alice", "bob", "carol"]
+        .into_iter()
+        .for_each(|name| call.presses(name));
+    assert!(
+        has(&call.gets("bob", FloorDeny), cause(7))
+            && has(&call.gets("carol", FloorDeny), cause(5))
+    );
     call.gets("controller", FloorRequest);
 }
 
@@ -91,7 +148,10 @@ fn one_participant_cannot_fill_the_queue() {
     let mut call = Scene::relay();
     (0..600).for_each(|user| call.sends("alice", FloorRequest, [via(user)]));
     call.presses("bob");
-    assert_eq!((call.queue().len(), call.kinds("alice"), call.kinds("bob")), (513, vec![FloorDeny; 88], vec![]));
+    assert_eq!(
+        (call.queue().len(), call.kinds("alice"), call.kinds("bob")),
+        (513, vec![FloorDeny; 88], vec![])
+    );
 }
 
 #[test]
@@ -102,8 +162,12 @@ fn a_call_holds_no_more_open_requests_than_its_limit() {
         call.act(|call, step| {
             call.join(trunk, profile("dave"), step);
             for user in 0..512 {
-                call.on_message(Leg::Participant(trunk), Message::new(FloorRequest, 1).with(unqueued(user)), step)
-                    .unwrap();
+                call.on_message(
+                    Leg::Participant(trunk),
+                    Message::new(FloorRequest, 1).with(unqueued(user)),
+                    step,
+                )
+                .unwrap();
             }
         });
     }
@@ -119,18 +183,35 @@ fn a_call_holds_no_more_open_requests_than_its_limit() {
 
 #[test]
 fn send_user_id_names_those_who_may_be_named() {
-    let mut call = Scene::relay().with(|settings| settings.send_user_id = true).given("bob", |bob| bob.privacy = true);
+    let mut call = Scene::relay()
+        .with(|settings| settings.send_user_id = true)
+        .given("bob", |bob| bob.privacy = true);
     call.presses("alice");
     call.presses("bob");
     call.sends("carol", FloorRequest, [via(7)]);
     call.sends("carol", FloorRequest, [Field::UserId("sip:own".into())]);
-    let named: Vec<_> = call.inbox("controller").iter().map(|request| request.uris_of_user_id()).collect();
-    assert_eq!(named, [vec![user("alice")], vec![], vec![], vec!["sip:own".into()]]);
+    let named: Vec<_> = call
+        .inbox("controller")
+        .iter()
+        .map(|request| request.uris_of_user_id())
+        .collect();
+    assert_eq!(
+        named,
+        [vec![user("alice")], vec![], vec![], vec!["sip:own".into()]]
+    );
 }
 
 impl Message {
     fn uris_of_user_id(&self) -> Vec<String> {
-        self.fields().filter_map(|field| if let Field::UserId(user) = field { Some(user) } else { None }).collect()
+        self.fields()
+            .filter_map(|field| {
+                if let Field::UserId(user) = field {
+                    Some(user)
+                } else {
+                    None
+                }
+            })
+            .collect()
     }
 }
 
@@ -138,12 +219,20 @@ impl Message {
 #[test]
 fn position_requests_and_dispatcher_actions_go_up_and_their_answers_come_down() {
     let mut call = Scene::relay();
-    for kind in [FloorQueuePositionRequest, QueuedFloorRequests, FloorRevokeRequest] {
+    for kind in [
+        FloorQueuePositionRequest,
+        QueuedFloorRequests,
+        FloorRevokeRequest,
+    ] {
         call.sends("alice", kind, []);
         assert_eq!(fields(&call.gets("controller", kind)), [to("alice")]);
     }
     call.presses("bob");
-    call.sends("controller", QueuedFloorRequests, [Field::QueuedFloorRequestsPurpose(2), to("bob")]);
+    call.sends(
+        "controller",
+        QueuedFloorRequests,
+        [Field::QueuedFloorRequestsPurpose(2), to("bob")],
+    );
     assert_eq!(call.kinds("bob"), [QueuedFloorRequests, FloorDeny]);
     assert!(call.queue().is_empty());
     call.sends("controller", FloorAck, [to("alice")]);
@@ -155,9 +244,16 @@ fn position_requests_and_dispatcher_actions_go_up_and_their_answers_come_down() 
 fn an_ack_goes_up_only_when_it_is_due() {
     let mut call = Scene::relay();
     call.sends_for_ack("controller", FloorGranted, [to("alice")]);
-    let mut acks = |name, subtype| call.offers(name, FloorAck, false, [Field::MessageType(subtype)]);
-    assert_eq!([acks("bob", 1), acks("alice", 3)], [Err(Discard::AckNotDue); 2]);
-    assert_eq!([acks("alice", 0x11), acks("alice", 1)], [Ok(()), Err(Discard::AckNotDue)]);
+    let mut acks =
+        |name, subtype| call.offers(name, FloorAck, false, [Field::MessageType(subtype)]);
+    assert_eq!(
+        [acks("bob", 1), acks("alice", 3)],
+        [Err(Discard::AckNotDue); 2]
+    );
+    assert_eq!(
+        [acks("alice", 0x11), acks("alice", 1)],
+        [Ok(()), Err(Discard::AckNotDue)]
+    );
     assert!(has(&call.gets("controller", FloorAck), to("alice")));
 }
 
@@ -165,10 +261,20 @@ fn an_ack_goes_up_only_when_it_is_due() {
 #[test]
 fn the_others_get_a_taken_built_from_the_grant() {
     let mut call = Scene::relay();
-    let (alias, place) = (Field::FunctionalAlias("sip:chief".into()), Field::Location(Location::Plmn([1, 2, 3])));
+    let (alias, place) = (
+        Field::FunctionalAlias("sip:chief".into()),
+        Field::Location(Location::Plmn([1, 2, 3])),
+    );
     call.sends("alice", FloorRequest, [alias.clone(), place.clone()]);
-    call.sends_for_ack("controller", FloorGranted, [Field::FloorIndicator(0x1400), Field::Ssrc(77), to("alice")]);
-    assert_eq!(fields(&call.gets("alice", FloorGranted)), [Field::FloorIndicator(0x1400), Field::Ssrc(77)]);
+    call.sends_for_ack(
+        "controller",
+        FloorGranted,
+        [Field::FloorIndicator(0x1400), Field::Ssrc(77), to("alice")],
+    );
+    assert_eq!(
+        fields(&call.gets("alice", FloorGranted)),
+        [Field::FloorIndicator(0x1400), Field::Ssrc(77)]
+    );
     let taken = call.gets("bob", FloorTaken);
     let expected = [
         Field::GrantedPartysIdentity(user("alice")),
@@ -179,19 +285,26 @@ fn the_others_get_a_taken_built_from_the_grant() {
         alias,
         place,
     ];
-    assert_eq!((fields(&taken), taken.asks_for_ack()), (expected.into(), false));
+    assert_eq!(
+        (fields(&taken), taken.asks_for_ack()),
+        (expected.into(), false)
+    );
     assert_eq!(call.gets("carol", FloorTaken), taken);
     assert!(call.queue().is_empty());
 }
 
 #[test]
 fn privacy_hides_the_talker_and_a_broadcast_forbids_requests() {
-    let mut call =
-        Scene::relay().with(|settings| settings.broadcast = true).given("alice", |alice| alice.privacy = true);
+    let mut call = Scene::relay()
+        .with(|settings| settings.broadcast = true)
+        .given("alice", |alice| alice.privacy = true);
     call.sends(
         "alice",
         FloorRequest,
-        [Field::FunctionalAlias("sip:chief".into()), Field::Location(Location::MbsfnArea([1]))],
+        [
+            Field::FunctionalAlias("sip:chief".into()),
+            Field::Location(Location::MbsfnArea([1])),
+        ],
     );
     call.sends("controller", FloorGranted, [to("alice")]);
     let expected = [
@@ -208,9 +321,24 @@ fn privacy_hides_the_talker_and_a_broadcast_forbids_requests() {
 fn a_talker_behind_a_relay_never_gets_the_relays_name() {
     let mut call = Scene::relay();
     for (behind, name) in [(7, None), (8, Some(user("dave")))] {
-        call.sends("alice", FloorRequest, name.clone().map(Field::UserId).into_iter().chain([via(behind)]));
-        call.sends("controller", FloorGranted, [track(1, "unknown", &[behind, reference("alice")])]);
-        assert_eq!(call.gets("bob", FloorTaken).uri(id::GRANTED_PARTYS_IDENTITY), name);
+        call.sends(
+            "alice",
+            FloorRequest,
+            name.clone()
+                .map(Field::UserId)
+                .into_iter()
+                .chain([via(behind)]),
+        );
+        call.sends(
+            "controller",
+            FloorGranted,
+            [track(1, "unknown", &[behind, reference("alice")])],
+        );
+        assert_eq!(
+            call.gets("bob", FloorTaken)
+                .uri(id::GRANTED_PARTYS_IDENTITY),
+            name
+        );
         call.sends("alice", FloorRelease, [via(behind)]);
     }
 }
@@ -235,25 +363,52 @@ fn an_idle_empties_the_passive_queue_and_a_position_restores_the_entry() {
     call.presses("bob");
     call.sends("controller", FloorIdle, []);
     assert!(call.queue().is_empty());
-    call.sends("controller", FloorQueuePositionInfo, [position(3, 2), to("bob")]);
-    assert_eq!(call.call.queue().map(|entry| entry.told()).collect::<Vec<_>>(), [Some((3, 2))]);
+    call.sends(
+        "controller",
+        FloorQueuePositionInfo,
+        [position(3, 2), to("bob")],
+    );
+    assert_eq!(
+        call.call
+            .queue()
+            .map(|entry| entry.told())
+            .collect::<Vec<_>>(),
+        [Some((3, 2))]
+    );
 }
 
 /// 6.5.2.2, 6.5.4.8 and 6.5.4.9.
 #[test]
 fn taken_and_idle_reach_all_under_our_numbers_and_are_acknowledged_once() {
     let mut call = Scene::relay();
-    call.restart_from(&Snapshot { sequence: u16::MAX - 1 - 2048, ..call.call.snapshot() });
-    for (kind, theirs, ours) in [(FloorTaken, 500, u16::MAX), (FloorIdle, 3, 0), (FloorIdle, 3, 1)] {
-        call.sends_for_ack("controller", kind, [Field::MessageSequenceNumber(theirs), Field::QueueSize(1)]);
+    call.restart_from(&Snapshot {
+        sequence: u16::MAX - 1 - 2048,
+        ..call.call.snapshot()
+    });
+    for (kind, theirs, ours) in [
+        (FloorTaken, 500, u16::MAX),
+        (FloorIdle, 3, 0),
+        (FloorIdle, 3, 1),
+    ] {
+        call.sends_for_ack(
+            "controller",
+            kind,
+            [Field::MessageSequenceNumber(theirs), Field::QueueSize(1)],
+        );
         for name in ["alice", "bob", "carol"] {
             let copy = call.gets(name, kind);
             assert_eq!(
                 (fields(&copy), copy.asks_for_ack()),
-                (vec![Field::MessageSequenceNumber(ours), Field::QueueSize(1)], false)
+                (
+                    vec![Field::MessageSequenceNumber(ours), Field::QueueSize(1)],
+                    false
+                )
             );
         }
-        assert_eq!(fields(&call.gets("controller", FloorAck)), [Field::Source(3), Field::MessageType(kind as u8)]);
+        assert_eq!(
+            fields(&call.gets("controller", FloorAck)),
+            [Field::Source(3), Field::MessageType(kind as u8)]
+        );
     }
 }
 
@@ -264,10 +419,16 @@ fn a_taken_that_names_our_talker_leaves_its_permission() {
     call.takes_floor("alice");
     for name in naming("alice") {
         call.sends("controller", FloorTaken, [name]);
-        assert_eq!((call.kinds("alice"), call.kinds("bob"), call.talkers().len()), (vec![], vec![FloorTaken], 1));
+        assert_eq!(
+            (call.kinds("alice"), call.kinds("bob"), call.talkers().len()),
+            (vec![], vec![FloorTaken], 1)
+        );
     }
     call.sends("controller", FloorTaken, naming("zed"));
-    assert_eq!((call.kinds("alice"), call.talkers().len()), (vec![FloorTaken], 0));
+    assert_eq!(
+        (call.kinds("alice"), call.talkers().len()),
+        (vec![FloorTaken], 0)
+    );
 }
 
 /// 6.5.4.8 and 6.5.4.9.
@@ -276,11 +437,24 @@ fn news_for_one_is_for_all_only_if_that_one_had_permission() {
     for kind in [FloorTaken, FloorIdle] {
         let mut call = Scene::relay();
         call.takes_floor("alice");
-        call.sends("controller", kind, [Field::MessageSequenceNumber(500), to("bob")]);
-        assert_eq!(fields(&call.gets("bob", kind)), [Field::MessageSequenceNumber(2)]);
-        let further = [Field::MessageSequenceNumber(500), track(1, "unknown", &[7, reference("bob")])];
+        call.sends(
+            "controller",
+            kind,
+            [Field::MessageSequenceNumber(500), to("bob")],
+        );
+        assert_eq!(
+            fields(&call.gets("bob", kind)),
+            [Field::MessageSequenceNumber(2)]
+        );
+        let further = [
+            Field::MessageSequenceNumber(500),
+            track(1, "unknown", &[7, reference("bob")]),
+        ];
         call.sends("controller", kind, further);
-        assert_eq!(fields(&call.gets("bob", kind)), [Field::MessageSequenceNumber(500), via(7)]);
+        assert_eq!(
+            fields(&call.gets("bob", kind)),
+            [Field::MessageSequenceNumber(500), via(7)]
+        );
         call.assert_quiet();
 
         call.sends_for_ack("controller", kind, [to("alice")]);
@@ -293,8 +467,13 @@ fn news_for_one_is_for_all_only_if_that_one_had_permission() {
 #[test]
 fn without_track_info_a_message_goes_only_to_one_who_can_be_meant() {
     let mut call = Scene::relay().with(|settings| settings.aggregate = Some(false));
-    ["alice", "bob"].into_iter().for_each(|name| call.presses(name));
-    assert_eq!(call.offers("controller", FloorGranted, false, []), Err(Discard::NoAddressee));
+    ["alice", "bob"]
+        .into_iter()
+        .for_each(|name| call.presses(name));
+    assert_eq!(
+        call.offers("controller", FloorGranted, false, []),
+        Err(Discard::NoAddressee)
+    );
     call.sends("controller", FloorGranted, [Field::Ssrc(ssrc("bob"))]);
     call.sends("controller", FloorDeny, []);
     call.sends("controller", FloorRevoke, []);
@@ -302,9 +481,18 @@ fn without_track_info_a_message_goes_only_to_one_who_can_be_meant() {
     call.sends("controller", FloorAck, []);
     assert_eq!(
         (call.kinds("alice"), call.kinds("bob")),
-        (vec![FloorQueuePositionInfo, FloorTaken, FloorDeny], vec![FloorGranted, FloorRevoke, FloorAck])
+        (
+            vec![FloorQueuePositionInfo, FloorTaken, FloorDeny],
+            vec![FloorGranted, FloorRevoke, FloorAck]
+        )
     );
-    assert_eq!(call.notes.iter().filter(|note| **note == Note::Untracked).count(), 4);
+    assert_eq!(
+        call.notes
+            .iter()
+            .filter(|note| **note == Note::Untracked)
+            .count(),
+        4
+    );
 }
 
 #[test]
@@ -315,7 +503,12 @@ fn a_revoke_for_the_last_talkers_stream_does_not_hit_the_next() {
     call.releases("alice");
     call.takes_floor("bob");
     assert_eq!(
-        call.offers("controller", FloorRevoke, false, [cause(3), Field::Ssrc(ssrc("alice"))]),
+        call.offers(
+            "controller",
+            FloorRevoke,
+            false,
+            [cause(3), Field::Ssrc(ssrc("alice"))]
+        ),
         Err(Discard::NoAddressee)
     );
 }
@@ -324,16 +517,39 @@ fn a_revoke_for_the_last_talkers_stream_does_not_hit_the_next() {
 #[test]
 fn a_misdirected_message_changes_nothing() {
     let mut call = Scene::relay();
-    assert_eq!(call.offers("controller", FloorGranted, true, [via(7)]), Err(Discard::UnknownReference));
-    assert_eq!(call.offers("controller", FloorRequest, false, []), Err(Discard::WrongDirection));
-    assert_eq!(call.offers("bearer", FloorRequest, false, []), Err(Discard::WrongDirection));
-    for kind in
-        [FloorGranted, FloorTaken, FloorDeny, FloorIdle, FloorRevoke, FloorQueuePositionInfo, FloorReleaseMultiTalker]
-    {
-        assert_eq!(call.offers("alice", kind, false, [to("alice")]), Err(Discard::WrongDirection));
+    assert_eq!(
+        call.offers("controller", FloorGranted, true, [via(7)]),
+        Err(Discard::UnknownReference)
+    );
+    assert_eq!(
+        call.offers("controller", FloorRequest, false, []),
+        Err(Discard::WrongDirection)
+    );
+    assert_eq!(
+        call.offers("bearer", FloorRequest, false, []),
+        Err(Discard::WrongDirection)
+    );
+    for kind in [
+        FloorGranted,
+        FloorTaken,
+        FloorDeny,
+        FloorIdle,
+        FloorRevoke,
+        FloorQueuePositionInfo,
+        FloorReleaseMultiTalker,
+    ] {
+        assert_eq!(
+            call.offers("alice", kind, false, [to("alice")]),
+            Err(Discard::WrongDirection)
+        );
     }
     assert_eq!(
-        call.offers("alice", QueuedFloorRequests, false, [Field::QueuedFloorRequestsPurpose(2)]),
+        call.offers(
+            "alice",
+            QueuedFloorRequests,
+            false,
+            [Field::QueuedFloorRequestsPurpose(2)]
+        ),
         Err(Discard::WrongDirection)
     );
     call.assert_quiet();
@@ -352,7 +568,13 @@ fn forging_a_reference_acts_for_nobody_else() {
             track(1, "unknown", &[reference(victim), reference("carol")])
         ));
     }
-    assert_eq!((call.queue(), call.call.talkers().any(|talker| talker.has_released())), (vec!["bob".into()], false));
+    assert_eq!(
+        (
+            call.queue(),
+            call.call.talkers().any(|talker| talker.has_released())
+        ),
+        (vec!["bob".into()], false)
+    );
     assert_eq!(call.carries("carol", "alice"), Err(Discard::NoPermission));
 }
 
@@ -364,7 +586,10 @@ fn a_late_joiner_is_told_what_the_call_knows() {
     call.leaves("dave");
     call.sends("controller", FloorTaken, naming("zed"));
     call.joins("dave");
-    assert!(has(&call.gets("dave", FloorTaken), Field::Ssrc(ssrc("zed"))));
+    assert!(has(
+        &call.gets("dave", FloorTaken),
+        Field::Ssrc(ssrc("zed"))
+    ));
 }
 
 /// 6.5.3, 6.5.4.14 and 6.5.4.15.
@@ -372,13 +597,24 @@ fn a_late_joiner_is_told_what_the_call_knows() {
 fn leaving_and_ending_release_what_is_held_upstream() {
     let mut call = Scene::relay().with(|settings| settings.aggregate = Some(false));
     call.takes_floor("alice");
-    ["bob", "carol"].into_iter().for_each(|name| call.presses(name));
+    ["bob", "carol"]
+        .into_iter()
+        .for_each(|name| call.presses(name));
     call.forget();
     call.leaves("carol");
-    assert_eq!(fields(&call.gets("controller", FloorRelease)), [to("carol")]);
+    assert_eq!(
+        fields(&call.gets("controller", FloorRelease)),
+        [to("carol")]
+    );
     call.sends("controller", FloorTaken, naming("alice"));
     call.act(Call::end);
-    assert_eq!(call.inbox("controller").iter().map(fields).collect::<Vec<_>>(), [[to("bob")], [to("alice")]]);
+    assert_eq!(
+        call.inbox("controller")
+            .iter()
+            .map(fields)
+            .collect::<Vec<_>>(),
+        [[to("bob")], [to("alice")]]
+    );
 }
 
 #[test]
@@ -393,13 +629,29 @@ fn the_answer_to_a_leavers_release_reaches_the_others() {
 #[test]
 fn a_controller_that_sees_one_ssrc_for_all_our_users_is_understood() {
     let mut call = Scene::relay().with(|settings| settings.upstream_ssrc = Some(5));
-    ["alice", "bob"].into_iter().for_each(|name| call.presses(name));
+    ["alice", "bob"]
+        .into_iter()
+        .for_each(|name| call.presses(name));
     call.sends("controller", FloorGranted, [Field::Ssrc(5), to("bob")]);
-    assert!(has(&call.last("alice", FloorTaken), Field::Ssrc(ssrc("bob"))));
+    assert!(has(
+        &call.last("alice", FloorTaken),
+        Field::Ssrc(ssrc("bob"))
+    ));
     call.sends("controller", FloorTaken, [Field::Ssrc(5)]);
-    call.sends("controller", FloorGranted, [Field::Ssrc(5), Field::FloorIndicator(0x80), to("alice")]);
-    call.sends("controller", FloorTaken, [Field::ListOfSsrcs(vec![5, 9, 5])]);
-    assert!(has(&call.last("carol", FloorTaken), Field::ListOfSsrcs(vec![ssrc("bob"), 9, ssrc("alice")])));
+    call.sends(
+        "controller",
+        FloorGranted,
+        [Field::Ssrc(5), Field::FloorIndicator(0x80), to("alice")],
+    );
+    call.sends(
+        "controller",
+        FloorTaken,
+        [Field::ListOfSsrcs(vec![5, 9, 5])],
+    );
+    assert!(has(
+        &call.last("carol", FloorTaken),
+        Field::ListOfSsrcs(vec![ssrc("bob"), 9, ssrc("alice")])
+    ));
     call.releases("alice");
     call.sends("controller", FloorReleaseMultiTalker, [Field::Ssrc(5)]);
     assert_eq!(call.talkers(), ["bob"]);
@@ -408,10 +660,26 @@ fn a_controller_that_sees_one_ssrc_for_all_our_users_is_understood() {
 #[test]
 fn a_senseless_track_info_is_replaced_going_up() {
     let mut call = Scene::relay();
-    let datagram = [&b"\x80\xcc\0\x04ssrcMCPT"[..], &[id::TRACK_INFO, 6, 1, 200, 0, 0, 0, 0]].concat();
-    let request = crate::wire::parse_datagram(&datagram, Default::default()).remove(0).unwrap();
-    call.act(|call, step| call.on_message(Leg::Participant(Reference(reference("alice"))), request, step)).unwrap();
-    assert_eq!(fields(&call.gets("controller", FloorRequest)), [to("alice")]);
+    let datagram = [
+        &b"\x80\xcc\0\x04ssrcMCPT"[..],
+        &[id::TRACK_INFO, 6, 1, 200, 0, 0, 0, 0],
+    ]
+    .concat();
+    let request = crate::wire::parse_datagram(&datagram, Default::default())
+        .remove(0)
+        .unwrap();
+    call.act(|call, step| {
+        call.on_message(
+            Leg::Participant(Reference(reference("alice"))),
+            request,
+            step,
+        )
+    })
+    .unwrap();
+    assert_eq!(
+        fields(&call.gets("controller", FloorRequest)),
+        [to("alice")]
+    );
 }
 
 #[test]
@@ -423,7 +691,11 @@ fn with_no_queue_of_its_own_the_relay_still_passes_requests_on() {
 
 #[test]
 fn a_named_request_says_whose_speech_to_expect_when_its_header_cannot() {
-    let mut call = Scene::relay().with(|settings| (settings.upstream_ssrc, settings.send_user_id) = (Some(7), true));
+    let mut call = Scene::relay()
+        .with(|settings| (settings.upstream_ssrc, settings.send_user_id) = (Some(7), true));
     call.presses("alice");
-    assert!(has(&call.gets("controller", FloorRequest), Field::Ssrc(ssrc("alice"))));
+    assert!(has(
+        &call.gets("controller", FloorRequest),
+        Field::Ssrc(ssrc("alice"))
+    ));
 }

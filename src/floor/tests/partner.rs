@@ -22,7 +22,11 @@ fn poll_for(call: &mut Scene, seconds: u32, is_up: impl Fn(u32) -> bool) {
         call.wait(1000);
         if call.call.role() == Role::Controlling && is_up(second) {
             assert!(call.sent_up().contains(&"QueuePositionRequest poll".into()));
-            call.sends("controller", FloorQueuePositionInfo, [position(254, 0), to_poll()]);
+            call.sends(
+                "controller",
+                FloorQueuePositionInfo,
+                [position(254, 0), to_poll()],
+            );
         }
     }
 }
@@ -36,7 +40,12 @@ fn an_unanswered_request_splits_the_call_however_often_it_is_repeated() {
         call.wait(500);
     }
     call.gets("alice", FloorGranted);
-    assert!(call.reported(&Event::PartnerLost) && call.reported(&Event::RoleChanged { role: Role::Controlling }));
+    assert!(
+        call.reported(&Event::PartnerLost)
+            && call.reported(&Event::RoleChanged {
+                role: Role::Controlling
+            })
+    );
 }
 
 #[test]
@@ -57,7 +66,11 @@ fn a_quiet_controller_is_not_a_lost_one() {
     for _ in 0..20 {
         call.wait(500);
         assert_eq!(call.sent_up(), ["QueuePositionRequest alice"]);
-        call.sends("controller", FloorQueuePositionInfo, [position(1, 0), to("alice")]);
+        call.sends(
+            "controller",
+            FloorQueuePositionInfo,
+            [position(1, 0), to("alice")],
+        );
     }
     call.wait(2499);
     assert!(!call.reported(&Event::PartnerLost));
@@ -73,7 +86,11 @@ fn by_default_a_lost_partner_is_only_reported_until_it_answers() {
     call.sends("controller", FloorIdle, []);
     assert!(call.call.is_partner_lost() && call.call.role() == Role::NonControlling);
     assert_eq!(call.sent_up().last().unwrap(), "QueuePositionRequest poll");
-    call.sends("controller", FloorQueuePositionInfo, [position(254, 0), to_poll()]);
+    call.sends(
+        "controller",
+        FloorQueuePositionInfo,
+        [position(254, 0), to_poll()],
+    );
     assert!(call.reported(&Event::PartnerRestored));
 }
 
@@ -81,10 +98,16 @@ fn by_default_a_lost_partner_is_only_reported_until_it_answers() {
 fn a_split_call_passes_on_what_still_comes_down_unless_one_of_its_own_talks() {
     let mut call = split();
     call.sends("controller", FloorTaken, naming("zed"));
-    assert_eq!((call.kinds("bob"), call.speaks("zed").unwrap().len()), (vec![FloorTaken], 3));
+    assert_eq!(
+        (call.kinds("bob"), call.speaks("zed").unwrap().len()),
+        (vec![FloorTaken], 3)
+    );
     call.takes_floor("alice");
     assert_eq!(
-        [call.speaks("zed").err(), call.offers("controller", FloorIdle, false, []).err()],
+        [
+            call.speaks("zed").err(),
+            call.offers("controller", FloorIdle, false, []).err()
+        ],
         [Some(Discard::Split); 2]
     );
     assert_eq!(call.call.role(), Role::Controlling);
@@ -116,15 +139,24 @@ fn a_server_that_answers_no_poll_is_rejoined_by_a_talkers_request_after_the_hold
     call.presses("bob");
     assert!(call.sent_up().contains(&"Request bob".into()) && call.talkers() == ["bob"]);
     call.sends("controller", FloorGranted, [to("bob")]);
-    assert_eq!(call.speaks("bob").unwrap(), ["alice", "carol", "controller"]);
+    assert_eq!(
+        call.speaks("bob").unwrap(),
+        ["alice", "carol", "controller"]
+    );
 }
 
 #[test]
 fn a_request_that_brought_no_rejoin_is_released_before_the_next() {
     let mut call = split();
     call.wait(3000);
-    call.sends("controller", FloorQueuePositionInfo, [position(254, 0), to_poll()]);
-    ["bob", "alice"].into_iter().for_each(|name| call.presses(name));
+    call.sends(
+        "controller",
+        FloorQueuePositionInfo,
+        [position(254, 0), to_poll()],
+    );
+    ["bob", "alice"]
+        .into_iter()
+        .for_each(|name| call.presses(name));
     call.forget();
     call.releases("bob");
     assert_eq!(call.sent_up(), ["Release bob", "Request alice"]);
@@ -143,7 +175,9 @@ fn the_answer_to_that_request_may_take_as_long_as_any() {
 #[test]
 fn a_user_who_is_alone_asks_the_controller_again_after_the_hold_down() {
     let mut call = split();
-    ["bob", "carol"].into_iter().for_each(|name| call.leaves(name));
+    ["bob", "carol"]
+        .into_iter()
+        .for_each(|name| call.leaves(name));
     call.presses("alice");
     assert!(has(&call.last("alice", FloorDeny), cause(3)));
     call.wait(3000);
@@ -161,9 +195,22 @@ fn over_a_dead_link_only_the_first_request_and_emergencies_are_repeated() {
     call.wait(1500);
     call.forget();
     call.wait(500);
-    assert_eq!(Vec::from_iter(call.sent_up().into_iter().step_by(2)), ["Request bob/1", "Request bob/3"]);
-    call.sends("controller", FloorQueuePositionInfo, [position(1, 200), track(1, "unknown", &[1, reference("bob")])]);
-    assert_eq!(Vec::from_iter(call.sent_up().into_iter().step_by(2)), ["Request bob/2", "Request bob/4"]);
+    assert_eq!(
+        Vec::from_iter(call.sent_up().into_iter().step_by(2)),
+        ["Request bob/1", "Request bob/3"]
+    );
+    call.sends(
+        "controller",
+        FloorQueuePositionInfo,
+        [
+            position(1, 200),
+            track(1, "unknown", &[1, reference("bob")]),
+        ],
+    );
+    assert_eq!(
+        Vec::from_iter(call.sent_up().into_iter().step_by(2)),
+        ["Request bob/2", "Request bob/4"]
+    );
 }
 
 #[test]

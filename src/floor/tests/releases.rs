@@ -10,7 +10,14 @@ fn while_our_user_talks_anothers_release_is_answered_here_unless_the_server_is_v
         call.presses("bob");
         call.forget();
         call.sends_for_ack("bob", FloorRelease, []);
-        assert_eq!(call.kinds("bob"), if goes_up { vec![] } else { vec![FloorAck, FloorTaken] });
+        assert_eq!(
+            call.kinds("bob"),
+            if goes_up {
+                vec![]
+            } else {
+                vec![FloorAck, FloorTaken]
+            }
+        );
         call.talks_for("alice", 10_000);
         assert_eq!(call.kinds("controller").contains(&FloorRelease), goes_up);
     }
@@ -33,7 +40,11 @@ fn after_its_release_a_talker_is_not_sent_up_and_the_release_is_repeated_until_i
 
 #[test]
 fn a_grant_a_position_or_a_revoke_for_a_closed_request_gets_a_release() {
-    for (kind, field) in [(FloorGranted, None), (FloorQueuePositionInfo, Some(position(1, 0))), (FloorRevoke, None)] {
+    for (kind, field) in [
+        (FloorGranted, None),
+        (FloorQueuePositionInfo, Some(position(1, 0))),
+        (FloorRevoke, None),
+    ] {
         let mut call = Scene::relay();
         call.queues("alice", 1);
         call.releases("alice");
@@ -48,13 +59,19 @@ fn a_grant_a_position_or_a_revoke_for_a_closed_request_gets_a_release() {
 
 #[test]
 fn an_owed_release_waits_for_the_answer_to_anothers_request() {
-    for (answer, is_sent) in [(Some(FloorGranted), false), (Some(FloorDeny), true), (None, true)] {
+    for (answer, is_sent) in [
+        (Some(FloorGranted), false),
+        (Some(FloorDeny), true),
+        (None, true),
+    ] {
         let mut call = Scene::relay();
         call.queues("alice", 1);
         call.presses("bob");
         call.leaves("alice");
         assert_eq!(call.sent_up(), ["Request bob"]);
-        answer.into_iter().for_each(|kind| call.sends("controller", kind, [to("bob")]));
+        answer
+            .into_iter()
+            .for_each(|kind| call.sends("controller", kind, [to("bob")]));
         call.wait(500);
         assert_eq!(call.sent_up().contains(&"Release alice".into()), is_sent);
     }
@@ -64,8 +81,12 @@ fn an_owed_release_waits_for_the_answer_to_anothers_request() {
 fn an_owed_release_waits_until_the_controller_has_said_who_follows_our_talker() {
     let mut call = Scene::relay();
     call.takes_floor("alice");
-    ["bob", "dave"].into_iter().for_each(|name| call.joins(name));
-    ["bob", "dave"].into_iter().for_each(|name| call.queues(name, 1));
+    ["bob", "dave"]
+        .into_iter()
+        .for_each(|name| call.joins(name));
+    ["bob", "dave"]
+        .into_iter()
+        .for_each(|name| call.queues(name, 1));
     call.releases("dave");
     call.wait(1000);
     call.releases("alice");
@@ -102,13 +123,19 @@ fn a_talker_who_is_silent_for_ten_seconds_is_revoked_and_released() {
     call.wait(9999);
     assert!(!call.kinds("controller").contains(&FloorRelease) && call.kinds("alice").is_empty());
     call.wait(1);
-    assert_eq!((call.kinds("alice"), call.kinds("bob")), (vec![FloorRevoke, FloorIdle], vec![FloorIdle]));
+    assert_eq!(
+        (call.kinds("alice"), call.kinds("bob")),
+        (vec![FloorRevoke, FloorIdle], vec![FloorIdle])
+    );
     assert!(call.sent_up().contains(&"Release alice".into()));
 }
 
 #[test]
 fn an_ending_call_pays_what_it_owes_before_its_talkers_release() {
-    for (aggregate, expected) in [(None, &["Release bob", "Release alice"][..]), (Some(true), &["Release alice"])] {
+    for (aggregate, expected) in [
+        (None, &["Release bob", "Release alice"][..]),
+        (Some(true), &["Release alice"]),
+    ] {
         let mut call = Scene::relay().with(|settings| settings.aggregate = aggregate);
         call.takes_floor("alice");
         call.queues("bob", 1);
@@ -123,7 +150,11 @@ fn the_release_of_one_of_several_talkers_is_repeated_while_the_others_talk() {
     let mut call = Scene::relay();
     call.takes_floor("alice");
     call.presses("bob");
-    call.sends("controller", FloorGranted, [Field::FloorIndicator(indicator::MULTI_TALKER), to("bob")]);
+    call.sends(
+        "controller",
+        FloorGranted,
+        [Field::FloorIndicator(indicator::MULTI_TALKER), to("bob")],
+    );
     call.forget();
     call.releases("bob");
     call.talks_for("alice", 500);

@@ -11,7 +11,9 @@ fn the_talker_talks_on_and_the_queue_keeps_its_order() {
         let (queue, listeners) = (call.queue(), call.speaks("alice"));
         call.restart();
         assert_eq!((call.queue(), call.speaks("alice")), (queue, listeners));
-        assert!(call.kinds("alice").is_empty() && !call.kinds("controller").contains(&FloorRelease));
+        assert!(
+            call.kinds("alice").is_empty() && !call.kinds("controller").contains(&FloorRelease)
+        );
     }
 }
 
@@ -29,11 +31,20 @@ fn sequence_numbers_stay_ahead_of_those_that_were_not_stored() {
 fn requests_that_were_not_stored_are_granted_and_queued_all_the_same() {
     let mut call = Scene::relay();
     let stored = call.call.snapshot();
-    ["alice", "bob"].into_iter().for_each(|name| call.presses(name));
+    ["alice", "bob"]
+        .into_iter()
+        .for_each(|name| call.presses(name));
     call.restart_from(&stored);
     call.sends("controller", FloorGranted, [to("alice")]);
-    call.sends("controller", FloorQueuePositionInfo, [position(1, 0), to("bob")]);
-    assert_eq!((call.talkers(), call.queue()), (vec!["alice".into()], vec!["bob".into()]));
+    call.sends(
+        "controller",
+        FloorQueuePositionInfo,
+        [position(1, 0), to("bob")],
+    );
+    assert_eq!(
+        (call.talkers(), call.queue()),
+        (vec!["alice".into()], vec!["bob".into()])
+    );
     assert!(call.kinds("controller").is_empty());
 }
 
@@ -42,10 +53,20 @@ fn a_talker_who_lost_the_floor_meanwhile_is_not_heard_over_the_next() {
     let mut call = Scene::relay();
     call.takes_floor("alice");
     call.restart();
-    assert_eq!(call.carries("controller", "zed").unwrap(), ["alice", "bob", "carol"]);
+    assert_eq!(
+        call.carries("controller", "zed").unwrap(),
+        ["alice", "bob", "carol"]
+    );
     assert_eq!(call.speaks("alice"), Err(Discard::NoPermission));
-    assert_eq!(call.sent_up(), ["Request alice", "QueuePositionRequest poll"]);
-    call.sends("controller", FloorTaken, naming("zed").into_iter().chain([to_poll()]));
+    assert_eq!(
+        call.sent_up(),
+        ["Request alice", "QueuePositionRequest poll"]
+    );
+    call.sends(
+        "controller",
+        FloorTaken,
+        naming("zed").into_iter().chain([to_poll()]),
+    );
     assert!(call.talkers().is_empty() && call.kinds("alice") == [FloorTaken]);
 }
 
@@ -121,6 +142,9 @@ fn what_a_leaver_still_holds_upstream_is_released_long_after() {
     call.sends("controller", FloorIdle, []);
     call.wait(1000);
     call.forget();
-    assert_eq!(call.offers("controller", FloorGranted, false, [to("bob")]), Err(Discard::UnknownReference));
+    assert_eq!(
+        call.offers("controller", FloorGranted, false, [to("bob")]),
+        Err(Discard::UnknownReference)
+    );
     assert!(has(&call.gets("controller", FloorRelease), to("bob")));
 }

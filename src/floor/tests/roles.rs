@@ -3,8 +3,9 @@
 use super::scene::*;
 
 fn merged_with_talker(level: u8) -> Scene {
-    let mut call =
-        Scene::server().with(|settings| (settings.preempt_priority, settings.partner_timeout_ms) = (Some(200), 60_000));
+    let mut call = Scene::server().with(|settings| {
+        (settings.preempt_priority, settings.partner_timeout_ms) = (Some(200), 60_000)
+    });
     call.sends("alice", FloorRequest, [priority(level)]);
     call.merge();
     call.forget();
@@ -22,7 +23,10 @@ fn a_talker_talks_through_a_split_and_the_queue_is_kept() {
     call.split();
     assert_eq!(call.speaks("alice").unwrap(), ["bob", "carol"]);
     assert_eq!(
-        [call.speaks("zed").err(), call.offers("controller", FloorIdle, true, []).err()],
+        [
+            call.speaks("zed").err(),
+            call.offers("controller", FloorIdle, true, []).err()
+        ],
         [Some(Discard::Split); 2]
     );
     call.gets("bob", FloorQueuePositionInfo);
@@ -30,7 +34,10 @@ fn a_talker_talks_through_a_split_and_the_queue_is_kept() {
     call.wait(4000);
     call.gets("bob", FloorGranted);
     assert!(
-        has(&call.gets("carol", FloorTaken), Field::MessageSequenceNumber(2)) && call.kinds("controller").is_empty()
+        has(
+            &call.gets("carol", FloorTaken),
+            Field::MessageSequenceNumber(2)
+        ) && call.kinds("controller").is_empty()
     );
 }
 
@@ -43,7 +50,10 @@ fn a_split_grants_the_highest_open_request_or_says_idle() {
     call.sends("bob", FloorRequest, [priority(5)]);
     call.presses("carol");
     call.split();
-    assert_eq!((call.talkers(), call.queue()), (vec!["bob".into()], vec!["alice".into()]));
+    assert_eq!(
+        (call.talkers(), call.queue()),
+        (vec!["bob".into()], vec!["alice".into()])
+    );
     assert_eq!(call.kinds("carol"), [FloorTaken, FloorDeny, FloorTaken]);
 
     let mut call = Scene::relay();
@@ -74,7 +84,10 @@ fn a_merge_releases_what_is_over_then_asks_for_the_talker_then_for_the_queue() {
     call.releases("carol");
     call.forget();
     call.merge();
-    assert_eq!(call.sent_up(), ["Release carol", "Request bob", "Request alice"]);
+    assert_eq!(
+        call.sent_up(),
+        ["Release carol", "Request bob", "Request alice"]
+    );
     assert_eq!(call.queue(), ["alice"]);
 }
 
@@ -85,18 +98,28 @@ fn the_talker_is_heard_locally_through_a_merge_and_upstream_once_granted() {
     call.sends("controller", FloorIdle, [to("bob")]);
     assert_eq!(call.speaks("alice").unwrap(), ["bob", "carol"]);
     call.sends("controller", FloorGranted, [to("alice")]);
-    assert_eq!(call.speaks("alice").unwrap(), ["bob", "carol", "controller"]);
+    assert_eq!(
+        call.speaks("alice").unwrap(),
+        ["bob", "carol", "controller"]
+    );
     assert!(call.kinds("bob").is_empty());
 }
 
 #[test]
 fn a_talker_who_loses_a_merge_is_revoked_and_a_poll_says_who_talks() {
-    for (kind, field) in [(FloorDeny, cause(1)), (FloorQueuePositionInfo, position(1, 0))] {
+    for (kind, field) in [
+        (FloorDeny, cause(1)),
+        (FloorQueuePositionInfo, position(1, 0)),
+    ] {
         let mut call = merged_with_talker(0);
         call.sends("controller", kind, [field, to("alice")]);
         assert!(has(&call.gets("alice", FloorRevoke), cause(4)) && call.speaks("alice").is_err());
         assert!(call.sent_up().contains(&"QueuePositionRequest poll".into()));
-        call.sends("controller", FloorTaken, naming("zed").into_iter().chain([to_poll()]));
+        call.sends(
+            "controller",
+            FloorTaken,
+            naming("zed").into_iter().chain([to_poll()]),
+        );
         assert_eq!(call.gets("bob", FloorTaken).track_info(), None);
     }
 }
@@ -106,7 +129,11 @@ fn an_emergency_talks_on_through_a_merge_for_t3_and_a_second() {
     let mut call = merged_with_talker(200);
     for _ in 0..8 {
         call.sends("alice", FloorRequest, [priority(200)]);
-        call.sends("controller", FloorQueuePositionInfo, [position(1, 200), to("alice")]);
+        call.sends(
+            "controller",
+            FloorQueuePositionInfo,
+            [position(1, 200), to("alice")],
+        );
         call.talks_for("alice", 500);
     }
     assert!(has(&call.gets("alice", FloorRevoke), cause(4)) && call.speaks("alice").is_err());
@@ -117,7 +144,10 @@ fn a_merge_with_no_talker_polls_a_bounded_number_of_times() {
     let mut call = Scene::server();
     call.merge();
     call.wait(60_000);
-    assert_eq!((call.kinds("controller"), call.call.deadline()), (vec![FloorQueuePositionRequest; 10], None));
+    assert_eq!(
+        (call.kinds("controller"), call.call.deadline()),
+        (vec![FloorQueuePositionRequest; 10], None)
+    );
 }
 
 #[test]
@@ -134,7 +164,11 @@ fn a_split_revokes_the_talkers_that_the_call_has_no_room_for_and_starts_t2() {
     let mut call = Scene::relay();
     for (name, level) in [("alice", 5), ("bob", 1)] {
         call.sends(name, FloorRequest, [priority(level)]);
-        call.sends("controller", FloorGranted, [Field::FloorIndicator(indicator::MULTI_TALKER), to(name)]);
+        call.sends(
+            "controller",
+            FloorGranted,
+            [Field::FloorIndicator(indicator::MULTI_TALKER), to(name)],
+        );
     }
     call.forget();
     call.split();

@@ -13,8 +13,21 @@ use crate::wire::rtp::{Header, Packet};
 pub use crate::wire::{Field, Kind, Location, Message, TrackInfo};
 
 /// Carol cannot be queued. Dave and Erin are not in the call until they join. Zed is a user of the partner's.
-const NAMES: [&str; 8] = ["alice", "bob", "carol", "dave", "controller", "bearer", "zed", "erin"];
-pub const BEARER: Bearer = Bearer { carries_floor_control: true, carries_media: true, needs_mapping: false };
+const NAMES: [&str; 8] = [
+    "alice",
+    "bob",
+    "carol",
+    "dave",
+    "controller",
+    "bearer",
+    "zed",
+    "erin",
+];
+pub const BEARER: Bearer = Bearer {
+    carries_floor_control: true,
+    carries_media: true,
+    needs_mapping: false,
+};
 /// The call's own reference.
 pub const POLL: u32 = 99;
 
@@ -58,14 +71,24 @@ fn leg(name: &str) -> Leg {
 }
 
 pub fn profile(name: &str) -> Profile {
-    let leg = crate::session::LegSpec { queueing: Some(name != "carol"), ..Default::default() };
+    let leg = crate::session::LegSpec {
+        queueing: Some(name != "carol"),
+        ..Default::default()
+    };
     leg.profile(Names::new(name, &user(name)))
 }
 
 /// A request as it stands in a queue. Its user is behind a relay if `via` is given.
 pub fn request(name: &str, via: Option<u32>, level: u8) -> Request {
-    let message = Message::new(FloorRequest, ssrc(name)).with(priority(level)).with_all(via.map(self::via));
-    Request::new(Path::of(Reference(reference(name)), &message), &profile(name), message, Instant::now())
+    let message = Message::new(FloorRequest, ssrc(name))
+        .with(priority(level))
+        .with_all(via.map(self::via));
+    Request::new(
+        Path::of(Reference(reference(name)), &message),
+        &profile(name),
+        message,
+        Instant::now(),
+    )
 }
 
 pub fn ms(count: u64) -> Duration {
@@ -99,7 +122,10 @@ pub fn priority(level: u8) -> Field {
 }
 
 pub fn cause(cause: u16) -> Field {
-    Field::RejectCause { cause, phrase: String::new() }
+    Field::RejectCause {
+        cause,
+        phrase: String::new(),
+    }
 }
 
 pub fn position(position: u8, priority: u8) -> Field {
@@ -107,7 +133,10 @@ pub fn position(position: u8, priority: u8) -> Field {
 }
 
 pub fn naming(name: &str) -> [Field; 2] {
-    [Field::GrantedPartysIdentity(user(name)), Field::Ssrc(ssrc(name))]
+    [
+        Field::GrantedPartysIdentity(user(name)),
+        Field::Ssrc(ssrc(name)),
+    ]
 }
 
 pub fn fields(message: &Message) -> Vec<Field> {
@@ -126,7 +155,11 @@ impl Scene {
     pub fn new(role: Role, settings: Settings) -> Self {
         let now = Instant::now();
         let mut call = Call::new(settings.clone(), role, 9, Reference(POLL), now);
-        let profiles = Vec::from_iter(NAMES[..3].iter().map(|name| (Reference(reference(name)), profile(name))));
+        let profiles = Vec::from_iter(
+            NAMES[..3]
+                .iter()
+                .map(|name| (Reference(reference(name)), profile(name))),
+        );
         call.enrol(profiles.iter().cloned());
         Self {
             call,
@@ -173,8 +206,12 @@ impl Scene {
     pub fn act<T>(&mut self, act: impl FnOnce(&mut Call, &mut Step) -> T) -> T {
         let mut step = Step::at(self.now).with_marks(self.witness.is_some());
         let result = act(&mut self.call, &mut step);
-        self.witness.iter_mut().for_each(|witness| witness(&self.call, &mut step));
-        step.messages.into_iter().for_each(|(to, message)| self.inboxes.entry(to).or_default().push(message));
+        self.witness
+            .iter_mut()
+            .for_each(|witness| witness(&self.call, &mut step));
+        step.messages
+            .into_iter()
+            .for_each(|(to, message)| self.inboxes.entry(to).or_default().push(message));
         self.notes.extend(step.notes);
         self.mappings.extend(step.mappings);
         result
@@ -187,7 +224,9 @@ impl Scene {
         ack: bool,
         fields: impl IntoIterator<Item = Field>,
     ) -> Result<(), Discard> {
-        let message = Message::new(kind, ssrc(from)).with_ack(ack).with_all(fields);
+        let message = Message::new(kind, ssrc(from))
+            .with_ack(ack)
+            .with_all(fields);
         self.act(|call, step| call.on_message(leg(from), message, step))
     }
 
@@ -197,7 +236,12 @@ impl Scene {
     }
 
     #[track_caller]
-    pub fn sends_for_ack(&mut self, from: &str, kind: Kind, fields: impl IntoIterator<Item = Field>) {
+    pub fn sends_for_ack(
+        &mut self,
+        from: &str,
+        kind: Kind,
+        fields: impl IntoIterator<Item = Field>,
+    ) {
         self.offers(from, kind, true, fields).unwrap();
     }
 
@@ -226,7 +270,11 @@ impl Scene {
     #[track_caller]
     pub fn queues(&mut self, name: &str, place: u8) {
         self.presses(name);
-        self.sends("controller", FloorQueuePositionInfo, [position(place, 0), to(name)]);
+        self.sends(
+            "controller",
+            FloorQueuePositionInfo,
+            [position(place, 0), to(name)],
+        );
         self.forget();
     }
 
@@ -236,12 +284,17 @@ impl Scene {
 
     /// The request that comes with an offer, in which priority 255 was negotiated.
     pub fn asks_in_sdp(&mut self, name: &str, is_upgrade: bool) {
-        let implicit = Implicit { ssrc: ssrc(name), priority: Some(u8::MAX), is_upgrade };
+        let implicit = Implicit {
+            ssrc: ssrc(name),
+            priority: Some(u8::MAX),
+            is_upgrade,
+        };
         self.act(|call, step| call.on_implicit_request(Reference(reference(name)), implicit, step));
     }
 
     pub fn leaves(&mut self, name: &str) {
-        self.profiles.retain(|(_, profile)| profile.names.id() != name);
+        self.profiles
+            .retain(|(_, profile)| profile.names.id() != name);
         self.act(|call, step| call.leave(&[Reference(reference(name))], step));
     }
 
@@ -249,7 +302,13 @@ impl Scene {
     pub fn restart_from(&mut self, stored: &Snapshot) {
         let mut stored = stored.clone();
         stored.skip_ahead();
-        self.call = Call::new(self.settings.clone(), self.call.role(), 9, Reference(POLL), self.now);
+        self.call = Call::new(
+            self.settings.clone(),
+            self.call.role(),
+            9,
+            Reference(POLL),
+            self.now,
+        );
         self.call.enrol(self.profiles.iter().cloned());
         self.forget();
         self.act(|call, step| call.resume(&stored, step));
@@ -280,13 +339,24 @@ impl Scene {
     /// Who gets a media packet.
     pub fn plays(&mut self, from: &str, packet: Packet) -> Result<Vec<&'static str>, Discard> {
         let route = self.act(|call, step| call.on_media(leg(from), packet, step))?;
-        let legs: Vec<Leg> = self.call.listeners(route.voice).chain(route.up.then_some(Leg::Controller)).collect();
-        Ok(NAMES.into_iter().filter(|name| *name != from && legs.contains(&leg(name))).collect())
+        let legs: Vec<Leg> = self
+            .call
+            .listeners(route.voice)
+            .chain(route.up.then_some(Leg::Controller))
+            .collect();
+        Ok(NAMES
+            .into_iter()
+            .filter(|name| *name != from && legs.contains(&leg(name)))
+            .collect())
     }
 
     pub fn frame(&mut self, ssrc: u32) -> Packet {
         self.sequence += 1;
-        Packet::Speech(Header { sequence: self.sequence, timestamp: 0, ssrc })
+        Packet::Speech(Header {
+            sequence: self.sequence,
+            timestamp: 0,
+            ssrc,
+        })
     }
 
     /// Who hears one packet of this talker's speech, as it comes in on this leg.
@@ -321,7 +391,11 @@ impl Scene {
     #[track_caller]
     pub fn gets(&mut self, name: &str, kind: Kind) -> Message {
         let mut inbox = self.inbox(name);
-        assert_eq!(inbox.iter().map(Message::kind).collect::<Vec<_>>(), [kind], "to {name}");
+        assert_eq!(
+            inbox.iter().map(Message::kind).collect::<Vec<_>>(),
+            [kind],
+            "to {name}"
+        );
         inbox.remove(0)
     }
 
@@ -343,11 +417,16 @@ impl Scene {
     }
 
     pub fn reported(&self, event: &Event) -> bool {
-        self.notes.iter().any(|note| matches!(note, Note::Event(seen) if seen == event))
+        self.notes
+            .iter()
+            .any(|note| matches!(note, Note::Event(seen) if seen == event))
     }
 
     pub fn talkers(&self) -> Vec<String> {
-        self.call.talkers().map(|talker| label(&talker.request)).collect()
+        self.call
+            .talkers()
+            .map(|talker| label(&talker.request))
+            .collect()
     }
 
     pub fn queue(&self) -> Vec<String> {
@@ -357,19 +436,30 @@ impl Scene {
     /// What has gone up, as `Request alice`, `Release bob/7` or `QueuePositionRequest poll`.
     pub fn sent_up(&mut self) -> Vec<String> {
         let word = |message: Message| {
-            let references = message.track_info().map_or(Vec::new(), |track| track.references);
+            let references = message
+                .track_info()
+                .map_or(Vec::new(), |track| track.references);
             let name = |&known: &u32| match known {
                 POLL => "poll".into(),
                 100.. => NAMES[known as usize - 100].into(),
                 _ => known.to_string(),
             };
             let path = Vec::from_iter(references.iter().rev().map(name)).join("/");
-            format!("{} {path}", format!("{:?}", message.kind()).trim_start_matches("Floor"))
+            format!(
+                "{} {path}",
+                format!("{:?}", message.kind()).trim_start_matches("Floor")
+            )
         };
         self.inbox("controller").into_iter().map(word).collect()
     }
 }
 
 fn label(request: &Request) -> String {
-    request.path.references().iter().fold(request.name.to_string(), |label, via| format!("{label}/{via}"))
+    request
+        .path
+        .references()
+        .iter()
+        .fold(request.name.to_string(), |label, via| {
+            format!("{label}/{via}")
+        })
 }

@@ -18,7 +18,11 @@ fn listening(call: Scene) -> Scene {
 fn a_remote_talker_overrides_ours_and_each_hears_whom_it_chose() {
     let mut call = listening(Scene::relay());
     call.queues("bob", 1);
-    call.sends("controller", FloorTaken, naming("zed").into_iter().chain([DUAL]));
+    call.sends(
+        "controller",
+        FloorTaken,
+        naming("zed").into_iter().chain([DUAL]),
+    );
     assert_eq!(
         ["bob", "carol", "dave"].map(|name| call.kinds(name)),
         [vec![FloorTaken], vec![FloorIdle, FloorTaken], vec![]]
@@ -27,8 +31,14 @@ fn a_remote_talker_overrides_ours_and_each_hears_whom_it_chose() {
     assert_eq!(call.speaks("zed").unwrap(), ["alice", "bob", "carol"]);
 
     call.sends("controller", FloorIdle, [DUAL]);
-    assert_eq!(["bob", "carol", "dave"].map(|name| call.kinds(name)), [vec![], vec![FloorIdle, FloorTaken], vec![]]);
-    assert_eq!(call.speaks("alice").unwrap(), ["bob", "carol", "dave", "controller"]);
+    assert_eq!(
+        ["bob", "carol", "dave"].map(|name| call.kinds(name)),
+        [vec![], vec![FloorIdle, FloorTaken], vec![]]
+    );
+    assert_eq!(
+        call.speaks("alice").unwrap(),
+        ["bob", "carol", "dave", "controller"]
+    );
     assert_eq!(call.queue(), ["bob"]);
 }
 
@@ -36,7 +46,11 @@ fn a_remote_talker_overrides_ours_and_each_hears_whom_it_chose() {
 #[test]
 fn the_idle_for_one_who_hears_only_the_override_has_the_indicator_less_the_bit() {
     let mut call = listening(Scene::relay());
-    call.sends("controller", FloorTaken, naming("zed").into_iter().chain([DUAL]));
+    call.sends(
+        "controller",
+        FloorTaken,
+        naming("zed").into_iter().chain([DUAL]),
+    );
     assert!(has(&call.inbox("carol")[0], Field::FloorIndicator(0x8400)));
 }
 
@@ -44,15 +58,26 @@ fn the_idle_for_one_who_hears_only_the_override_has_the_indicator_less_the_bit()
 #[test]
 fn an_override_lasts_through_messages_without_the_bit() {
     let mut call = listening(Scene::relay());
-    call.sends("controller", FloorTaken, naming("zed").into_iter().chain([DUAL]));
+    call.sends(
+        "controller",
+        FloorTaken,
+        naming("zed").into_iter().chain([DUAL]),
+    );
     call.releases("alice");
     call.presses("bob");
-    for (kind, field) in [(FloorIdle, None), (FloorGranted, Some(to("bob"))), (FloorTaken, Some(Field::Ssrc(5)))] {
+    for (kind, field) in [
+        (FloorIdle, None),
+        (FloorGranted, Some(to("bob"))),
+        (FloorTaken, Some(Field::Ssrc(5))),
+    ] {
         call.sends("controller", kind, field);
         assert_eq!(call.speaks("zed").unwrap(), ["alice", "bob", "carol"]);
     }
     call.sends("controller", FloorIdle, [DUAL]);
-    assert_eq!(call.speaks("zed").unwrap(), ["alice", "bob", "carol", "dave"]);
+    assert_eq!(
+        call.speaks("zed").unwrap(),
+        ["alice", "bob", "carol", "dave"]
+    );
 }
 
 /// 6.3.6.3.2.
@@ -63,7 +88,11 @@ fn the_plain_idle_that_begins_an_override_takes_nothing_from_our_talker() {
         call.sends("controller", FloorIdle, []);
         call.wait(pause);
         has_released.then(|| call.releases("alice"));
-        call.sends("controller", FloorTaken, naming("zed").into_iter().chain([DUAL]));
+        call.sends(
+            "controller",
+            FloorTaken,
+            naming("zed").into_iter().chain([DUAL]),
+        );
         assert_eq!(call.talkers().len(), talkers);
     }
 }
@@ -72,15 +101,24 @@ fn the_plain_idle_that_begins_an_override_takes_nothing_from_our_talker() {
 #[test]
 fn a_release_multi_talker_with_track_info_goes_to_that_participant_alone() {
     let mut call = Scene::relay();
-    call.sends("controller", FloorReleaseMultiTalker, [Field::Ssrc(ssrc("zed")), to("bob")]);
-    assert_eq!(fields(&call.gets("bob", FloorReleaseMultiTalker)), [Field::Ssrc(ssrc("zed"))]);
+    call.sends(
+        "controller",
+        FloorReleaseMultiTalker,
+        [Field::Ssrc(ssrc("zed")), to("bob")],
+    );
+    assert_eq!(
+        fields(&call.gets("bob", FloorReleaseMultiTalker)),
+        [Field::Ssrc(ssrc("zed"))]
+    );
     call.assert_quiet();
 }
 
 #[test]
 fn the_end_of_one_talker_is_not_taken_for_that_of_another_with_its_ssrc() {
     let mut call = Scene::server().with(|settings| settings.max_talkers = 2);
-    [7, 8].into_iter().for_each(|user| call.sends("alice", FloorRequest, [via(user)]));
+    [7, 8]
+        .into_iter()
+        .for_each(|user| call.sends("alice", FloorRequest, [via(user)]));
     call.forget();
     call.sends("alice", FloorRelease, [via(7)]);
     call.gets("bob", FloorTaken);
@@ -89,12 +127,16 @@ fn the_end_of_one_talker_is_not_taken_for_that_of_another_with_its_ssrc() {
 /// 6.3.6 and 6.5.4.6.
 #[test]
 fn a_local_talker_overrides_another_in_either_role() {
-    let server = Scene::server().with(|settings| (settings.dual_floor, settings.preempt_priority) = (true, Some(200)));
+    let server = Scene::server()
+        .with(|settings| (settings.dual_floor, settings.preempt_priority) = (true, Some(200)));
     for mut call in [listening(Scene::relay()), listening(server)] {
         let is_relay = call.call.role() == Role::NonControlling;
         call.sends("bob", FloorRequest, [priority(200)]);
         is_relay.then(|| call.sends("controller", FloorGranted, [DUAL, to("bob")]));
-        assert!(has(&call.gets("bob", FloorGranted), DUAL) && has(&call.gets("alice", FloorTaken), DUAL));
+        assert!(
+            has(&call.gets("bob", FloorGranted), DUAL)
+                && has(&call.gets("alice", FloorTaken), DUAL)
+        );
         assert_eq!(call.speaks("bob").unwrap()[..2], ["alice", "carol"]);
         assert_eq!(call.speaks("alice").unwrap()[..2], ["bob", "dave"]);
         call.releases("bob");
@@ -118,12 +160,16 @@ fn an_overriding_talker_has_its_own_timers_and_t12_stops_it_at_once() {
     call.sends("bob", FloorRequest, [priority(200)]);
     call.talks_for("bob", 1000);
     assert_eq!(call.kinds("bob")[3..], [FloorRevoke, FloorIdle], "T12");
-    assert_eq!((call.speaks("bob").is_ok(), call.talkers()), (false, vec!["alice".into()]));
+    assert_eq!(
+        (call.speaks("bob").is_ok(), call.talkers()),
+        (false, vec!["alice".into()])
+    );
 }
 
 /// Carol hears only the override, and Dave only the other. Bob is a relay.
 fn overridden_at_the_server() -> Scene {
-    let call = Scene::server().with(|settings| (settings.dual_floor, settings.preempt_priority) = (true, Some(200)));
+    let call = Scene::server()
+        .with(|settings| (settings.dual_floor, settings.preempt_priority) = (true, Some(200)));
     let mut call = call.given("erin", |_| ());
     call.sends("bob", FloorRelease, [via(7)]);
     listening(call)
@@ -131,7 +177,10 @@ fn overridden_at_the_server() -> Scene {
 
 /// Each message as its kind, and whether it has the dual floor bit.
 fn told(call: &mut Scene, name: &str) -> Vec<(Kind, bool)> {
-    call.inbox(name).iter().map(|message| (message.kind(), message.indicates(indicator::DUAL_FLOOR))).collect()
+    call.inbox(name)
+        .iter()
+        .map(|message| (message.kind(), message.indicates(indicator::DUAL_FLOOR)))
+        .collect()
 }
 
 /// 6.3.6.3.2, and 6.3.6.3.3, .4, .6 and .8 for its four ends.
@@ -140,19 +189,29 @@ fn told(call: &mut Scene, name: &str) -> Vec<(Kind, bool)> {
 fn the_server_says_each_message_of_an_override() {
     let ends: [fn(&mut Scene); 4] = [
         |call| (0..40).for_each(|_| call.talks_for("alice", 100)),
-        |call| (0..11).for_each(|_| _ = (call.speaks("alice"), call.speaks("erin"), call.wait(100))),
+        |call| {
+            (0..11).for_each(|_| _ = (call.speaks("alice"), call.speaks("erin"), call.wait(100)))
+        },
         |call| call.releases("erin"),
         |call| call.leaves("erin"),
     ];
     for end in ends {
         let mut call = overridden_at_the_server().with(|settings| settings.timers.t12_ms = 1000);
         call.sends("erin", FloorRequest, [priority(200)]);
-        let (start, finish) =
-            (vec![(FloorIdle, false), (FloorTaken, true)], vec![(FloorIdle, true), (FloorTaken, false)]);
+        let (start, finish) = (
+            vec![(FloorIdle, false), (FloorTaken, true)],
+            vec![(FloorIdle, true), (FloorTaken, false)],
+        );
         let all = |call: &mut Scene| ["alice", "bob", "carol", "dave"].map(|name| told(call, name));
-        assert_eq!(all(&mut call), [vec![(FloorTaken, true)], start.clone(), start, vec![]]);
+        assert_eq!(
+            all(&mut call),
+            [vec![(FloorTaken, true)], start.clone(), start, vec![]]
+        );
         end(&mut call);
-        assert_eq!(all(&mut call), [vec![(FloorIdle, true)], finish.clone(), finish, vec![]]);
+        assert_eq!(
+            all(&mut call),
+            [vec![(FloorIdle, true)], finish.clone(), finish, vec![]]
+        );
     }
 }
 
@@ -164,10 +223,20 @@ fn when_the_overridden_talker_ends_its_listeners_get_idle_and_the_other_talks_on
     call.forget();
     call.releases("alice");
     for name in ["alice", "bob", "dave"] {
-        assert_eq!(told(&mut call, name), [(FloorIdle, false), (FloorTaken, false)], "{name}");
+        assert_eq!(
+            told(&mut call, name),
+            [(FloorIdle, false), (FloorTaken, false)],
+            "{name}"
+        );
     }
-    assert_eq!([told(&mut call, "carol"), told(&mut call, "erin")], [[(FloorTaken, false)], [(FloorIdle, false)]]);
-    assert_eq!(call.speaks("erin").unwrap(), ["alice", "bob", "carol", "dave"]);
+    assert_eq!(
+        [told(&mut call, "carol"), told(&mut call, "erin")],
+        [[(FloorTaken, false)], [(FloorIdle, false)]]
+    );
+    assert_eq!(
+        call.speaks("erin").unwrap(),
+        ["alice", "bob", "carol", "dave"]
+    );
 }
 
 #[test]
@@ -188,15 +257,29 @@ fn a_relay_gets_no_plain_idle_while_one_of_its_users_talks_or_waits() {
 fn floor_taken_has_the_fields_of_the_conformance_table() {
     let alias = |name: &str| format!("sip:{name}-role@a.example");
     let server = || Scene::server().with(|settings| settings.max_talkers = 2);
-    for (mut call, has_alias) in [(Scene::relay(), false), (Scene::relay(), true), (server(), false), (server(), true)]
-    {
-        let mut taken = [("alice", 0x8400), ("bob", 0x8480)].into_iter().map(|(name, bits)| {
-            call.sends(name, FloorRequest, has_alias.then(|| Field::FunctionalAlias(alias(name))));
-            if call.call.role() == Role::NonControlling {
-                call.sends("controller", FloorGranted, [Field::FloorIndicator(bits), to(name)]);
-            }
-            fields(&call.gets("carol", FloorTaken))
-        });
+    for (mut call, has_alias) in [
+        (Scene::relay(), false),
+        (Scene::relay(), true),
+        (server(), false),
+        (server(), true),
+    ] {
+        let mut taken = [("alice", 0x8400), ("bob", 0x8480)]
+            .into_iter()
+            .map(|(name, bits)| {
+                call.sends(
+                    name,
+                    FloorRequest,
+                    has_alias.then(|| Field::FunctionalAlias(alias(name))),
+                );
+                if call.call.role() == Role::NonControlling {
+                    call.sends(
+                        "controller",
+                        FloorGranted,
+                        [Field::FloorIndicator(bits), to(name)],
+                    );
+                }
+                fields(&call.gets("carol", FloorTaken))
+            });
         let one = [
             Some(Field::GrantedPartysIdentity(user("alice"))),
             Some(Field::PermissionToRequestTheFloor(true)),
@@ -216,7 +299,10 @@ fn floor_taken_has_the_fields_of_the_conformance_table() {
             Some(Field::ListOfLocations(vec![Location::NotProvided; 2])),
         ];
         for expected in [one, several] {
-            assert_eq!(taken.next().unwrap(), expected.into_iter().flatten().collect::<Vec<_>>());
+            assert_eq!(
+                taken.next().unwrap(),
+                expected.into_iter().flatten().collect::<Vec<_>>()
+            );
         }
     }
 }
@@ -227,37 +313,82 @@ fn a_relay_lists_remote_talkers_too_and_follows_their_releases() {
     call.sends("controller", FloorTaken, naming("zed"));
     call.presses("alice");
     call.sends("controller", FloorGranted, [MULTI, to("alice")]);
-    let listed = Field::ListOfGrantedUsers(vec![user("zed"), "sip:anonymous@anonymous.invalid".into()]);
+    let listed =
+        Field::ListOfGrantedUsers(vec![user("zed"), "sip:anonymous@anonymous.invalid".into()]);
     assert!(has(&call.last("bob", FloorTaken), listed));
-    call.sends("controller", FloorTaken, [MULTI, Field::ListOfSsrcs(vec![ssrc("zed"), ssrc("alice")])]);
-    call.sends("controller", FloorTaken, [MULTI, Field::ListOfSsrcs(vec![ssrc("zed"), ssrc("alice")]), to("alice")]);
-    assert_eq!((call.last("alice", FloorTaken).kind(), call.talkers().len()), (FloorTaken, 1));
+    call.sends(
+        "controller",
+        FloorTaken,
+        [MULTI, Field::ListOfSsrcs(vec![ssrc("zed"), ssrc("alice")])],
+    );
+    call.sends(
+        "controller",
+        FloorTaken,
+        [
+            MULTI,
+            Field::ListOfSsrcs(vec![ssrc("zed"), ssrc("alice")]),
+            to("alice"),
+        ],
+    );
+    assert_eq!(
+        (call.last("alice", FloorTaken).kind(), call.talkers().len()),
+        (FloorTaken, 1)
+    );
 
-    call.sends("controller", FloorReleaseMultiTalker, [Field::UserId(user("alice")), Field::Ssrc(ssrc("alice"))]);
+    call.sends(
+        "controller",
+        FloorReleaseMultiTalker,
+        [Field::UserId(user("alice")), Field::Ssrc(ssrc("alice"))],
+    );
     call.last("bob", FloorReleaseMultiTalker);
     assert!(call.talkers().is_empty());
     call.joins("dave");
-    assert!(has(&call.gets("dave", FloorTaken), Field::ListOfSsrcs(vec![ssrc("zed")])));
+    assert!(has(
+        &call.gets("dave", FloorTaken),
+        Field::ListOfSsrcs(vec![ssrc("zed")])
+    ));
 }
 
 /// 6.3.4.4.6 and 6.3.5.4.11.
 #[test]
 fn one_of_several_talkers_stops_and_the_queue_moves_up() {
     let mut call = Scene::server().with(|settings| settings.max_talkers = 2);
-    ["alice", "carol"].into_iter().for_each(|name| call.takes_floor(name));
+    ["alice", "carol"]
+        .into_iter()
+        .for_each(|name| call.takes_floor(name));
     call.presses("bob");
     call.releases("alice");
-    assert_eq!(call.kinds("bob"), [FloorQueuePositionInfo, FloorReleaseMultiTalker, FloorGranted]);
-    assert_eq!(fields(&call.inbox("carol")[0]), [Field::UserId(user("alice")), Field::Ssrc(ssrc("alice")), MULTI]);
+    assert_eq!(
+        call.kinds("bob"),
+        [
+            FloorQueuePositionInfo,
+            FloorReleaseMultiTalker,
+            FloorGranted
+        ]
+    );
+    assert_eq!(
+        fields(&call.inbox("carol")[0]),
+        [
+            Field::UserId(user("alice")),
+            Field::Ssrc(ssrc("alice")),
+            MULTI
+        ]
+    );
     call.forget();
-    ["carol", "bob"].into_iter().for_each(|name| call.releases(name));
-    assert_eq!(call.kinds("alice"), [FloorReleaseMultiTalker, FloorReleaseMultiTalker, FloorIdle]);
+    ["carol", "bob"]
+        .into_iter()
+        .for_each(|name| call.releases(name));
+    assert_eq!(
+        call.kinds("alice"),
+        [FloorReleaseMultiTalker, FloorReleaseMultiTalker, FloorIdle]
+    );
 }
 
 /// 6.3.4.4.3, 6.3.4.4.7a, 6.3.4.4.11, 6.3.4.5.2, 6.3.4.5.4, 6.3.4.5.5 and 6.3.4.5.6.
 #[test]
 fn each_end_of_one_of_several_talkers_is_told_and_the_weakest_is_pre_empted() {
-    let call = Scene::server().with(|settings| (settings.max_talkers, settings.preempt_priority) = (2, Some(200)));
+    let call = Scene::server()
+        .with(|settings| (settings.max_talkers, settings.preempt_priority) = (2, Some(200)));
     let mut call = call.given("dave", |_| ());
     [("alice", 5), ("bob", 1), ("dave", 200)]
         .into_iter()
@@ -265,18 +396,31 @@ fn each_end_of_one_of_several_talkers_is_told_and_the_weakest_is_pre_empted() {
     assert_eq!(fields(&call.last("bob", FloorRevoke)), [cause(4), MULTI]);
     call.wait(4000);
     call.leaves("dave");
-    let ends = call.inbox("carol").into_iter().filter(|message| message.kind() == FloorReleaseMultiTalker);
-    assert!(ends.map(|end| end.named_ssrc().unwrap()).eq(["bob", "alice", "dave"].map(ssrc)));
+    let ends = call
+        .inbox("carol")
+        .into_iter()
+        .filter(|message| message.kind() == FloorReleaseMultiTalker);
+    assert!(
+        ends.map(|end| end.named_ssrc().unwrap())
+            .eq(["bob", "alice", "dave"].map(ssrc))
+    );
 }
 
 #[test]
 fn names_too_long_to_list_leave_the_ssrcs() {
-    let long = |profile: &mut Profile| profile.names = Names::new(profile.names.id(), &"x".repeat(200));
-    let mut call = Scene::server().with(|settings| settings.max_talkers = 2).given("alice", long).given("bob", long);
-    ["alice", "bob"].into_iter().for_each(|name| call.presses(name));
+    let long =
+        |profile: &mut Profile| profile.names = Names::new(profile.names.id(), &"x".repeat(200));
+    let mut call = Scene::server()
+        .with(|settings| settings.max_talkers = 2)
+        .given("alice", long)
+        .given("bob", long);
+    ["alice", "bob"]
+        .into_iter()
+        .for_each(|name| call.presses(name));
     let taken = call.last("carol", FloorTaken);
     assert!(
-        taken.uris(id::GRANTED_USERS).is_none() && has(&taken, Field::ListOfSsrcs(vec![ssrc("alice"), ssrc("bob")]))
+        taken.uris(id::GRANTED_USERS).is_none()
+            && has(&taken, Field::ListOfSsrcs(vec![ssrc("alice"), ssrc("bob")]))
     );
 }
 

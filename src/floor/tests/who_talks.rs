@@ -12,7 +12,11 @@ fn speech_that_no_taken_accounts_for_brings_a_poll_whose_answer_is_passed_on_onc
     call.speaks("zed").unwrap();
     assert_eq!(call.sent_up(), POLLED);
     for told in [1, 0] {
-        call.sends("controller", FloorTaken, naming("zed").into_iter().chain([to_poll()]));
+        call.sends(
+            "controller",
+            FloorTaken,
+            naming("zed").into_iter().chain([to_poll()]),
+        );
         assert_eq!(call.kinds("bob").len(), told);
     }
 }
@@ -43,7 +47,11 @@ fn a_taken_floor_that_stays_silent_brings_a_poll_and_in_the_end_is_free() {
 #[test]
 fn a_shared_floor_is_polled_although_one_talker_speaks() {
     let mut call = Scene::relay();
-    call.sends("controller", FloorTaken, [Field::ListOfSsrcs(vec![ssrc("zed"), ssrc("dave")])]);
+    call.sends(
+        "controller",
+        FloorTaken,
+        [Field::ListOfSsrcs(vec![ssrc("zed"), ssrc("dave")])],
+    );
     call.talks_for("zed", 5000);
     assert_eq!(call.sent_up(), POLLED);
 }
@@ -51,7 +59,11 @@ fn a_shared_floor_is_polled_although_one_talker_speaks() {
 #[test]
 fn a_taken_with_no_ssrc_does_not_account_for_speech_for_ever() {
     let mut call = Scene::relay();
-    call.sends("controller", FloorTaken, [Field::GrantedPartysIdentity(user("zed"))]);
+    call.sends(
+        "controller",
+        FloorTaken,
+        [Field::GrantedPartysIdentity(user("zed"))],
+    );
     call.talks_for("zed", 5900);
     assert!(call.sent_up().is_empty());
     call.talks_for("zed", 300);
@@ -60,17 +72,27 @@ fn a_taken_with_no_ssrc_does_not_account_for_speech_for_ever() {
 
 #[test]
 fn our_server_answers_a_poll_or_an_older_relays_probe_with_both_talkers_of_a_dual_floor() {
-    for (kind, first) in [(FloorQueuePositionRequest, FloorQueuePositionInfo), (FloorRelease, FloorAck)] {
-        let mut call =
-            Scene::server().with(|settings| (settings.dual_floor, settings.preempt_priority) = (true, Some(1)));
+    for (kind, first) in [
+        (FloorQueuePositionRequest, FloorQueuePositionInfo),
+        (FloorRelease, FloorAck),
+    ] {
+        let mut call = Scene::server()
+            .with(|settings| (settings.dual_floor, settings.preempt_priority) = (true, Some(1)));
         call.takes_floor("alice");
         call.sends("bob", FloorRequest, [priority(1)]);
         for about_the_override in [FloorTaken, FloorIdle] {
             call.forget();
-            call.offers("carol", kind, kind == FloorRelease, [via(7)]).unwrap();
+            call.offers("carol", kind, kind == FloorRelease, [via(7)])
+                .unwrap();
             let answers = call.inbox("carol");
-            assert_eq!(Vec::from_iter(answers.iter().map(Message::kind)), [first, FloorTaken, about_the_override]);
-            assert!(answers[2].indicates(indicator::DUAL_FLOOR) && answers.iter().all(|answer| has(answer, via(7))));
+            assert_eq!(
+                Vec::from_iter(answers.iter().map(Message::kind)),
+                [first, FloorTaken, about_the_override]
+            );
+            assert!(
+                answers[2].indicates(indicator::DUAL_FLOOR)
+                    && answers.iter().all(|answer| has(answer, via(7)))
+            );
             call.releases("bob");
         }
     }

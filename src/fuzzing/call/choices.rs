@@ -3,14 +3,31 @@
 use strum::VariantArray;
 
 use super::REFERENCES;
-use crate::floor::{Bearer, CallType, Hears, Names, OnPartnerLoss, Profile, Reference, Settings, Timers};
+use crate::floor::{
+    Bearer, CallType, Hears, Names, OnPartnerLoss, Profile, Reference, Settings, Timers,
+};
 use crate::fuzzing::input::Input;
 use crate::wire::{Field, Kind, Location, Message, TrackInfo, TrackInfoLength, parse_datagram};
 
 pub fn settings(input: &mut Input) -> Settings {
-    let [broadcast, pre_empts, dual_floor, splits, send_user_id, has_ssrc, bearer, is_hasty] = input.flags();
+    let [
+        broadcast,
+        pre_empts,
+        dual_floor,
+        splits,
+        send_user_id,
+        has_ssrc,
+        bearer,
+        is_hasty,
+    ] = input.flags();
     let max_talkers = input.pick(&[1, 2, 3]);
-    let [audio_cut_in, temporary_group, is_emergency, needs_mapping, ..] = input.flags();
+    let [
+        audio_cut_in,
+        temporary_group,
+        is_emergency,
+        needs_mapping,
+        ..,
+    ] = input.flags();
     let hasty = Timers {
         t15_ms: 800,
         t1_ms: 300,
@@ -22,7 +39,11 @@ pub fn settings(input: &mut Input) -> Settings {
         ..Timers::default()
     };
     Settings {
-        call_type: if is_emergency { CallType::Emergency } else { CallType::Normal },
+        call_type: if is_emergency {
+            CallType::Emergency
+        } else {
+            CallType::Normal
+        },
         broadcast,
         temporary_group,
         audio_cut_in: audio_cut_in && !dual_floor && max_talkers == 1,
@@ -31,17 +52,34 @@ pub fn settings(input: &mut Input) -> Settings {
         max_talkers,
         max_queue: input.pick(&[1000, 0, 1, 2]),
         timers: if is_hasty { hasty } else { Timers::default() },
-        on_partner_loss: if splits { OnPartnerLoss::Split } else { OnPartnerLoss::Wait },
+        on_partner_loss: if splits {
+            OnPartnerLoss::Split
+        } else {
+            OnPartnerLoss::Wait
+        },
         partner_timeout_ms: input.pick(&[1500, 10, 60_000]),
         send_user_id,
         upstream_ssrc: has_ssrc.then_some(98),
-        bearer: Bearer { carries_floor_control: bearer, carries_media: bearer, needs_mapping: bearer && needs_mapping },
+        bearer: Bearer {
+            carries_floor_control: bearer,
+            carries_media: bearer,
+            needs_mapping: bearer && needs_mapping,
+        },
         ..Settings::default()
     }
 }
 
 pub fn profile(Reference(number): Reference, input: &mut Input) -> Profile {
-    let [queueing, is_low, privacy, receive_only, dispatcher, hears_one, on_bearer, is_known] = input.flags();
+    let [
+        queueing,
+        is_low,
+        privacy,
+        receive_only,
+        dispatcher,
+        hears_one,
+        on_bearer,
+        is_known,
+    ] = input.flags();
     Profile {
         names: Names::new(&number.to_string(), &format!("sip:{number}")),
         participant_type: dispatcher.then(|| "dispatcher".into()),
@@ -52,7 +90,11 @@ pub fn profile(Reference(number): Reference, input: &mut Input) -> Profile {
         dispatcher,
         initiator: dispatcher && is_known,
         chained: number != 3,
-        hears: if hears_one { [Hears::Overriding, Hears::Overridden][number as usize % 2] } else { Hears::Both },
+        hears: if hears_one {
+            [Hears::Overriding, Hears::Overridden][number as usize % 2]
+        } else {
+            Hears::Both
+        },
         on_bearer,
         media_ssrc: is_known.then_some(number),
     }
@@ -67,9 +109,17 @@ pub fn message(input: &mut Input, echo: Option<Field>) -> Option<Message> {
     let subtype = input.octet();
     let kind = Input(&[subtype & 0x7F]).pick(Kind::VARIANTS);
     let message = Message::new(kind, ssrc(input)).with_ack(subtype & 0x80 != 0);
-    let fields: Vec<Field> = (0..input.octet() % 8).filter_map(|_| field(input, &echo)).collect();
-    let reading = if subtype & 0x40 == 0 { TrackInfoLength::Full } else { TrackInfoLength::Short };
-    parse_datagram(message.with_all(fields).as_bytes(), reading).remove(0).ok()
+    let fields: Vec<Field> = (0..input.octet() % 8)
+        .filter_map(|_| field(input, &echo))
+        .collect();
+    let reading = if subtype & 0x40 == 0 {
+        TrackInfoLength::Full
+    } else {
+        TrackInfoLength::Short
+    };
+    parse_datagram(message.with_all(fields).as_bytes(), reading)
+        .remove(0)
+        .ok()
 }
 
 fn field(input: &mut Input, echo: &Option<Field>) -> Option<Field> {
@@ -93,8 +143,14 @@ fn field(input: &mut Input, echo: &Option<Field>) -> Option<Field> {
         4 => Field::Ssrc(ssrc(input)),
         5 => Field::UserId(user(input)),
         6 => Field::GrantedPartysIdentity(user(input)),
-        7 => Field::RejectCause { cause: small(input), phrase: String::new() },
-        8 => Field::QueueInfo { position: input.octet(), priority: input.octet() },
+        7 => Field::RejectCause {
+            cause: small(input),
+            phrase: String::new(),
+        },
+        8 => Field::QueueInfo {
+            position: input.octet(),
+            priority: input.octet(),
+        },
         9 => Field::MessageType(input.octet() % 16),
         10 => Field::MessageSequenceNumber(input.number()),
         11 => Field::Duration(input.number()),
@@ -106,6 +162,9 @@ fn field(input: &mut Input, echo: &Option<Field>) -> Option<Field> {
         17 => Field::FloorRevokeRequestUserId(user(input)),
         18 => Field::FunctionalAlias(user(input)),
         19 => Field::Location(Location::Plmn([1; 3])),
-        _ => Field::Uninterpreted { id: input.octet(), value: input.chunk().into() },
+        _ => Field::Uninterpreted {
+            id: input.octet(),
+            value: input.chunk().into(),
+        },
     })
 }

@@ -46,10 +46,19 @@ struct Witness {
 }
 
 fn watch(mut scene: Scene) -> (Scene, Witness) {
-    let book = Rc::new(Book { start: scene.now, ongoing: RefCell::default(), ended: RefCell::default() });
-    let witness = Witness { book: book.clone(), ledger: Rc::default() };
+    let book = Rc::new(Book {
+        start: scene.now,
+        ongoing: RefCell::default(),
+        ended: RefCell::default(),
+    });
+    let witness = Witness {
+        book: book.clone(),
+        ledger: Rc::default(),
+    };
     let ledger = witness.ledger.clone();
-    scene.witness = Some(Box::new(move |call, step| ledger.borrow_mut().follow(&"c".into(), call, step, &*book)));
+    scene.witness = Some(Box::new(move |call, step| {
+        ledger.borrow_mut().follow(&"c".into(), call, step, &*book)
+    }));
     (scene, witness)
 }
 
@@ -62,7 +71,10 @@ impl Witness {
     /// The same, each as `who @time outcome end cause wait+length`.
     fn lines(&self) -> Vec<String> {
         let line = |record: &Record| {
-            let remote = record.user.as_ref().map_or("?".into(), |user| user.replace("@a.example", ""));
+            let remote = record
+                .user
+                .as_ref()
+                .map_or("?".into(), |user| user.replace("@a.example", ""));
             let number = |ms: Option<u64>| ms.map_or("-".into(), |ms| ms.to_string());
             let words = [
                 Some(record.participant.clone().unwrap_or(remote)),
@@ -72,7 +84,11 @@ impl Witness {
                 Some(<&str>::from(record.outcome).into()),
                 record.end.map(|end| <&str>::from(end).into()),
                 record.cause.clone(),
-                Some(format!("{}+{}", number(record.wait_ms), number(record.length_ms))),
+                Some(format!(
+                    "{}+{}",
+                    number(record.wait_ms),
+                    number(record.length_ms)
+                )),
             ];
             Vec::from_iter(words.into_iter().flatten()).join(" ")
         };
@@ -106,8 +122,17 @@ fn a_server_grants_queues_and_denies() {
             "bob @500 queued granted silence 700+4000"
         ]
     );
-    assert_eq!((records[1].silent, records[2].silent, records[0].cause_code), (false, true, Some(1)));
-    assert_eq!((records[2].user.clone(), records[2].ended.unwrap().as_millisecond()), (Some(user("bob")), 5200));
+    assert_eq!(
+        (records[1].silent, records[2].silent, records[0].cause_code),
+        (false, true, Some(1))
+    );
+    assert_eq!(
+        (
+            records[2].user.clone(),
+            records[2].ended.unwrap().as_millisecond()
+        ),
+        (Some(user("bob")), 5200)
+    );
 }
 
 #[test]
@@ -116,7 +141,11 @@ fn a_relay_counts_the_wait_from_the_first_press_and_the_burst_to_the_release() {
     call.presses("alice");
     call.wait(100);
     call.sends("alice", FloorRequest, [priority(7)]);
-    call.sends("controller", FloorQueuePositionInfo, [position(1, 7), to("alice")]);
+    call.sends(
+        "controller",
+        FloorQueuePositionInfo,
+        [position(1, 7), to("alice")],
+    );
     call.wait(300);
     call.sends("controller", FloorGranted, [priority(5), to("alice")]);
     call.sends("controller", FloorTaken, naming("alice"));
@@ -131,14 +160,19 @@ fn a_relay_counts_the_wait_from_the_first_press_and_the_burst_to_the_release() {
     assert_eq!(history.book.ended.borrow()[0].priority, Some(5));
     assert_eq!(
         history.lines(),
-        ["alice @0 queued granted released 400+1000", "alice @1450 denied denied retry_after 20+-"]
+        [
+            "alice @0 queued granted released 400+1000",
+            "alice @1450 denied denied retry_after 20+-"
+        ]
     );
 }
 
 #[test]
 fn a_request_is_unanswered_only_if_an_answer_was_due() {
     let (mut call, history) = watch(Scene::relay());
-    ["alice", "bob", "carol"].into_iter().for_each(|name| call.presses(name));
+    ["alice", "bob", "carol"]
+        .into_iter()
+        .for_each(|name| call.presses(name));
     call.wait(299);
     call.releases("alice");
     call.wait(1);
@@ -146,20 +180,28 @@ fn a_request_is_unanswered_only_if_an_answer_was_due() {
     call.wait(10_000);
     assert_eq!(
         history.lines(),
-        ["alice @0 cancelled released 299+-", "bob @0 unanswered released 300+-", "carol @0 unanswered lapsed 6000+-"]
+        [
+            "alice @0 cancelled released 299+-",
+            "bob @0 unanswered released 300+-",
+            "carol @0 unanswered lapsed 6000+-"
+        ]
     );
 }
 
 #[test]
 fn a_queued_request_is_cancelled_by_its_user_or_a_dispatcher_and_is_not_denied() {
-    let (mut call, history) = watch(Scene::server().given("carol", |carol| carol.dispatcher = true));
+    let (mut call, history) =
+        watch(Scene::server().given("carol", |carol| carol.dispatcher = true));
     call.takes_floor("carol");
     call.presses("alice");
     call.presses("bob");
     call.wait(400);
     call.releases("alice");
     call.sends("carol", QueuedFloorRequests, []);
-    let expected = ["alice @0 queued cancelled released 400+-", "bob @0 queued cancelled cleared 400+-"];
+    let expected = [
+        "alice @0 queued cancelled released 400+-",
+        "bob @0 queued cancelled cleared 400+-",
+    ];
     assert_eq!(history.lines(), expected);
 
     let (mut call, history) = watch(Scene::relay());
@@ -167,23 +209,48 @@ fn a_queued_request_is_cancelled_by_its_user_or_a_dispatcher_and_is_not_denied()
     call.queues("bob", 2);
     call.wait(400);
     call.releases("alice");
-    call.sends("controller", QueuedFloorRequests, [Field::QueuedFloorRequestsPurpose(cancel::NOTIFICATION), to("bob")]);
+    call.sends(
+        "controller",
+        QueuedFloorRequests,
+        [
+            Field::QueuedFloorRequestsPurpose(cancel::NOTIFICATION),
+            to("bob"),
+        ],
+    );
     assert_eq!(history.lines(), expected);
 }
 
 #[test]
 fn a_revoked_talker_has_its_cause_however_it_stops() {
-    let (mut call, history) = watch(Scene::server().with(|settings| settings.preempt_priority = Some(200)));
+    let (mut call, history) =
+        watch(Scene::server().with(|settings| settings.preempt_priority = Some(200)));
     call.takes_floor("alice");
     call.talks_for("alice", 200);
-    call.sends("bob", FloorRequest, [priority(255), Field::FloorIndicator(indicator::EMERGENCY)]);
+    call.sends(
+        "bob",
+        FloorRequest,
+        [priority(255), Field::FloorIndicator(indicator::EMERGENCY)],
+    );
     call.wait(100);
     call.releases("alice");
     call.releases("bob");
-    assert_eq!(Vec::from_iter(history.book.ended.borrow().iter().map(|record| record.emergency)), [false, true]);
+    assert_eq!(
+        Vec::from_iter(
+            history
+                .book
+                .ended
+                .borrow()
+                .iter()
+                .map(|record| record.emergency)
+        ),
+        [false, true]
+    );
     assert_eq!(
         history.lines(),
-        ["alice @0 granted revoked pre_empted 0+300", "bob @200 queued granted released 100+0"]
+        [
+            "alice @0 granted revoked pre_empted 0+300",
+            "bob @200 queued granted released 100+0"
+        ]
     );
 
     let (mut call, history) = watch(Scene::relay());
@@ -196,7 +263,10 @@ fn a_revoked_talker_has_its_cause_however_it_stops() {
     call.sends("controller", FloorTaken, naming("zed"));
     assert_eq!(
         history.lines(),
-        ["alice @0 granted revoked burst_too_long 0+500", "bob @500 granted floor_moved 0+100"]
+        [
+            "alice @0 granted revoked burst_too_long 0+500",
+            "bob @500 granted floor_moved 0+100"
+        ]
     );
 }
 
@@ -213,10 +283,19 @@ fn leaving_and_the_end_of_the_call_close_what_is_open() {
         call.takes_floor("dave");
         call.wait(100);
         call.act(Call::end);
-        let lines = Vec::from_iter(history.lines().iter().map(|line| line.replace("queued ", "")));
+        let lines = Vec::from_iter(
+            history
+                .lines()
+                .iter()
+                .map(|line| line.replace("queued ", "")),
+        );
         assert_eq!(
             lines,
-            ["bob @0 cancelled left 100+-", "alice @0 granted left 0+100", "dave @100 granted call_ended 0+100"]
+            [
+                "bob @0 cancelled left 100+-",
+                "alice @0 granted left 0+100",
+                "dave @100 granted call_ended 0+100"
+            ]
         );
         assert!(history.book.ongoing.borrow().is_empty());
     }
@@ -230,7 +309,14 @@ fn remote_talkers_are_those_whom_the_controller_announces() {
     call.sends("controller", FloorTaken, naming("zed"));
     call.wait(100);
     // Another name under the same SSRC, and then no name.
-    call.sends("controller", FloorTaken, [Field::GrantedPartysIdentity(user("erin")), Field::Ssrc(ssrc("zed"))]);
+    call.sends(
+        "controller",
+        FloorTaken,
+        [
+            Field::GrantedPartysIdentity(user("erin")),
+            Field::Ssrc(ssrc("zed")),
+        ],
+    );
     call.wait(100);
     call.sends("controller", FloorTaken, []);
     call.wait(100);
@@ -257,28 +343,63 @@ fn a_private_talker_is_named_once_and_never_taken_for_a_remote_one() {
     call.wait(100);
     call.sends("controller", FloorTaken, naming("bob"));
     call.sends("controller", FloorIdle, []);
-    let [record] = &history.records()[..] else { panic!("one record") };
-    assert_eq!((record.user.clone(), record.privacy), (Some(user("alice")), true));
+    let [record] = &history.records()[..] else {
+        panic!("one record")
+    };
+    assert_eq!(
+        (record.user.clone(), record.privacy),
+        (Some(user("alice")), true)
+    );
 }
 
 #[test]
 fn each_of_several_talkers_has_a_record() {
     let (mut call, history) = watch(Scene::server().with(|settings| settings.max_talkers = 2));
     for (reference, name) in [(7, "zed"), (8, "erin")] {
-        call.sends("alice", FloorRequest, [via(reference), Field::UserId(user(name)), Field::Ssrc(ssrc(name))]);
+        call.sends(
+            "alice",
+            FloorRequest,
+            [
+                via(reference),
+                Field::UserId(user(name)),
+                Field::Ssrc(ssrc(name)),
+            ],
+        );
     }
-    [8, 7].into_iter().for_each(|reference| call.sends("alice", FloorRelease, [via(reference)]));
-    let users = Vec::from_iter(history.records().into_iter().map(|record| (record.user.unwrap(), record.via)));
+    [8, 7]
+        .into_iter()
+        .for_each(|reference| call.sends("alice", FloorRelease, [via(reference)]));
+    let users = Vec::from_iter(
+        history
+            .records()
+            .into_iter()
+            .map(|record| (record.user.unwrap(), record.via)),
+    );
     assert_eq!(users, [(user("erin"), vec![8]), (user("zed"), vec![7])]);
 
     let (mut call, history) = watch(Scene::relay());
     let shared = || Field::FloorIndicator(indicator::MULTI_TALKER);
-    let (users, ssrcs) = (["zed", "erin"].map(user).into(), ["zed", "erin"].map(ssrc).into());
-    call.sends("controller", FloorTaken, [shared(), Field::ListOfGrantedUsers(users), Field::ListOfSsrcs(ssrcs)]);
+    let (users, ssrcs) = (
+        ["zed", "erin"].map(user).into(),
+        ["zed", "erin"].map(ssrc).into(),
+    );
+    call.sends(
+        "controller",
+        FloorTaken,
+        [
+            shared(),
+            Field::ListOfGrantedUsers(users),
+            Field::ListOfSsrcs(ssrcs),
+        ],
+    );
     call.presses("alice");
     call.sends("controller", FloorGranted, [shared(), to("alice")]);
     call.wait(100);
-    call.sends("controller", FloorReleaseMultiTalker, [shared(), Field::UserId(user("zed"))]);
+    call.sends(
+        "controller",
+        FloorReleaseMultiTalker,
+        [shared(), Field::UserId(user("zed"))],
+    );
     call.wait(100);
     call.releases("alice");
     call.wait(100);
@@ -306,7 +427,13 @@ fn a_split_and_a_merge_do_not_divide_a_record() {
     call.sends("controller", FloorGranted, [to("bob")]);
     call.talks_for("bob", 200);
     call.releases("bob");
-    assert_eq!(history.lines(), ["alice @0 granted released 0+400", "bob @0 queued granted released 400+200"]);
+    assert_eq!(
+        history.lines(),
+        [
+            "alice @0 granted released 0+400",
+            "bob @0 queued granted released 400+200"
+        ]
+    );
 }
 
 #[test]
@@ -316,7 +443,9 @@ fn a_talker_who_is_brought_to_a_temporary_group_and_loses_is_denied() {
     call.sends("carol", FloorRequest, [priority(9)]);
     let brought = joining.call.current_speakers();
     let relay = Reference(reference("alice"));
-    call.act(|floor, step| floor.on_current_speakers(brought.iter().map(|speaker| (relay, speaker)), step));
+    call.act(|floor, step| {
+        floor.on_current_speakers(brought.iter().map(|speaker| (relay, speaker)), step)
+    });
     assert_eq!(history.lines(), ["alice @0 denied revoked pre_empted 0+-"]);
 }
 
@@ -349,12 +478,20 @@ fn a_restart_ends_each_record_and_resumes_it_in_another() {
 fn only_the_first_packet_of_speech_is_marked_and_nothing_without_a_history() {
     let mut call = Scene::server();
     call.act(|floor, step| {
-        floor.on_message(Leg::Participant(Reference(reference("alice"))), Message::new(FloorRequest, 1), step).unwrap();
+        floor
+            .on_message(
+                Leg::Participant(Reference(reference("alice"))),
+                Message::new(FloorRequest, 1),
+                step,
+            )
+            .unwrap();
         assert_eq!(step.marks, None);
     });
     let marks = Rc::new(RefCell::new(Vec::new()));
     let seen = marks.clone();
-    call.witness = Some(Box::new(move |_, step| seen.borrow_mut().append(step.marks.as_mut().unwrap())));
+    call.witness = Some(Box::new(move |_, step| {
+        seen.borrow_mut().append(step.marks.as_mut().unwrap())
+    }));
     call.talks_for("alice", 2000);
     assert!(matches!(marks.borrow()[..], [Mark::Of(_, Turn::Spoke)]));
 }
@@ -364,25 +501,41 @@ fn only_the_first_packet_of_speech_is_marked_and_nothing_without_a_history() {
 fn whatever_happens_the_open_entries_are_the_floors_requests_and_talkers() {
     for seed in 0..1500 {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let scene = Scene::relay().given("bob", |bob| bob.dispatcher = true).with(|settings| {
-            settings.preempt_priority = Some(200);
-            settings.aggregate = Some(rng.random());
-            settings.max_queue = rng.random_range(0..4);
-            settings.on_partner_loss = if rng.random() { OnPartnerLoss::Split } else { OnPartnerLoss::Wait };
-            match rng.random_range(0..5) {
-                0 => settings.dual_floor = true,
-                1 => settings.max_talkers = 2,
-                2 => settings.audio_cut_in = true,
-                _ => {}
-            }
-        });
+        let scene = Scene::relay()
+            .given("bob", |bob| bob.dispatcher = true)
+            .with(|settings| {
+                settings.preempt_priority = Some(200);
+                settings.aggregate = Some(rng.random());
+                settings.max_queue = rng.random_range(0..4);
+                settings.on_partner_loss = if rng.random() {
+                    OnPartnerLoss::Split
+                } else {
+                    OnPartnerLoss::Wait
+                };
+                match rng.random_range(0..5) {
+                    0 => settings.dual_floor = true,
+                    1 => settings.max_talkers = 2,
+                    2 => settings.audio_cut_in = true,
+                    _ => {}
+                }
+            });
         let (mut call, history) = watch(scene);
         for turn in 0..100 {
             let what = do_anything(&mut call, &history, &mut rng);
             let snapshot = call.call.snapshot();
-            let talkers = snapshot.talkers.iter().filter(|it| !it.released).map(|it| (it.claim.participant, true));
-            let mut floor =
-                Vec::from_iter(talkers.chain(snapshot.requests.iter().map(|it| (it.claim.participant, false))));
+            let talkers = snapshot
+                .talkers
+                .iter()
+                .filter(|it| !it.released)
+                .map(|it| (it.claim.participant, true));
+            let mut floor = Vec::from_iter(
+                talkers.chain(
+                    snapshot
+                        .requests
+                        .iter()
+                        .map(|it| (it.claim.participant, false)),
+                ),
+            );
             let local = |entry: &Arc<Entry>| match &entry.party {
                 Party::Local(asker) => Some((asker.path.0, entry.state != State::Waiting)),
                 Party::Remote(_) => None,
@@ -396,23 +549,47 @@ fn whatever_happens_the_open_entries_are_the_floors_requests_and_talkers() {
 }
 
 fn do_anything(call: &mut Scene, history: &Witness, rng: &mut Xoshiro256PlusPlus) -> String {
-    let (name, action) = (*["alice", "bob", "carol"].choose(rng).unwrap(), rng.random_range(0..24));
+    let (name, action) = (
+        *["alice", "bob", "carol"].choose(rng).unwrap(),
+        rng.random_range(0..24),
+    );
     let level = priority(*[0, 255].choose(rng).unwrap());
     let bits = [0, 0, indicator::DUAL_FLOOR, indicator::MULTI_TALKER].map(Field::FloorIndicator);
-    let (bits, named) = (bits.choose(rng).unwrap().clone(), naming([name, "zed"].choose(rng).unwrap()));
+    let (bits, named) = (
+        bits.choose(rng).unwrap().clone(),
+        naming([name, "zed"].choose(rng).unwrap()),
+    );
     let mut send = |from, kind, fields: Vec<Field>| _ = call.offers(from, kind, false, fields);
     match action {
         0..4 => send(name, FloorRequest, vec![level]),
         4..6 => send(name, FloorRelease, vec![]),
-        6 => send("bob", *[QueuedFloorRequests, FloorRevokeRequest].choose(rng).unwrap(), vec![]),
+        6 => send(
+            "bob",
+            *[QueuedFloorRequests, FloorRevokeRequest]
+                .choose(rng)
+                .unwrap(),
+            vec![],
+        ),
         7..10 => send("controller", FloorGranted, vec![bits, to(name)]),
         10 => send("controller", FloorDeny, vec![cause(1), to(name)]),
         11 => send("controller", FloorRevoke, vec![cause(4), to(name)]),
-        12 => send("controller", FloorQueuePositionInfo, vec![position(1, 0), to(name)]),
+        12 => send(
+            "controller",
+            FloorQueuePositionInfo,
+            vec![position(1, 0), to(name)],
+        ),
         13 => send("controller", FloorIdle, vec![bits]),
-        14 => send("controller", FloorTaken, [bits].into_iter().chain(named).collect()),
+        14 => send(
+            "controller",
+            FloorTaken,
+            [bits].into_iter().chain(named).collect(),
+        ),
         15 => send("controller", FloorReleaseMultiTalker, named.into()),
-        16 => send("controller", QueuedFloorRequests, vec![Field::QueuedFloorRequestsPurpose(2), to(name)]),
+        16 => send(
+            "controller",
+            QueuedFloorRequests,
+            vec![Field::QueuedFloorRequestsPurpose(2), to(name)],
+        ),
         17 => _ = call.speaks([name, "zed"].choose(rng).unwrap()),
         18 => call.asks_in_sdp(name, rng.random()),
         19 => {

@@ -99,11 +99,23 @@ impl Stored for Snapshot {
         Self {
             role: Role::from_form(form.role),
             sequence: form.sequence,
-            talkers: form.talkers.into_iter().filter_map(TalkerV1::read).collect(),
-            requests: form.requests.into_iter().filter_map(RequestV1::read).collect(),
+            talkers: form
+                .talkers
+                .into_iter()
+                .filter_map(TalkerV1::read)
+                .collect(),
+            requests: form
+                .requests
+                .into_iter()
+                .filter_map(RequestV1::read)
+                .collect(),
             announced: form.announced.and_then(MessageV1::read),
             overriding: form.overriding.and_then(MessageV1::read),
-            left_open: form.left_open.into_iter().filter_map(MessageV1::read).collect(),
+            left_open: form
+                .left_open
+                .into_iter()
+                .filter_map(MessageV1::read)
+                .collect(),
             partner_lost: form.partner_lost,
             rejoins: form.rejoins,
             echoes: form.echoes,
@@ -128,13 +140,41 @@ struct TalkerV1 {
 
 impl TalkerV1 {
     fn of(talker: &SavedTalker) -> Self {
-        let SavedTalker { ref claim, overriding, released, provisional, revoked, stream } = *talker;
-        Self { claim: ClaimV1::of(claim), overriding, released, provisional, revoked, stream }
+        let SavedTalker {
+            ref claim,
+            overriding,
+            released,
+            provisional,
+            revoked,
+            stream,
+        } = *talker;
+        Self {
+            claim: ClaimV1::of(claim),
+            overriding,
+            released,
+            provisional,
+            revoked,
+            stream,
+        }
     }
 
     fn read(self) -> Option<SavedTalker> {
-        let Self { claim, overriding, released, provisional, revoked, stream } = self;
-        Some(SavedTalker { claim: claim.read()?, overriding, released, provisional, revoked, stream })
+        let Self {
+            claim,
+            overriding,
+            released,
+            provisional,
+            revoked,
+            stream,
+        } = self;
+        Some(SavedTalker {
+            claim: claim.read()?,
+            overriding,
+            released,
+            provisional,
+            revoked,
+            stream,
+        })
     }
 }
 
@@ -148,13 +188,33 @@ struct RequestV1 {
 
 impl RequestV1 {
     fn of(request: &SavedQueueEntry) -> Self {
-        let SavedQueueEntry { ref claim, queued, told, repeats } = *request;
-        Self { claim: ClaimV1::of(claim), queued, told, repeats }
+        let SavedQueueEntry {
+            ref claim,
+            queued,
+            told,
+            repeats,
+        } = *request;
+        Self {
+            claim: ClaimV1::of(claim),
+            queued,
+            told,
+            repeats,
+        }
     }
 
     fn read(self) -> Option<SavedQueueEntry> {
-        let Self { claim, queued, told, repeats } = self;
-        Some(SavedQueueEntry { claim: claim.read()?, queued, told, repeats })
+        let Self {
+            claim,
+            queued,
+            told,
+            repeats,
+        } = self;
+        Some(SavedQueueEntry {
+            claim: claim.read()?,
+            queued,
+            told,
+            repeats,
+        })
     }
 }
 
@@ -170,13 +230,37 @@ struct ClaimV1 {
 
 impl ClaimV1 {
     fn of(claim: &SavedRequest) -> Self {
-        let SavedRequest { participant, ref request, ssrc, priority, is_upgrade } = *claim;
-        Self { participant, request: MessageV1::of(request), ssrc, priority, is_upgrade }
+        let SavedRequest {
+            participant,
+            ref request,
+            ssrc,
+            priority,
+            is_upgrade,
+        } = *claim;
+        Self {
+            participant,
+            request: MessageV1::of(request),
+            ssrc,
+            priority,
+            is_upgrade,
+        }
     }
 
     fn read(self) -> Option<SavedRequest> {
-        let Self { participant, request, ssrc, priority, is_upgrade } = self;
-        Some(SavedRequest { participant, request: request.read()?, ssrc, priority, is_upgrade })
+        let Self {
+            participant,
+            request,
+            ssrc,
+            priority,
+            is_upgrade,
+        } = self;
+        Some(SavedRequest {
+            participant,
+            request: request.read()?,
+            ssrc,
+            priority,
+            is_upgrade,
+        })
     }
 }
 
@@ -186,9 +270,22 @@ struct MessageV1(#[serde(with = "hex")] Vec<u8>, TrackInfoLengthV1);
 
 impl MessageV1 {
     fn of(message: &Message) -> Self {
-        let readings = [TrackInfoLength::Full, TrackInfoLength::Unpadded, TrackInfoLength::Short];
-        let fits = |reading: &TrackInfoLength| parse(message.as_bytes(), *reading).as_ref() == Some(message);
-        Self(message.as_bytes().into(), readings.into_iter().find(fits).unwrap_or(TrackInfoLength::Full).to_form())
+        let readings = [
+            TrackInfoLength::Full,
+            TrackInfoLength::Unpadded,
+            TrackInfoLength::Short,
+        ];
+        let fits = |reading: &TrackInfoLength| {
+            parse(message.as_bytes(), *reading).as_ref() == Some(message)
+        };
+        Self(
+            message.as_bytes().into(),
+            readings
+                .into_iter()
+                .find(fits)
+                .unwrap_or(TrackInfoLength::Full)
+                .to_form(),
+        )
     }
 
     fn read(self) -> Option<Message> {

@@ -81,7 +81,18 @@ macro_rules! own_form {
     )+};
 }
 
-own_form!(bool, u8, u16, u32, u64, (u16, u16), String, Arc<str>, Box<[u8]>, SocketAddr);
+own_form!(
+    bool,
+    u8,
+    u16,
+    u32,
+    u64,
+    (u16, u16),
+    String,
+    Arc<str>,
+    Box<[u8]>,
+    SocketAddr
+);
 
 impl<T: Stored> Stored for Option<T> {
     type Form = Option<T::Form>;

@@ -10,7 +10,9 @@ use zeroize::ZeroizeOnDrop;
 use super::LegRecord;
 use super::form::{Stored, enum_form, struct_form};
 use crate::floor::Hears;
-use crate::session::{KeptLeg, LegSpec, Negotiated, OwnSsrcs, RelayEnd, SdpType, Secret, Session, SrtcpSpec, Stage};
+use crate::session::{
+    KeptLeg, LegSpec, Negotiated, OwnSsrcs, RelayEnd, SdpType, Secret, Session, SrtcpSpec, Stage,
+};
 use crate::wire::sdp::Codec;
 use crate::wire::{FieldIds, TrackInfoLength};
 

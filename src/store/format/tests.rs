@@ -6,12 +6,23 @@ use crate::wire::{Dialect, Field, Kind, Message, TrackInfo, TrackInfoLength, par
 /// A message as it came from a relay that counts the length of Track Info in this way.
 fn tracked(kind: Kind, track_info_length: TrackInfoLength) -> Message {
     // With this type and three references, a short length can also be read as an unpadded one.
-    let track_info =
-        TrackInfo { queueing_capability: 1, participant_type: "unknown".into(), references: vec![7, 8, 9] };
-    let message = Message::new(kind, 1).with(Field::TrackInfo(track_info)).with(Field::FloorPriority(5));
+    let track_info = TrackInfo {
+        queueing_capability: 1,
+        participant_type: "unknown".into(),
+        references: vec![7, 8, 9],
+    };
+    let message = Message::new(kind, 1)
+        .with(Field::TrackInfo(track_info))
+        .with(Field::FloorPriority(5));
     let mut octets = bytes::BytesMut::new();
-    Dialect { track_info_length, ..Dialect::default() }.write(&message, &mut octets);
-    parse_datagram(&octets, track_info_length).remove(0).unwrap()
+    Dialect {
+        track_info_length,
+        ..Dialect::default()
+    }
+    .write(&message, &mut octets);
+    parse_datagram(&octets, track_info_length)
+        .remove(0)
+        .unwrap()
 }
 
 fn busy_floor(reading: TrackInfoLength) -> FloorRecord {
@@ -34,7 +45,12 @@ fn busy_floor(reading: TrackInfoLength) -> FloorRecord {
         role: Role::NonControlling,
         sequence: 7,
         talkers: vec![talker],
-        requests: vec![SavedQueueEntry { claim, queued: true, told: Some((8, 9)), repeats: false }],
+        requests: vec![SavedQueueEntry {
+            claim,
+            queued: true,
+            told: Some((8, 9)),
+            repeats: false,
+        }],
         announced: Some(Message::new(Kind::FloorTaken, 10)),
         overriding: Some(Message::new(Kind::FloorTaken, 11)),
         left_open: vec![tracked(Kind::FloorRelease, reading)],
@@ -47,13 +63,28 @@ fn busy_floor(reading: TrackInfoLength) -> FloorRecord {
         initiator: Vec::new(),
         answers_heartbeat: false,
     };
-    let latch = Latch { leg: Some(15), plane: 1, declared: "127.0.0.1:16".parse().unwrap(), port: 17 };
-    FloorRecord { reference: 18, order: 19, snapshot, latched: vec![latch], granted: vec![20] }
+    let latch = Latch {
+        leg: Some(15),
+        plane: 1,
+        declared: "127.0.0.1:16".parse().unwrap(),
+        port: 17,
+    };
+    FloorRecord {
+        reference: 18,
+        order: 19,
+        snapshot,
+        latched: vec![latch],
+        granted: vec![20],
+    }
 }
 
 #[test]
 fn a_floor_reads_back_as_it_was_in_each_dialect() {
-    for reading in [TrackInfoLength::Full, TrackInfoLength::Unpadded, TrackInfoLength::Short] {
+    for reading in [
+        TrackInfoLength::Full,
+        TrackInfoLength::Unpadded,
+        TrackInfoLength::Short,
+    ] {
         let floor = busy_floor(reading);
         assert_eq!(decode(&encode(&floor)), Some(floor));
     }
@@ -62,7 +93,9 @@ fn a_floor_reads_back_as_it_was_in_each_dialect() {
 #[test]
 fn a_message_that_does_not_parse_costs_only_its_own_entry() {
     let mut floor = busy_floor(TrackInfoLength::Full);
-    let stored = str::from_utf8(&encode(&floor)).unwrap().replace(&hex::encode("MCPT"), "");
+    let stored = str::from_utf8(&encode(&floor))
+        .unwrap()
+        .replace(&hex::encode("MCPT"), "");
     let snapshot = &mut floor.snapshot;
     (snapshot.talkers, snapshot.requests, snapshot.left_open) = Default::default();
     (snapshot.announced, snapshot.overriding) = (None, None);
@@ -83,10 +116,16 @@ fn each_record_of_version_1_is_written_back_as_it_was() {
     for call in &contents.calls {
         changes.call(&call.id, Some(&call.record));
         changes.floor(&call.id, Some(&call.floor));
-        call.legs.iter().for_each(|(leg, record)| changes.leg(&call.id, *leg, Some(record)));
+        call.legs
+            .iter()
+            .for_each(|(leg, record)| changes.leg(&call.id, *leg, Some(record)));
     }
     assert_eq!(changes.0.len(), stored.len());
     for (key, value) in stored {
-        assert_eq!(str::from_utf8(changes.0[key].as_ref().unwrap()), Ok(value), "{key:?}");
+        assert_eq!(
+            str::from_utf8(changes.0[key].as_ref().unwrap()),
+            Ok(value),
+            "{key:?}"
+        );
     }
 }

@@ -4,7 +4,9 @@ use std::path::Path;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
-use redis::{Client, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates};
+use redis::{
+    Client, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates,
+};
 use zeroize::Zeroizing;
 
 use super::refusal::{SILENT, explain};
@@ -38,21 +40,45 @@ impl Target {
         (password_key, password): (&'static str, Option<&Path>),
         authority: Option<&Path>,
     ) -> Result<Self, Invalid> {
-        let blame = |key: &str, why: &dyn std::fmt::Display| Invalid::new(key, format_args!("{why:#}")).within("state");
-        let info = url.trim().into_connection_info();
-        let info = info.map_err(|_| blame(url_key, &"must be like redis://HOST:PORT or rediss://HOST:PORT"))?;
-        let given = info.redis_settings().clone();
-        let from_file = password.map(read_secret).transpose().map_err(|cause| blame(password_key, &cause))?;
-        let password = from_file.as_ref().map(|secret| secret.as_str()).or(given.password());
-        let info = info.set_redis_settings(RedisConnectionInfo::default().set_skip_set_lib_name());
-        let client = match authority.filter(|_| matches!(info.addr(), ConnectionAddr::TcpTls { .. })) {
-            Some(path) => certificates(path)
-                .and_then(|certificates| Ok(Client::build_with_tls(info, certificates)?))
-                .map_err(|cause| blame("ca_file", &cause))?,
-            None => Client::open(info).map_err(|cause| blame(url_key, &cause))?,
+        let blame = |key: &str, why: &dyn std::fmt::Display| {
+            Invalid::new(key, format_args!("{why:#}")).within("state")
         };
-        let (user, password) = (given.username().map(String::from), password.map(|text| text.to_owned().into()));
-        Ok(Self { name: "Redis".into(), password_key, client, user, password, database: given.db() })
+        let info = url.trim().into_connection_info();
+        let info = info.map_err(|_| {
+            blame(
+                url_key,
+                &"must be like redis://HOST:PORT or rediss://HOST:PORT",
+            )
+        })?;
+        let given = info.redis_settings().clone();
+        let from_file = password
+            .map(read_secret)
+            .transpose()
+            .map_err(|cause| blame(password_key, &cause))?;
+        let password = from_file
+            .as_ref()
+            .map(|secret| secret.as_str())
+            .or(given.password());
+        let info = info.set_redis_settings(RedisConnectionInfo::default().set_skip_set_lib_name());
+        let client =
+            match authority.filter(|_| matches!(info.addr(), ConnectionAddr::TcpTls { .. })) {
+                Some(path) => certificates(path)
+                    .and_then(|certificates| Ok(Client::build_with_tls(info, certificates)?))
+                    .map_err(|cause| blame("ca_file", &cause))?,
+                None => Client::open(info).map_err(|cause| blame(url_key, &cause))?,
+            };
+        let (user, password) = (
+            given.username().map(String::from),
+            password.map(|text| text.to_owned().into()),
+        );
+        Ok(Self {
+            name: "Redis".into(),
+            password_key,
+            client,
+            user,
+            password,
+            database: given.db(),
+        })
     }
 
     pub fn named(self, name: String) -> Self {
@@ -66,18 +92,26 @@ impl Target {
     /// Another server that is reached in the same way.
     pub fn at(&self, (new_host, new_port): &(String, u16)) -> Self {
         let mut address = self.address().clone();
-        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } = &mut address {
+        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
+            &mut address
+        {
             (*host, *port) = (new_host.clone(), *new_port);
         }
         let client = Client::open(self.client.get_connection_info().clone().set_addr(address));
-        Self { client: client.expect("an address that has been parsed needs no parsing"), ..self.clone() }
+        Self {
+            client: client.expect("an address that has been parsed needs no parsing"),
+            ..self.clone()
+        }
     }
 
     fn connect(&self) -> RedisResult<redis::Connection> {
         let mut open = self.client.get_connection_with_timeout(CONNECT_TIME)?;
         set_patience(&open, CONNECT_TIME)?;
         if let Some(password) = &self.password {
-            redis::cmd("AUTH").arg(&self.user).arg(password.as_str()).exec(&mut open)?;
+            redis::cmd("AUTH")
+                .arg(&self.user)
+                .arg(password.as_str())
+                .exec(&mut open)?;
         }
         if self.database != 0 {
             redis::cmd("SELECT").arg(self.database).exec(&mut open)?;
@@ -92,8 +126,15 @@ impl Target {
 
 fn certificates(authority: &Path) -> anyhow::Result<TlsCertificates> {
     let pem = read_secret(authority)?;
-    anyhow::ensure!(pem.contains("BEGIN CERTIFICATE"), "{} holds no certificate in PEM", authority.display());
-    Ok(TlsCertificates { client_tls: None, root_cert: Some(pem.as_bytes().into()) })
+    anyhow::ensure!(
+        pem.contains("BEGIN CERTIFICATE"),
+        "{} holds no certificate in PEM",
+        authority.display()
+    );
+    Ok(TlsCertificates {
+        client_tls: None,
+        root_cert: Some(pem.as_bytes().into()),
+    })
 }
 
 /// A connection that is made anew after a failure, so that no late answer is taken for the next one.
@@ -111,7 +152,13 @@ pub struct Connection {
 impl Connection {
     pub fn new(target: Target) -> Self {
         let fault = Fault::Down(format!("{} {SILENT}", target.name));
-        Self { target, open: None, opening: None, wait: FIRST_WAIT, fault }
+        Self {
+            target,
+            open: None,
+            opening: None,
+            wait: FIRST_WAIT,
+            fault,
+        }
     }
 
     pub fn is_open(&self) -> bool {
@@ -123,11 +170,17 @@ impl Connection {
         patience: Duration,
         act: impl FnOnce(&mut redis::Connection) -> RedisResult<T>,
     ) -> Result<T, Fault> {
-        let outcome = self.open.take().map_or_else(|| self.reconnect(), Ok).and_then(|mut open| {
-            let answer = self.target.explain(set_patience(&open, patience).and_then(|()| act(&mut open)));
-            self.open = matches!(answer, Ok(_) | Err(Fault::OutOfMemory)).then_some(open);
-            answer
-        });
+        let outcome = self
+            .open
+            .take()
+            .map_or_else(|| self.reconnect(), Ok)
+            .and_then(|mut open| {
+                let answer = self
+                    .target
+                    .explain(set_patience(&open, patience).and_then(|()| act(&mut open)));
+                self.open = matches!(answer, Ok(_) | Err(Fault::OutOfMemory)).then_some(open);
+                answer
+            });
         outcome.inspect_err(|fault| self.fault = fault.clone())
     }
 
@@ -135,7 +188,9 @@ impl Connection {
         let opening = self.opening.take().unwrap_or_else(|| {
             let ((done, opening), target) = (mpsc::channel(), self.target.clone());
             // A thread that cannot be started shows as one that has gone.
-            let _ = std::thread::Builder::new().name("connect".into()).spawn(move || drop(done.send(target.connect())));
+            let _ = std::thread::Builder::new()
+                .name("connect".into())
+                .spawn(move || drop(done.send(target.connect())));
             opening
         });
         match opening.recv_timeout(std::mem::replace(&mut self.wait, LATER_WAIT)) {
@@ -149,5 +204,6 @@ impl Connection {
 }
 
 fn set_patience(open: &redis::Connection, patience: Duration) -> RedisResult<()> {
-    open.set_read_timeout(Some(patience)).and_then(|()| open.set_write_timeout(Some(patience)))
+    open.set_read_timeout(Some(patience))
+        .and_then(|()| open.set_write_timeout(Some(patience)))
 }

@@ -26,16 +26,32 @@ pub struct Mirror {
 
 impl Mirror {
     pub fn of(records: Records) -> Self {
-        Self { records: records.into_iter().map(|(key, value)| (key, value.into())).collect(), ..Self::default() }
+        Self {
+            records: records
+                .into_iter()
+                .map(|(key, value)| (key, value.into()))
+                .collect(),
+            ..Self::default()
+        }
     }
 
     /// Takes all that the other node has stored, and drops its own changes.
     pub fn replace(&mut self, records: Records) {
         let earlier = std::mem::replace(&mut self.records, Self::of(records).records);
         if let Some(unprepared) = &mut self.unprepared {
-            let changed = earlier.iter().filter(|(key, value)| self.records.get(*key) != Some(value));
-            let added = self.records.iter().filter(|(key, _)| !earlier.contains_key(*key));
-            unprepared.extend(changed.chain(added).filter_map(|(key, _)| prepared_from(key)).map(String::from));
+            let changed = earlier
+                .iter()
+                .filter(|(key, value)| self.records.get(*key) != Some(value));
+            let added = self
+                .records
+                .iter()
+                .filter(|(key, _)| !earlier.contains_key(*key));
+            unprepared.extend(
+                changed
+                    .chain(added)
+                    .filter_map(|(key, _)| prepared_from(key))
+                    .map(String::from),
+            );
         }
         self.sent();
     }
@@ -43,7 +59,10 @@ impl Mirror {
     /// Takes changes that the other node made.
     pub fn follow(&mut self, changes: Records) {
         for (key, value) in changes {
-            self.set(key, Some(Value::new(value)).filter(|value| !value.is_empty()));
+            self.set(
+                key,
+                Some(Value::new(value)).filter(|value| !value.is_empty()),
+            );
         }
     }
 
@@ -85,7 +104,10 @@ impl Mirror {
 
     /// This node's reservation of SRTCP indices, if Redis has never had it.
     pub fn unsent_indices(&self) -> Option<&[u8]> {
-        self.records.get(INDICES_KEY).filter(|_| self.unsent.contains(INDICES_KEY)).map(|value| value.as_slice())
+        self.records
+            .get(INDICES_KEY)
+            .filter(|_| self.unsent.contains(INDICES_KEY))
+            .map(|value| value.as_slice())
     }
 
     pub fn unsaved_calls(&self) -> usize {
@@ -96,17 +118,33 @@ impl Mirror {
     pub fn outstanding(&self) -> Vec<(&str, &[u8])> {
         let value = |key| self.records.get(key).map_or(&[][..], |value| value);
         match self.needs_refill {
-            true => self.records.iter().map(|(key, value)| (key.as_str(), value.as_slice())).collect(),
-            false => self.unsent.iter().map(|key| (key.as_str(), value(key))).collect(),
+            true => self
+                .records
+                .iter()
+                .map(|(key, value)| (key.as_str(), value.as_slice()))
+                .collect(),
+            false => self
+                .unsent
+                .iter()
+                .map(|key| (key.as_str(), value(key)))
+                .collect(),
         }
     }
 
     /// The keys that Redis is to delete, of the calls that it need take nothing else for. No change is sent by halves.
     pub fn deletions(&self) -> Vec<String> {
         let is_put = |key: &&String| self.records.contains_key(*key);
-        let growing: HashSet<&str> =
-            self.unsent.iter().filter(|key| !is_floor(key) && is_put(key)).map(|key| call_of(key)).collect();
-        self.unsent.iter().filter(|key| !is_put(key) && !growing.contains(call_of(key))).cloned().collect()
+        let growing: HashSet<&str> = self
+            .unsent
+            .iter()
+            .filter(|key| !is_floor(key) && is_put(key))
+            .map(|key| call_of(key))
+            .collect();
+        self.unsent
+            .iter()
+            .filter(|key| !is_put(key) && !growing.contains(call_of(key)))
+            .cloned()
+            .collect()
     }
 
     pub fn sent_only(&mut self, keys: &[String]) {
@@ -120,10 +158,18 @@ impl Mirror {
     /// Takes in what the other node had stored by the time that this one began to serve without Redis. A call that
     /// was set up or changed here since stays as it is here. Says whether any other turned out to be different.
     pub fn merge(&mut self, theirs: Self) -> bool {
-        let changed: HashSet<String> = self.changed_calls().into_iter().chain([""]).map(String::from).collect();
-        let is_theirs = |(key, _): &(String, Value)| !is_floor(key) && !changed.contains(call_of(key));
+        let changed: HashSet<String> = self
+            .changed_calls()
+            .into_iter()
+            .chain([""])
+            .map(String::from)
+            .collect();
+        let is_theirs =
+            |(key, _): &(String, Value)| !is_floor(key) && !changed.contains(call_of(key));
         let (outdated, mut kept): (BTreeMap<_, _>, BTreeMap<_, _>) =
-            std::mem::take(&mut self.records).into_iter().partition(is_theirs);
+            std::mem::take(&mut self.records)
+                .into_iter()
+                .partition(is_theirs);
         let mut current: BTreeMap<_, _> = theirs.records.into_iter().filter(is_theirs).collect();
         let differs = current != outdated;
         kept.append(&mut current);
@@ -134,22 +180,40 @@ impl Mirror {
     pub fn check_version(&self) -> Result<(), Fault> {
         match self.records.is_empty() {
             true => Ok(()),
-            false => format::check_version(self.records.get(VERSION_KEY).map(|stored| stored.as_slice())),
+            false => format::check_version(
+                self.records
+                    .get(VERSION_KEY)
+                    .map(|stored| stored.as_slice()),
+            ),
         }
     }
 
     /// From here on, it keeps track of what a standby has yet to prepare.
     pub fn count_all_as_unprepared(&mut self) {
-        self.unprepared =
-            Some(self.records.keys().filter_map(|key| key.strip_suffix("\tcall")).map(String::from).collect());
+        self.unprepared = Some(
+            self.records
+                .keys()
+                .filter_map(|key| key.strip_suffix("\tcall"))
+                .map(String::from)
+                .collect(),
+        );
     }
 
     /// See [`Store::changed_calls`](crate::store::Store::changed_calls).
     pub fn next_to_prepare(&mut self) -> (Vec<String>, Vec<StoredCall>) {
         let (mut reader, mut ids, mut count) = (Reader::default(), Vec::new(), 0);
-        while let Some(id) = self.unprepared.as_mut().filter(|_| count < PORTION).and_then(BTreeSet::pop_first) {
+        while let Some(id) = self
+            .unprepared
+            .as_mut()
+            .filter(|_| count < PORTION)
+            .and_then(BTreeSet::pop_first)
+        {
             count += 1;
-            for (key, value) in self.records.range(format!("{id}\t")..).take_while(|(key, _)| call_of(key) == id) {
+            for (key, value) in self
+                .records
+                .range(format!("{id}\t")..)
+                .take_while(|(key, _)| call_of(key) == id)
+            {
                 reader.add(key, value);
                 count += 1;
             }
@@ -161,7 +225,11 @@ impl Mirror {
     /// What a node that has `prepared` these calls needs to serve. Its leftovers include the rest of any damaged call.
     pub fn contents(&mut self, mut prepared: HashSet<Arc<str>>) -> Contents {
         let unprepared = self.unprepared.take();
-        prepared.retain(|id| unprepared.as_ref().is_some_and(|unprepared| !unprepared.contains(&**id)));
+        prepared.retain(|id| {
+            unprepared
+                .as_ref()
+                .is_some_and(|unprepared| !unprepared.contains(&**id))
+        });
         let mut reader = Reader::default();
         for (key, value) in &self.records {
             let (call, part) = key.split_at(call_of(key).len());
@@ -173,8 +241,14 @@ impl Mirror {
         let calls = contents.calls.iter().map(|call| call.id.clone());
         contents.unchanged = calls.filter(|id| prepared.contains(id)).collect();
         let damaged: HashSet<&str> = contents.damaged.iter().map(|key| call_of(key)).collect();
-        let remains = self.records.keys().filter(|key| !damaged.is_empty() && damaged.contains(call_of(key)));
-        contents.leftovers.0.extend(remains.map(|key| (key.clone(), None)));
+        let remains = self
+            .records
+            .keys()
+            .filter(|key| !damaged.is_empty() && damaged.contains(call_of(key)));
+        contents
+            .leftovers
+            .0
+            .extend(remains.map(|key| (key.clone(), None)));
         contents
     }
 }

@@ -66,7 +66,8 @@ pub struct Redis {
 /// Whether the other node's floors are better than those of a node that took over without Redis. They are if it served
 /// on after that, unless it was only handing over and that is long ago.
 fn has_better_floors(last_written: SystemTime, took_over: SystemTime, now: SystemTime) -> bool {
-    last_written > took_over + HANDOVER_OVERLAP || (last_written > took_over && now < last_written + HANDOVER_OVERLAP)
+    last_written > took_over + HANDOVER_OVERLAP
+        || (last_written > took_over && now < last_written + HANDOVER_OVERLAP)
 }
 
 impl Redis {
@@ -86,7 +87,10 @@ impl Redis {
             failures: 0,
         };
         if let Err(why @ (Fault::Unusable(_) | Fault::Denied(_))) = store.attempt(Self::follow) {
-            bail!("cannot use the state of pair {:?} on Redis: {why}", config.pair());
+            bail!(
+                "cannot use the state of pair {:?} on Redis: {why}",
+                config.pair()
+            );
         }
         Ok(store)
     }
@@ -94,7 +98,11 @@ impl Redis {
     /// Does something that needs Redis, and notes how that went.
     fn attempt<T>(&mut self, act: impl FnOnce(&mut Self) -> Result<T, Fault>) -> Result<T, Fault> {
         let outcome = act(self);
-        self.trouble = outcome.as_ref().err().filter(|&fault| *fault != Fault::Deposed).cloned();
+        self.trouble = outcome
+            .as_ref()
+            .err()
+            .filter(|&fault| *fault != Fault::Deposed)
+            .cloned();
         self.failures += u64::from(self.trouble.is_some());
         outcome
     }
@@ -114,25 +122,39 @@ impl Redis {
             }
             _ => {
                 let (stored, records) = self.remote.read_all()?;
-                self.mirror.unsent_indices().map_or(Ok(()), |used| self.remote.post_indices(used))?;
+                self.mirror
+                    .unsent_indices()
+                    .map_or(Ok(()), |used| self.remote.post_indices(used))?;
                 if let calls @ 1.. = self.mirror.changed_calls().len() {
-                    error!(calls, "changes that never reached Redis are discarded, because the other node has served");
+                    error!(
+                        calls,
+                        "changes that never reached Redis are discarded, because the other node has served"
+                    );
                 }
                 self.mirror.replace(records);
                 self.position = stored;
             }
         }
         let readable = self.mirror.check_version();
-        self.status = if readable.is_ok() { Status::Warm } else { Status::Cold };
+        self.status = if readable.is_ok() {
+            Status::Warm
+        } else {
+            Status::Cold
+        };
         readable
     }
 
     fn claim(&mut self, force: bool) -> Result<u64, Fault> {
-        self.remote.claim(self.position.epoch.max(self.own.epoch), force)?.ok_or(Fault::Deposed)
+        self.remote
+            .claim(self.position.epoch.max(self.own.epoch), force)?
+            .ok_or(Fault::Deposed)
     }
 
     fn begin_epoch(&mut self, epoch: u64) {
-        self.own = Position { epoch, version: self.own.version.max(self.position.version) };
+        self.own = Position {
+            epoch,
+            version: self.own.version.max(self.position.version),
+        };
         self.has_claimed = true;
     }
 
@@ -140,9 +162,13 @@ impl Redis {
     fn claim_late(&mut self) -> Result<(), Fault> {
         let contested = self.contested.take();
         let epoch = match self.claim(false) {
-            Err(Fault::Deposed) if contested.is_none_or(|since| since.elapsed() < PROOF_OF_LIFE) => {
+            Err(Fault::Deposed)
+                if contested.is_none_or(|since| since.elapsed() < PROOF_OF_LIFE) =>
+            {
                 self.contested = contested.or(Some(Instant::now()));
-                return Err(Fault::Down("the other node of the pair holds the lease".into()));
+                return Err(Fault::Down(
+                    "the other node of the pair holds the lease".into(),
+                ));
             }
             outcome => outcome?,
         };
@@ -150,7 +176,11 @@ impl Redis {
         if self.is_ahead(stored) {
             // This compares two machines' clocks, so it is never allowed to cost an acknowledged change.
             if self.mirror.changed_calls().is_empty()
-                && has_better_floors(self.remote.last_written()?, self.took_over, SystemTime::now())
+                && has_better_floors(
+                    self.remote.last_written()?,
+                    self.took_over,
+                    SystemTime::now(),
+                )
             {
                 return Err(Fault::Deposed);
             }
@@ -173,9 +203,15 @@ impl Redis {
             if !store.has_claimed {
                 store.claim_late()?;
             }
-            let has_memory = if was_full { store.send_batch(Portion::Nothing, false) } else { Ok(()) };
+            let has_memory = if was_full {
+                store.send_batch(Portion::Nothing, false)
+            } else {
+                Ok(())
+            };
             match has_memory.and_then(|()| store.send_batch(Portion::All, is_last)) {
-                Err(Fault::OutOfMemory) => store.send_batch(Portion::Deletions, is_last).and(Err(Fault::OutOfMemory)),
+                Err(Fault::OutOfMemory) => store
+                    .send_batch(Portion::Deletions, is_last)
+                    .and(Err(Fault::OutOfMemory)),
                 outcome => outcome,
             }
         });
@@ -187,16 +223,30 @@ impl Redis {
 
     /// A Redis that needs a refill can take no part of it.
     fn send_batch(&mut self, portion: Portion, is_last: bool) -> Result<(), Fault> {
-        let deletions = if portion == Portion::Deletions { self.mirror.deletions() } else { Vec::new() };
+        let deletions = if portion == Portion::Deletions {
+            self.mirror.deletions()
+        } else {
+            Vec::new()
+        };
         for _ in 0..ATTEMPTS {
             let (is_refill, frees) = (self.mirror.needs_refill, portion == Portion::Deletions);
             let records = match portion {
                 Portion::All => self.mirror.outstanding(),
                 _ if is_refill => return Ok(()),
-                _ => deletions.iter().map(|key| (key.as_str(), &[][..])).collect(),
+                _ => deletions
+                    .iter()
+                    .map(|key| (key.as_str(), &[][..]))
+                    .collect(),
             };
             self.own.version += 1;
-            match self.remote.write(&Batch { from: self.position, to: self.own, is_refill, is_last, frees, records })? {
+            match self.remote.write(&Batch {
+                from: self.position,
+                to: self.own,
+                is_refill,
+                is_last,
+                frees,
+                records,
+            })? {
                 Verdict::Written => {
                     self.position = self.own;
                     if portion == Portion::All {
@@ -211,7 +261,9 @@ impl Redis {
                 Verdict::Deposed => return Err(Fault::Deposed),
             }
         }
-        Err(Fault::Down("the Sentinels keep naming another primary".into()))
+        Err(Fault::Down(
+            "the Sentinels keep naming another primary".into(),
+        ))
     }
 
     /// A node that has merged has to restart its calls, and until then it still writes.
@@ -230,8 +282,13 @@ impl Backend for Redis {
             store.begin_epoch(epoch);
             Ok(())
         };
-        match self.trouble.clone().map_or_else(|| self.attempt(claim), Err) {
-            Err(Fault::Down(_) | Fault::Denied(_) | Fault::OutOfMemory) if self.status == Status::Warm => {}
+        match self
+            .trouble
+            .clone()
+            .map_or_else(|| self.attempt(claim), Err)
+        {
+            Err(Fault::Down(_) | Fault::Denied(_) | Fault::OutOfMemory)
+                if self.status == Status::Warm => {}
             outcome => outcome?,
         }
         let mut contents = self.mirror.contents(prepared);
@@ -246,7 +303,10 @@ impl Backend for Redis {
         }
         // A Redis that is down is tried by the heartbeat alone, so that no change waits for it.
         let frees = changes.0.values().any(Option::is_none);
-        let obstacle = self.trouble.clone().filter(|fault| !(frees && *fault == Fault::OutOfMemory));
+        let obstacle = self
+            .trouble
+            .clone()
+            .filter(|fault| !(frees && *fault == Fault::OutOfMemory));
         self.mirror.change(changes);
         match obstacle.map_or_else(|| self.send(false), Err) {
             Ok(()) => Ok(Saved::Now),
@@ -267,7 +327,11 @@ impl Backend for Redis {
     }
 
     fn interval(&self) -> Option<Duration> {
-        Some(if self.is_writer() || self.trouble.is_some() { HEARTBEAT } else { FOLLOW_INTERVAL })
+        Some(if self.is_writer() || self.trouble.is_some() {
+            HEARTBEAT
+        } else {
+            FOLLOW_INTERVAL
+        })
     }
 
     fn tick(&mut self) {
@@ -279,8 +343,17 @@ impl Backend for Redis {
     }
 
     fn health(&self) -> Health {
-        let unsaved_calls = if self.is_writer() { self.mirror.unsaved_calls() } else { 0 };
-        Health { status: self.status, trouble: self.trouble.clone(), failures: self.failures, unsaved_calls }
+        let unsaved_calls = if self.is_writer() {
+            self.mirror.unsaved_calls()
+        } else {
+            0
+        };
+        Health {
+            status: self.status,
+            trouble: self.trouble.clone(),
+            failures: self.failures,
+            unsaved_calls,
+        }
     }
 
     fn owner(&mut self, call: Option<&str>, claim: bool) -> Option<Owner> {
@@ -293,7 +366,11 @@ impl Backend for Redis {
     }
 
     fn changed_calls(&mut self) -> (Vec<String>, Vec<StoredCall>) {
-        if self.status == Status::Warm { self.mirror.next_to_prepare() } else { Default::default() }
+        if self.status == Status::Warm {
+            self.mirror.next_to_prepare()
+        } else {
+            Default::default()
+        }
     }
 
     fn count_all_as_changed(&mut self) {
@@ -317,10 +394,19 @@ mod tests {
             ("it had died", 9_000, 10_100, false),
             ("it handed over long ago", 10_050, 60_000, false),
             ("a short partition has just healed", 10_050, 10_200, true),
-            ("it served through a long partition, then died", 50_000, 60_000, true),
+            (
+                "it served through a long partition, then died",
+                50_000,
+                60_000,
+                true,
+            ),
         ];
         for (case, last_written, now, expected) in table {
-            assert_eq!(has_better_floors(at(last_written), at(10_000), at(now)), expected, "{case}");
+            assert_eq!(
+                has_better_floors(at(last_written), at(10_000), at(now)),
+                expected,
+                "{case}"
+            );
         }
     }
 }

@@ -24,26 +24,40 @@ pub fn explain(cause: &RedisError, server: &str, key: &str) -> Fault {
     let denied = |why: &str| Fault::Denied(format!("{server} {why} (state.{key})"));
     let why = match code {
         _ if is("OOM") => return Fault::OutOfMemory,
-        "WRONGPASS" => return denied("does not know this user and password, or the user is disabled"),
+        "WRONGPASS" => {
+            return denied("does not know this user and password, or the user is disabled");
+        }
         "NOAUTH" => return denied("wants a password"),
-        _ if says("without any password configured") => return denied("has no password, and was given one"),
+        _ if says("without any password configured") => {
+            return denied("has no password, and was given one");
+        }
         _ if says("max number of clients") => "has too many clients (maxclients)".into(),
         _ if is("NOPERM") || says("ACL failure") || says("executing the script can't") => {
-            format!("does not permit this user all that the relay needs (ACL): {}", start_of(detail))
+            format!(
+                "does not permit this user all that the relay needs (ACL): {}",
+                start_of(detail)
+            )
         }
         _ if is("READONLY") => "is a replica, and takes no writes".into(),
         _ if is("MASTERDOWN") => "is a replica that has lost its primary".into(),
-        _ if is("NOREPLICAS") => "has too few replicas to take writes (min-replicas-to-write)".into(),
+        _ if is("NOREPLICAS") => {
+            "has too few replicas to take writes (min-replicas-to-write)".into()
+        }
         _ if is("MISCONF") => "cannot write to its own disk, and takes no writes".into(),
         _ if is("WRONGTYPE") => "holds something else under a key of the relay's".into(),
         "LOADING" => "is still loading its data".into(),
         "BUSY" => "is busy with a script".into(),
         "DENIED" => "is in protected mode, and takes only local clients (protected-mode)".into(),
-        "MOVED" | "ASK" | "CROSSSLOT" | "CLUSTERDOWN" => "is part of a Redis Cluster, which is not supported".into(),
+        "MOVED" | "ASK" | "CROSSSLOT" | "CLUSTERDOWN" => {
+            "is part of a Redis Cluster, which is not supported".into()
+        }
         _ if says("No such master") => "knows no primary by the name in `state.url`".into(),
         _ if says("DB index is out of range") => "has no database of the number in the URL".into(),
         _ if says("unknown command") || says("Unknown Redis command") => {
-            format!("lacks a command, so it is older than 6.2 or another kind of server: {}", start_of(detail))
+            format!(
+                "lacks a command, so it is older than 6.2 or another kind of server: {}",
+                start_of(detail)
+            )
         }
         _ => format!("refuses: {code} {}", start_of(detail)),
     };
@@ -51,5 +65,11 @@ pub fn explain(cause: &RedisError, server: &str, key: &str) -> Fault {
 }
 
 fn start_of(detail: &str) -> String {
-    detail.split(", with args").next().unwrap_or_default().chars().take(200).collect()
+    detail
+        .split(", with args")
+        .next()
+        .unwrap_or_default()
+        .chars()
+        .take(200)
+        .collect()
 }

@@ -81,19 +81,31 @@ const PAIRS: &str = "mcptt-relay:pairs";
 
 impl Remote {
     pub fn new(server: Server, pair: String, api_url: Option<String>) -> Self {
-        Self { server, pair, api_url: api_url.unwrap_or_default(), node: rand::random() }
+        Self {
+            server,
+            pair,
+            api_url: api_url.unwrap_or_default(),
+            node: rand::random(),
+        }
     }
 
     fn run<T: FromRedisValue>(&mut self, script: &ScriptInvocation) -> Result<T, Fault> {
-        self.server.with(PATIENCE, |connection| script.invoke(connection))
+        self.server
+            .with(PATIENCE, |connection| script.invoke(connection))
     }
 
     fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T, Fault> {
-        self.server.with(PATIENCE, |connection| command.query(connection))
+        self.server
+            .with(PATIENCE, |connection| command.query(connection))
     }
 
     fn keys(&self, script: &'static Script, kinds: &[&str]) -> ScriptInvocation<'static> {
-        script.key(kinds.iter().map(|kind| key(kind, &self.pair)).collect::<Vec<_>>())
+        script.key(
+            kinds
+                .iter()
+                .map(|kind| key(kind, &self.pair))
+                .collect::<Vec<_>>(),
+        )
     }
 
     /// A new epoch for this node. `None` if another holds the lease.
@@ -104,18 +116,56 @@ impl Remote {
     }
 
     pub fn write(&mut self, batch: &Batch) -> Result<Verdict, Fault> {
-        let Batch { from, to, is_refill, is_last, frees, records } = batch;
+        let Batch {
+            from,
+            to,
+            is_refill,
+            is_last,
+            frees,
+            records,
+        } = batch;
         let mut script = self.keys(&WRITE, &["head", "lease", "records", "changes"]);
-        script.key(PAIRS).arg((self.node, if *is_last { 0 } else { LEASE_MS }, &self.pair, &self.api_url));
-        script.arg((key("claim", ""), to.epoch, to.version, from.epoch, from.version, is_refill, HISTORY));
-        script.arg(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64).arg(frees).arg(records);
-        let patience = if records.len() > BULK { BULK_PATIENCE } else { PATIENCE };
-        Ok(match self.server.with(patience, |connection| script.invoke::<String>(connection))?.as_str() {
-            _ if !records.is_empty() && self.server.has_moved() => Verdict::Misdirected,
-            "written" => Verdict::Written,
-            "behind" => Verdict::Behind,
-            _ => Verdict::Deposed,
-        })
+        script.key(PAIRS).arg((
+            self.node,
+            if *is_last { 0 } else { LEASE_MS },
+            &self.pair,
+            &self.api_url,
+        ));
+        script.arg((
+            key("claim", ""),
+            to.epoch,
+            to.version,
+            from.epoch,
+            from.version,
+            is_refill,
+            HISTORY,
+        ));
+        script
+            .arg(
+                SystemTime::UNIX_EPOCH
+                    .elapsed()
+                    .unwrap_or_default()
+                    .as_millis() as u64,
+            )
+            .arg(frees)
+            .arg(records);
+        let patience = if records.len() > BULK {
+            BULK_PATIENCE
+        } else {
+            PATIENCE
+        };
+        Ok(
+            match self
+                .server
+                .with(patience, |connection| script.invoke::<String>(connection))?
+                .as_str()
+            {
+                _ if !records.is_empty() && self.server.has_moved() => Verdict::Misdirected,
+                "written" => Verdict::Written,
+                "behind" => Verdict::Behind,
+                _ => Verdict::Deposed,
+            },
+        )
     }
 
     /// Where Redis stands, and what has changed since `known`, if it can tell.
@@ -144,16 +194,25 @@ impl Remote {
     /// be refused by a Redis that is out of memory.
     pub fn read_all(&mut self) -> Result<(Position, Records), Fault> {
         let mut both = redis::pipe();
-        both.hmget(key("head", &self.pair), &["epoch", "version"]).hgetall(key("records", &self.pair));
-        let ((epoch, version), records) =
-            self.server.with(BULK_PATIENCE, |connection| both.query(connection).map_err(first_refusal))?;
+        both.hmget(key("head", &self.pair), &["epoch", "version"])
+            .hgetall(key("records", &self.pair));
+        let ((epoch, version), records) = self.server.with(BULK_PATIENCE, |connection| {
+            both.query(connection).map_err(first_refusal)
+        })?;
         Ok((Position { epoch, version }, records))
     }
 
     pub fn owner(&mut self, call: &str, claim: bool) -> Result<Option<Owner>, Fault> {
         let mut script = OWNER.key(PAIRS);
-        script.key(key("claim", call)).arg((&self.pair, call, if claim { CLAIM_MS } else { 0 }, key("records", "")));
-        Ok(self.run::<Option<_>>(&script)?.map(|(pair, api_url)| owner(pair, api_url)))
+        script.key(key("claim", call)).arg((
+            &self.pair,
+            call,
+            if claim { CLAIM_MS } else { 0 },
+            key("records", ""),
+        ));
+        Ok(self
+            .run::<Option<_>>(&script)?
+            .map(|(pair, api_url)| owner(pair, api_url)))
     }
 
     /// The API that the serving node of this pair has announced.
@@ -164,5 +223,8 @@ impl Remote {
 }
 
 fn owner(pair: String, api_url: String) -> Owner {
-    Owner { pair, api_url: Some(api_url).filter(|url| !url.is_empty()) }
+    Owner {
+        pair,
+        api_url: Some(api_url).filter(|url| !url.is_empty()),
+    }
 }

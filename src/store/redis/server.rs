@@ -50,22 +50,44 @@ struct Primary {
 impl Server {
     /// It connects to nothing yet.
     pub fn new(state: &StateConfig) -> Result<Self, Invalid> {
-        let (url, authority) = (state.url.as_deref().unwrap_or_default(), state.ca_file.as_deref());
-        let login = Target::new(("url", url), ("password_file", state.password_file.as_deref()), authority)?;
+        let (url, authority) = (
+            state.url.as_deref().unwrap_or_default(),
+            state.ca_file.as_deref(),
+        );
+        let login = Target::new(
+            ("url", url),
+            ("password_file", state.password_file.as_deref()),
+            authority,
+        )?;
         let sentinel = |(index, url): (usize, &String)| {
-            let password = ("sentinel_password_file", state.sentinel_password_file.as_deref());
+            let password = (
+                "sentinel_password_file",
+                state.sentinel_password_file.as_deref(),
+            );
             let target = Target::new((&format!("sentinels[{index}]"), url), password, authority)?;
             let name = format!("the Sentinel at {}", target.address());
             Ok(target.named(name))
         };
-        let sentinels: Vec<Target> =
-            state.sentinels.iter().enumerate().map(sentinel).collect::<Result<_, Invalid>>()?;
-        let has_tls =
-            sentinels.iter().chain([&login]).any(|target| matches!(target.address(), ConnectionAddr::TcpTls { .. }));
-        Invalid::unless(authority.is_none() || has_tls, "state.ca_file", "needs a rediss:// URL")?;
+        let sentinels: Vec<Target> = state
+            .sentinels
+            .iter()
+            .enumerate()
+            .map(sentinel)
+            .collect::<Result<_, Invalid>>()?;
+        let has_tls = sentinels
+            .iter()
+            .chain([&login])
+            .any(|target| matches!(target.address(), ConnectionAddr::TcpTls { .. }));
+        Invalid::unless(
+            authority.is_none() || has_tls,
+            "state.ca_file",
+            "needs a rediss:// URL",
+        )?;
         let name = match login.address() {
             _ if sentinels.is_empty() => return Ok(Self::Fixed(Connection::new(login).into())),
-            ConnectionAddr::Tcp(name, _) | ConnectionAddr::TcpTls { host: name, .. } => name.clone(),
+            ConnectionAddr::Tcp(name, _) | ConnectionAddr::TcpTls { host: name, .. } => {
+                name.clone()
+            }
             _ => {
                 return Err(Invalid::new(
                     "state.url",
@@ -73,10 +95,21 @@ impl Server {
                 ));
             }
         };
-        let sentinels =
-            sentinels.into_iter().map(|target| Sentinel { connection: Connection::new(target), failed: None });
+        let sentinels = sentinels.into_iter().map(|target| Sentinel {
+            connection: Connection::new(target),
+            failed: None,
+        });
         let primary = Err(Fault::Down("no Sentinel has been asked yet".into()));
-        Ok(Self::Monitored(Monitored { name, login, sentinels: sentinels.collect(), asked: None, primary }.into()))
+        Ok(Self::Monitored(
+            Monitored {
+                name,
+                login,
+                sentinels: sentinels.collect(),
+                asked: None,
+                primary,
+            }
+            .into(),
+        ))
     }
 
     pub fn with<T>(
@@ -90,35 +123,63 @@ impl Server {
                 if monitored.asked.is_none_or(|at| at.elapsed() >= INTERVAL) {
                     monitored.look_up();
                 }
-                monitored.primary.as_mut().map_err(|fault| fault.clone())?.1.with(patience, act)
+                monitored
+                    .primary
+                    .as_mut()
+                    .map_err(|fault| fault.clone())?
+                    .1
+                    .with(patience, act)
             }
         }
     }
 
     /// Whether another server is the primary by now. If so, that is the one to be used from here on.
     pub fn has_moved(&mut self) -> bool {
-        if let Self::Monitored(monitored) = self { monitored.look_up() } else { false }
+        if let Self::Monitored(monitored) = self {
+            monitored.look_up()
+        } else {
+            false
+        }
     }
 }
 
 impl Monitored {
     /// Believes the Sentinel that knows of the latest failover. Says whether that is a change.
     fn look_up(&mut self) -> bool {
-        let answers: Vec<_> = self.sentinels.iter_mut().map(|sentinel| sentinel.ask(&self.name)).collect();
+        let answers: Vec<_> = self
+            .sentinels
+            .iter_mut()
+            .map(|sentinel| sentinel.ask(&self.name))
+            .collect();
         self.asked = Some(Instant::now());
-        let known = self.primary.as_ref().ok().map(|(primary, _)| &primary.address);
-        let latest = answers.iter().flatten().max_by_key(|named| (named.epoch, Some(&named.address) == known));
+        let known = self
+            .primary
+            .as_ref()
+            .ok()
+            .map(|(primary, _)| &primary.address);
+        let latest = answers
+            .iter()
+            .flatten()
+            .max_by_key(|named| (named.epoch, Some(&named.address) == known));
         match (latest.cloned(), &mut self.primary) {
             (None, Ok(_)) => {}
             (None, Err(why)) => {
                 // One that refuses us is no reason to give up while another may yet answer.
                 let faults = answers.into_iter().filter_map(Result::err);
-                faults.min_by_key(|fault| matches!(fault, Fault::Denied(_))).into_iter().for_each(|fault| *why = fault);
+                faults
+                    .min_by_key(|fault| matches!(fault, Fault::Denied(_)))
+                    .into_iter()
+                    .for_each(|fault| *why = fault);
             }
             (Some(named), Ok((primary, _))) if named.address == primary.address => *primary = named,
-            (Some(named), Ok((primary, connection))) if named.epoch < primary.epoch && connection.is_open() => {}
+            (Some(named), Ok((primary, connection)))
+                if named.epoch < primary.epoch && connection.is_open() => {}
             (Some(named), _) => {
-                info!(host = named.address.0, port = named.address.1, "the Sentinels name a primary");
+                info!(
+                    host = named.address.0,
+                    port = named.address.1,
+                    "the Sentinels name a primary"
+                );
                 let connection = Connection::new(self.login.at(&named.address));
                 self.primary = Ok((named, connection));
                 return true;
@@ -136,20 +197,35 @@ impl Sentinel {
         // In mid-failover only the second answer has the new address, and only the first says how new that is.
         let answer = self.connection.with(PATIENCE, |connection| {
             let mut both = redis::pipe();
-            both.cmd("SENTINEL").arg("MASTER").arg(name).cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(name);
-            let (details, address): (HashMap<String, String>, _) = both.query(connection).map_err(first_refusal)?;
+            both.cmd("SENTINEL")
+                .arg("MASTER")
+                .arg(name)
+                .cmd("SENTINEL")
+                .arg("GET-MASTER-ADDR-BY-NAME")
+                .arg(name);
+            let (details, address): (HashMap<String, String>, _) =
+                both.query(connection).map_err(first_refusal)?;
             Ok(Primary {
-                epoch: details.get("config-epoch").and_then(|epoch| epoch.parse().ok()).unwrap_or(0),
+                epoch: details
+                    .get("config-epoch")
+                    .and_then(|epoch| epoch.parse().ok())
+                    .unwrap_or(0),
                 address,
             })
         });
-        self.failed = answer.as_ref().err().map(|fault| (Instant::now(), fault.clone()));
+        self.failed = answer
+            .as_ref()
+            .err()
+            .map(|fault| (Instant::now(), fault.clone()));
         answer
     }
 }
 
 /// The crate wraps the refusals of commands that were sent together.
 pub fn first_refusal(cause: redis::RedisError) -> redis::RedisError {
-    let first = cause.clone().into_server_errors().and_then(|errors| Some(errors.first()?.1.clone()));
+    let first = cause
+        .clone()
+        .into_server_errors()
+        .and_then(|errors| Some(errors.first()?.1.clone()));
     first.map_or(cause, Into::into)
 }

@@ -19,7 +19,11 @@ pub fn unpack(input: Input) -> io::Result<(Vec<u8>, Input)> {
     if magic.starts_with(&[0x1F, 0x8B]) {
         peek(Box::new(MultiGzDecoder::new(input)))
     } else if FrameType::of(&magic).is_some() {
-        let source = Source { magic: Cursor::default(), rest: BufReader::new(input), has_ended: false };
+        let source = Source {
+            magic: Cursor::default(),
+            rest: BufReader::new(input),
+            has_ended: false,
+        };
         peek(Box::new(Frames(State::Between(source))))
     } else {
         Ok((magic, input))
@@ -60,7 +64,11 @@ struct Source {
 
 impl Source {
     fn fault(&self, error: impl ToString) -> io::Error {
-        if self.has_ended { ErrorKind::UnexpectedEof.into() } else { io::Error::other(error.to_string()) }
+        if self.has_ended {
+            ErrorKind::UnexpectedEof.into()
+        } else {
+            io::Error::other(error.to_string())
+        }
     }
 }
 
@@ -99,8 +107,12 @@ impl Read for Frames {
                     size => (size, State::Salvaging(decoder, fault)),
                 },
                 State::Lz4(mut decoder) => match decoder.read(buffer) {
-                    Err(error) => return Err(decoder.get_ref().fault(format_args!("lz4: {error}"))),
-                    Ok(0) if decoder.get_ref().has_ended => return Err(ErrorKind::UnexpectedEof.into()),
+                    Err(error) => {
+                        return Err(decoder.get_ref().fault(format_args!("lz4: {error}")));
+                    }
+                    Ok(0) if decoder.get_ref().has_ended => {
+                        return Err(ErrorKind::UnexpectedEof.into());
+                    }
                     Ok(0) => (0, State::Between(decoder.into_inner())),
                     Ok(size) => (size, State::Lz4(decoder)),
                 },
@@ -123,27 +135,33 @@ fn begin_frame(mut source: Source) -> io::Result<State> {
             let mut decoder = Box::new(FrameDecoder::new());
             decoder.set_max_window_size(MAX_WINDOW);
             decoder.init(&mut source).map_err(|error| match error {
-                FrameDecoderError::WindowSizeTooBig { .. } => {
-                    io::Error::other(format!("its zstd window is over {} MiB; unpack it first", MAX_WINDOW >> 20))
-                }
+                FrameDecoderError::WindowSizeTooBig { .. } => io::Error::other(format!(
+                    "its zstd window is over {} MiB; unpack it first",
+                    MAX_WINDOW >> 20
+                )),
                 error => source.fault(format_args!("zstd: {error}")),
             })?;
             Ok(State::Zstd(decoder, source))
         }
-        Some(FrameType::Lz4) => Ok(State::Lz4(Box::new(lz4_flex::frame::FrameDecoder::new(source)))),
+        Some(FrameType::Lz4) => Ok(State::Lz4(Box::new(lz4_flex::frame::FrameDecoder::new(
+            source,
+        )))),
         Some(FrameType::Skippable) => {
             source.rest.read_exact(&mut word)?;
             skip(&mut source.rest, u32::from_le_bytes(word).into())?;
             Ok(State::Between(source))
         }
-        None => Err(io::Error::other("what follows the compressed data is neither zstd nor lz4")),
+        None => Err(io::Error::other(
+            "what follows the compressed data is neither zstd nor lz4",
+        )),
     }
 }
 
 fn advance_zstd(mut decoder: Box<FrameDecoder>, mut source: Source) -> io::Result<State> {
     if decoder.is_finished() {
-        let is_wrong =
-            decoder.get_checksum_from_data().is_some_and(|sum| Some(sum) != decoder.get_calculated_checksum());
+        let is_wrong = decoder
+            .get_checksum_from_data()
+            .is_some_and(|sum| Some(sum) != decoder.get_calculated_checksum());
         return if is_wrong {
             Err(io::Error::other("zstd: the checksum is wrong"))
         } else {
@@ -166,5 +184,9 @@ fn advance_zstd(mut decoder: Box<FrameDecoder>, mut source: Source) -> io::Resul
 /// Reads past exactly this many octets.
 pub fn skip(input: &mut impl Read, octets: u64) -> io::Result<()> {
     let skipped = io::copy(&mut input.take(octets), &mut io::sink())?;
-    if skipped == octets { Ok(()) } else { Err(ErrorKind::UnexpectedEof.into()) }
+    if skipped == octets {
+        Ok(())
+    } else {
+        Err(ErrorKind::UnexpectedEof.into())
+    }
 }

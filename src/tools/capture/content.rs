@@ -27,7 +27,9 @@ impl Content {
     pub fn of(payload: &[u8]) -> Self {
         if names_floor_control(payload) {
             Self::Floor(parse_datagram(payload, TrackInfoLength::Full))
-        } else if let Some(messages) = Some(control::read(payload)).filter(|messages| !messages.is_empty()) {
+        } else if let Some(messages) =
+            Some(control::read(payload)).filter(|messages| !messages.is_empty())
+        {
             Self::Control(messages)
         } else if is_encrypted_app(payload) {
             Self::Encrypted
@@ -52,22 +54,32 @@ pub(super) fn names_floor_control(mut rest: &[u8]) -> bool {
 
 /// Whether the header of a floor message stands anywhere in these octets.
 pub(super) fn hides_floor_control(octets: &[u8]) -> bool {
-    octets.windows(CLEAR + NAME.len()).any(|header| header[1] == APP && header[0] >> 6 == 2 && header.ends_with(NAME))
+    octets
+        .windows(CLEAR + NAME.len())
+        .any(|header| header[1] == APP && header[0] >> 6 == 2 && header.ends_with(NAME))
 }
 
 fn rtcp_size(packet: &[u8]) -> Option<usize> {
     match *packet {
-        [0x80..=0xBF, 192..=223, high, low, ..] => Some(4 * (usize::from(u16::from_be_bytes([high, low])) + 1)),
+        [0x80..=0xBF, 192..=223, high, low, ..] => {
+            Some(4 * (usize::from(u16::from_be_bytes([high, low])) + 1))
+        }
         _ => None,
     }
 }
 
 fn is_encrypted_app(payload: &[u8]) -> bool {
-    let Some(size) = rtcp_size(payload).filter(|&size| size > CLEAR && payload[1] == APP) else { return false };
+    let Some(size) = rtcp_size(payload).filter(|&size| size > CLEAR && payload[1] == APP) else {
+        return false;
+    };
     let has_trailer = |&(trailer, e_bit): &(usize, usize)| {
-        payload.len().checked_sub(size + trailer).is_some_and(|further| further % 4 == 0)
+        payload
+            .len()
+            .checked_sub(size + trailer)
+            .is_some_and(|further| further % 4 == 0)
             && payload[payload.len() - e_bit] & 0x80 != 0
     };
-    let is_plain = parse_datagram(payload, TrackInfoLength::Full) == [Err(Malformed::NotFloorControl)];
+    let is_plain =
+        parse_datagram(payload, TrackInfoLength::Full) == [Err(Malformed::NotFloorControl)];
     !is_plain && SRTCP_TRAILERS.iter().any(has_trailer)
 }

@@ -54,7 +54,11 @@ pub fn read(path: &Path, each: impl FnMut(&Datagram, Content) -> Result<()>) -> 
 }
 
 /// The same for a capture that is open. `name` is what errors call it.
-pub fn read_from(name: &str, input: Input, mut each: impl FnMut(&Datagram, Content) -> Result<()>) -> Result<Summary> {
+pub fn read_from(
+    name: &str,
+    input: Input,
+    mut each: impl FnMut(&Datagram, Content) -> Result<()>,
+) -> Result<Summary> {
     let mut summary = Summary::default();
     let damage = file::read(name, input, |frame| {
         summary.packets += 1;
@@ -65,16 +69,33 @@ pub fn read_from(name: &str, input: Input, mut each: impl FnMut(&Datagram, Conte
                 return Ok(());
             }
         };
-        let packet::Udp { from, to, passage, payload } = udp;
+        let packet::Udp {
+            from,
+            to,
+            passage,
+            payload,
+        } = udp;
         let content = Content::of(payload);
         match content {
             Content::Floor(_) => summary.has_floor_control = true,
             Content::Control(_) => {}
             Content::Encrypted => summary.omit(Omission::Encrypted),
-            Content::Other if hides_floor_control(payload) => summary.omit(Omission::WrappedInUdp(to.port())),
+            Content::Other if hides_floor_control(payload) => {
+                summary.omit(Omission::WrappedInUdp(to.port()))
+            }
             Content::Other => summary.omit(Traffic::Udp.into()),
         }
-        each(&Datagram { number: summary.packets, time, from, to, passage, payload }, content)
+        each(
+            &Datagram {
+                number: summary.packets,
+                time,
+                from,
+                to,
+                passage,
+                payload,
+            },
+            content,
+        )
     })?;
     summary.damage = damage;
     Ok(summary)
@@ -83,7 +104,11 @@ pub fn read_from(name: &str, input: Input, mut each: impl FnMut(&Datagram, Conte
 fn udp_in<'a>(frame: &Frame<'a>) -> Result<packet::Udp<'a>, Omission> {
     packet::udp(frame).map_err(|omission| match omission {
         // Not ICMP, whose errors quote the packet that caused them.
-        Omission::Ordinary(Traffic::Stream | Traffic::Network) if hides_floor_control(frame.data) => Omission::Wrapped,
+        Omission::Ordinary(Traffic::Stream | Traffic::Network)
+            if hides_floor_control(frame.data) =>
+        {
+            Omission::Wrapped
+        }
         omission => omission,
     })
 }

@@ -84,20 +84,44 @@ impl Summary {
     /// Notes that the latest packet was passed over.
     pub(super) fn omit(&mut self, mut omission: Omission) {
         use Omission::*;
-        let is_numbered = matches!(omission, WrappedInUdp(_) | LinkType(_) | EtherType(_) | IpProtocol(_));
-        if is_numbered && self.omitted.len() >= MAX_REASONS && !self.omitted.contains_key(&omission) {
+        let is_numbered = matches!(
+            omission,
+            WrappedInUdp(_) | LinkType(_) | EtherType(_) | IpProtocol(_)
+        );
+        if is_numbered && self.omitted.len() >= MAX_REASONS && !self.omitted.contains_key(&omission)
+        {
             omission = Further;
         }
-        self.omitted.entry(omission).or_insert(Run { first: self.packets, count: 0 }).count += 1;
+        self.omitted
+            .entry(omission)
+            .or_insert(Run {
+                first: self.packets,
+                count: 0,
+            })
+            .count += 1;
     }
 
     /// One line for each sort of thing that could not be read. With no floor control, they account for every packet.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        let is_notable = |omission: &Omission| !self.has_floor_control || !matches!(omission, Omission::Ordinary(_));
-        let omitted = self.omitted.iter().filter(move |(omission, _)| is_notable(omission)).map(|(omission, run)| {
-            format!("{} skipped, first number {}: {omission}", count(run.count, "packet"), run.first)
-        });
-        omitted.chain(self.damage.iter().map(|damage| format!("after {}, {damage}", count(self.packets, "packet"))))
+        let is_notable = |omission: &Omission| {
+            !self.has_floor_control || !matches!(omission, Omission::Ordinary(_))
+        };
+        let omitted = self
+            .omitted
+            .iter()
+            .filter(move |(omission, _)| is_notable(omission))
+            .map(|(omission, run)| {
+                format!(
+                    "{} skipped, first number {}: {omission}",
+                    count(run.count, "packet"),
+                    run.first
+                )
+            });
+        omitted.chain(
+            self.damage
+                .iter()
+                .map(|damage| format!("after {}, {damage}", count(self.packets, "packet"))),
+        )
     }
 }
 

@@ -21,7 +21,9 @@ const BRIDGED: u16 = 0x6558;
 /// Below this an EtherType is a length, and IEEE 802.2 follows.
 const FIRST_ETHER_TYPE: u16 = 0x0600;
 /// ARP, RARP, flow control, link aggregation, 802.1X, LLDP, PTP, fault management, and loop detection.
-const NETWORK_ETHER_TYPES: [u16; 9] = [0x0806, 0x8035, 0x8808, 0x8809, 0x888E, 0x88CC, 0x88F7, 0x8902, 0x9000];
+const NETWORK_ETHER_TYPES: [u16; 9] = [
+    0x0806, 0x8035, 0x8808, 0x8809, 0x888E, 0x88CC, 0x88F7, 0x8902, 0x9000,
+];
 /// IGMP, RSVP, no next header, EIGRP, OSPF, PIM and VRRP.
 const NETWORK_PROTOCOLS: [u8; 7] = [2, 46, 59, 88, 89, 103, 112];
 /// `AF_INET`, and `AF_INET6` of Linux, Windows, NetBSD, FreeBSD and macOS.
@@ -36,8 +38,17 @@ pub struct Udp<'a> {
 
 /// The innermost UDP datagram, if it is all there.
 pub fn udp<'a>(frame: &Frame<'a>) -> Result<Udp<'a>, Omission> {
-    let short = if frame.is_cut { Omission::Truncated } else { Omission::Damaged };
-    let mut descent = Descent { rest: frame.data, short, tunnels: 0, place: frame.interface.into() };
+    let short = if frame.is_cut {
+        Omission::Truncated
+    } else {
+        Omission::Damaged
+    };
+    let mut descent = Descent {
+        rest: frame.data,
+        short,
+        tunnels: 0,
+        place: frame.interface.into(),
+    };
     descent.run(frame.link).map_err(|fault| match fault {
         Fault::Short => descent.short,
         Fault::Other(omission) => omission,
@@ -84,7 +95,11 @@ impl<'a> Descent<'a> {
 
     fn enter(&mut self, tunnelled: Layer) -> Result<Layer, Fault> {
         self.tunnels += 1;
-        if self.tunnels > MAX_TUNNELS { Err(Omission::TooDeep(MAX_TUNNELS).into()) } else { Ok(tunnelled) }
+        if self.tunnels > MAX_TUNNELS {
+            Err(Omission::TooDeep(MAX_TUNNELS).into())
+        } else {
+            Ok(tunnelled)
+        }
     }
 
     /// Notes something that tells this place of capture from another.
@@ -99,7 +114,9 @@ impl<'a> Descent<'a> {
                 // It names no interface: only a direction, a kind of device and an address, whose padding is random.
                 let header: [u8; 16] = tunnel::take(&mut self.rest)?;
                 self.pass(&header[..6 + usize::from(header[5].min(8))]);
-                Ok(Layer::EtherType(u16::from_be_bytes([header[14], header[15]])))
+                Ok(Layer::EtherType(u16::from_be_bytes([
+                    header[14], header[15],
+                ])))
             }
             DataLink::LINUX_SLL2 => {
                 // The interface, its kind and the direction.
@@ -108,12 +125,18 @@ impl<'a> Descent<'a> {
                 Ok(Layer::EtherType(u16::from_be_bytes([header[0], header[1]])))
             }
             // Some systems write their own number for raw IP.
-            DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 | DataLink::Unknown(12 | 14) => Ok(Layer::Ip),
+            DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 | DataLink::Unknown(12 | 14) => {
+                Ok(Layer::Ip)
+            }
             DataLink::NULL | DataLink::LOOP => {
                 // The family is in the byte order of the machine that captured it.
                 let family = tunnel::take(&mut self.rest)?;
                 let family = u32::from_be_bytes(family).min(u32::from_le_bytes(family));
-                if IP_FAMILIES.contains(&family) { Ok(Layer::Ip) } else { Err(Omission::Variant("loopback").into()) }
+                if IP_FAMILIES.contains(&family) {
+                    Ok(Layer::Ip)
+                } else {
+                    Err(Omission::Variant("loopback").into())
+                }
             }
             other => Err(Omission::LinkType(u32::from(other) as u16).into()),
         }
@@ -134,7 +157,9 @@ impl<'a> Descent<'a> {
                 self.pass(tag);
                 Ok(Layer::EtherType(u16::from_be_bytes([high, low])))
             }
-            _ if MPLS.contains(&ether_type) => tunnel::mpls(&mut self.rest).and_then(|inner| self.enter(inner)),
+            _ if MPLS.contains(&ether_type) => {
+                tunnel::mpls(&mut self.rest).and_then(|inner| self.enter(inner))
+            }
             _ if ether_type < FIRST_ETHER_TYPE || NETWORK_ETHER_TYPES.contains(&ether_type) => {
                 Err(Traffic::Network.into())
             }
@@ -143,7 +168,9 @@ impl<'a> Descent<'a> {
     }
 
     fn ip(&mut self) -> Result<Step<'a>, Fault> {
-        let Ok((ip, None)) = LaxIpSlice::from_slice(self.rest) else { return Err(Fault::Short) };
+        let Ok((ip, None)) = LaxIpSlice::from_slice(self.rest) else {
+            return Err(Fault::Short);
+        };
         let (id, hops_left) = match &ip {
             LaxIpSlice::Ipv4(ip) => (ip.header().identification(), ip.header().ttl()),
             LaxIpSlice::Ipv6(ip) => (0, ip.header().hop_limit()),
@@ -156,7 +183,14 @@ impl<'a> Descent<'a> {
             IpNumber::ENCAPSULATING_SECURITY_PAYLOAD => Err(Omission::Ipsec.into()),
             IpNumber(number) if NETWORK_PROTOCOLS.contains(&number) => Err(Traffic::Network.into()),
             _ if ip.is_fragmenting_payload() => Err(Omission::Fragment.into()),
-            IpNumber::UDP => self.udp(&ip, Passage { place: self.place, id, hops_left }),
+            IpNumber::UDP => self.udp(
+                &ip,
+                Passage {
+                    place: self.place,
+                    id,
+                    hops_left,
+                },
+            ),
             IpNumber::IPV4 | IpNumber::IPV6 => Ok(Step::Into(Layer::Ip)),
             IpNumber::GRE => tunnel::gre(&mut self.rest).map(Step::Into),
             IpNumber::MPLS_IN_IP => tunnel::mpls(&mut self.rest).map(Step::Into),
@@ -166,15 +200,24 @@ impl<'a> Descent<'a> {
 
     fn udp(&mut self, ip: &LaxIpSlice, passage: Passage) -> Result<Step<'a>, Fault> {
         let (header, rest) = UdpHeader::from_slice(self.rest).map_err(|_| Fault::Short)?;
-        let length = usize::from(header.length).checked_sub(UdpHeader::LEN).ok_or(Omission::Damaged)?;
+        let length = usize::from(header.length)
+            .checked_sub(UdpHeader::LEN)
+            .ok_or(Omission::Damaged)?;
         let payload = &rest[..length.min(rest.len())];
-        if let Some((inner, content)) = tunnel::in_udp(header.source_port, header.destination_port, payload)? {
+        if let Some((inner, content)) =
+            tunnel::in_udp(header.source_port, header.destination_port, payload)?
+        {
             self.rest = content;
             Ok(Step::Into(inner))
         } else if payload.len() == length {
             let from = SocketAddr::new(ip.source_addr(), header.source_port);
             let to = SocketAddr::new(ip.destination_addr(), header.destination_port);
-            Ok(Step::Found(Udp { from, to, passage, payload }))
+            Ok(Step::Found(Udp {
+                from,
+                to,
+                passage,
+                payload,
+            }))
         } else if self.short == Omission::Truncated && names_floor_control(payload) {
             Err(Omission::TruncatedFloor.into())
         } else {

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use pcap_file::DataLink;
 use pcap_file::pcapng::blocks::{
-    ENHANCED_PACKET_BLOCK, INTERFACE_DESCRIPTION_BLOCK, PACKET_BLOCK, SECTION_HEADER_BLOCK, SIMPLE_PACKET_BLOCK,
+    ENHANCED_PACKET_BLOCK, INTERFACE_DESCRIPTION_BLOCK, PACKET_BLOCK, SECTION_HEADER_BLOCK,
+    SIMPLE_PACKET_BLOCK,
 };
 
 use super::compression::skip;
@@ -58,7 +59,13 @@ impl Reader {
     /// Reads the first section header, which `input` must start with.
     pub fn new(input: Input) -> io::Result<Self> {
         let (input, time) = (BufReader::new(input), Duration::ZERO);
-        let mut reader = Self { input, is_big_endian: false, interfaces: Vec::new(), body: Vec::new(), time };
+        let mut reader = Self {
+            input,
+            is_big_endian: false,
+            interfaces: Vec::new(),
+            body: Vec::new(),
+            time,
+        };
         reader.read_block()?;
         reader.begin_section()?;
         Ok(reader)
@@ -70,13 +77,17 @@ impl Reader {
             match self.read_block()? {
                 SECTION_HEADER_BLOCK => self.begin_section()?,
                 INTERFACE_DESCRIPTION_BLOCK if self.interfaces.len() == MAX_INTERFACES => {
-                    return Err(io::Error::other(format!("a section has over {MAX_INTERFACES} interfaces")));
+                    return Err(io::Error::other(format!(
+                        "a section has over {MAX_INTERFACES} interfaces"
+                    )));
                 }
                 INTERFACE_DESCRIPTION_BLOCK => self.interfaces.push(Interface::of(self.fields())),
                 kind @ (ENHANCED_PACKET_BLOCK | SIMPLE_PACKET_BLOCK | PACKET_BLOCK) => {
                     return Ok(Some(self.frame(kind).ok_or(Omission::Damaged)));
                 }
-                kind if NUMBERED_BLOCKS.contains(&kind) => return Ok(Some(Err(Traffic::NoPacket.into()))),
+                kind if NUMBERED_BLOCKS.contains(&kind) => {
+                    return Ok(Some(Err(Traffic::NoPacket.into())));
+                }
                 _ => {}
             }
         }
@@ -95,10 +106,16 @@ impl Reader {
             };
             framing += 4;
         }
-        let number = if self.is_big_endian { u32::from_be_bytes } else { u32::from_le_bytes };
+        let number = if self.is_big_endian {
+            u32::from_be_bytes
+        } else {
+            u32::from_le_bytes
+        };
         // Some writers leave the padding out of the length.
         let padded = |length| u64::from(number(length)).next_multiple_of(4);
-        let size = padded(length).checked_sub(framing).ok_or_else(|| io::Error::other("a block is too short"))?;
+        let size = padded(length)
+            .checked_sub(framing)
+            .ok_or_else(|| io::Error::other("a block is too short"))?;
 
         let kept = size.min(MAX_RECORD as u64);
         self.body.clear();
@@ -107,7 +124,9 @@ impl Reader {
         }
         skip(&mut self.input, size - kept)?;
         if padded(self.read_word()?) != padded(length) {
-            return Err(io::Error::other("a block ends with another length than it began with"));
+            return Err(io::Error::other(
+                "a block ends with another length than it began with",
+            ));
         }
         Ok(number(kind))
     }
@@ -118,7 +137,10 @@ impl Reader {
     }
 
     fn fields(&self) -> Fields<'_> {
-        Fields { rest: &self.body, is_big_endian: self.is_big_endian }
+        Fields {
+            rest: &self.body,
+            is_big_endian: self.is_big_endian,
+        }
     }
 
     fn begin_section(&mut self) -> io::Result<()> {
@@ -130,7 +152,10 @@ impl Reader {
     }
 
     fn frame(&mut self, kind: u32) -> Option<Frame<'_>> {
-        let mut fields = Fields { rest: &self.body, is_big_endian: self.is_big_endian };
+        let mut fields = Fields {
+            rest: &self.body,
+            is_big_endian: self.is_big_endian,
+        };
         let number = match kind {
             ENHANCED_PACKET_BLOCK => fields.u32()?,
             // A count of drops follows.
@@ -141,26 +166,43 @@ impl Reader {
         let (captured, length) = if kind == SIMPLE_PACKET_BLOCK {
             // It has no time of its own, and does not say how much was captured.
             let length = fields.u32()?;
-            let snapped = if interface.snap_length == 0 { length } else { length.min(interface.snap_length) };
+            let snapped = if interface.snap_length == 0 {
+                length
+            } else {
+                length.min(interface.snap_length)
+            };
             (snapped.min(fields.rest.len() as u32), length)
         } else {
             self.time = interface.time((u64::from(fields.u32()?) << 32) | u64::from(fields.u32()?));
             (fields.u32()?, fields.u32()?)
         };
         let data = fields.rest.get(..captured as usize)?;
-        Some(Frame { time: self.time, interface: number, link: interface.link, data, is_cut: captured < length })
+        Some(Frame {
+            time: self.time,
+            interface: number,
+            link: interface.link,
+            data,
+            is_cut: captured < length,
+        })
     }
 }
 
 impl Interface {
     fn of(mut fields: Fields) -> Option<Self> {
         let (link, _reserved, snap_length) = (fields.u16()?, fields.u16()?, fields.u32()?);
-        let mut interface = Self { link: u32::from(link).into(), snap_length, resolution: 6, offset: 0 };
+        let mut interface = Self {
+            link: u32::from(link).into(),
+            snap_length,
+            resolution: 6,
+            offset: 0,
+        };
         while let Some((code, mut value)) = fields.option() {
             match (code, value.rest) {
                 (END_OF_OPTIONS, _) => break,
                 (IF_TSRESOL, &[resolution]) => interface.resolution = resolution,
-                (IF_TSOFFSET, [_, _, _, _, _, _, _, _]) => interface.offset = i64::from_be_bytes(value.octets()?),
+                (IF_TSOFFSET, [_, _, _, _, _, _, _, _]) => {
+                    interface.offset = i64::from_be_bytes(value.octets()?)
+                }
                 _ => {}
             }
         }
@@ -200,6 +242,12 @@ impl Fields<'_> {
     fn option(&mut self) -> Option<(u16, Self)> {
         let (code, length) = (self.u16()?, usize::from(self.u16()?));
         let padded = self.rest.split_off(..length.next_multiple_of(4))?;
-        Some((code, Self { rest: &padded[..length], is_big_endian: self.is_big_endian }))
+        Some((
+            code,
+            Self {
+                rest: &padded[..length],
+                is_big_endian: self.is_big_endian,
+            },
+        ))
     }
 }

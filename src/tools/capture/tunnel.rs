@@ -93,7 +93,9 @@ pub fn erspan(rest: &mut &[u8]) -> Result<(Layer, bool), Fault> {
 pub fn mpls(rest: &mut &[u8]) -> Result<Layer, Fault> {
     while take::<4>(rest)?[2] & 1 == 0 {}
     match rest.first().ok_or(Fault::Short)? >> 4 {
-        0 if rest.get(4..).is_some_and(looks_like_ethernet) => take::<4>(rest).map(|_| Layer::Ethernet),
+        0 if rest.get(4..).is_some_and(looks_like_ethernet) => {
+            take::<4>(rest).map(|_| Layer::Ethernet)
+        }
         // An Ethernet address can start with any digit, so this comes before the IP version.
         _ if looks_like_ethernet(rest) => Ok(Layer::Ethernet),
         4 | 6 => Ok(Layer::Ip),
@@ -104,14 +106,21 @@ pub fn mpls(rest: &mut &[u8]) -> Result<Layer, Fault> {
 /// Whether an EtherType stands in its place, with the start of IPv4, IPv6 or ARP after it.
 fn looks_like_ethernet(frame: &[u8]) -> bool {
     let words = frame.get(12..).unwrap_or_default().as_chunks().0;
-    let untagged = words.iter().find(|&&[high, low, _, _]| !VLAN_TAGS.contains(&u16::from_be_bytes([high, low])));
-    matches!(untagged, Some([0x08, 0x00, 0x45, _] | [0x86, 0xDD, 0x60..=0x6F, _] | [0x08, 0x06, 0, 1]))
+    let untagged = words
+        .iter()
+        .find(|&&[high, low, _, _]| !VLAN_TAGS.contains(&u16::from_be_bytes([high, low])));
+    matches!(
+        untagged,
+        Some([0x08, 0x00, 0x45, _] | [0x86, 0xDD, 0x60..=0x6F, _] | [0x08, 0x06, 0, 1])
+    )
 }
 
 /// What a UDP datagram carries, if it is a tunnel's. A port alone does not settle that, since a call may use any.
 pub fn in_udp(from: u16, to: u16, payload: &[u8]) -> Result<Option<(Layer, &[u8])>, Fault> {
     Ok(match *payload {
-        [0x30..=0x37, G_PDU, ..] if [from, to].contains(&GTP_U_PORT) => gtp_u(payload).map(|ip| (Layer::Ip, ip)),
+        [0x30..=0x37, G_PDU, ..] if [from, to].contains(&GTP_U_PORT) => {
+            gtp_u(payload).map(|ip| (Layer::Ip, ip))
+        }
         // RFC 7348, perhaps with a group policy. The second octet tells that from RTCP.
         [0x08 | 0x88, ..192, _, _, _, _, _, _, ref frame @ ..] if VXLAN_PORTS.contains(&to) => {
             Some((Layer::Ethernet, frame))

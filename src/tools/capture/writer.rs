@@ -20,21 +20,45 @@ pub struct Writer<W: Write>(PcapNgWriter<W>);
 impl<W: Write> Writer<W> {
     pub fn new(out: W) -> io::Result<Self> {
         let mut writer = PcapNgWriter::new(out).map_err(io::Error::other)?;
-        let options = vec![InterfaceDescriptionOption::IfTsResol(InterfaceTsResolution::NANO)];
-        let interface = InterfaceDescriptionBlock { linktype: DataLink::RAW, snaplen: 0, options };
-        writer.write_pcapng_block(interface).map_err(io::Error::other)?;
+        let options = vec![InterfaceDescriptionOption::IfTsResol(
+            InterfaceTsResolution::NANO,
+        )];
+        let interface = InterfaceDescriptionBlock {
+            linktype: DataLink::RAW,
+            snaplen: 0,
+            options,
+        };
+        writer
+            .write_pcapng_block(interface)
+            .map_err(io::Error::other)?;
         Ok(Self(writer))
     }
 
     /// `time` counts from 1970.
-    pub fn write(&mut self, time: Duration, from: SocketAddr, to: SocketAddr, payload: &[u8]) -> io::Result<()> {
+    pub fn write(
+        &mut self,
+        time: Duration,
+        from: SocketAddr,
+        to: SocketAddr,
+        payload: &[u8],
+    ) -> io::Result<()> {
         let ip = match (from.ip(), to.ip()) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), TTL),
-            (IpAddr::V6(from), IpAddr::V6(to)) => PacketBuilder::ipv6(from.octets(), to.octets(), TTL),
-            _ => return Err(io::Error::other("a datagram cannot pass between IPv4 and IPv6")),
+            (IpAddr::V4(from), IpAddr::V4(to)) => {
+                PacketBuilder::ipv4(from.octets(), to.octets(), TTL)
+            }
+            (IpAddr::V6(from), IpAddr::V6(to)) => {
+                PacketBuilder::ipv6(from.octets(), to.octets(), TTL)
+            }
+            _ => {
+                return Err(io::Error::other(
+                    "a datagram cannot pass between IPv4 and IPv6",
+                ));
+            }
         };
         let mut packet = Vec::new();
-        ip.udp(from.port(), to.port()).write(&mut packet, payload).map_err(io::Error::other)?;
+        ip.udp(from.port(), to.port())
+            .write(&mut packet, payload)
+            .map_err(io::Error::other)?;
         let original_len = packet.len() as u32;
         let block = EnhancedPacketBlock {
             interface_id: 0,
@@ -43,7 +67,10 @@ impl<W: Write> Writer<W> {
             data: packet.into(),
             options: Vec::new(),
         };
-        self.0.write_pcapng_block(block).map(drop).map_err(io::Error::other)
+        self.0
+            .write_pcapng_block(block)
+            .map(drop)
+            .map_err(io::Error::other)
     }
 
     pub fn flush(&mut self) -> io::Result<()> {

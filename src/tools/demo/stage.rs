@@ -47,7 +47,11 @@ impl Actor {
 
     /// Whom the stage's sockets for this actor talk to. The link has two ends, each standing in for the far system.
     fn peer(self) -> Self {
-        if matches!(self, Relay | Zed) { Controller } else { Relay }
+        if matches!(self, Relay | Zed) {
+            Controller
+        } else {
+            Relay
+        }
     }
 }
 
@@ -97,39 +101,72 @@ impl Stage {
         let (inbox, arrivals) = mpsc::channel(1024);
         let (mut bound, mut legs) = (HashMap::new(), HashMap::new());
         for &actor in Actor::VARIANTS {
-            let [floor, media] =
-                [listen((actor, Plane::Floor), &inbox).await?, listen((actor, Plane::Media), &inbox).await?];
+            let [floor, media] = [
+                listen((actor, Plane::Floor), &inbox).await?,
+                listen((actor, Plane::Media), &inbox).await?,
+            ];
             legs.insert(
                 actor,
-                LegSpec { floor: Some(floor.local_addr()?), media: Some(media.local_addr()?), ..LegSpec::default() },
+                LegSpec {
+                    floor: Some(floor.local_addr()?),
+                    media: Some(media.local_addr()?),
+                    ..LegSpec::default()
+                },
             );
             bound.insert(actor, [floor, media]);
         }
         let member = |actor: Actor| LegSpec {
             id: Some(actor.to_string().into()),
-            user: Some(format!("sip:{actor}@{}.example", if actor == Zed { "police" } else { "fire" }).into()),
+            user: Some(
+                format!(
+                    "sip:{actor}@{}.example",
+                    if actor == Zed { "police" } else { "fire" }
+                )
+                .into(),
+            ),
             queueing: Some(true),
             ..legs[&actor].clone()
         };
-        let policy = CallSpec { preempt_priority: Some(preempt_priority), ..CallSpec::default() };
+        let policy = CallSpec {
+            preempt_priority: Some(preempt_priority),
+            ..CallSpec::default()
+        };
         let ours = CallSpec {
-            controller: Some(LegSpec { send_user_id: Some(true), ..legs[&Controller].clone() }.into()),
+            controller: Some(
+                LegSpec {
+                    send_user_id: Some(true),
+                    ..legs[&Controller].clone()
+                }
+                .into(),
+            ),
             participants: [Alice, Bob, Carol].map(member).into(),
             on_partner_loss: Some(OnPartnerLoss::Split),
             partner_timeout_ms: Some(900),
             ..policy.clone()
         };
-        let theirs = CallSpec { participants: [Relay, Zed].map(member).into(), ..policy };
-        let (ours, theirs): (CallSpec, CallSpec) =
-            (api.put(&call_path(CALL), &ours).await?, home.put(&call_path(CALL), &theirs).await?);
+        let theirs = CallSpec {
+            participants: [Relay, Zed].map(member).into(),
+            ..policy
+        };
+        let (ours, theirs): (CallSpec, CallSpec) = (
+            api.put(&call_path(CALL), &ours).await?,
+            home.put(&call_path(CALL), &theirs).await?,
+        );
 
         let (mut sockets, mut references) = (HashMap::new(), HashMap::new());
         let answers = ours.legs().chain(theirs.legs()).map(|(.., leg)| leg);
-        for (actor, leg) in [Controller, Alice, Bob, Carol, Relay, Zed].into_iter().zip(answers) {
-            let (relay, [floor, media]) =
-                (leg.relay.as_ref().context("a leg has no relay ports")?, bound[&actor].clone());
-            sockets
-                .extend([((actor, Plane::Floor), (floor, relay.floor)), ((actor, Plane::Media), (media, relay.media))]);
+        for (actor, leg) in [Controller, Alice, Bob, Carol, Relay, Zed]
+            .into_iter()
+            .zip(answers)
+        {
+            let (relay, [floor, media]) = (
+                leg.relay.as_ref().context("a leg has no relay ports")?,
+                bound[&actor].clone(),
+            );
+            sockets.extend([
+                ((actor, Plane::Floor), (floor, relay.floor)),
+                ((actor, Plane::Media), (media, relay.media)),
+            ]);
             references.extend(leg.reference.map(|reference| (reference, actor)));
         }
         writeln!(
@@ -158,7 +195,11 @@ impl Stage {
     }
 
     pub fn narrate(&self, text: &str) -> Result<()> {
-        Ok(writeln!(io::stdout(), "\n{text}\n{}", self.ladder.heading())?)
+        Ok(writeln!(
+            io::stdout(),
+            "\n{text}\n{}",
+            self.ladder.heading()
+        )?)
     }
 
     pub async fn call(&mut self) -> Result<CallSpec> {
@@ -174,13 +215,28 @@ impl Stage {
         self.frames.reset_immediately();
     }
 
-    pub async fn send(&mut self, user: Actor, kind: Kind, fields: impl IntoIterator<Item = Field>) -> Result<()> {
-        self.transmit((user, Plane::Floor), Message::new(kind, user.ssrc()).with_all(fields).as_bytes()).await
+    pub async fn send(
+        &mut self,
+        user: Actor,
+        kind: Kind,
+        fields: impl IntoIterator<Item = Field>,
+    ) -> Result<()> {
+        self.transmit(
+            (user, Plane::Floor),
+            Message::new(kind, user.ssrc()).with_all(fields).as_bytes(),
+        )
+        .await
     }
 
     /// Lets packets pass until each of these actors has received its thing.
-    pub async fn until(&mut self, awaited: impl IntoIterator<Item = (Actor, impl Into<What>)>) -> Result<()> {
-        self.awaited = awaited.into_iter().map(|(actor, what)| (actor, what.into())).collect();
+    pub async fn until(
+        &mut self,
+        awaited: impl IntoIterator<Item = (Actor, impl Into<What>)>,
+    ) -> Result<()> {
+        self.awaited = awaited
+            .into_iter()
+            .map(|(actor, what)| (actor, what.into()))
+            .collect();
         self.run_while(|stage| !stage.awaited.is_empty())
             .await
             .with_context(|| format!("waiting for {:?}", self.awaited))?;
@@ -197,14 +253,22 @@ impl Stage {
         self.talk(None);
         let count = |stage: &Self, from, to| stage.speech.get(&(from, to, talker, true)).copied();
         let is_behind = |stage: &Self| count(stage, Relay, listener) < count(stage, talker, Relay);
-        self.run_while(is_behind).await.with_context(|| format!("{listener} missed some of what {talker} said"))?;
-        ensure!(count(self, Relay, listener) == count(self, talker, Relay), "{listener} heard {talker} twice");
+        self.run_while(is_behind)
+            .await
+            .with_context(|| format!("{listener} missed some of what {talker} said"))?;
+        ensure!(
+            count(self, Relay, listener) == count(self, talker, Relay),
+            "{listener} heard {talker} twice"
+        );
         Ok(())
     }
 
     pub fn finish(mut self) -> Result<()> {
         self.capture.as_mut().map(Writer::flush).transpose()?;
-        Ok(writeln!(io::stdout(), "\nEvery step happened, and Bob's speech had no gap.")?)
+        Ok(writeln!(
+            io::stdout(),
+            "\nEvery step happened, and Bob's speech had no gap."
+        )?)
     }
 
     async fn run_while(&mut self, goes_on: impl Fn(&Self) -> bool) -> Result<()> {
@@ -217,23 +281,43 @@ impl Stage {
             }
             Ok(())
         };
-        timeout(PATIENCE, run).await.context("a step did not happen")?
+        timeout(PATIENCE, run)
+            .await
+            .context("a step did not happen")?
     }
 
     /// Sends an RTP packet of the size of an AMR-WB frame.
     async fn speak(&mut self) -> Result<()> {
-        let Some(talker) = self.talker else { return Ok(()) };
-        let number = self.speech.get(&(talker, talker.peer(), talker, true)).copied().unwrap_or(0);
+        let Some(talker) = self.talker else {
+            return Ok(());
+        };
+        let number = self
+            .speech
+            .get(&(talker, talker.peer(), talker, true))
+            .copied()
+            .unwrap_or(0);
         let (timestamp, payload) = (u32::from(number) * 320, [number as u8; 61]);
-        let packet =
-            [&[0x80, 96][..], &number.to_be_bytes(), &timestamp.to_be_bytes(), &talker.ssrc().to_be_bytes(), &payload];
-        self.transmit((talker, Plane::Media), &packet.concat()).await
+        let packet = [
+            &[0x80, 96][..],
+            &number.to_be_bytes(),
+            &timestamp.to_be_bytes(),
+            &talker.ssrc().to_be_bytes(),
+            &payload,
+        ];
+        self.transmit((talker, Plane::Media), &packet.concat())
+            .await
     }
 
     async fn on_arrival(&mut self, port @ (actor, plane): Port, datagram: &[u8]) -> Result<()> {
         self.record(port, false, datagram)?;
         let is_link = matches!(actor, Relay | Controller);
-        self.show(actor.peer(), actor, plane, !(is_link && self.is_cut), datagram)?;
+        self.show(
+            actor.peer(),
+            actor,
+            plane,
+            !(is_link && self.is_cut),
+            datagram,
+        )?;
         if is_link && !self.is_cut {
             self.transmit((actor.peer(), plane), datagram).await?;
         }
@@ -251,22 +335,46 @@ impl Stage {
 
     /// The capture holds what a tap beside our relay would see.
     fn record(&mut self, port: Port, is_outbound: bool, datagram: &[u8]) -> Result<()> {
-        let Some(capture) = self.capture.as_mut().filter(|_| port.0.peer() == Relay) else { return Ok(()) };
+        let Some(capture) = self.capture.as_mut().filter(|_| port.0.peer() == Relay) else {
+            return Ok(());
+        };
         let (socket, relay) = &self.sockets[&port];
-        let (from, to) = if is_outbound { (socket.local_addr()?, *relay) } else { (*relay, socket.local_addr()?) };
+        let (from, to) = if is_outbound {
+            (socket.local_addr()?, *relay)
+        } else {
+            (*relay, socket.local_addr()?)
+        };
         Ok(capture.write(SystemTime::UNIX_EPOCH.elapsed()?, from, to, datagram)?)
     }
 
-    fn show(&mut self, from: Actor, to: Actor, plane: Plane, arrived: bool, datagram: &[u8]) -> Result<()> {
-        let (what, label) = if let (Plane::Media, Some(Packet::Speech(header))) = (plane, Packet::parse(datagram)) {
-            let talker =
-                *Actor::VARIANTS.iter().find(|actor| actor.ssrc() == header.ssrc).context("speech from nobody")?;
+    fn show(
+        &mut self,
+        from: Actor,
+        to: Actor,
+        plane: Plane,
+        arrived: bool,
+        datagram: &[u8],
+    ) -> Result<()> {
+        let (what, label) = if let (Plane::Media, Some(Packet::Speech(header))) =
+            (plane, Packet::parse(datagram))
+        {
+            let talker = *Actor::VARIANTS
+                .iter()
+                .find(|actor| actor.ssrc() == header.ssrc)
+                .context("speech from nobody")?;
             let count = self.speech.entry((from, to, talker, arrived)).or_default();
             *count += 1;
-            (What::Speech(talker), (*count == 1).then(|| format!("speech of {talker}")))
+            (
+                What::Speech(talker),
+                (*count == 1).then(|| format!("speech of {talker}")),
+            )
         } else {
             let message = parse_datagram(datagram, TrackInfoLength::Full).remove(0)?;
-            let name = |reference| self.references.get(&reference).map_or("poll".into(), Actor::to_string);
+            let name = |reference| {
+                self.references
+                    .get(&reference)
+                    .map_or("poll".into(), Actor::to_string)
+            };
             (What::Floor(message.kind()), Some(caption(&message, name)))
         };
         if arrived {
@@ -276,7 +384,13 @@ impl Stage {
         Ok(writeln!(
             io::stdout(),
             "{}",
-            self.ladder.row(self.started.elapsed(), from as usize, to as usize, arrived, &label)
+            self.ladder.row(
+                self.started.elapsed(),
+                from as usize,
+                to as usize,
+                arrived,
+                &label
+            )
         )?)
     }
 }

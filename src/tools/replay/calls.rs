@@ -55,18 +55,25 @@ pub struct Calls {
 
 impl Calls {
     pub fn new(client: Client) -> Self {
-        Self { client, prefix: format!("replay-{:08x}", rand::random::<u32>()), count: 0, created: Vec::new() }
+        Self {
+            client,
+            prefix: format!("replay-{:08x}", rand::random::<u32>()),
+            count: 0,
+            created: Vec::new(),
+        }
     }
 
     pub async fn create(&mut self, script: &Script, options: &Options) -> Result<Call> {
         self.count += 1;
         let id = format!("{}-{}", self.prefix, self.count);
-        let sockets = (0..=script.far_end()).map(|_| Ok([bind(options.address)?, bind(options.address)?]));
+        let sockets =
+            (0..=script.far_end()).map(|_| Ok([bind(options.address)?, bind(options.address)?]));
         let sockets: Vec<[UdpSocket; 2]> = sockets.collect::<Result<_>>()?;
         let far_leg = leg(&sockets[script.far_end()])?;
         let mut body = policy(script);
         for (index, (user, sockets)) in script.users.iter().zip(&sockets).enumerate() {
-            body.participants.push(participant(index, user, leg(sockets)?));
+            body.participants
+                .push(participant(index, user, leg(sockets)?));
         }
         let (call, far_end) = match script.controller {
             Controller::Own => self.interconnect(&id, body, far_leg, options).await?,
@@ -77,14 +84,39 @@ impl Calls {
                 (call, far_end)
             }
         };
-        ensure!(call.participants.len() == script.users.len(), "the relay's answer lacks participants");
-        let references = call.participants.iter().map(|leg| leg.reference).collect::<Option<_>>();
-        let ports = sockets.into_iter().zip(call.participants.iter().chain([&far_end])).map(|([floor, media], leg)| {
-            let relay = leg.relay.as_ref()?;
-            Some([Port { socket: floor, relay: relay.floor }, Port { socket: media, relay: relay.media }])
-        });
-        let ports = ports.collect::<Option<_>>().context("the relay's answer lacks its ports")?;
-        Ok(Call { id, ports, references: references.context("the relay's answer lacks references")? })
+        ensure!(
+            call.participants.len() == script.users.len(),
+            "the relay's answer lacks participants"
+        );
+        let references = call
+            .participants
+            .iter()
+            .map(|leg| leg.reference)
+            .collect::<Option<_>>();
+        let ports = sockets
+            .into_iter()
+            .zip(call.participants.iter().chain([&far_end]))
+            .map(|([floor, media], leg)| {
+                let relay = leg.relay.as_ref()?;
+                Some([
+                    Port {
+                        socket: floor,
+                        relay: relay.floor,
+                    },
+                    Port {
+                        socket: media,
+                        relay: relay.media,
+                    },
+                ])
+            });
+        let ports = ports
+            .collect::<Option<_>>()
+            .context("the relay's answer lacks its ports")?;
+        Ok(Call {
+            id,
+            ports,
+            references: references.context("the relay's answer lacks references")?,
+        })
     }
 
     /// Makes a controlling call with the far end in it, and the call under test as its other participant.
@@ -103,14 +135,28 @@ impl Calls {
         };
         let (home_id, mut home) = (format!("{id}-controller"), body.policy());
         home.participants.push(named("far-end", far_leg));
-        let far_end = self.put(&home_id, &home).await?.participants.pop().unwrap_or_default();
+        let far_end = self
+            .put(&home_id, &home)
+            .await?
+            .participants
+            .pop()
+            .unwrap_or_default();
 
         // Each call needs the other's ports. Legs of a call mostly share theirs, so the far end's are a good guess.
         let controller = |leg: &LegSpec| controller(facing(leg), options).map(Box::new);
         body.controller = controller(&far_end);
         let mut call = self.put(id, &body).await?;
-        let trunk = named("trunk", facing(&call.controller.clone().unwrap_or_default()));
-        let trunk: LegSpec = (self.client.put(&format!("{}/participants/trunk", call_path(&home_id)), &trunk).await)
+        let trunk = named(
+            "trunk",
+            facing(&call.controller.clone().unwrap_or_default()),
+        );
+        let trunk: LegSpec = (self
+            .client
+            .put(
+                &format!("{}/participants/trunk", call_path(&home_id)),
+                &trunk,
+            )
+            .await)
             .context("cannot join the relay's two sides; try `--controller recorded`")?;
         if controller(&trunk) != body.controller {
             body.controller = controller(&trunk);
@@ -120,7 +166,11 @@ impl Calls {
     }
 
     async fn put(&mut self, id: &str, body: &CallSpec) -> Result<CallSpec> {
-        let call = self.client.put(&call_path(id), body).await.with_context(|| format!("cannot create {id}"))?;
+        let call = self
+            .client
+            .put(&call_path(id), body)
+            .await
+            .with_context(|| format!("cannot create {id}"))?;
         self.created.push(id.into());
         Ok(call)
     }
@@ -138,7 +188,8 @@ impl Calls {
 }
 
 fn bind(address: IpAddr) -> Result<UdpSocket> {
-    let socket = UdpSocket::bind((address, 0)).with_context(|| format!("cannot open a socket on {address}"))?;
+    let socket = UdpSocket::bind((address, 0))
+        .with_context(|| format!("cannot open a socket on {address}"))?;
     socket.set_nonblocking(true)?;
     udp::ask_for_details(&socket)?;
     Ok(socket)
@@ -147,18 +198,31 @@ fn bind(address: IpAddr) -> Result<UdpSocket> {
 /// RTCP is multiplexed, because the port after the media port may be anyone's.
 fn leg([floor, media]: &[UdpSocket; 2]) -> io::Result<LegSpec> {
     let (floor, media) = (Some(floor.local_addr()?), Some(media.local_addr()?));
-    Ok(LegSpec { floor, media, rtcp: media, ..LegSpec::default() })
+    Ok(LegSpec {
+        floor,
+        media,
+        rtcp: media,
+        ..LegSpec::default()
+    })
 }
 
 /// A leg whose peer is the relay's own end of another leg.
 fn facing(other: &LegSpec) -> LegSpec {
     let relay = other.relay.as_ref();
-    LegSpec { floor: relay.map(|end| end.floor), media: relay.map(|end| end.media), ..LegSpec::default() }
+    LegSpec {
+        floor: relay.map(|end| end.floor),
+        media: relay.map(|end| end.media),
+        ..LegSpec::default()
+    }
 }
 
 /// The forecasts are of clause 6.5, which the relay keeps to the letter for a controller that is vouched for.
 fn controller(leg: LegSpec, options: &Options) -> Option<LegSpec> {
-    Some(LegSpec { partner: options.partner.clone(), aggregate: Some(false), ..leg })
+    Some(LegSpec {
+        partner: options.partner.clone(),
+        aggregate: Some(false),
+        ..leg
+    })
 }
 
 fn participant(index: usize, user: &User, leg: LegSpec) -> LegSpec {

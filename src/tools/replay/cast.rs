@@ -62,7 +62,9 @@ impl Line {
     /// The SSRC that it gives for its user's speech.
     pub fn user_ssrc(&self) -> Option<u32> {
         match self.kind() {
-            Kind::FloorRequest | Kind::FloorRelease => self.message.named_ssrc().or(Some(self.message.ssrc())),
+            Kind::FloorRequest | Kind::FloorRelease => {
+                self.message.named_ssrc().or(Some(self.message.ssrc()))
+            }
             Kind::FloorGranted => self.message.named_ssrc(),
             _ => None,
         }
@@ -80,10 +82,16 @@ impl Line {
 pub fn find(messages: Vec<Sighting>, streams: &[Stream]) -> Result<Vec<Scene>> {
     let lines = orient(messages);
     let origins = origins(&lines);
-    let trunks: HashMap<Flow, Flow> = origins.iter().map(|(above, below)| (above.0, below.0)).collect();
+    let trunks: HashMap<Flow, Flow> = origins
+        .iter()
+        .map(|(above, below)| (above.0, below.0))
+        .collect();
     let front = || lines.iter().filter(|line| !trunks.contains_key(&line.flow));
     let (paths, relays) = users(front(), streams);
-    ensure!(paths.len() <= MAX_USERS, "the capture holds over {MAX_USERS} participants");
+    ensure!(
+        paths.len() <= MAX_USERS,
+        "the capture holds over {MAX_USERS} participants"
+    );
     let call_of = group(front());
 
     let (mut scenes, mut places) = (IndexMap::<usize, Scene>::new(), HashMap::new());
@@ -94,19 +102,38 @@ pub fn find(messages: Vec<Sighting>, streams: &[Stream]) -> Result<Vec<Scene>> {
     }
     for mut line in lines {
         let below = trunks.get(&line.flow);
-        let Some(scene) = call_of.get(below.unwrap_or(&line.flow)).and_then(|call| scenes.get_mut(call)) else {
+        let Some(scene) = call_of
+            .get(below.unwrap_or(&line.flow))
+            .and_then(|call| scenes.get_mut(call))
+        else {
             continue;
         };
-        let path = if below.is_some() { origins.get(&line.path()).cloned() } else { Some(line.path()) };
-        let in_this_call = |path: &Path| call_of.get(&path.0) == call_of.get(below.unwrap_or(&line.flow));
-        line.user = path.filter(in_this_call).and_then(|path| places.get(&path).copied());
+        let path = if below.is_some() {
+            origins.get(&line.path()).cloned()
+        } else {
+            Some(line.path())
+        };
+        let in_this_call =
+            |path: &Path| call_of.get(&path.0) == call_of.get(below.unwrap_or(&line.flow));
+        line.user = path
+            .filter(in_this_call)
+            .and_then(|path| places.get(&path).copied());
         // What is neither for a user nor for all is the recorded relay's own business, such as a poll.
         if line.user.is_some() || (line.references().is_empty() && !line.is_up) {
-            if below.is_some() { &mut scene.trunk } else { &mut scene.front }.push(line);
+            if below.is_some() {
+                &mut scene.trunk
+            } else {
+                &mut scene.front
+            }
+            .push(line);
         }
     }
     for scene in scenes.values_mut().filter(|scene| scene.trunk.is_empty()) {
-        if scene.users.iter().all(|flow| *flow == scene.users[0] && relays.contains(flow)) {
+        if scene
+            .users
+            .iter()
+            .all(|flow| *flow == scene.users[0] && relays.contains(flow))
+        {
             scene.trunk = scene.front.clone();
         }
     }
@@ -118,8 +145,14 @@ fn goes_up(message: &Message) -> Option<bool> {
     use Kind::*;
     Some(match message.kind() {
         FloorAck => return None,
-        FloorRequest | FloorRelease | FloorQueuePositionRequest | FloorRevokeRequest | UnicastMediaFlowControl => true,
-        QueuedFloorRequests => message.number(id::QUEUED_REQUESTS_PURPOSE).is_none_or(|why| why == cancel::REQUEST),
+        FloorRequest
+        | FloorRelease
+        | FloorQueuePositionRequest
+        | FloorRevokeRequest
+        | UnicastMediaFlowControl => true,
+        QueuedFloorRequests => message
+            .number(id::QUEUED_REQUESTS_PURPOSE)
+            .is_none_or(|why| why == cancel::REQUEST),
         _ => false,
     })
 }
@@ -127,11 +160,20 @@ fn goes_up(message: &Message) -> Option<bool> {
 /// Puts each message on its flow. The first message between two addresses settles which is the server.
 fn orient(messages: Vec<Sighting>) -> Vec<Line> {
     let flow = |seen: &Sighting, is_up| match is_up {
-        true => Flow { client: seen.from, server: seen.to },
-        false => Flow { client: seen.to, server: seen.from },
+        true => Flow {
+            client: seen.from,
+            server: seen.to,
+        },
+        false => Flow {
+            client: seen.to,
+            server: seen.from,
+        },
     };
     let mut flows = HashSet::new();
-    for (seen, is_up) in messages.iter().filter_map(|seen| Some((seen, goes_up(&seen.message)?))) {
+    for (seen, is_up) in messages
+        .iter()
+        .filter_map(|seen| Some((seen, goes_up(&seen.message)?)))
+    {
         if !flows.contains(&flow(seen, !is_up)) {
             flows.insert(flow(seen, is_up));
         }
@@ -139,7 +181,14 @@ fn orient(messages: Vec<Sighting>) -> Vec<Line> {
     let line = |seen: Sighting| {
         let is_up = goes_up(&seen.message).unwrap_or_else(|| flows.contains(&flow(&seen, true)));
         let (flow, track) = (*flows.get(&flow(&seen, is_up))?, seen.message.track_info());
-        Some(Line { time: seen.time, flow, is_up, user: None, track, message: seen.message.without(id::TRACK_INFO) })
+        Some(Line {
+            time: seen.time,
+            flow,
+            is_up,
+            user: None,
+            track,
+            message: seen.message.without(id::TRACK_INFO),
+        })
     };
     messages.into_iter().filter_map(line).collect()
 }
@@ -147,32 +196,54 @@ fn orient(messages: Vec<Sighting>) -> Vec<Line> {
 /// Where the capture shows both sides of a relay: for each path above it, the path below it that it stands for.
 fn origins(lines: &[Line]) -> IndexMap<Path, Path> {
     let (mut origins, mut waiting) = (IndexMap::new(), HashMap::<_, VecDeque<&Line>>::new());
-    for line in lines.iter().filter(|line| matches!(line.kind(), Kind::FloorRequest | Kind::FloorRelease)) {
+    for line in lines
+        .iter()
+        .filter(|line| matches!(line.kind(), Kind::FloorRequest | Kind::FloorRelease))
+    {
         let key = |references| (line.kind(), line.message.ssrc(), references);
         if let Some((_, brought)) = line.references().split_last()
             && let Some(earlier) = waiting.get_mut(&key(brought))
         {
-            let is_fresh = |below: &&Line| line.time - below.time <= FORWARDING && below.flow != line.flow;
+            let is_fresh =
+                |below: &&Line| line.time - below.time <= FORWARDING && below.flow != line.flow;
             if let Some(below) = std::iter::from_fn(|| earlier.pop_front()).find(is_fresh) {
                 origins.entry(line.path()).or_insert_with(|| below.path());
             }
         }
-        waiting.entry(key(line.references())).or_default().push_back(line);
+        waiting
+            .entry(key(line.references()))
+            .or_default()
+            .push_back(line);
     }
     origins
 }
 
 /// The users on these flows, and the flows that are a relay's.
-fn users<'a>(lines: impl Iterator<Item = &'a Line> + Clone, streams: &[Stream]) -> (IndexSet<Path>, HashSet<Flow>) {
+fn users<'a>(
+    lines: impl Iterator<Item = &'a Line> + Clone,
+    streams: &[Stream],
+) -> (IndexSet<Path>, HashSet<Flow>) {
     let talkers: HashSet<u32> = streams.iter().map(|stream| stream.ssrc).collect();
     // A relay polls under a reference that never asks or talks. The first release did so with a Floor Release.
     let shows_a_user = |line: &Line| match line.kind() {
         _ if line.references().is_empty() => false,
-        Kind::FloorRelease => !line.message.asks_for_ack() || talkers.contains(&line.message.ssrc()),
-        Kind::FloorQueuePositionInfo => line.message.queue_info().is_some_and(|(at, _)| at < position::NOT_QUEUED),
-        kind => !matches!(kind, Kind::FloorAck | Kind::FloorTaken | Kind::FloorIdle | Kind::FloorQueuePositionRequest),
+        Kind::FloorRelease => {
+            !line.message.asks_for_ack() || talkers.contains(&line.message.ssrc())
+        }
+        Kind::FloorQueuePositionInfo => line
+            .message
+            .queue_info()
+            .is_some_and(|(at, _)| at < position::NOT_QUEUED),
+        kind => !matches!(
+            kind,
+            Kind::FloorAck | Kind::FloorTaken | Kind::FloorIdle | Kind::FloorQueuePositionRequest
+        ),
     };
-    let relays: HashSet<Flow> = lines.clone().filter(|line| shows_a_user(line)).map(|line| line.flow).collect();
+    let relays: HashSet<Flow> = lines
+        .clone()
+        .filter(|line| shows_a_user(line))
+        .map(|line| line.flow)
+        .collect();
     let path = |line: &Line| match relays.contains(&line.flow) {
         true => shows_a_user(line).then(|| line.path()),
         false => Some((line.flow, Vec::new())),
@@ -184,7 +255,9 @@ fn users<'a>(lines: impl Iterator<Item = &'a Line> + Clone, streams: &[Stream]) 
 /// who are told of the same grant are one call.
 fn group<'a>(lines: impl Iterator<Item = &'a Line> + Clone) -> HashMap<Flow, usize> {
     let mut ports = IndexMap::<SocketAddr, HashSet<Flow>>::new();
-    lines.clone().for_each(|line| _ = ports.entry(line.flow.server).or_default().insert(line.flow));
+    lines
+        .clone()
+        .for_each(|line| _ = ports.entry(line.flow.server).or_default().insert(line.flow));
     let mut leaders: Vec<usize> = (0..ports.len()).collect();
     let leader = |leaders: &mut [usize], mut port: usize| {
         while leaders[port] != port {
@@ -195,7 +268,10 @@ fn group<'a>(lines: impl Iterator<Item = &'a Line> + Clone) -> HashMap<Flow, usi
     };
     let (mut asked_with, mut latest) = (HashMap::new(), HashMap::new());
     for line in lines {
-        let Some((port, ..)) = ports.get_full(&line.flow.server).filter(|(.., flows)| flows.len() == 1) else {
+        let Some((port, ..)) = ports
+            .get_full(&line.flow.server)
+            .filter(|(.., flows)| flows.len() == 1)
+        else {
             continue;
         };
         let named = line.message.named_ssrc();
@@ -210,9 +286,10 @@ fn group<'a>(lines: impl Iterator<Item = &'a Line> + Clone) -> HashMap<Flow, usi
             _ => continue,
         };
         for talker in talkers {
-            if let Some((time, other, kind)) =
-                latest.insert((line.flow.server.ip(), talker), (line.time, port, line.kind()))
-                && line.time - time <= FAN_OUT
+            if let Some((time, other, kind)) = latest.insert(
+                (line.flow.server.ip(), talker),
+                (line.time, port, line.kind()),
+            ) && line.time - time <= FAN_OUT
                 && [kind, line.kind()].contains(&Kind::FloorTaken)
             {
                 let ours = leader(&mut leaders, port);
@@ -220,6 +297,11 @@ fn group<'a>(lines: impl Iterator<Item = &'a Line> + Clone) -> HashMap<Flow, usi
             }
         }
     }
-    let flows = ports.values().enumerate().flat_map(|(port, flows)| flows.iter().map(move |flow| (*flow, port)));
-    flows.map(|(flow, port)| (flow, leader(&mut leaders, port))).collect()
+    let flows = ports
+        .values()
+        .enumerate()
+        .flat_map(|(port, flows)| flows.iter().map(move |flow| (*flow, port)));
+    flows
+        .map(|(flow, port)| (flow, leader(&mut leaders, port)))
+        .collect()
 }

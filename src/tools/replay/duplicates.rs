@@ -24,7 +24,9 @@ pub fn remove(messages: &mut Vec<Sighting>, streams: &mut [Stream]) -> u64 {
     let mut run: Option<(_, Run)> = None;
     messages.retain(|seen| {
         run.take_if(|(alike, run)| *alike != identity(seen) || seen.time - run.sent_at > TRANSIT);
-        run.get_or_insert_with(|| (identity(seen), Run::default())).1.is_new(seen)
+        run.get_or_insert_with(|| (identity(seen), Run::default()))
+            .1
+            .is_new(seen)
     });
     messages.sort_by_key(|seen| (seen.time, seen.order));
     (before - messages.len()) as u64
@@ -67,7 +69,11 @@ fn undo_translation(messages: &mut [Sighting], streams: &mut [Stream]) {
             && (before.digest, before.passage.id) == (after.digest, after.passage.id)
             && before.passage.hops_left.checked_sub(1) == Some(after.passage.hops_left)
             && after.time - before.time <= TRANSIT;
-        let (inside, outside) = match (is_forwarded, before.from == after.from, before.to == after.to) {
+        let (inside, outside) = match (
+            is_forwarded,
+            before.from == after.from,
+            before.to == after.to,
+        ) {
             (true, true, false) => (after.to, before.to),
             (true, false, true) => (before.from, after.from),
             _ => continue,
@@ -75,11 +81,22 @@ fn undo_translation(messages: &mut [Sighting], streams: &mut [Stream]) {
         outer.insert(inside, outside);
         outer_hosts.insert(inside.ip(), outside.ip());
     }
-    for address in messages.iter_mut().flat_map(|seen| [&mut seen.from, &mut seen.to]) {
+    for address in messages
+        .iter_mut()
+        .flat_map(|seen| [&mut seen.from, &mut seen.to])
+    {
         *address = *outer.get(address).unwrap_or(address);
     }
     // Speech is matched to floor control by its hosts.
-    for address in streams.iter_mut().flat_map(|stream| [&mut stream.from, &mut stream.to]) {
-        address.set_ip(outer_hosts.get(&address.ip()).copied().unwrap_or(address.ip()));
+    for address in streams
+        .iter_mut()
+        .flat_map(|stream| [&mut stream.from, &mut stream.to])
+    {
+        address.set_ip(
+            outer_hosts
+                .get(&address.ip())
+                .copied()
+                .unwrap_or(address.ip()),
+        );
     }
 }

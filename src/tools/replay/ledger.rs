@@ -45,7 +45,10 @@ pub struct FloorLedger {
 
 impl FloorLedger {
     pub fn new(actors: usize) -> Self {
-        Self { open: None, latest: vec![None; actors] }
+        Self {
+            open: None,
+            latest: vec![None; actors],
+        }
     }
 
     pub fn open(&mut self, exchange: Exchange, timing: Timing) {
@@ -76,26 +79,36 @@ impl FloorLedger {
             Some(timing) => Ok(Some(timing)),
             None if is_excused() => Ok(None),
             None if is_repeat => Err(Fault::Duplicated),
-            None => Err(match self.take(actor, |pattern| pattern.kind() == message.kind()) {
-                Some(_) => Fault::Corrupted,
-                None => Fault::Unexpected,
-            }),
+            None => Err(
+                match self.take(actor, |pattern| pattern.kind() == message.kind()) {
+                    Some(_) => Fault::Corrupted,
+                    None => Fault::Unexpected,
+                },
+            ),
         }
     }
 
     fn take(&mut self, actor: usize, fits: impl Fn(&Pattern) -> bool) -> Option<Timing> {
         let (exchange, timing) = self.open.as_mut()?;
-        let index = exchange.expected.iter().position(|(to, pattern)| *to == actor && fits(pattern))?;
+        let index = exchange
+            .expected
+            .iter()
+            .position(|(to, pattern)| *to == actor && fits(pattern))?;
         exchange.expected.swap_remove(index);
         let timing = *timing;
-        self.open.take_if(|(exchange, _)| exchange.expected.is_empty());
+        self.open
+            .take_if(|(exchange, _)| exchange.expected.is_empty());
         Some(timing)
     }
 
     /// Gives up what was sent longer than `timeout` ago, and returns who lacks what.
     pub fn expire(&mut self, now: Instant, timeout: Duration) -> Vec<(usize, Pattern)> {
-        let expired = self.open.take_if(|(_, timing)| timing.sent + timeout <= now);
-        expired.map(|(exchange, _)| exchange.expected).unwrap_or_default()
+        let expired = self
+            .open
+            .take_if(|(_, timing)| timing.sent + timeout <= now);
+        expired
+            .map(|(exchange, _)| exchange.expected)
+            .unwrap_or_default()
     }
 }
 
@@ -127,7 +140,13 @@ impl SpeechLedger {
     /// Every actor but the talker must get it, once.
     pub fn open(&mut self, talker: usize, actors: usize, packet: Vec<u8>, timing: Timing) {
         let lacks = (0..actors).map(|actor| actor != talker).collect();
-        self.flying.push_back(Flight { talker, packet, timing, lacks, lacking: actors - 1 });
+        self.flying.push_back(Flight {
+            talker,
+            packet,
+            timing,
+            lacks,
+            lacking: actors - 1,
+        });
     }
 
     pub fn in_flight(&self) -> usize {
@@ -135,7 +154,12 @@ impl SpeechLedger {
     }
 
     pub fn oldest(&self) -> Option<Instant> {
-        self.flying.front().into_iter().chain(self.overtaken.front()).map(|flight| flight.timing.sent).min()
+        self.flying
+            .front()
+            .into_iter()
+            .chain(self.overtaken.front())
+            .map(|flight| flight.timing.sent)
+            .min()
     }
 
     pub fn arrive(&mut self, actor: usize, packet: &[u8]) -> Result<Timing, Fault> {
@@ -146,14 +170,26 @@ impl SpeechLedger {
             (&mut self.overtaken, index, false)
         } else {
             let was_delivered = self.delivered.iter().any(|earlier| earlier == packet);
-            return Err(if was_delivered { Fault::Duplicated } else { Fault::Unexpected });
+            return Err(if was_delivered {
+                Fault::Duplicated
+            } else {
+                Fault::Unexpected
+            });
         };
         let flight = &mut flights[index];
         if !std::mem::take(&mut flight.lacks[actor]) {
-            return Err(if actor == flight.talker { Fault::Unexpected } else { Fault::Duplicated });
+            return Err(if actor == flight.talker {
+                Fault::Unexpected
+            } else {
+                Fault::Duplicated
+            });
         }
         flight.lacking -= 1;
-        let verdict = if flight.packet == packet { Ok(flight.timing) } else { Err(Fault::Corrupted) };
+        let verdict = if flight.packet == packet {
+            Ok(flight.timing)
+        } else {
+            Err(Fault::Corrupted)
+        };
         if flight.lacking == 0
             && let Some(done) = flights.remove(index)
         {
@@ -184,7 +220,9 @@ impl SpeechLedger {
     pub fn expire(&mut self, now: Instant, timeout: Duration) -> Vec<usize> {
         let mut listeners = Vec::new();
         for flights in [&mut self.flying, &mut self.overtaken] {
-            while let Some(flight) = flights.pop_front_if(|flight| flight.timing.sent + timeout <= now) {
+            while let Some(flight) =
+                flights.pop_front_if(|flight| flight.timing.sent + timeout <= now)
+            {
                 listeners.extend((0..flight.lacks.len()).filter(|&actor| flight.lacks[actor]));
             }
         }

@@ -76,38 +76,80 @@ const MAX_PASS: Duration = Duration::from_secs(7 * 86_400);
 
 impl Programme {
     /// `name` is what errors call the capture.
-    pub fn read(name: &str, input: Input, controller: Controller, max_silence: Duration) -> Result<Self> {
+    pub fn read(
+        name: &str,
+        input: Input,
+        controller: Controller,
+        max_silence: Duration,
+    ) -> Result<Self> {
         let recording = recording::read(name, input)?;
         let mut warnings = recording.warnings;
         let mut scenes = cast::find(recording.messages, &recording.streams)?;
         let strays = voices::assign(&recording.streams, &mut scenes);
-        let mut scripts: Vec<Script> = scenes.into_iter().map(|scene| Script::of(scene, controller)).collect();
+        let mut scripts: Vec<Script> = scenes
+            .into_iter()
+            .map(|scene| Script::of(scene, controller))
+            .collect();
         let left_out = scripts.iter().map(|script| script.left_out).sum();
         if strays > 0 {
-            warnings.push(format!("{} left out, in no call that was found", count(strays, "RTP packet")));
+            warnings.push(format!(
+                "{} left out, in no call that was found",
+                count(strays, "RTP packet")
+            ));
         }
         if left_out > 0 {
             let left_out = count(left_out, "floor message");
-            warnings.push(format!("{left_out} left out, of types that are not played with this controller"));
+            warnings.push(format!(
+                "{left_out} left out, of types that are not played with this controller"
+            ));
         }
         scripts.retain(|script| !script.cues.is_empty());
-        let why: String = warnings.iter().map(|warning| format!("; {warning}")).collect();
-        ensure!(!scripts.is_empty(), "the capture holds no floor control that can be played{why}");
-        let has_server = controller == Controller::Own || scripts.iter().any(|script| script.has_far_end());
-        ensure!(has_server, "the capture holds nothing from a floor control server; use `--controller own`");
+        let why: String = warnings
+            .iter()
+            .map(|warning| format!("; {warning}"))
+            .collect();
+        ensure!(
+            !scripts.is_empty(),
+            "the capture holds no floor control that can be played{why}"
+        );
+        let has_server =
+            controller == Controller::Own || scripts.iter().any(|script| script.has_far_end());
+        ensure!(
+            has_server,
+            "the capture holds nothing from a floor control server; use `--controller own`"
+        );
 
         let skipped = silence::shorten(&mut scripts, max_silence);
         if !skipped.time.is_zero() {
             warnings.push(skipped.to_string());
         }
-        let last = scripts.iter().flat_map(|script| &script.cues).map(|cue| cue.at).max().unwrap_or_default();
-        ensure!(last <= MAX_PASS, "the capture would play for over 7 days; lower `--max-silence`, or cut a part out");
+        let last = scripts
+            .iter()
+            .flat_map(|script| &script.cues)
+            .map(|cue| cue.at)
+            .max()
+            .unwrap_or_default();
+        ensure!(
+            last <= MAX_PASS,
+            "the capture would play for over 7 days; lower `--max-silence`, or cut a part out"
+        );
         let scripts = scripts.into_iter().map(Arc::new).collect();
-        Ok(Self { controller, scripts, period: last + INTERVAL, skipped: skipped.time, warnings })
+        Ok(Self {
+            controller,
+            scripts,
+            period: last + INTERVAL,
+            skipped: skipped.time,
+            warnings,
+        })
     }
 
     /// Creates the calls, plays them until they end or `stop` is set, and removes them again whatever happened.
-    pub async fn play(self, client: Client, options: Options, stop: Arc<AtomicBool>) -> Result<Report> {
+    pub async fn play(
+        self,
+        client: Client,
+        options: Options,
+        stop: Arc<AtomicBool>,
+    ) -> Result<Report> {
         let mut calls = Calls::new(client);
         let report = self.perform(&mut calls, options, stop).await;
         if let Err(error) = calls.remove().await {
@@ -116,24 +158,54 @@ impl Programme {
         report
     }
 
-    async fn perform(self, calls: &mut Calls, mut options: Options, stop: Arc<AtomicBool>) -> Result<Report> {
+    async fn perform(
+        self,
+        calls: &mut Calls,
+        mut options: Options,
+        stop: Arc<AtomicBool>,
+    ) -> Result<Report> {
         let copies = options.copies as usize;
-        let sockets = copies * self.scripts.iter().map(|script| 2 * (script.users.len() + 1)).sum::<usize>();
+        let sockets = copies
+            * self
+                .scripts
+                .iter()
+                .map(|script| 2 * (script.users.len() + 1))
+                .sum::<usize>();
         let allowed = rlimit::increase_nofile_limit(u64::MAX)?;
-        ensure!((sockets as u64) < allowed, "this needs {sockets} sockets, and `ulimit -n` allows {allowed}");
+        ensure!(
+            (sockets as u64) < allowed,
+            "this needs {sockets} sockets, and `ulimit -n` allows {allowed}"
+        );
 
         let asked = options.speed;
-        options.speed = self.scripts.iter().map(|script| pace::top_speed(script, self.period)).fold(asked, f64::min);
+        options.speed = self
+            .scripts
+            .iter()
+            .map(|script| pace::top_speed(script, self.period))
+            .fold(asked, f64::min);
 
         let mut players = Vec::new();
-        for script in self.scripts.iter().cycle().take(copies * self.scripts.len()) {
-            ensure!(!stop.load(Ordering::Relaxed), "interrupted before the calls were set up");
+        for script in self
+            .scripts
+            .iter()
+            .cycle()
+            .take(copies * self.scripts.len())
+        {
+            ensure!(
+                !stop.load(Ordering::Relaxed),
+                "interrupted before the calls were set up"
+            );
             let call = calls.create(script, &options).await?;
             players.push(Player::new(script.clone(), call, self.period, &options));
         }
         let load = Load {
             calls: players.len(),
-            participants: copies * self.scripts.iter().map(|script| script.users.len()).sum::<usize>(),
+            participants: copies
+                * self
+                    .scripts
+                    .iter()
+                    .map(|script| script.users.len())
+                    .sum::<usize>(),
             controller: self.controller,
             speed: options.speed,
             speed_asked: asked,
@@ -141,7 +213,12 @@ impl Programme {
         };
         tokio::task::spawn_blocking(move || {
             let (tally, elapsed) = engine::run(players, self.period, &options, &stop)?;
-            Ok(Report::new(load, tally, elapsed, stop.load(Ordering::Relaxed)))
+            Ok(Report::new(
+                load,
+                tally,
+                elapsed,
+                stop.load(Ordering::Relaxed),
+            ))
         })
         .await?
     }

@@ -72,7 +72,9 @@ impl Player {
         Self {
             forecast: match script.controller {
                 Controller::Own => Box::new(Own::new(script.clone())),
-                Controller::Recorded => Box::new(Recorded::new(script.clone(), call.references.clone())),
+                Controller::Recorded => {
+                    Box::new(Recorded::new(script.clone(), call.references.clone()))
+                }
             },
             floor: FloorLedger::new(actors),
             speech: SpeechLedger::default(),
@@ -85,7 +87,12 @@ impl Player {
             repeat: options.duration.map(|_| period.div_f64(options.speed)),
             start: now,
             cursor: 0,
-            progress: Progress { cue: now, exchange: now, grant: now, speech: now },
+            progress: Progress {
+                cue: now,
+                exchange: now,
+                grant: now,
+                speech: now,
+            },
             was_crowded: false,
             gave_up: false,
             script,
@@ -95,7 +102,9 @@ impl Player {
 
     pub fn ports(&self) -> impl Iterator<Item = (usize, Plane, &Port)> {
         let legs = self.call.ports.iter().enumerate();
-        legs.flat_map(|(actor, [floor, media])| [(actor, Plane::Floor, floor), (actor, Plane::Media, media)])
+        legs.flat_map(|(actor, [floor, media])| {
+            [(actor, Plane::Floor, floor), (actor, Plane::Media, media)]
+        })
     }
 
     pub fn port(&self, actor: usize, plane: Plane) -> &Port {
@@ -117,13 +126,17 @@ impl Player {
     pub fn advance(&mut self, read: Instant, tally: &mut Tally) -> Option<Instant> {
         self.expire(read, tally);
         let next = self.send_due(tally);
-        let oldest = [self.floor.oldest(), self.speech.oldest()].into_iter().flatten();
+        let oldest = [self.floor.oldest(), self.speech.oldest()]
+            .into_iter()
+            .flatten();
         oldest.map(|sent| sent + self.timeout).chain(next).min()
     }
 
     fn expire(&mut self, read: Instant, tally: &mut Tally) {
         for (actor, pattern) in self.floor.expire(read, self.timeout) {
-            tally.lose(Plane::Floor, || self.incident(actor, pattern.kind().name(), "lost"));
+            tally.lose(Plane::Floor, || {
+                self.incident(actor, pattern.kind().name(), "lost")
+            });
             self.gave_up = true;
         }
         let in_flight = self.speech.in_flight();
@@ -157,12 +170,23 @@ impl Player {
                 let ready = self.cleared(cue)?.max(due).max(self.progress.cue).min(now);
                 let wait = match cue.action {
                     Action::Speak(_) => self.speech_pace.wait(now),
-                    _ => self.message_pace.wait(now).max(self.actors[cue.actor].pace.wait(now)),
+                    _ => self
+                        .message_pace
+                        .wait(now)
+                        .max(self.actors[cue.actor].pace.wait(now)),
                 };
                 if !wait.is_zero() {
                     return Some(now + wait);
                 }
-                self.send(cue, Timing { due, ready, sent: now }, tally);
+                self.send(
+                    cue,
+                    Timing {
+                        due,
+                        ready,
+                        sent: now,
+                    },
+                    tally,
+                );
             }
             self.cursor += 1;
         }
@@ -171,11 +195,20 @@ impl Player {
 
     /// Since when nothing stands in a cue's way. `None` if something still does.
     fn cleared(&mut self, cue: &Cue) -> Option<Instant> {
-        let (progress, exchange, in_flight) = (&self.progress, self.floor.exchange(), self.speech.in_flight());
+        let (progress, exchange, in_flight) = (
+            &self.progress,
+            self.floor.exchange(),
+            self.speech.in_flight(),
+        );
         if matches!(cue.action, Action::Speak(_)) {
             self.was_crowded |= in_flight >= WINDOW;
-            let since = if self.was_crowded { progress.grant.max(progress.speech) } else { progress.grant };
-            (in_flight < WINDOW && !exchange.is_some_and(|exchange| exchange.grants)).then_some(since)
+            let since = if self.was_crowded {
+                progress.grant.max(progress.speech)
+            } else {
+                progress.grant
+            };
+            (in_flight < WINDOW && !exchange.is_some_and(|exchange| exchange.grants))
+                .then_some(since)
         } else if self.forecast.may_cut_speech(cue) {
             (exchange.is_none() && in_flight == 0).then_some(progress.exchange.max(progress.speech))
         } else {
@@ -194,17 +227,24 @@ impl Player {
             packet[4..8].copy_from_slice(&timestamp.wrapping_add(self.rtp_offset).to_be_bytes());
             self.speech_pace.book(timing.sent);
             if tally.send(Plane::Media, media.send(&packet), timing) {
-                self.speech.open(cue.actor, self.actors.len(), packet, timing);
+                self.speech
+                    .open(cue.actor, self.actors.len(), packet, timing);
             }
         } else if let Some(exchange) = self.forecast.play(cue) {
             self.message_pace.book(timing.sent);
             actor.pace.book(timing.sent);
             match exchange.message.kind() {
-                Kind::FloorRequest if cue.actor != self.script.far_end() => _ = actor.asked.get_or_insert(timing.due),
+                Kind::FloorRequest if cue.actor != self.script.far_end() => {
+                    _ = actor.asked.get_or_insert(timing.due)
+                }
                 Kind::FloorRelease => actor.asked = None,
                 _ => {}
             }
-            tally.send(Plane::Floor, floor.send(exchange.message.as_bytes()), timing);
+            tally.send(
+                Plane::Floor,
+                floor.send(exchange.message.as_bytes()),
+                timing,
+            );
             self.floor.open(exchange, timing);
         }
     }
@@ -223,15 +263,25 @@ impl Player {
                 Err(("a datagram from another port", Fault::Unexpected))
             }
             Plane::Floor => self.on_message(actor, datagram, at, tally),
-            Plane::Media => self.on_speech(actor, datagram, at, tally).map_err(|fault| ("speech", fault)),
+            Plane::Media => self
+                .on_speech(actor, datagram, at, tally)
+                .map_err(|fault| ("speech", fault)),
         };
         match verdict {
             Ok(()) => tally.plane(plane).received += 1,
-            Err((what, fault)) => tally.mismatch(plane, fault, || self.incident(actor, what, fault)),
+            Err((what, fault)) => {
+                tally.mismatch(plane, fault, || self.incident(actor, what, fault))
+            }
         }
     }
 
-    fn on_speech(&mut self, actor: usize, packet: &[u8], at: Instant, tally: &mut Tally) -> Result<(), Fault> {
+    fn on_speech(
+        &mut self,
+        actor: usize,
+        packet: &[u8],
+        at: Instant,
+        tally: &mut Tally,
+    ) -> Result<(), Fault> {
         let timing = self.speech.arrive(actor, packet)?;
         self.progress.speech = self.progress.speech.max(timing.corrected(at));
         tally.speech_delay.record(timing.corrected(at) - timing.due);
@@ -248,26 +298,42 @@ impl Player {
         let [Ok(message)] = &parse_datagram(datagram, TrackInfoLength::Full)[..] else {
             return Err(("a floor message", Fault::Corrupted));
         };
-        let grants = self.floor.exchange().is_some_and(|exchange| exchange.grants);
-        let verdict = self.floor.arrive(actor, message, || self.forecast.excuses(actor, message));
-        let Some(timing) = verdict.map_err(|fault| (message.kind().name(), fault))? else { return Ok(()) };
+        let grants = self
+            .floor
+            .exchange()
+            .is_some_and(|exchange| exchange.grants);
+        let verdict = self
+            .floor
+            .arrive(actor, message, || self.forecast.excuses(actor, message));
+        let Some(timing) = verdict.map_err(|fault| (message.kind().name(), fault))? else {
+            return Ok(());
+        };
         let arrived = timing.corrected(at);
         self.progress.exchange = self.progress.exchange.max(arrived);
         if grants {
             self.progress.grant = self.progress.exchange;
         }
         use Kind::*;
-        if matches!(message.kind(), FloorGranted | FloorDeny | FloorQueuePositionInfo | FloorRevoke)
-            && let Some(asked) = self.actors[actor].asked.take()
+        if matches!(
+            message.kind(),
+            FloorGranted | FloorDeny | FloorQueuePositionInfo | FloorRevoke
+        ) && let Some(asked) = self.actors[actor].asked.take()
         {
-            tally.floor_access.record(arrived.saturating_duration_since(asked));
-            self.forecast.answered(actor, at.saturating_duration_since(timing.sent));
+            tally
+                .floor_access
+                .record(arrived.saturating_duration_since(asked));
+            self.forecast
+                .answered(actor, at.saturating_duration_since(timing.sent));
         }
         Ok(())
     }
 
     fn incident(&self, actor: usize, what: &str, fate: impl std::fmt::Display) -> String {
-        let who = if actor == self.script.far_end() { "the far end".into() } else { format!("user-{}", actor + 1) };
+        let who = if actor == self.script.far_end() {
+            "the far end".into()
+        } else {
+            format!("user-{}", actor + 1)
+        };
         format!("{}: {what} for {who} was {fate}", self.call.id)
     }
 }

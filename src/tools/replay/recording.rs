@@ -52,19 +52,38 @@ pub struct Stream {
 }
 
 pub fn read(name: &str, input: Input) -> Result<Recording> {
-    let (mut messages, mut streams, mut seen) = (Vec::new(), IndexMap::<_, Vec<_>>::new(), HashMap::new());
+    let (mut messages, mut streams, mut seen) =
+        (Vec::new(), IndexMap::<_, Vec<_>>::new(), HashMap::new());
     let (mut octets, mut unusable, hasher) = (0, 0, RandomState::new());
     let summary = capture::read_from(name, input, |datagram, content| {
-        let &capture::Datagram { time, from, to, passage, payload, .. } = datagram;
+        let &capture::Datagram {
+            time,
+            from,
+            to,
+            passage,
+            payload,
+            ..
+        } = datagram;
         match (content, Packet::parse(payload)) {
             (Content::Floor(found), _) => {
                 let whole = hasher.hash_one(payload);
                 for (index, message) in found.into_iter().enumerate() {
-                    match message.ok().filter(|message| message.as_bytes().len() <= MAX_MESSAGE) {
+                    match message
+                        .ok()
+                        .filter(|message| message.as_bytes().len() <= MAX_MESSAGE)
+                    {
                         Some(message) => {
                             octets += OVERHEAD + message.as_bytes().len();
                             let (order, digest) = (messages.len(), hasher.hash_one((whole, index)));
-                            messages.push(Sighting { time, from, to, message, order, passage, digest });
+                            messages.push(Sighting {
+                                time,
+                                from,
+                                to,
+                                message,
+                                order,
+                                passage,
+                                digest,
+                            });
                         }
                         None => unusable += 1,
                     }
@@ -74,33 +93,58 @@ pub fn read(name: &str, input: Input) -> Result<Recording> {
                 let earlier = seen.insert((header.ssrc, header.sequence, header.timestamp), time);
                 if earlier.is_none_or(|earlier| time.abs_diff(earlier) > COPY_WINDOW) {
                     octets += OVERHEAD + payload.len();
-                    streams.entry((header.ssrc, from, to)).or_default().push((time, Bytes::copy_from_slice(payload)));
+                    streams
+                        .entry((header.ssrc, from, to))
+                        .or_default()
+                        .push((time, Bytes::copy_from_slice(payload)));
                 }
             }
             _ => {}
         }
         let most = MAX_OCTETS >> 20;
-        ensure!(octets <= MAX_OCTETS, "the capture needs over {most} MiB of memory; cut a part out with `editcap`");
+        ensure!(
+            octets <= MAX_OCTETS,
+            "the capture needs over {most} MiB of memory; cut a part out with `editcap`"
+        );
         Ok(())
     })?;
 
     // One datagram in four starts like RTP by chance, but no second one has the same SSRC.
     let streams = streams.into_iter().filter(|(_, packets)| packets.len() > 1);
-    let mut streams: Vec<Stream> =
-        streams.map(|((ssrc, from, to), packets)| Stream { ssrc, from, to, packets }).collect();
-    ensure!(streams.len() <= MAX_STREAMS, "the capture holds over {MAX_STREAMS} RTP streams");
+    let mut streams: Vec<Stream> = streams
+        .map(|((ssrc, from, to), packets)| Stream {
+            ssrc,
+            from,
+            to,
+            packets,
+        })
+        .collect();
+    ensure!(
+        streams.len() <= MAX_STREAMS,
+        "the capture holds over {MAX_STREAMS} RTP streams"
+    );
     // Interfaces are written in turns, so a file need not be in order.
-    streams.iter_mut().for_each(|stream| stream.packets.sort_by_key(|(time, _)| *time));
+    streams
+        .iter_mut()
+        .for_each(|stream| stream.packets.sort_by_key(|(time, _)| *time));
     let duplicates = duplicates::remove(&mut messages, &mut streams);
 
     let mut warnings: Vec<String> = summary.warnings().collect();
     if unusable > 0 {
-        warnings
-            .push(format!("{} left out: malformed, or over {MAX_MESSAGE} octets", count(unusable, "floor message")));
+        warnings.push(format!(
+            "{} left out: malformed, or over {MAX_MESSAGE} octets",
+            count(unusable, "floor message")
+        ));
     }
     if duplicates > 0 {
         let duplicates = count(duplicates, "duplicate");
-        warnings.push(format!("{duplicates} left out, of floor messages that were captured in more than one place"));
+        warnings.push(format!(
+            "{duplicates} left out, of floor messages that were captured in more than one place"
+        ));
     }
-    Ok(Recording { messages, streams, warnings })
+    Ok(Recording {
+        messages,
+        streams,
+        warnings,
+    })
 }

@@ -48,8 +48,15 @@ impl Delays {
     }
 
     fn percentiles(&self) -> Option<Percentiles> {
-        let [p50, p95, p99, max] = [0.5, 0.95, 0.99, 1.0].map(|share| self.0.value_at_quantile(share) as f64 / 1000.0);
-        (!self.0.is_empty()).then_some(Percentiles { count: self.0.len(), p50, p95, p99, max })
+        let [p50, p95, p99, max] =
+            [0.5, 0.95, 0.99, 1.0].map(|share| self.0.value_at_quantile(share) as f64 / 1000.0);
+        (!self.0.is_empty()).then_some(Percentiles {
+            count: self.0.len(),
+            p50,
+            p95,
+            p99,
+            max,
+        })
     }
 }
 
@@ -177,7 +184,10 @@ pub struct Report {
 impl Report {
     pub(super) fn new(load: Load, tally: Tally, elapsed: Duration, interrupted: bool) -> Self {
         let judge = |delays: &Delays| {
-            delays.percentiles().map(|percentiles| Judged { percentiles, meets_target: percentiles.p95 < TARGET_MS })
+            delays.percentiles().map(|percentiles| Judged {
+                percentiles,
+                meets_target: percentiles.p95 < TARGET_MS,
+            })
         };
         let lag_ms = tally.lag.percentiles();
         let is_late = lag_ms.is_some_and(|lag| lag.p95 > TOLERATED_LAG_MS);
@@ -193,20 +203,41 @@ impl Report {
             target_ms: TARGET_MS,
             floor_access_ms: judge(&tally.floor_access),
             speech_delay_ms: judge(&tally.speech_delay),
-            generator: Generator { was_the_limit, lag_ms, dropped: tally.dropped },
+            generator: Generator {
+                was_the_limit,
+                lag_ms,
+                dropped: tally.dropped,
+            },
             mismatches: tally.mismatches,
             incidents: tally.incidents,
         }
     }
 
     fn write_remarks(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Counts { received, lost, mismatched, .. } = self.total;
+        let Counts {
+            received,
+            lost,
+            mismatched,
+            ..
+        } = self.total;
         if self.withheld > 0 {
-            writeln!(f, "Not sent, because the talker lacked the floor: {}.", count(self.withheld, "speech packet"))?;
+            writeln!(
+                f,
+                "Not sent, because the talker lacked the floor: {}.",
+                count(self.withheld, "speech packet")
+            )?;
         }
-        if let Generator { was_the_limit: true, lag_ms: Some(lag), dropped } = self.generator {
+        if let Generator {
+            was_the_limit: true,
+            lag_ms: Some(lag),
+            dropped,
+        } = self.generator
+        {
             let (late, dropped) = (lag.p95, count(dropped, "packet"));
-            writeln!(f, "The generator was the limit. It ran {late:.0} ms late (p95), and dropped {dropped}.")?;
+            writeln!(
+                f,
+                "The generator was the limit. It ran {late:.0} ms late (p95), and dropped {dropped}."
+            )?;
         }
         if self.load.speed < self.load.speed_asked {
             let speed = self.load.speed;
@@ -218,35 +249,87 @@ impl Report {
         if lost + mismatched == 0 {
             return write!(f, "Nothing was lost or mismatched.");
         }
-        let Mismatches { duplicated, corrupted, unexpected } = self.mismatches;
+        let Mismatches {
+            duplicated,
+            corrupted,
+            unexpected,
+        } = self.mismatches;
         let share = 100.0 * lost as f64 / (received + lost).max(1) as f64;
-        write!(f, "{share:.3}% lost, {duplicated} duplicated, {corrupted} corrupted, {unexpected} unexpected. First:")?;
-        self.incidents.iter().try_for_each(|incident| write!(f, "\n  {incident}"))
+        write!(
+            f,
+            "{share:.3}% lost, {duplicated} duplicated, {corrupted} corrupted, {unexpected} unexpected. First:"
+        )?;
+        self.incidents
+            .iter()
+            .try_for_each(|incident| write!(f, "\n  {incident}"))
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (calls, users) =
-            (count(self.load.calls as u64, "call"), count(self.load.participants as u64, "participant"));
-        let controller = if self.load.controller == Controller::Own { "our own" } else { "the recorded" };
-        let end = if self.interrupted { ", until interrupted" } else { "" };
-        writeln!(f, "Played {calls} with {users} and {controller} controller for {:.1} s{end}.\n", self.seconds)?;
+        let (calls, users) = (
+            count(self.load.calls as u64, "call"),
+            count(self.load.participants as u64, "participant"),
+        );
+        let controller = if self.load.controller == Controller::Own {
+            "our own"
+        } else {
+            "the recorded"
+        };
+        let end = if self.interrupted {
+            ", until interrupted"
+        } else {
+            ""
+        };
+        writeln!(
+            f,
+            "Played {calls} with {users} and {controller} controller for {:.1} s{end}.\n",
+            self.seconds
+        )?;
 
-        writeln!(f, "{:14}{:>12}{:>12}{:>12}{:>12}", "PACKETS", "SENT", "RECEIVED", "LOST", "MISMATCHED")?;
+        writeln!(
+            f,
+            "{:14}{:>12}{:>12}{:>12}{:>12}",
+            "PACKETS", "SENT", "RECEIVED", "LOST", "MISMATCHED"
+        )?;
         for (name, counts) in [("floor control", self.floor), ("speech", self.speech)] {
-            let Counts { sent, received, lost, mismatched } = counts;
+            let Counts {
+                sent,
+                received,
+                lost,
+                mismatched,
+            } = counts;
             writeln!(f, "{name:14}{sent:12}{received:12}{lost:12}{mismatched:12}")?;
         }
         let target = format!("95% UNDER {TARGET_MS} (TS 22.179)");
-        writeln!(f, "\n{:14}{:>12}{:>12}{:>12}{:>12}  {target}", "MILLISECONDS", "P50", "P95", "P99", "MAX")?;
-        for (name, judged) in [("floor access", &self.floor_access_ms), ("speech delay", &self.speech_delay_ms)] {
+        writeln!(
+            f,
+            "\n{:14}{:>12}{:>12}{:>12}{:>12}  {target}",
+            "MILLISECONDS", "P50", "P95", "P99", "MAX"
+        )?;
+        for (name, judged) in [
+            ("floor access", &self.floor_access_ms),
+            ("speech delay", &self.speech_delay_ms),
+        ] {
             match judged {
-                Some(Judged { percentiles: Percentiles { p50, p95, p99, max, .. }, meets_target }) => {
+                Some(Judged {
+                    percentiles:
+                        Percentiles {
+                            p50, p95, p99, max, ..
+                        },
+                    meets_target,
+                }) => {
                     let verdict = if *meets_target { "met" } else { "MISSED" };
-                    writeln!(f, "{name:14}{p50:12.2}{p95:12.2}{p99:12.2}{max:12.2}  {verdict}")?;
+                    writeln!(
+                        f,
+                        "{name:14}{p50:12.2}{p95:12.2}{p99:12.2}{max:12.2}  {verdict}"
+                    )?;
                 }
-                None => writeln!(f, "{name:14}{0:>12}{0:>12}{0:>12}{0:>12}  not measured", "-")?,
+                None => writeln!(
+                    f,
+                    "{name:14}{0:>12}{0:>12}{0:>12}{0:>12}  not measured",
+                    "-"
+                )?,
             }
         }
         writeln!(f)?;

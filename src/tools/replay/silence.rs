@@ -15,9 +15,17 @@ pub struct Skipped {
 
 /// Makes the cues count from the first, with no more than `kept` from one to the next. All calls move together.
 pub fn shorten(scripts: &mut [Script], kept: Duration) -> Skipped {
-    let mut times: Vec<_> = scripts.iter_mut().flat_map(|script| &mut script.cues).map(|cue| &mut cue.at).collect();
+    let mut times: Vec<_> = scripts
+        .iter_mut()
+        .flat_map(|script| &mut script.cues)
+        .map(|cue| &mut cue.at)
+        .collect();
     times.sort_unstable();
-    let mut skipped = Skipped { silences: 0, kept, time: Duration::ZERO };
+    let mut skipped = Skipped {
+        silences: 0,
+        kept,
+        time: Duration::ZERO,
+    };
     let first = times.first().map_or(Duration::ZERO, |at| **at);
     let mut previous = first;
     for at in times {

@@ -64,8 +64,16 @@ impl Hops {
     /// Starts the thread, which ends when the result is dropped.
     pub fn follow(attachments: Attachments) -> io::Result<Arc<Self>> {
         let hops = Arc::new(Self::default());
-        let (follower, weak) = (Follower { netlink: Netlink::open()?, attachments }, Arc::downgrade(&hops));
-        std::thread::Builder::new().name("next-hops".into()).spawn(move || follower.run(&weak))?;
+        let (follower, weak) = (
+            Follower {
+                netlink: Netlink::open()?,
+                attachments,
+            },
+            Arc::downgrade(&hops),
+        );
+        std::thread::Builder::new()
+            .name("next-hops".into())
+            .spawn(move || follower.run(&weak))?;
         Ok(hops)
     }
 
@@ -80,9 +88,17 @@ impl Hops {
             TryResult::Present(peer) => return Ok((peer.way?, peer.wanted.clone())),
             TryResult::Locked => {}
             TryResult::Absent => {
-                let peer =
-                    || Peer { way: Err(Fallback::NoNextHop), via: None, wanted: Arc::new(()), used: Instant::now() };
-                drop(self.peers.try_entry(key).map(|entry| entry.or_insert_with(peer)));
+                let peer = || Peer {
+                    way: Err(Fallback::NoNextHop),
+                    via: None,
+                    wanted: Arc::new(()),
+                    used: Instant::now(),
+                };
+                drop(
+                    self.peers
+                        .try_entry(key)
+                        .map(|entry| entry.or_insert_with(peer)),
+                );
                 self.asked.fetch_add(1, Release);
             }
         }
@@ -109,14 +125,22 @@ impl Follower {
         loop {
             std::thread::sleep(TURN);
             let Some(hops) = hops.upgrade() else { return };
-            let (changes, confirms) = (self.netlink.changes(), confirmed.elapsed() >= CONFIRM_EVERY);
+            let (changes, confirms) =
+                (self.netlink.changes(), confirmed.elapsed() >= CONFIRM_EVERY);
             let has_newcomers = std::mem::replace(&mut asked, hops.asked.load(Acquire)) != asked;
-            changes.deleted_links.iter().for_each(|&index| self.attachments.forget(index));
+            changes
+                .deleted_links
+                .iter()
+                .for_each(|&index| self.attachments.forget(index));
             if confirms {
                 confirmed = Instant::now();
                 let is_crowded = hops.peers.len() > MAX_PEERS;
                 hops.peers.retain(|_, peer| {
-                    peer.used = if Arc::strong_count(&peer.wanted) > 1 { confirmed } else { peer.used };
+                    peer.used = if Arc::strong_count(&peer.wanted) > 1 {
+                        confirmed
+                    } else {
+                        peer.used
+                    };
                     peer.used == confirmed || (!is_crowded && peer.used.elapsed() < KEPT_FOR)
                 });
             }
@@ -130,17 +154,28 @@ impl Follower {
         let is_stale = |peer: &Peer| {
             let is_in_use = Arc::strong_count(&peer.wanted) > 1 || peer.way.is_err();
             let is_new = peer.via.is_none() && peer.way == Err(Fallback::NoNextHop);
-            let has_moved = peer.via.is_some_and(|via| changes.neighbours.contains(&via));
+            let has_moved = peer
+                .via
+                .is_some_and(|via| changes.neighbours.contains(&via));
             changes.routes || is_new || has_moved || (confirms && is_in_use)
         };
         // No lock is held while the kernel is asked.
-        let stale: Vec<_> =
-            hops.peers.iter().filter(|peer| is_stale(peer)).map(|peer| (*peer.key(), peer.way)).collect();
+        let stale: Vec<_> = hops
+            .peers
+            .iter()
+            .filter(|peer| is_stale(peer))
+            .map(|peer| (*peer.key(), peer.way))
+            .collect();
         let (mut turn, mut has_changed) = (Turn::default(), false);
         for (key, earlier) in stale {
-            let via =
-                self.netlink.route(key).filter(|_| !*turn.has_ipsec.get_or_insert_with(|| self.netlink.has_ipsec()));
-            let way = via.map_or(Err(Fallback::UnsupportedRoute), |via| self.way(via, earlier, confirms, &mut turn));
+            let via = self.netlink.route(key).filter(|_| {
+                !*turn
+                    .has_ipsec
+                    .get_or_insert_with(|| self.netlink.has_ipsec())
+            });
+            let way = via.map_or(Err(Fallback::UnsupportedRoute), |via| {
+                self.way(via, earlier, confirms, &mut turn)
+            });
             has_changed |= earlier.is_ok() && way != earlier;
             hops.peers.alter(&key, |_, peer| Peer { way, via, ..peer });
         }
@@ -154,11 +189,28 @@ impl Follower {
         confirms: bool,
         turn: &mut Turn,
     ) -> Result<Way, Fallback> {
-        let Self { netlink, attachments } = self;
-        let link = turn.links.entry(ifindex).or_insert_with(|| netlink.ethernet_link(ifindex)).as_ref();
-        let link = link.filter(|link| attachments.ensure(ifindex, &link.name)).ok_or(Fallback::UnsupportedRoute)?;
-        match *turn.neighbours.entry(via).or_insert_with(|| netlink.neighbour(via, confirms)) {
-            Neighbour::At(neighbour) => Ok(Way::Known(Hop { ifindex, own: link.mac, neighbour })),
+        let Self {
+            netlink,
+            attachments,
+        } = self;
+        let link = turn
+            .links
+            .entry(ifindex)
+            .or_insert_with(|| netlink.ethernet_link(ifindex))
+            .as_ref();
+        let link = link
+            .filter(|link| attachments.ensure(ifindex, &link.name))
+            .ok_or(Fallback::UnsupportedRoute)?;
+        match *turn
+            .neighbours
+            .entry(via)
+            .or_insert_with(|| netlink.neighbour(via, confirms))
+        {
+            Neighbour::At(neighbour) => Ok(Way::Known(Hop {
+                ifindex,
+                own: link.mac,
+                neighbour,
+            })),
             Neighbour::Failed => Ok(Way::Absent),
             Neighbour::Sought if earlier == Ok(Way::Absent) => earlier,
             Neighbour::Sought => Err(Fallback::NoNextHop),

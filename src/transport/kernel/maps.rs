@@ -94,14 +94,43 @@ impl FlowKey {
 
 impl ListenerValue {
     /// With the headers that a socket would write. Like that, it forbids fragments, and so needs no identification.
-    pub fn of(&Listener { side, egress, to, payload_type }: &Listener, hop: &Hop) -> Self {
+    pub fn of(
+        &Listener {
+            side,
+            egress,
+            to,
+            payload_type,
+        }: &Listener,
+        hop: &Hop,
+    ) -> Self {
         const DONT_FRAGMENT: u8 = 0x40;
-        let (class, udp, addresses) = (egress.class, IpNumber::UDP.0, [octets(egress.from), octets(to)].concat());
+        let (class, udp, addresses) = (
+            egress.class,
+            IpNumber::UDP.0,
+            [octets(egress.from), octets(to)].concat(),
+        );
         let (ether_type, mut ip) = match to {
-            SocketAddr::V4(_) => {
-                (EtherType::IPV4, vec![0x45, class, 0, 0, 0, 0, DONT_FRAGMENT, 0, egress.ttl, udp, 0, 0])
-            }
-            SocketAddr::V6(_) => (EtherType::IPV6, vec![0x60 | class >> 4, class << 4, 0, 0, 0, 0, udp, egress.ttl]),
+            SocketAddr::V4(_) => (
+                EtherType::IPV4,
+                vec![
+                    0x45,
+                    class,
+                    0,
+                    0,
+                    0,
+                    0,
+                    DONT_FRAGMENT,
+                    0,
+                    egress.ttl,
+                    udp,
+                    0,
+                    0,
+                ],
+            ),
+            SocketAddr::V6(_) => (
+                EtherType::IPV6,
+                vec![0x60 | class >> 4, class << 4, 0, 0, 0, 0, udp, egress.ttl],
+            ),
         };
         ip.extend(&addresses);
         if to.is_ipv4() {
@@ -109,7 +138,14 @@ impl ListenerValue {
             ip[10..12].copy_from_slice(&so_far);
         }
         let ports = [egress.from.port(), to.port()].map(u16::to_be_bytes);
-        let headers = [&hop.neighbour[..], &hop.own, &ether_type.0.to_be_bytes(), &ip, ports.as_flattened()].concat();
+        let headers = [
+            &hop.neighbour[..],
+            &hop.own,
+            &ether_type.0.to_be_bytes(),
+            &ip,
+            ports.as_flattened(),
+        ]
+        .concat();
         Self {
             ifindex: hop.ifindex,
             priority: egress.priority,

@@ -4,7 +4,9 @@ use std::collections::HashSet;
 use std::io;
 use std::net::IpAddr;
 
-use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_core::{
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+};
 use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
 use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags};
 use netlink_packet_route::neighbour::{NeighbourMessage, NeighbourState};
@@ -86,42 +88,75 @@ fn parse(octets: &[u8]) -> Option<Message> {
 }
 
 fn family(address: IpAddr) -> AddressFamily {
-    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+    if address.is_ipv4() {
+        AddressFamily::Inet
+    } else {
+        AddressFamily::Inet6
+    }
 }
 
 impl Netlink {
     pub fn open() -> io::Result<Self> {
         let announcements = open(NETLINK_ROUTE)?;
-        GROUPS.into_iter().try_for_each(|group| announcements.add_membership(group))?;
+        GROUPS
+            .into_iter()
+            .try_for_each(|group| announcements.add_membership(group))?;
         let policies = open(NETLINK_XFRM).ok();
-        policies.iter().try_for_each(|socket| socket.add_membership(XFRMNLGRP_POLICY))?;
-        Ok(Self { questions: open(NETLINK_ROUTE)?, announcements, policies })
+        policies
+            .iter()
+            .try_for_each(|socket| socket.add_membership(XFRMNLGRP_POLICY))?;
+        Ok(Self {
+            questions: open(NETLINK_ROUTE)?,
+            announcements,
+            policies,
+        })
     }
 
     /// What has been announced since the last call.
     pub fn changes(&self) -> Changes {
-        let has_news = |socket: &Socket| !receive(socket).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
-        let policies = (0..MAX_ANNOUNCEMENTS).take_while(|_| self.policies.as_ref().is_some_and(has_news));
-        let mut changes = Changes { routes: policies.count() > 0, ..Changes::default() };
+        let has_news = |socket: &Socket| {
+            !receive(socket).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+        };
+        let policies =
+            (0..MAX_ANNOUNCEMENTS).take_while(|_| self.policies.as_ref().is_some_and(has_news));
+        let mut changes = Changes {
+            routes: policies.count() > 0,
+            ..Changes::default()
+        };
         for _ in 0..MAX_ANNOUNCEMENTS {
             match receive(&self.announcements).map(|octets| parse(&octets)) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return changes,
                 Ok(Some(Message::NewNeighbour(neighbour) | Message::DelNeighbour(neighbour))) => {
-                    let address = neighbour.attributes.iter().find_map(|attribute| match *attribute {
-                        NeighbourAttribute::Destination(NeighbourAddress::Inet(ip)) => Some(ip.into()),
-                        NeighbourAttribute::Destination(NeighbourAddress::Inet6(ip)) => Some(ip.into()),
-                        _ => None,
-                    });
-                    changes.neighbours.extend(address.map(|address| (neighbour.header.ifindex, address)));
+                    let address =
+                        neighbour
+                            .attributes
+                            .iter()
+                            .find_map(|attribute| match *attribute {
+                                NeighbourAttribute::Destination(NeighbourAddress::Inet(ip)) => {
+                                    Some(ip.into())
+                                }
+                                NeighbourAttribute::Destination(NeighbourAddress::Inet6(ip)) => {
+                                    Some(ip.into())
+                                }
+                                _ => None,
+                            });
+                    changes
+                        .neighbours
+                        .extend(address.map(|address| (neighbour.header.ifindex, address)));
                 }
-                Ok(Some(Message::DelLink(link))) if link.header.interface_family == AddressFamily::Unspec => {
+                Ok(Some(Message::DelLink(link)))
+                    if link.header.interface_family == AddressFamily::Unspec =>
+                {
                     changes.deleted_links.push(link.header.index);
                     changes.routes = true;
                 }
                 _ => changes.routes = true,
             }
         }
-        Changes { routes: true, ..changes }
+        Changes {
+            routes: true,
+            ..changes
+        }
     }
 
     fn ask(&self, question: Message, flags: u16) -> Option<Message> {
@@ -142,9 +177,17 @@ impl Netlink {
         }
         let (mut question, bits) = (RouteMessage::default(), if to.is_ipv4() { 32 } else { 128 });
         question.header.address_family = family(to);
-        (question.header.source_prefix_length, question.header.destination_prefix_length) = (bits, bits);
-        question.attributes = vec![RouteAttribute::Source(from.into()), RouteAttribute::Destination(to.into())];
-        let Message::NewRoute(route) = self.ask(Message::GetRoute(question), 0)? else { return None };
+        (
+            question.header.source_prefix_length,
+            question.header.destination_prefix_length,
+        ) = (bits, bits);
+        question.attributes = vec![
+            RouteAttribute::Source(from.into()),
+            RouteAttribute::Destination(to.into()),
+        ];
+        let Message::NewRoute(route) = self.ask(Message::GetRoute(question), 0)? else {
+            return None;
+        };
         let (mut ifindex, mut neighbour) = (None, to);
         for attribute in route.attributes {
             match attribute {
@@ -155,14 +198,19 @@ impl Netlink {
                 _ => {}
             }
         }
-        Some((ifindex.filter(|_| route.header.kind == RouteType::Unicast)?, neighbour))
+        Some((
+            ifindex.filter(|_| route.header.kind == RouteType::Unicast)?,
+            neighbour,
+        ))
     }
 
     /// `None` unless it is up, and Ethernet.
     pub fn ethernet_link(&self, index: u32) -> Option<Link> {
         let mut question = LinkMessage::default();
         question.header.index = index;
-        let Message::NewLink(link) = self.ask(Message::GetLink(question), 0)? else { return None };
+        let Message::NewLink(link) = self.ask(Message::GetLink(question), 0)? else {
+            return None;
+        };
         let (mut name, mut mac) = (None, None);
         for attribute in link.attributes {
             match attribute {
@@ -171,9 +219,12 @@ impl Netlink {
                 _ => {}
             }
         }
-        let is_usable =
-            link.header.link_layer_type == LinkLayerType::Ether && link.header.flags.contains(LinkFlags::Up);
-        is_usable.then_some(Link { name: name?, mac: mac? })
+        let is_usable = link.header.link_layer_type == LinkLayerType::Ether
+            && link.header.flags.contains(LinkFlags::Up);
+        is_usable.then_some(Link {
+            name: name?,
+            mac: mac?,
+        })
     }
 
     /// Has the kernel look for a neighbour that it does not know, and if this `confirms`, for one that it has not
@@ -184,10 +235,13 @@ impl Netlink {
         question.attributes = vec![NeighbourAttribute::Destination(address.into())];
         let (state, mac) = match self.ask(Message::GetNeighbour(question.clone()), 0) {
             Some(Message::NewNeighbour(neighbour)) => {
-                let mac = neighbour.attributes.into_iter().find_map(|attribute| match attribute {
-                    NeighbourAttribute::LinkLayerAddress(mac) => mac.try_into().ok(),
-                    _ => None,
-                });
+                let mac = neighbour
+                    .attributes
+                    .into_iter()
+                    .find_map(|attribute| match attribute {
+                        NeighbourAttribute::LinkLayerAddress(mac) => mac.try_into().ok(),
+                        _ => None,
+                    });
                 (neighbour.header.state, mac)
             }
             _ => (NeighbourState::None, None),
@@ -213,8 +267,15 @@ impl Netlink {
             Err(error) => return error.raw_os_error() != Some(libc::EPROTONOSUPPORT),
         };
         let flags = (NLM_F_REQUEST | NLM_F_DUMP).to_ne_bytes();
-        let dump = [&16u32.to_ne_bytes()[..], &XFRM_MSG_GETPOLICY.to_ne_bytes(), &flags, &[0; 8]].concat();
+        let dump = [
+            &16u32.to_ne_bytes()[..],
+            &XFRM_MSG_GETPOLICY.to_ne_bytes(),
+            &flags,
+            &[0; 8],
+        ]
+        .concat();
         let answer = socket.send(&dump, 0).and_then(|_| receive(&socket));
-        !answer.is_ok_and(|answer| answer.get(4..6) == Some(&(libc::NLMSG_DONE as u16).to_ne_bytes()))
+        !answer
+            .is_ok_and(|answer| answer.get(4..6) == Some(&(libc::NLMSG_DONE as u16).to_ne_bytes()))
     }
 }

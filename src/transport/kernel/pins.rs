@@ -31,7 +31,11 @@ enum Folder {
 impl Pins {
     pub fn new(root: &Path) -> Self {
         let namespace = fs::metadata("/proc/self/ns/net").map_or(0, |namespace| namespace.ino());
-        Self { root: root.into(), prefix: format!("net-{namespace}-"), own: Arc::new(Folder::NotYet.into()) }
+        Self {
+            root: root.into(),
+            prefix: format!("net-{namespace}-"),
+            own: Arc::new(Folder::NotYet.into()),
+        }
     }
 
     pub fn is_in_a_bpf_file_system(&self) -> bool {
@@ -40,16 +44,26 @@ impl Pins {
     }
 
     /// Has `pin` make one more file.
-    pub fn add(&self, name: &str, pin: impl FnOnce(&Path) -> anyhow::Result<()>) -> anyhow::Result<()> {
+    pub fn add(
+        &self,
+        name: &str,
+        pin: impl FnOnce(&Path) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
         let mut own = self.own();
         if matches!(*own, Folder::NotYet) && self.is_in_a_bpf_file_system() {
-            let path = self.root.join(format!("{}{:08x}", self.prefix, rand::random::<u32>()));
+            let path = self
+                .root
+                .join(format!("{}{:08x}", self.prefix, rand::random::<u32>()));
             fs::create_dir_all(&path)?;
             let _lock = File::open(&path)?;
             _lock.try_lock()?;
             *own = Folder::Made { path, _lock };
         }
-        if let Folder::Made { path, .. } = &*own { pin(&path.join(name)) } else { Ok(()) }
+        if let Folder::Made { path, .. } = &*own {
+            pin(&path.join(name))
+        } else {
+            Ok(())
+        }
     }
 
     pub fn remove(&self, name: &str) {
@@ -61,9 +75,17 @@ impl Pins {
     pub fn remove_predecessors(&self) -> io::Result<()> {
         let _own = self.own();
         let folders = fs::read_dir(&self.root).into_iter().flatten().flatten();
-        let ours = folders.filter(|folder| folder.file_name().to_string_lossy().starts_with(&self.prefix));
-        let is_left = |path: &PathBuf| File::open(path).is_ok_and(|folder| folder.try_lock().is_ok());
-        ours.map(|folder| folder.path()).filter(is_left).try_for_each(fs::remove_dir_all)
+        let ours = folders.filter(|folder| {
+            folder
+                .file_name()
+                .to_string_lossy()
+                .starts_with(&self.prefix)
+        });
+        let is_left =
+            |path: &PathBuf| File::open(path).is_ok_and(|folder| folder.try_lock().is_ok());
+        ours.map(|folder| folder.path())
+            .filter(is_left)
+            .try_for_each(fs::remove_dir_all)
     }
 
     pub fn remove_own(&self) -> io::Result<()> {

@@ -33,20 +33,40 @@ pub struct Attachments {
 
 impl Kernel {
     pub fn load(pins: Pins) -> Result<Self> {
-        ensure!(KernelVersion::current()? >= KernelVersion::new(6, 6, 0), "it needs Linux 6.6 or later");
+        ensure!(
+            KernelVersion::current()? >= KernelVersion::new(6, 6, 0),
+            "it needs Linux 6.6 or later"
+        );
         let hint = "cannot load the program, which needs CAP_BPF and CAP_NET_ADMIN";
-        let mut ebpf = Ebpf::load(include_bytes_aligned!(concat!(env!("OUT_DIR"), "/forward.bpf.o"))).context(hint)?;
-        program(&mut ebpf)?.load().map_err(without_the_log).context(hint)?;
+        let mut ebpf = Ebpf::load(include_bytes_aligned!(concat!(
+            env!("OUT_DIR"),
+            "/forward.bpf.o"
+        )))
+        .context(hint)?;
+        program(&mut ebpf)?
+            .load()
+            .map_err(without_the_log)
+            .context(hint)?;
         let [flows, chunks, leases] = MAPS.map(|name| match ebpf.map(name) {
             Some(Map::HashMap(map) | Map::Array(map)) => duplicate(map),
             _ => anyhow::bail!("the program has no map {name}"),
         });
         let maps = [flows?, chunks?, leases?];
-        Ok(Self { maps, hops: Hops::follow(Attachments { ebpf, pins, links: HashMap::new() })? })
+        Ok(Self {
+            maps,
+            hops: Hops::follow(Attachments {
+                ebpf,
+                pins,
+                links: HashMap::new(),
+            })?,
+        })
     }
 
     pub fn table(&self, worker: usize) -> Result<Table> {
-        let [flows, chunks, leases] = self.maps.each_ref().map(|map| anyhow::Ok(Map::from_map_data(duplicate(map)?)?));
+        let [flows, chunks, leases] = self
+            .maps
+            .each_ref()
+            .map(|map| anyhow::Ok(Map::from_map_data(duplicate(map)?)?));
         Ok(Table {
             flows: flows?.try_into()?,
             chunks: chunks?.try_into()?,
@@ -61,8 +81,22 @@ impl Kernel {
 
 /// The verifier's log runs to megabytes, and its verdict is in the last lines.
 fn without_the_log(error: ProgramError) -> anyhow::Error {
-    let ProgramError::LoadError { io_error, verifier_log } = error else { return error.into() };
-    anyhow::anyhow!("{io_error} {:?}", verifier_log.to_string().lines().rev().take(3).collect::<Vec<_>>())
+    let ProgramError::LoadError {
+        io_error,
+        verifier_log,
+    } = error
+    else {
+        return error.into();
+    };
+    anyhow::anyhow!(
+        "{io_error} {:?}",
+        verifier_log
+            .to_string()
+            .lines()
+            .rev()
+            .take(3)
+            .collect::<Vec<_>>()
+    )
 }
 
 fn duplicate(map: &MapData) -> Result<MapData> {
@@ -70,7 +104,10 @@ fn duplicate(map: &MapData) -> Result<MapData> {
 }
 
 fn program(ebpf: &mut Ebpf) -> Result<&mut SchedClassifier> {
-    Ok(ebpf.program_mut("forward").context("the object has no program")?.try_into()?)
+    Ok(ebpf
+        .program_mut("forward")
+        .context("the object has no program")?
+        .try_into()?)
 }
 
 impl Attachments {
@@ -78,8 +115,13 @@ impl Attachments {
     pub fn ensure(&mut self, index: u32, name: &str) -> bool {
         if !self.links.contains_key(&index) {
             let link = self.attach(index, name);
-            let warn =
-                |cause: &_| warn!(interface = name, cause = format!("{cause:#}"), "cannot forward in the kernel");
+            let warn = |cause: &_| {
+                warn!(
+                    interface = name,
+                    cause = format!("{cause:#}"),
+                    "cannot forward in the kernel"
+                )
+            };
             self.links.insert(index, link.inspect_err(warn).ok());
         }
         self.links[&index].is_some()
@@ -94,12 +136,18 @@ impl Attachments {
     fn attach(&mut self, index: u32, name: &str) -> Result<FdLink> {
         let program = program(&mut self.ebpf)?;
         // Last, so that the host's own filters at tc come first, and so does the program of the process before.
-        let id =
-            program.attach_with_options(name, TcAttachType::Ingress, TcAttachOptions::TcxOrder(LinkOrder::last()))?;
+        let id = program.attach_with_options(
+            name,
+            TcAttachType::Ingress,
+            TcAttachOptions::TcxOrder(LinkOrder::last()),
+        )?;
         let mut link = Some(FdLink::try_from(program.take_link(id)?)?);
         info!(interface = name, "forwarding speech in the kernel");
         if let Err(cause) = self.pin(index, &mut link) {
-            warn!(cause = format!("{cause:#}"), "cannot pin in kernel.pin_path, so forwarding ends with this process");
+            warn!(
+                cause = format!("{cause:#}"),
+                "cannot pin in kernel.pin_path, so forwarding ends with this process"
+            );
         }
         link.context("the link was lost in pinning it")
     }
@@ -108,10 +156,20 @@ impl Attachments {
         // A link is used up by a failure to pin it, so a map shows first whether that can work.
         for name in MAPS {
             let map = self.ebpf.map(name).context("a map has gone")?;
-            self.pins.add(name, |path| if path.exists() { Ok(()) } else { Ok(map.pin(path)?) })?;
+            self.pins.add(name, |path| {
+                if path.exists() {
+                    Ok(())
+                } else {
+                    Ok(map.pin(path)?)
+                }
+            })?;
         }
         self.pins.add(&format!("link-{index}"), |path| {
-            *link = link.take().map(|link| link.pin(path)).transpose()?.map(FdLink::from);
+            *link = link
+                .take()
+                .map(|link| link.pin(path))
+                .transpose()?
+                .map(FdLink::from);
             Ok(())
         })
     }

@@ -9,7 +9,9 @@ use strum::EnumCount;
 use zerocopy::{FromZeros, transmute};
 
 use super::hops::{Hops, Wanted, Way};
-use super::maps::{CHUNK, ChunkOctets, FlowKey, FlowOctets, FlowValue, KeyOctets, LOG, ListenerValue};
+use super::maps::{
+    CHUNK, ChunkOctets, FlowKey, FlowOctets, FlowValue, KeyOctets, LOG, ListenerValue,
+};
 use super::{Fallback, Flow, LEASE, MAX_LISTENERS, Passed};
 use crate::config::Side;
 
@@ -51,14 +53,26 @@ impl Table {
         if flow.listeners.len() > MAX_LISTENERS {
             return Err(Fallback::TooManyListeners);
         }
-        if flow.listeners.iter().any(|listener| listener.to.is_ipv4() != flow.to.is_ipv4()) {
+        if flow
+            .listeners
+            .iter()
+            .any(|listener| listener.to.is_ipv4() != flow.to.is_ipv4())
+        {
             return Err(Fallback::UnsupportedRoute);
         }
         // All are asked for before any is missed, so that they are looked for together.
-        let ends = flow.listeners.iter().map(|listener| (listener.egress.from, listener.to));
-        let ways: Vec<_> = ends.chain([(flow.to, flow.stream.from)]).map(|ends| self.hops.find(ends)).collect();
-        let (ways, _wanted): (Vec<Way>, Vec<Wanted>) = ways.into_iter().collect::<Result<_, _>>()?;
-        let (mut values, mut listeners) = (Vec::with_capacity(flow.listeners.len()), [0; Side::COUNT]);
+        let ends = flow
+            .listeners
+            .iter()
+            .map(|listener| (listener.egress.from, listener.to));
+        let ways: Vec<_> = ends
+            .chain([(flow.to, flow.stream.from)])
+            .map(|ends| self.hops.find(ends))
+            .collect();
+        let (ways, _wanted): (Vec<Way>, Vec<Wanted>) =
+            ways.into_iter().collect::<Result<_, _>>()?;
+        let (mut values, mut listeners) =
+            (Vec::with_capacity(flow.listeners.len()), [0; Side::COUNT]);
         for (listener, way) in flow.listeners.iter().zip(&ways) {
             listeners[listener.side as usize] += 1;
             // A socket's copy for a neighbour that does not answer is lost too, without an error.
@@ -66,10 +80,15 @@ impl Table {
                 values.push(ListenerValue::of(listener, hop));
             }
         }
-        let Some(Way::Known(back)) = ways.last() else { return Err(Fallback::NoNextHop) };
+        let Some(Way::Known(back)) = ways.last() else {
+            return Err(Fallback::NoNextHop);
+        };
 
         self.entered = (self.entered + 1) % (1 << COUNT_BITS);
-        let (id, key) = (self.worker << COUNT_BITS | self.entered, transmute!(FlowKey::of(flow)));
+        let (id, key) = (
+            self.worker << COUNT_BITS | self.entered,
+            transmute!(FlowKey::of(flow)),
+        );
         let value = FlowValue {
             id,
             ifindex: back.ifindex,
@@ -77,16 +96,32 @@ impl Table {
             worker: self.worker,
             interval: 1_000_000_000 / flow.packets_per_second,
             spent: now() + flow.ahead.as_nanos() as u64,
-            first: values.first().copied().unwrap_or_else(ListenerValue::new_zeroed),
+            first: values
+                .first()
+                .copied()
+                .unwrap_or_else(ListenerValue::new_zeroed),
             ..FlowValue::new_zeroed()
         };
         let others = values.get(1..).unwrap_or_default();
-        let (chunks, value): (_, FlowOctets) = (others.len().div_ceil(CHUNK) as u32, transmute!(value));
-        let entry = Entry { key, id, chunks, listeners, packets: 0, failures: [0; Side::COUNT], _wanted };
+        let (chunks, value): (_, FlowOctets) =
+            (others.len().div_ceil(CHUNK) as u32, transmute!(value));
+        let entry = Entry {
+            key,
+            id,
+            chunks,
+            listeners,
+            packets: 0,
+            failures: [0; Side::COUNT],
+            _wanted,
+        };
         self.renew_lease();
         let mut numbered = (0..).zip(others.chunks(CHUNK));
-        let written = numbered.try_for_each(|(n, chunk)| self.chunks.insert([id, n], ListenerValue::chunk(chunk), 0));
-        if written.and_then(|()| self.flows.insert(key, value, 0)).is_err() {
+        let written = numbered
+            .try_for_each(|(n, chunk)| self.chunks.insert([id, n], ListenerValue::chunk(chunk), 0));
+        if written
+            .and_then(|()| self.flows.insert(key, value, 0))
+            .is_err()
+        {
             self.remove(entry);
             return Err(Fallback::TooManyFlows);
         }
@@ -96,16 +131,31 @@ impl Table {
     pub fn read(&self, entry: &mut Entry, passed: &mut Passed) {
         (passed.packets, passed.copies) = Default::default();
         passed.log.clear();
-        let Ok(octets) = self.flows.get(&entry.key, 0) else { return };
+        let Ok(octets) = self.flows.get(&entry.key, 0) else {
+            return;
+        };
         let (value, now): (FlowValue, _) = (transmute!(octets), now());
-        passed.packets = value.packets.wrapping_sub(std::mem::replace(&mut entry.packets, value.packets));
+        passed.packets = value
+            .packets
+            .wrapping_sub(std::mem::replace(&mut entry.packets, value.packets));
         // The slot after the latest may have been in the middle of being written.
         let latest = (1..=passed.packets.min(LOG as u32 - 1)).rev();
         let records = latest.map(|back| value.log[value.packets.wrapping_sub(back) as usize % LOG]);
-        passed.log.extend(records.map(|record| (Duration::from_nanos(now.saturating_sub(record.at)), record.header)));
+        passed.log.extend(records.map(|record| {
+            (
+                Duration::from_nanos(now.saturating_sub(record.at)),
+                record.header,
+            )
+        }));
         for (side, copies) in passed.copies.iter_mut().enumerate() {
-            let failed = value.failures[side].wrapping_sub(entry.failures[side]).into();
-            *copies = ((u64::from(passed.packets) * u64::from(entry.listeners[side])).saturating_sub(failed), failed);
+            let failed = value.failures[side]
+                .wrapping_sub(entry.failures[side])
+                .into();
+            *copies = (
+                (u64::from(passed.packets) * u64::from(entry.listeners[side]))
+                    .saturating_sub(failed),
+                failed,
+            );
         }
         entry.failures = value.failures;
     }
@@ -119,7 +169,10 @@ impl Table {
     /// Has to be called well within each [`LEASE`], for as long as there are flows.
     pub fn maintain(&mut self) {
         self.renew_lease();
-        for (_, id, chunks) in self.orphans.extract_if(.., |(removed, ..)| removed.elapsed() >= LINGER) {
+        for (_, id, chunks) in self
+            .orphans
+            .extract_if(.., |(removed, ..)| removed.elapsed() >= LINGER)
+        {
             (0..chunks).for_each(|number| drop(self.chunks.remove(&[id, number])));
         }
     }
@@ -130,6 +183,8 @@ impl Table {
     }
 
     fn renew_lease(&mut self) {
-        let _ = self.leases.set(self.worker, now() + LEASE.as_nanos() as u64, 0);
+        let _ = self
+            .leases
+            .set(self.worker, now() + LEASE.as_nanos() as u64, 0);
     }
 }

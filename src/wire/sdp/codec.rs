@@ -18,7 +18,12 @@ impl Codec {
     /// The codec that every MCPTT client has (TS 26.179).
     pub fn amr_wb() -> Self {
         let parameters = Some("mode-change-capability=2".into());
-        Self { profile: "RTP/AVP".into(), payload_type: 96, encoding: "AMR-WB/16000/1".into(), parameters }
+        Self {
+            profile: "RTP/AVP".into(),
+            payload_type: 96,
+            encoding: "AMR-WB/16000/1".into(),
+            parameters,
+        }
     }
 
     /// The encoding of a payload type that needs no `a=rtpmap` (RFC 3551).
@@ -31,7 +36,9 @@ impl Codec {
             (9, "G722/8000"),
             (18, "G729/8000"),
         ];
-        table.into_iter().find_map(|(known, encoding)| (known == payload_type).then_some(encoding))
+        table
+            .into_iter()
+            .find_map(|(known, encoding)| (known == payload_type).then_some(encoding))
     }
 
     /// All of these have a clock rate of 8000.
@@ -45,13 +52,18 @@ impl Codec {
     }
 
     pub fn is(&self, name: &str) -> bool {
-        self.encoding.split('/').next().is_some_and(|own| own.eq_ignore_ascii_case(name))
+        self.encoding
+            .split('/')
+            .next()
+            .is_some_and(|own| own.eq_ignore_ascii_case(name))
     }
 
     /// Key presses, comfort noise and repair packets are listed among the codecs, but cannot carry a call.
     pub fn is_speech(&self) -> bool {
         !(self.encoding.is_empty()
-            || ["telephone-event", "CN", "red", "rtx", "ulpfec"].iter().any(|name| self.is(name)))
+            || ["telephone-event", "CN", "red", "rtx", "ulpfec"]
+                .iter()
+                .any(|name| self.is(name)))
     }
 
     /// Whether its packets are protected end to end, and so cannot be edited.
@@ -73,13 +85,25 @@ impl Codec {
     /// What sets its payload format apart from the codec's default (RFC 4867 8.3.1, TS 26.445 A.3).
     fn format(&self) -> Vec<String> {
         let is_on = |name: &&str| self.parameter(name).is_some_and(|value| value == "1");
-        let mut format: Vec<String> = ["crc", "robust-sorting"].into_iter().filter(is_on).map(Into::into).collect();
-        format.extend(self.parameter("interleaving").map(|frames| format!("interleaving={frames}")));
+        let mut format: Vec<String> = ["crc", "robust-sorting"]
+            .into_iter()
+            .filter(is_on)
+            .map(Into::into)
+            .collect();
+        format.extend(
+            self.parameter("interleaving")
+                .map(|frames| format!("interleaving={frames}")),
+        );
         // Each of those implies it.
         if !format.is_empty() || is_on(&"octet-align") {
             format.insert(0, "octet-aligned".into());
         }
-        format.extend(["hf-only", "evs-mode-switch"].into_iter().filter(is_on).map(String::from));
+        format.extend(
+            ["hf-only", "evs-mode-switch"]
+                .into_iter()
+                .filter(is_on)
+                .map(String::from),
+        );
         format
     }
 
@@ -87,7 +111,11 @@ impl Codec {
     pub fn modes(&self) -> Option<u16> {
         let all = if self.is("AMR") { 0xFF } else { 0x1FF };
         let bit = |mode: &str| 1u16.checked_shl(mode.trim().parse().ok()?);
-        let modes = self.parameter("mode-set")?.split(',').filter_map(bit).fold(0, |modes, bit| modes | bit);
+        let modes = self
+            .parameter("mode-set")?
+            .split(',')
+            .filter_map(bit)
+            .fold(0, |modes, bit| modes | bit);
         Some(modes & all).filter(|&modes| modes != all && modes != 0)
     }
 
@@ -97,8 +125,15 @@ impl Codec {
 
     /// The same, bound to another's modes unless it names its own.
     pub fn within_the_modes_of(mut self, other: &Self) -> Self {
-        if let Some(modes) = other.modes().and(other.parameter("mode-set")).filter(|_| !self.names_its_modes()) {
-            let rest = self.parameters.map(|rest| format!(";{rest}")).unwrap_or_default();
+        if let Some(modes) = other
+            .modes()
+            .and(other.parameter("mode-set"))
+            .filter(|_| !self.names_its_modes())
+        {
+            let rest = self
+                .parameters
+                .map(|rest| format!(";{rest}"))
+                .unwrap_or_default();
             self.parameters = Some(format!("mode-set={modes}{rest}"));
         }
         self
@@ -106,23 +141,44 @@ impl Codec {
 
     /// The lower, the more later joiners can share it. Every MCPTT client has AMR-WB in its default format.
     pub fn rarity(&self) -> impl Ord + use<> {
-        let is_mono = self.encoding.split('/').nth(2).is_none_or(|channels| channels == "1");
+        let is_mono = self
+            .encoding
+            .split('/')
+            .nth(2)
+            .is_none_or(|channels| channels == "1");
         let is_amr_wb = self.is("AMR-WB");
         let modes_left_out = self.modes().map_or(0, u16::count_zeros);
-        (!is_amr_wb, is_amr_wb.then(|| (!is_mono, self.format().len(), modes_left_out)))
+        (
+            !is_amr_wb,
+            is_amr_wb.then(|| (!is_mono, self.format().len(), modes_left_out)),
+        )
     }
 
     fn parameter(&self, wanted: &str) -> Option<&str> {
-        let mut parameters = self.parameters.as_deref()?.split(';').filter_map(|parameter| parameter.split_once('='));
-        parameters.find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted)).map(|(_, value)| value.trim())
+        let mut parameters = self
+            .parameters
+            .as_deref()?
+            .split(';')
+            .filter_map(|parameter| parameter.split_once('='));
+        parameters
+            .find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))
+            .map(|(_, value)| value.trim())
     }
 }
 
 impl fmt::Display for Codec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut details = self.format();
-        details.extend(self.modes().and(self.parameter("mode-set")).map(|modes| format!("mode-set={modes}")));
+        details.extend(
+            self.modes()
+                .and(self.parameter("mode-set"))
+                .map(|modes| format!("mode-set={modes}")),
+        );
         f.write_str(&self.encoding)?;
-        if details.is_empty() { Ok(()) } else { write!(f, " ({})", details.join(", ")) }
+        if details.is_empty() {
+            Ok(())
+        } else {
+            write!(f, " ({})", details.join(", "))
+        }
     }
 }

@@ -88,6 +88,9 @@ pub struct Unusable {
 
 impl Unusable {
     pub fn new(line: usize, why: impl Into<String>) -> Self {
-        Self { line, why: why.into() }
+        Self {
+            line,
+            why: why.into(),
+        }
     }
 }

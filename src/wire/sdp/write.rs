@@ -19,18 +19,46 @@ pub struct Ours {
 }
 
 impl Ours {
-    pub fn write(&self, session_id: u32, version: u32, floor: SocketAddr, media: SocketAddr) -> String {
-        let address = format!("IN IP{} {}", if floor.is_ipv4() { 4 } else { 6 }, floor.ip());
+    pub fn write(
+        &self,
+        session_id: u32,
+        version: u32,
+        floor: SocketAddr,
+        media: SocketAddr,
+    ) -> String {
+        let address = format!(
+            "IN IP{} {}",
+            if floor.is_ipv4() { 4 } else { 6 },
+            floor.ip()
+        );
         let origin = format!("o=- {session_id} {version} {address}");
         let timing = self.timing.as_deref().unwrap_or("t=0 0").into();
-        let mut lines = vec!["v=0".into(), origin, "s=-".into(), format!("c={address}"), timing];
+        let mut lines = vec![
+            "v=0".into(),
+            origin,
+            "s=-".into(),
+            format!("c={address}"),
+            timing,
+        ];
         for line in &self.layout {
             match line {
                 Line::Speech => {
-                    let Codec { profile, payload_type, encoding, parameters } = &self.codec;
+                    let Codec {
+                        profile,
+                        payload_type,
+                        encoding,
+                        parameters,
+                    } = &self.codec;
                     lines.push(format!("m=audio {} {profile} {payload_type}", media.port()));
-                    lines.extend(["i=speech".into(), format!("a=rtpmap:{payload_type} {encoding}")]);
-                    lines.extend(parameters.iter().map(|parameters| format!("a=fmtp:{payload_type} {parameters}")));
+                    lines.extend([
+                        "i=speech".into(),
+                        format!("a=rtpmap:{payload_type} {encoding}"),
+                    ]);
+                    lines.extend(
+                        parameters
+                            .iter()
+                            .map(|parameters| format!("a=fmtp:{payload_type} {parameters}")),
+                    );
                     lines.push(if self.rtcp_mux {
                         "a=rtcp-mux".into()
                     } else {
@@ -41,7 +69,8 @@ impl Ours {
                 Line::Floor => {
                     lines.push(format!("m=application {} udp MCPTT", floor.port()));
                     lines.extend(
-                        (self.parameters != Parameters::default()).then(|| format!("{FMTP}{}", self.parameters)),
+                        (self.parameters != Parameters::default())
+                            .then(|| format!("{FMTP}{}", self.parameters)),
                     );
                 }
                 Line::Declined(declined) => lines.push(declined.clone()),

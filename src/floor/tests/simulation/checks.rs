@@ -4,7 +4,9 @@ use std::collections::HashMap;
 
 use super::network::{End, LATENCY, LONGEST_DELAY};
 use super::parties::{Parties, User};
-use super::strangers::{Cause, EMERGENCY, Make, News, Packet, REMOTE_USERS, Server, State, Type, field};
+use super::strangers::{
+    Cause, EMERGENCY, Make, News, Packet, REMOTE_USERS, Server, State, Type, field,
+};
 use super::world::TICK;
 use crate::floor::{Hears, Role};
 
@@ -46,7 +48,10 @@ pub struct Failure {
 pub type Outcome = Result<(), Failure>;
 
 pub fn fail(check: Check, what: impl Into<String>) -> Outcome {
-    Err(Failure { check, what: what.into() })
+    Err(Failure {
+        check,
+        what: what.into(),
+    })
 }
 
 #[derive(Default)]
@@ -93,12 +98,18 @@ impl Referee {
     }
 
     pub fn on_packet(&self, user: &User, packet: &Packet) -> Outcome {
-        let is_anothers =
-            packet.kind() == Type::Granted && packet.named_ssrc().is_some_and(|ssrc| ssrc != user.radio.ssrc);
+        let is_anothers = packet.kind() == Type::Granted
+            && packet
+                .named_ssrc()
+                .is_some_and(|ssrc| ssrc != user.radio.ssrc);
         if (is_anothers && self.is_orderly) || packet.field(field::TRACK_INFO).is_some() {
             return fail(
                 Check::Addressee,
-                format!("{} got a {:?} that is not its own", user.profile.names.id(), packet.kind()),
+                format!(
+                    "{} got a {:?} that is not its own",
+                    user.profile.names.id(),
+                    packet.kind()
+                ),
             );
         }
         Ok(())
@@ -107,31 +118,44 @@ impl Referee {
     pub fn on_news(&mut self, parties: &Parties, index: usize, news: News, now: u64) -> Outcome {
         let user = &parties.users[index];
         let arbiter = parties.arbiter(user.node);
-        let is_fair_for = |user: &User| self.fair.is_some_and(|from| from.max(self.whole) <= user.since);
+        let is_fair_for = |user: &User| {
+            self.fair
+                .is_some_and(|from| from.max(self.whole) <= user.since)
+        };
         let is_fair = is_fair_for(user);
         let is_certain = is_fair || (self.is_orderly && !user.is_on_air);
         let is_passed_over = |other: &User| {
             let is_long = other.since + OVERTAKING < now && is_fair_for(other);
-            let waits =
-                other.radio.waits() && !arbiter.is_some_and(|arbiter| parties.gives_floor(arbiter, other.radio.ssrc));
-            other.is_in_an_emergency() && waits && is_long && parties.share_a_queue(other.node, user.node)
+            let waits = other.radio.waits()
+                && !arbiter.is_some_and(|arbiter| parties.gives_floor(arbiter, other.radio.ssrc));
+            other.is_in_an_emergency()
+                && waits
+                && is_long
+                && parties.share_a_queue(other.node, user.node)
         };
         let check = match news {
             // A Floor Taken that crosses the request on the air cannot be helped.
-            News::GaveUp(Cause::TakenWhilePending | Cause::IdleWhileQueued) if now <= user.since + 2 * LATENCY => None,
-            News::GaveUp(Cause::TakenWhilePending | Cause::IdleWhileQueued) => is_certain.then_some(Check::Kept),
+            News::GaveUp(Cause::TakenWhilePending | Cause::IdleWhileQueued)
+                if now <= user.since + 2 * LATENCY =>
+            {
+                None
+            }
+            News::GaveUp(Cause::TakenWhilePending | Cause::IdleWhileQueued) => {
+                is_certain.then_some(Check::Kept)
+            }
             News::GaveUp(_) => (is_fair && user.profile.queueing).then_some(Check::Served),
             News::Denied if user.is_in_an_emergency() => {
                 let is_alone = parties.nodes[user.node].call.participant_count() == 1;
-                (is_fair && user.profile.queueing && !is_alone && !denies(parties)).then_some(Check::Emergency)
+                (is_fair && user.profile.queueing && !is_alone && !denies(parties))
+                    .then_some(Check::Emergency)
             }
-            News::Granted if !user.is_in_an_emergency() && is_fair => {
-                arbiter.is_some_and(|arbiter| parties.group_of(arbiter).any(is_passed_over)).then_some(Check::Emergency)
-            }
+            News::Granted if !user.is_in_an_emergency() && is_fair => arbiter
+                .is_some_and(|arbiter| parties.group_of(arbiter).any(is_passed_over))
+                .then_some(Check::Emergency),
             News::Revoked if is_fair => {
                 let is_within = |time, of: Option<&u64>| of.is_some_and(|at| now < at + time);
-                let is_pre_empted =
-                    parties.users.iter().any(User::is_in_an_emergency) || is_within(HEALING, self.emergency.as_ref());
+                let is_pre_empted = parties.users.iter().any(User::is_in_an_emergency)
+                    || is_within(HEALING, self.emergency.as_ref());
                 let has_run_out = is_within(HEALING, self.unaware.get(&index))
                     || now + 1000 >= user.since + u64::from(parties.nodes[0].settings.timers.t2_ms);
                 // A stranger ends bursts at its own whim, and at another user's Floor Release that crosses the grant.
@@ -145,9 +169,12 @@ impl Referee {
         };
         // With audio cut-in, anybody takes the floor from anybody.
         let may_be_cut = |check: &Check| {
-            parties.nodes[0].settings.audio_cut_in && matches!(check, Check::Emergency | Check::Unharmed)
+            parties.nodes[0].settings.audio_cut_in
+                && matches!(check, Check::Emergency | Check::Unharmed)
         };
-        check.filter(|check| !may_be_cut(check)).map_or(Ok(()), |check| fail(check, format!("u{index}: {news:?}")))
+        check
+            .filter(|check| !may_be_cut(check))
+            .map_or(Ok(()), |check| fail(check, format!("u{index}: {news:?}")))
     }
 
     /// The bursts that are under way at a server: it has been passing them on, and their talkers mean to go on.
@@ -157,19 +184,38 @@ impl Referee {
             // This server obeys any Floor Release, so loss can hide a burst from the relay for long enough to harm it. And
             // where it has granted two at once, our talker's Floor Release ends both bursts.
             let is_hidden = self.is_lossy && !self.carried[1].contains(&(End::Node(0), ssrc));
-            let is_exposed = |server: &Server| server.make == Make::PerLeg && (is_hidden || server.floor.leg.is_some());
+            let is_exposed = |server: &Server| {
+                server.make == Make::PerLeg && (is_hidden || server.floor.leg.is_some())
+            };
             user.map_or(!parties.stranger.as_ref().is_some_and(is_exposed), |user| {
                 user.talks() && !user.was_revoked && parties.arbiter(user.node) == Some(server)
             })
         };
-        let carried = self.carried[1].iter().filter(|(by, _)| *by == server && self.is_orderly).map(|(_, ssrc)| *ssrc);
-        carried.filter(|&ssrc| parties.gives_floor(server, ssrc) && goes_on(ssrc)).collect()
+        let carried = self.carried[1]
+            .iter()
+            .filter(|(by, _)| *by == server && self.is_orderly)
+            .map(|(_, ssrc)| *ssrc);
+        carried
+            .filter(|&ssrc| parties.gives_floor(server, ssrc) && goes_on(ssrc))
+            .collect()
     }
 
-    pub fn after_own_release(&mut self, parties: &Parties, server: End, bursts: &[u32], now: u64) -> Outcome {
+    pub fn after_own_release(
+        &mut self,
+        parties: &Parties,
+        server: End,
+        bursts: &[u32],
+        now: u64,
+    ) -> Outcome {
         self.own_release = Some(now);
-        match bursts.iter().find(|&&ssrc| !parties.gives_floor(server, ssrc)) {
-            Some(ssrc) => fail(Check::Unharmed, format!("a relay's own Floor Release has ended the burst of {ssrc}")),
+        match bursts
+            .iter()
+            .find(|&&ssrc| !parties.gives_floor(server, ssrc))
+        {
+            Some(ssrc) => fail(
+                Check::Unharmed,
+                format!("a relay's own Floor Release has ended the burst of {ssrc}"),
+            ),
             None => Ok(()),
         }
     }
@@ -180,7 +226,10 @@ impl Referee {
 
     pub fn after_tick(&mut self, parties: &Parties, now: u64) -> Outcome {
         if self.sent_up > MAX_SENT_UP {
-            return fail(Check::Bounded, format!("{} messages went up in one tick", self.sent_up));
+            return fail(
+                Check::Bounded,
+                format!("{} messages went up in one tick", self.sent_up),
+            );
         }
         if parties.users.iter().any(User::is_in_an_emergency) {
             self.on_emergency(now);
@@ -204,14 +253,31 @@ impl Referee {
             self.wrong.clear();
         }
         // Each request from beyond a cut link is granted in its turn, and holds the floor for T1.
-        let limit = if parties.nodes.iter().all(|node| node.cut == (false, false)) { HEALING } else { 2 * HEALING };
+        let limit = if parties.nodes.iter().all(|node| node.cut == (false, false)) {
+            HEALING
+        } else {
+            2 * HEALING
+        };
         for (index, user) in parties.users.iter().enumerate() {
-            if user.radio.state == State::HasNoPermission && parties.gives_floor(End::Node(user.node), user.radio.ssrc)
+            if user.radio.state == State::HasNoPermission
+                && parties.gives_floor(End::Node(user.node), user.radio.ssrc)
             {
                 self.unaware.insert(index, now);
             }
-            let view = user.reference.and(parties.arbiter(user.node)).map(|arbiter| View { parties, arbiter, user });
-            for check in [Check::Served, Check::Emergency, Check::Heard, Check::Informed] {
+            let view = user
+                .reference
+                .and(parties.arbiter(user.node))
+                .map(|arbiter| View {
+                    parties,
+                    arbiter,
+                    user,
+                });
+            for check in [
+                Check::Served,
+                Check::Emergency,
+                Check::Heard,
+                Check::Informed,
+            ] {
                 let holds = view.as_ref().is_none_or(|view| match check {
                     Check::Served => view.is_served(),
                     Check::Emergency => !view.waits_needlessly(),
@@ -222,9 +288,19 @@ impl Referee {
                     (!self.wrong.is_empty()).then(|| self.wrong.remove(&(check, index)));
                 } else if now
                     > *self.wrong.entry((check, index)).or_insert(now)
-                        + if check == Check::Served { limit } else { HEALING }
+                        + if check == Check::Served {
+                            limit
+                        } else {
+                            HEALING
+                        }
                 {
-                    return fail(check, format!("u{index} is {:?}, and hears {:?}", user.radio.state, user.hears));
+                    return fail(
+                        check,
+                        format!(
+                            "u{index} is {:?}, and hears {:?}",
+                            user.radio.state, user.hears
+                        ),
+                    );
                 }
             }
         }
@@ -249,54 +325,86 @@ impl View<'_> {
     }
 
     fn talkers(&self) -> impl Iterator<Item = u32> {
-        let ours = self.parties.group_of(self.arbiter).filter(|user| user.talks()).map(|user| user.radio.ssrc);
+        let ours = self
+            .parties
+            .group_of(self.arbiter)
+            .filter(|user| user.talks())
+            .map(|user| user.radio.ssrc);
         ours.chain(self.remote_talkers().iter().copied())
     }
 
     /// Our users who have the floor. One may have it from beyond a link that is cut one way.
     fn holders(&self) -> impl Iterator<Item = &User> {
         let is_known = |User { radio, .. }: &User| {
-            self.user.hears.contains(&radio.ssrc) || self.parties.gives_floor(self.arbiter, radio.ssrc)
+            self.user.hears.contains(&radio.ssrc)
+                || self.parties.gives_floor(self.arbiter, radio.ssrc)
         };
         (self.parties.users.iter()).filter(move |user| {
-            user.talks() && (self.parties.arbiter(user.node) == Some(self.arbiter) || is_known(user))
+            user.talks()
+                && (self.parties.arbiter(user.node) == Some(self.arbiter) || is_known(user))
         })
     }
 
     fn is_overridden(&self) -> bool {
-        self.parties.nodes[self.user.node].call.snapshot().overriding.is_some()
+        self.parties.nodes[self.user.node]
+            .call
+            .snapshot()
+            .overriding
+            .is_some()
     }
 
     fn is_served(&self) -> bool {
-        let somebody_talks =
-            || self.holders().next().is_some() || !self.remote_talkers().is_empty() || !self.user.hears.is_empty();
+        let somebody_talks = || {
+            self.holders().next().is_some()
+                || !self.remote_talkers().is_empty()
+                || !self.user.hears.is_empty()
+        };
         let is_behind_a_talker = self.user.radio.state == State::Queued && somebody_talks();
         self.user.holds.is_none() || self.user.talks() || is_behind_a_talker
     }
 
     /// Nothing outranks an emergency but another, or a talker whom a stranger does not pre-empt.
     fn waits_needlessly(&self) -> bool {
-        let is_outranked = || self.holders().any(|user| self.parties.is_known_as_emergency(user));
+        let is_outranked = || {
+            self.holders()
+                .any(|user| self.parties.is_known_as_emergency(user))
+        };
         let is_exempt = |&ssrc: &u32| {
             ssrc == REMOTE_USERS[1]
-                || (ssrc == REMOTE_USERS[0] && make(self.parties).is_some_and(|make| !make.pre_empts()))
+                || (ssrc == REMOTE_USERS[0]
+                    && make(self.parties).is_some_and(|make| !make.pre_empts()))
         };
         // The relay cannot know of an emergency that was lost on the air.
         self.user.is_in_an_emergency()
             && self.user.has_asked_for == EMERGENCY
             && !is_outranked()
-            && !self.remote_talkers().iter().chain(&self.user.hears).any(is_exempt)
+            && !self
+                .remote_talkers()
+                .iter()
+                .chain(&self.user.hears)
+                .any(is_exempt)
     }
 
     fn hears_rightly(&self) -> bool {
-        let User { radio, hears, profile, .. } = self.user;
+        let User {
+            radio,
+            hears,
+            profile,
+            ..
+        } = self.user;
         let settings = &self.parties.nodes[0].settings;
-        let ours = hears.iter().filter(|ssrc| !REMOTE_USERS.contains(ssrc)).count();
+        let ours = hears
+            .iter()
+            .filter(|ssrc| !REMOTE_USERS.contains(ssrc))
+            .count();
         let (wanted, heard) = self
             .talkers()
             .filter(|&ssrc| ssrc != radio.ssrc)
-            .fold((0, 0), |(all, heard), ssrc| (all + 1, heard + usize::from(hears.contains(&ssrc))));
-        let has_chosen = heard + 1 == wanted && profile.hears != Hears::Both && self.is_overridden();
+            .fold((0, 0), |(all, heard), ssrc| {
+                (all + 1, heard + usize::from(hears.contains(&ssrc)))
+            });
+        let has_chosen =
+            heard + 1 == wanted && profile.hears != Hears::Both && self.is_overridden();
         ours <= usize::from(settings.max_talkers) + usize::from(settings.dual_floor)
             && !hears.contains(&radio.ssrc)
             && (heard == wanted || has_chosen)
@@ -304,12 +412,25 @@ impl View<'_> {
 
     /// Only our own server says who talks when it is asked. Any Floor Taken is out of date in the end.
     fn is_informed(&self) -> bool {
-        let User { radio, is_on_air, profile, .. } = self.user;
+        let User {
+            radio,
+            is_on_air,
+            profile,
+            ..
+        } = self.user;
         let somebody_talks = self.talkers().next().is_some();
-        let is_excused = *is_on_air || radio.state != State::HasNoPermission || !is_whole(self.parties);
-        let nobody_asks = || self.parties.nodes.iter().any(|node| node.call.is_aggregating());
-        let may_not_know =
-            self.arbiter == End::Stranger || nobody_asks() || profile.hears != Hears::Both || radio.is_curious;
+        let is_excused =
+            *is_on_air || radio.state != State::HasNoPermission || !is_whole(self.parties);
+        let nobody_asks = || {
+            self.parties
+                .nodes
+                .iter()
+                .any(|node| node.call.is_aggregating())
+        };
+        let may_not_know = self.arbiter == End::Stranger
+            || nobody_asks()
+            || profile.hears != Hears::Both
+            || radio.is_curious;
         is_excused
             || radio.shows_a_talker() == somebody_talks
             || (somebody_talks && (may_not_know || self.is_overridden()))
@@ -318,14 +439,22 @@ impl View<'_> {
 
 /// Nobody wants the floor, so whoever can reach a server must hold nothing there.
 pub fn at_rest(parties: &Parties, referee: &Referee) -> Outcome {
-    for (node, index) in parties.nodes.iter().zip(0..).filter(|(_, index)| parties.arbiter(*index).is_some()) {
+    for (node, index) in parties
+        .nodes
+        .iter()
+        .zip(0..)
+        .filter(|(_, index)| parties.arbiter(*index).is_some())
+    {
         let stored = node.call.snapshot();
         if !stored.talkers.is_empty() || !stored.requests.is_empty() {
             return fail(Check::Settled, format!("the floor of call{index} is stuck"));
         }
     }
     // After a cut, a server with no timer may hold its floor for our leg until one of ours asks again.
-    let server = parties.stranger.as_ref().filter(|server| referee.whole == 0 || server.make.pre_empts());
+    let server = parties
+        .stranger
+        .as_ref()
+        .filter(|server| referee.whole == 0 || server.make.pre_empts());
     let server = server.filter(|_| parties.arbiter(0) == Some(End::Stranger));
     if server.is_some_and(|server| server.floor.is_taken() && server.make != Make::GrantsOnly) {
         return fail(Check::Settled, "the server's floor is stuck");
@@ -336,7 +465,8 @@ pub fn at_rest(parties: &Parties, referee: &Referee) -> Outcome {
 /// Each link works, and each call that split by itself has rejoined.
 pub fn is_whole(parties: &Parties) -> bool {
     parties.nodes.iter().all(|node| {
-        node.cut == (false, false) && !(node.call.is_partner_lost() && node.call.role() == Role::Controlling)
+        node.cut == (false, false)
+            && !(node.call.is_partner_lost() && node.call.role() == Role::Controlling)
     })
 }
 

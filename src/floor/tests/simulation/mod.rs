@@ -17,30 +17,40 @@ use self::checks::Check;
 use self::sabotage::Sabotage;
 
 fn setting(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|value| value.parse().expect("a number"))
+    std::env::var(name)
+        .ok()
+        .map(|value| value.parse().expect("a number"))
 }
 
 #[test]
 fn the_floor_holds_under_any_weather() {
-    let seeds = setting("MCPTT_SEED").map_or(0..setting("MCPTT_SEEDS").unwrap_or(200), |seed| seed..seed + 1);
+    let seeds = setting("MCPTT_SEED").map_or(0..setting("MCPTT_SEEDS").unwrap_or(200), |seed| {
+        seed..seed + 1
+    });
     let (next, failures) = (AtomicU64::new(seeds.start), Mutex::new(Vec::new()));
     let run_seeds = || {
-        while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed)) {
+        while let Some(seed) =
+            Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed))
+        {
             if let (Err(failure), _) = story::run(seed, None, false) {
                 failures.lock().unwrap().push((seed, failure));
             }
         }
     };
     std::thread::scope(|scope| {
-        (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| _ = scope.spawn(run_seeds))
+        (0..std::thread::available_parallelism().unwrap().get())
+            .for_each(|_| _ = scope.spawn(run_seeds))
     });
     let failures = failures.into_inner().unwrap();
     if let Some((seed, _)) = failures.first() {
         println!("{}", story::run(*seed, None, true).1);
-        failures
-            .iter()
-            .for_each(|(seed, failure)| println!("MCPTT_SEED={seed}: {:?}: {}", failure.check, failure.what));
-        panic!("{} seeds fail. The ladder is that of the first.", failures.len());
+        failures.iter().for_each(|(seed, failure)| {
+            println!("MCPTT_SEED={seed}: {:?}: {}", failure.check, failure.what)
+        });
+        panic!(
+            "{} seeds fail. The ladder is that of the first.",
+            failures.len()
+        );
     }
 }
 
@@ -59,8 +69,11 @@ fn each_check_catches_a_broken_rule() {
         (Sabotage::Chatter, Check::Bounded),
     ];
     for (sabotage, check) in table {
-        let is_caught = (0..2000)
-            .any(|seed| story::run(seed, Some(sabotage), false).0.is_err_and(|failure| failure.check == check));
+        let is_caught = (0..2000).any(|seed| {
+            story::run(seed, Some(sabotage), false)
+                .0
+                .is_err_and(|failure| failure.check == check)
+        });
         assert!(is_caught, "{sabotage:?} got past {check:?}");
     }
 }

@@ -44,7 +44,11 @@ pub struct Weather {
 }
 
 impl Weather {
-    pub const CUT: Self = Self { loss: 1.0, repeat: 0.0, delay: 0.0 };
+    pub const CUT: Self = Self {
+        loss: 1.0,
+        repeat: 0.0,
+        delay: 0.0,
+    };
 }
 
 pub struct Network {
@@ -64,36 +68,74 @@ struct Drawing {
 
 impl Network {
     pub fn new(rng: Xoshiro256PlusPlus) -> Self {
-        Self { now: 0, rng, in_flight: BTreeMap::new(), sent: 0, drawing: None }
+        Self {
+            now: 0,
+            rng,
+            in_flight: BTreeMap::new(),
+            sent: 0,
+            drawing: None,
+        }
     }
 
     pub fn start_drawing(&mut self, lanes: Vec<(End, String)>) {
         let (lanes, names): (_, Vec<String>) = lanes.into_iter().unzip();
         let ladder = Ladder::new(names);
-        self.drawing = Some(Drawing { rows: vec![ladder.heading()], ladder, lanes });
+        self.drawing = Some(Drawing {
+            rows: vec![ladder.heading()],
+            ladder,
+            lanes,
+        });
     }
 
     pub fn send(&mut self, from: End, to: End, payload: Payload, weather: Weather) {
         let mut happens = |chance: f64| chance > 0.0 && self.rng.random_bool(chance);
-        let copies = if happens(weather.loss) { 0 } else { 1 + usize::from(happens(weather.repeat)) };
+        let copies = if happens(weather.loss) {
+            0
+        } else {
+            1 + usize::from(happens(weather.repeat))
+        };
         let mut delays = Vec::new();
         for _ in 0..copies {
             let is_late = weather.delay > 0.0 && self.rng.random_bool(weather.delay);
-            let delay = if is_late { self.rng.random_range(LATENCY..LONGEST_DELAY) } else { LATENCY };
+            let delay = if is_late {
+                self.rng.random_range(LATENCY..LONGEST_DELAY)
+            } else {
+                LATENCY
+            };
             delays.extend(Some(delay).filter(|_| is_late));
             self.sent += 1;
-            self.in_flight.insert((self.now + delay, self.sent), (from, to, payload.clone()));
+            self.in_flight
+                .insert((self.now + delay, self.sent), (from, to, payload.clone()));
         }
-        if let (Some(Drawing { ladder, lanes, rows }), Payload::Floor { packet, .. }) = (&mut self.drawing, &payload) {
+        if let (
+            Some(Drawing {
+                ladder,
+                lanes,
+                rows,
+            }),
+            Payload::Floor { packet, .. },
+        ) = (&mut self.drawing, &payload)
+        {
             let message = read(packet);
-            let about = message.fields().filter(|field| matches!(field, Field::Ssrc(_) | Field::ListOfSsrcs(_)));
-            let label = about.fold(caption(&message, |reference| reference.to_string()), |label, field| {
-                format!("{label} {field:?}")
-            });
-            let label = delays.iter().fold(label, |label, delay| format!("{label} +{delay} ms"));
+            let about = message
+                .fields()
+                .filter(|field| matches!(field, Field::Ssrc(_) | Field::ListOfSsrcs(_)));
+            let label = about.fold(
+                caption(&message, |reference| reference.to_string()),
+                |label, field| format!("{label} {field:?}"),
+            );
+            let label = delays
+                .iter()
+                .fold(label, |label, delay| format!("{label} +{delay} ms"));
             let lane = |end| lanes.iter().position(|lane| *lane == end).unwrap();
             rows.extend(rows.len().is_multiple_of(40).then(|| ladder.heading()));
-            rows.push(ladder.row(Duration::from_millis(self.now), lane(from), lane(to), copies > 0, &label));
+            rows.push(ladder.row(
+                Duration::from_millis(self.now),
+                lane(from),
+                lane(to),
+                copies > 0,
+                &label,
+            ));
         }
     }
 
@@ -117,11 +159,16 @@ impl Network {
     }
 
     pub fn drawing(&self) -> String {
-        self.drawing.as_ref().map(|drawing| drawing.rows.join("\n")).unwrap_or_default()
+        self.drawing
+            .as_ref()
+            .map(|drawing| drawing.rows.join("\n"))
+            .unwrap_or_default()
     }
 }
 
 /// A stranger's packet as the relay reads it.
 pub fn read(packet: &Packet) -> Message {
-    parse_datagram(&packet.0, Default::default()).remove(0).unwrap()
+    parse_datagram(&packet.0, Default::default())
+        .remove(0)
+        .unwrap()
 }

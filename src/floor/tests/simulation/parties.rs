@@ -10,7 +10,9 @@ use rand::seq::IndexedRandom;
 use super::network::End;
 use super::strangers::{EMERGENCY, Make, Radio, Server, State};
 use crate::floor::tests::scene;
-use crate::floor::{Bearer, Call, CallType, Hears, Names, OnPartnerLoss, Profile, Reference, Role, Settings};
+use crate::floor::{
+    Bearer, Call, CallType, Hears, Names, OnPartnerLoss, Profile, Reference, Role, Settings,
+};
 
 /// One of our calls.
 pub struct Node {
@@ -66,19 +68,37 @@ pub struct Parties {
 impl Parties {
     /// A server with one relay, with a chain of two, or, if it is ours, with two side by side.
     pub fn draw(rng: &mut Rng, epoch: Instant) -> Self {
-        let by_the_book = Make::ByTheBook { regrants: rng.random(), dual_floor: rng.random_bool(0.3) };
-        let makes = [Make::PerLeg, Make::GrantsOnly, Make::HalfEcho, by_the_book, by_the_book];
+        let by_the_book = Make::ByTheBook {
+            regrants: rng.random(),
+            dual_floor: rng.random_bool(0.3),
+        };
+        let makes = [
+            Make::PerLeg,
+            Make::GrantsOnly,
+            Make::HalfEcho,
+            by_the_book,
+            by_the_book,
+        ];
         let make = makes.choose(rng).copied().filter(|_| rng.random_bool(0.6));
-        let mut settings =
-            Settings { preempt_priority: Some(EMERGENCY), send_user_id: rng.random(), ..Settings::default() };
+        let mut settings = Settings {
+            preempt_priority: Some(EMERGENCY),
+            send_user_id: rng.random(),
+            ..Settings::default()
+        };
         if make.is_none() {
             (settings.dual_floor, settings.max_talkers) =
-                *[(false, 1), (false, 1), (true, 1), (false, 2)].choose(rng).unwrap();
+                *[(false, 1), (false, 1), (true, 1), (false, 2)]
+                    .choose(rng)
+                    .unwrap();
         }
-        settings.call_type = *[CallType::Normal, CallType::Normal, CallType::System].choose(rng).unwrap();
+        settings.call_type = *[CallType::Normal, CallType::Normal, CallType::System]
+            .choose(rng)
+            .unwrap();
         if make.is_none() {
-            (settings.temporary_group, settings.broadcast) = (rng.random_bool(0.3), rng.random_bool(0.1));
-            settings.audio_cut_in = rng.random_bool(0.15) && !settings.dual_floor && settings.max_talkers == 1;
+            (settings.temporary_group, settings.broadcast) =
+                (rng.random_bool(0.3), rng.random_bool(0.1));
+            settings.audio_cut_in =
+                rng.random_bool(0.15) && !settings.dual_floor && settings.max_talkers == 1;
         }
         // Mostly a talker is never cut off, since that would also sweep away whatever had gone wrong.
         settings.timers.t2_ms = if rng.random_bool(0.1) { 6000 } else { 600_000 };
@@ -86,37 +106,81 @@ impl Parties {
 
         let (top, first, second) = (None, Some(End::Node(0)), Some(End::Node(1)));
         let shapes: &[&[Option<End>]] = match make {
-            Some(_) => &[&[Some(End::Stranger)], &[Some(End::Stranger)], &[Some(End::Stranger), first]],
+            Some(_) => &[
+                &[Some(End::Stranger)],
+                &[Some(End::Stranger)],
+                &[Some(End::Stranger), first],
+            ],
             None => &[&[top, first], &[top, first, second], &[top, first, first]],
         };
-        let mut parties = Self { stranger: make.map(Server::new), ..Self::default() };
+        let mut parties = Self {
+            stranger: make.map(Server::new),
+            ..Self::default()
+        };
         for &above in *shapes.choose(rng).unwrap() {
             parties.add_node(above, settings.clone(), rng, epoch);
         }
         parties
     }
 
-    fn add_node(&mut self, above: Option<End>, mut settings: Settings, rng: &mut Rng, epoch: Instant) {
+    fn add_node(
+        &mut self,
+        above: Option<End>,
+        mut settings: Settings,
+        rng: &mut Rng,
+        epoch: Instant,
+    ) {
         let node = self.nodes.len();
-        settings.on_partner_loss = if rng.random() { OnPartnerLoss::Split } else { OnPartnerLoss::Wait };
+        settings.on_partner_loss = if rng.random() {
+            OnPartnerLoss::Split
+        } else {
+            OnPartnerLoss::Wait
+        };
         if rng.random_bool(0.3) {
-            settings.bearer = Bearer { needs_mapping: rng.random(), ..scene::BEARER };
+            settings.bearer = Bearer {
+                needs_mapping: rng.random(),
+                ..scene::BEARER
+            };
             settings.timers.t15_ms = *[1000, 30_000].choose(rng).unwrap();
         }
         settings.heartbeat_ms = *[None, None, Some(2000)].choose(rng).unwrap();
         let is_plain = !settings.dual_floor && settings.max_talkers == 1;
-        (settings.aggregate, settings.upstream_ssrc) = match self.stranger.as_ref().filter(|_| node == 0) {
-            Some(server) => (rng.random_bool(0.5).then_some(true), server.make.floor_ssrc()),
-            None => (*[None, None, Some(false), is_plain.then_some(true)].choose(rng).unwrap(), None),
-        };
+        (settings.aggregate, settings.upstream_ssrc) =
+            match self.stranger.as_ref().filter(|_| node == 0) {
+                Some(server) => (
+                    rng.random_bool(0.5).then_some(true),
+                    server.make.floor_ssrc(),
+                ),
+                None => (
+                    *[None, None, Some(false), is_plain.then_some(true)]
+                        .choose(rng)
+                        .unwrap(),
+                    None,
+                ),
+            };
         let reference = Reference(10 + node as u32);
         if let Some(End::Node(parent)) = above {
-            let profile = Profile { dispatcher: true, initiator: true, ..profile(format!("call{node}")) };
-            self.nodes[parent].call.enrol([(reference, profile.clone())].into_iter());
-            self.nodes[parent].members.insert(reference, (End::Node(node), profile));
+            let profile = Profile {
+                dispatcher: true,
+                initiator: true,
+                ..profile(format!("call{node}"))
+            };
+            self.nodes[parent]
+                .call
+                .enrol([(reference, profile.clone())].into_iter());
+            self.nodes[parent]
+                .members
+                .insert(reference, (End::Node(node), profile));
         }
-        let role = if above.is_some() { Role::NonControlling } else { Role::Controlling };
-        let (call, above) = (new_call(node, &settings, role, epoch), above.map(|above| (above, reference)));
+        let role = if above.is_some() {
+            Role::NonControlling
+        } else {
+            Role::Controlling
+        };
+        let (call, above) = (
+            new_call(node, &settings, role, epoch),
+            above.map(|above| (above, reference)),
+        );
         let (is_mapped, is_broadcast) = (!settings.bearer.needs_mapping, settings.broadcast);
         self.nodes.push(Node {
             call,
@@ -133,13 +197,24 @@ impl Parties {
             let profile = Profile {
                 queueing: rng.random_bool(0.8),
                 dispatcher: rng.random_bool(0.3),
-                hears: *[Hears::Both, Hears::Both, Hears::Overriding, Hears::Overridden].choose(rng).unwrap(),
+                hears: *[
+                    Hears::Both,
+                    Hears::Both,
+                    Hears::Overriding,
+                    Hears::Overridden,
+                ]
+                .choose(rng)
+                .unwrap(),
                 on_bearer: rng.random(),
                 // The listeners of a broadcast are at its server, which alone can tell them from its initiators.
                 initiator: !is_broadcast || node > 0 || rng.random(),
                 ..profile(format!("u{index}"))
             };
-            let radio = Radio::new(100 + index as u32, *[700, 1000, 2000].choose(rng).unwrap(), is_on_air);
+            let radio = Radio::new(
+                100 + index as u32,
+                *[700, 1000, 2000].choose(rng).unwrap(),
+                is_on_air,
+            );
             let (reference, holds, has_asked_for, since, was_revoked, hears) = Default::default();
             self.users.push(User {
                 node,
@@ -158,7 +233,13 @@ impl Parties {
 
     /// Who decides for a call's users. `None` if that is beyond a cut, and the call is set to wait for it.
     pub fn arbiter(&self, node: usize) -> Option<End> {
-        let Node { call, settings, above, cut, .. } = &self.nodes[node];
+        let Node {
+            call,
+            settings,
+            above,
+            cut,
+            ..
+        } = &self.nodes[node];
         match *above {
             _ if call.role() == Role::Controlling => Some(End::Node(node)),
             _ if *cut != (false, false) => {
@@ -173,28 +254,49 @@ impl Parties {
     pub fn share_a_queue(&self, first: usize, second: usize) -> bool {
         let upwards = |node| {
             let above = |&node: &usize| {
-                if let Some((End::Node(above), _)) = self.nodes[node].above { Some(above) } else { None }
+                if let Some((End::Node(above), _)) = self.nodes[node].above {
+                    Some(above)
+                } else {
+                    None
+                }
             };
             std::iter::successors(Some(node), above)
         };
-        upwards(first).all(|node| !self.nodes[node].call.is_aggregating() || upwards(second).any(|other| other == node))
+        upwards(first).all(|node| {
+            !self.nodes[node].call.is_aggregating() || upwards(second).any(|other| other == node)
+        })
     }
 
     /// The users for whom this one decides.
     pub fn group_of(&self, arbiter: End) -> impl Iterator<Item = &User> + Clone {
-        self.users.iter().filter(move |user| user.reference.is_some() && self.arbiter(user.node) == Some(arbiter))
+        self.users.iter().filter(move |user| {
+            user.reference.is_some() && self.arbiter(user.node) == Some(arbiter)
+        })
     }
 
     /// A talker who has let go and pressed again, unnoticed, still has the grant of its emergency.
     pub fn is_known_as_emergency(&self, user: &User) -> bool {
-        let mut requests = self.nodes.iter().flat_map(|node| node.call.talkers()).map(|talker| &talker.request);
+        let mut requests = self
+            .nodes
+            .iter()
+            .flat_map(|node| node.call.talkers())
+            .map(|talker| &talker.request);
         user.is_in_an_emergency()
-            || requests.any(|it| it.ssrc == Some(user.radio.ssrc) && it.rank() >= (false, EMERGENCY))
+            || requests
+                .any(|it| it.ssrc == Some(user.radio.ssrc) && it.rank() >= (false, EMERGENCY))
     }
 
     pub fn note_revoked_talkers(&mut self) {
-        for talker in self.nodes.iter().flat_map(|node| node.call.talkers()).filter(|talker| talker.is_revoked()) {
-            let user = self.users.iter_mut().find(|user| Some(user.radio.ssrc) == talker.request.ssrc);
+        for talker in self
+            .nodes
+            .iter()
+            .flat_map(|node| node.call.talkers())
+            .filter(|talker| talker.is_revoked())
+        {
+            let user = self
+                .users
+                .iter_mut()
+                .find(|user| Some(user.radio.ssrc) == talker.request.ssrc);
             user.into_iter().for_each(|user| user.was_revoked = true);
         }
     }
@@ -204,16 +306,33 @@ impl Parties {
         match server {
             End::Node(node) => {
                 let call = &self.nodes[node].call;
-                call.talkers().any(|talker| talker.request.ssrc == Some(ssrc) && !talker.has_released())
+                call.talkers()
+                    .any(|talker| talker.request.ssrc == Some(ssrc) && !talker.has_released())
             }
-            _ => self.stranger.as_ref().is_some_and(|server| server.carries(ssrc)),
+            _ => self
+                .stranger
+                .as_ref()
+                .is_some_and(|server| server.carries(ssrc)),
         }
     }
 
     pub fn lanes(&self) -> Vec<(End, String)> {
-        let users = self.users.iter().zip(0..).map(|(user, n)| (End::User(n), format!("u{n}@{}", user.node)));
-        let nodes = (0..self.nodes.len()).rev().map(|n| (End::Node(n), format!("call{n}")));
-        users.chain(nodes).chain(self.stranger.iter().map(|_| (End::Stranger, "server".into()))).collect()
+        let users = self
+            .users
+            .iter()
+            .zip(0..)
+            .map(|(user, n)| (End::User(n), format!("u{n}@{}", user.node)));
+        let nodes = (0..self.nodes.len())
+            .rev()
+            .map(|n| (End::Node(n), format!("call{n}")));
+        users
+            .chain(nodes)
+            .chain(
+                self.stranger
+                    .iter()
+                    .map(|_| (End::Stranger, "server".into())),
+            )
+            .collect()
     }
 
     pub fn describe(&self) -> String {
@@ -226,24 +345,45 @@ impl Parties {
                 it.on_partner_loss, it.aggregate
             )
         });
-        let users = self.users.iter().map(|User { profile: it, is_on_air, .. }| {
-            format!(
-                "{}: queueing {}, on air {is_on_air}, on bearer {}, {:?}",
-                it.names.id(),
-                it.queueing,
-                it.on_bearer,
-                it.hears
-            )
-        });
-        Vec::from_iter(self.stranger.iter().map(|server| format!("{:?}", server.make)).chain(nodes).chain(users))
-            .join("\n")
+        let users = self.users.iter().map(
+            |User {
+                 profile: it,
+                 is_on_air,
+                 ..
+             }| {
+                format!(
+                    "{}: queueing {}, on air {is_on_air}, on bearer {}, {:?}",
+                    it.names.id(),
+                    it.queueing,
+                    it.on_bearer,
+                    it.hears
+                )
+            },
+        );
+        Vec::from_iter(
+            self.stranger
+                .iter()
+                .map(|server| format!("{:?}", server.make))
+                .chain(nodes)
+                .chain(users),
+        )
+        .join("\n")
     }
 }
 
 pub fn new_call(node: usize, settings: &Settings, role: Role, now: Instant) -> Call {
-    Call::new(settings.clone(), role, node as u32 + 1, Reference(20 + node as u32), now)
+    Call::new(
+        settings.clone(),
+        role,
+        node as u32 + 1,
+        Reference(20 + node as u32),
+        now,
+    )
 }
 
 fn profile(name: String) -> Profile {
-    Profile { names: Names::new(&name, &name), ..scene::profile("alice") }
+    Profile {
+        names: Names::new(&name, &name),
+        ..scene::profile("alice")
+    }
 }

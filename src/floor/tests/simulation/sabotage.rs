@@ -33,23 +33,36 @@ impl Sabotage {
             let is_own = input.is_none_or(|input| input.kind() != message.kind());
             let instead = |kind| Message::new(kind, message.ssrc()).with_all(message.fields());
             let message = match (self, message.kind()) {
-                (Self::NoRepeats, Kind::FloorRequest) | (Self::NoOwedReleases, Kind::FloorRelease) if is_own => {
+                (Self::NoRepeats, Kind::FloorRequest)
+                | (Self::NoOwedReleases, Kind::FloorRelease)
+                    if is_own =>
+                {
                     continue;
                 }
                 (Self::NoPolls, Kind::FloorQueuePositionRequest) if is_own => continue,
-                (Self::RepeatsAreRoutine, Kind::FloorRequest) if is_own => message.without(id::FLOOR_PRIORITY),
-                (Self::PollsAreReleases, Kind::FloorQueuePositionRequest) => instead(Kind::FloorRelease),
+                (Self::RepeatsAreRoutine, Kind::FloorRequest) if is_own => {
+                    message.without(id::FLOOR_PRIORITY)
+                }
+                (Self::PollsAreReleases, Kind::FloorQueuePositionRequest) => {
+                    instead(Kind::FloorRelease)
+                }
                 (Self::StrayRevokes, Kind::FloorGranted) if input.is_some_and(|_| !is_own) => {
                     step.messages.push((to, message.clone()));
                     instead(Kind::FloorRevoke)
                 }
                 (Self::IdleForAll, Kind::FloorIdle) if message.track_info().is_none() => {
-                    step.messages.extend(call.listeners(Voice::Plain).map(|leg| (leg, message.clone())));
+                    step.messages.extend(
+                        call.listeners(Voice::Plain)
+                            .map(|leg| (leg, message.clone())),
+                    );
                     continue;
                 }
-                (Self::ReferenceStays, Kind::FloorGranted) => input.filter(|_| !is_own).cloned().unwrap_or(message),
+                (Self::ReferenceStays, Kind::FloorGranted) => {
+                    input.filter(|_| !is_own).cloned().unwrap_or(message)
+                }
                 (Self::Chatter, _) if to == Leg::Controller => {
-                    step.messages.extend(std::iter::repeat_n((to, message.clone()), 30));
+                    step.messages
+                        .extend(std::iter::repeat_n((to, message.clone()), 30));
                     message
                 }
                 _ => message,

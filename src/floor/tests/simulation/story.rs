@@ -23,7 +23,8 @@ const REJOINING: u64 = 30_000;
 /// Returns the ladder too, if it is asked to draw one.
 pub fn run(seed: u64, sabotage: Option<Sabotage>, draws: bool) -> (Outcome, String) {
     let mut world = World::new(seed, sabotage, draws);
-    let acts: [fn(&mut World) -> Outcome; _] = [gather, storm, calm, ordinary_use, letting_go, last_round];
+    let acts: [fn(&mut World) -> Outcome; _] =
+        [gather, storm, calm, ordinary_use, letting_go, last_round];
     let outcome = acts.iter().try_for_each(|act| act(&mut world));
     world.network.remark(|| "the end".into());
     (outcome, world.network.drawing())
@@ -40,9 +41,18 @@ fn storm(world: &mut World) -> Outcome {
         return Ok(());
     }
     let is_orderly: bool = world.rng.random();
-    let mut chance =
-        |may: bool| -> f64 { if may { *[0.0, 0.05, 0.15, 0.3].choose(&mut world.rng).unwrap() } else { 0.0 } };
-    world.weather = Weather { loss: chance(true), repeat: chance(!is_orderly), delay: chance(!is_orderly) };
+    let mut chance = |may: bool| -> f64 {
+        if may {
+            *[0.0, 0.05, 0.15, 0.3].choose(&mut world.rng).unwrap()
+        } else {
+            0.0
+        }
+    };
+    world.weather = Weather {
+        loss: chance(true),
+        repeat: chance(!is_orderly),
+        delay: chance(!is_orderly),
+    };
     (world.referee.is_orderly, world.referee.is_lossy) = (is_orderly, world.weather.loss > 0.0);
     world.network.remark(|| format!("{:?}", world.weather));
     let (crashes, pace) = (!is_orderly && world.rng.random(), pace(world));
@@ -54,13 +64,21 @@ fn storm(world: &mut World) -> Outcome {
             operator_acts(world)?;
         }
         let node = world.rng.random_range(0..world.parties.nodes.len());
-        let stored = (crashes && world.rng.random_bool(0.02)).then(|| world.parties.nodes[node].call.snapshot());
+        let stored = (crashes && world.rng.random_bool(0.02))
+            .then(|| world.parties.nodes[node].call.snapshot());
         world.wake_early(node)?;
         world.tick()?;
         if let Some(stored) = stored {
             // A stranger knows a request by its header SSRC, which is lost if the store has missed the request.
             let needs_all = world.parties.stranger.is_some();
-            world.restart(node, if needs_all { world.parties.nodes[node].call.snapshot() } else { stored })?;
+            world.restart(
+                node,
+                if needs_all {
+                    world.parties.nodes[node].call.snapshot()
+                } else {
+                    stored
+                },
+            )?;
         }
     }
     Ok(())
@@ -72,8 +90,13 @@ fn pace(world: &mut World) -> f64 {
 }
 
 fn user_acts(world: &mut World, may_dispatch: bool) -> Outcome {
-    let priority = *[0, 0, 1, 1, 5, 5, 5, EMERGENCY].choose(&mut world.rng).unwrap();
-    let (roll, index) = (world.rng.random_range(0..40), world.rng.random_range(0..world.parties.users.len()));
+    let priority = *[0, 0, 1, 1, 5, 5, 5, EMERGENCY]
+        .choose(&mut world.rng)
+        .unwrap();
+    let (roll, index) = (
+        world.rng.random_range(0..40),
+        world.rng.random_range(0..world.parties.users.len()),
+    );
     if world.parties.stranger.is_some() && world.rng.random_bool(0.3) {
         return remote_user_acts(world, roll < 20, priority);
     }
@@ -88,14 +111,20 @@ fn user_acts(world: &mut World, may_dispatch: bool) -> Outcome {
             return world.leave(index);
         }
         (_, 1..3) if may_dispatch => {
-            user.radio
-                .outbox
-                .push(Packet::new(if roll == 1 { Type::Cancel } else { Type::RevokeRequest }, user.radio.ssrc));
+            user.radio.outbox.push(Packet::new(
+                if roll == 1 {
+                    Type::Cancel
+                } else {
+                    Type::RevokeRequest
+                },
+                user.radio.ssrc,
+            ));
             world.empty_outbox(index);
         }
         (_, ..22) => user.holds = None,
         _ if user.holds.is_none() && !user.radio.waits() && !user.talks() => {
-            user.holds = Some(priority).filter(|&priority| user.profile.initiator || priority < EMERGENCY)
+            user.holds =
+                Some(priority).filter(|&priority| user.profile.initiator || priority < EMERGENCY)
         }
         _ => {}
     }
@@ -106,24 +135,42 @@ fn user_acts(world: &mut World, may_dispatch: bool) -> Outcome {
 fn remote_user_acts(world: &mut World, presses: bool, priority: u8) -> Outcome {
     let user = *REMOTE_USERS.choose(&mut world.rng).unwrap();
     let priority = if user == REMOTE_USERS[1] { priority } else { 0 };
-    world.network.remark(|| if presses { format!("{user} presses at {priority}") } else { format!("{user} lets go") });
+    world.network.remark(|| {
+        if presses {
+            format!("{user} presses at {priority}")
+        } else {
+            format!("{user} lets go")
+        }
+    });
     if presses && priority == EMERGENCY {
         world.referee.on_emergency(world.network.now);
     }
-    world.with_stranger(|server| if presses { server.press(user, priority) } else { server.let_go(user) });
+    world.with_stranger(|server| {
+        if presses {
+            server.press(user, priority)
+        } else {
+            server.let_go(user)
+        }
+    });
     Ok(())
 }
 
 fn operator_acts(world: &mut World) -> Outcome {
-    let node = world.rng.random_range(usize::from(world.parties.stranger.is_none())..world.parties.nodes.len());
+    let node = world
+        .rng
+        .random_range(usize::from(world.parties.stranger.is_none())..world.parties.nodes.len());
     let cut = match world.rng.random_range(0..12) {
         0 => return world.operate(node, Call::split),
         1..4 => return world.merge(node),
-        4..8 => *[(true, true), (true, true), (true, false), (false, true)].choose(&mut world.rng).unwrap(),
+        4..8 => *[(true, true), (true, true), (true, false), (false, true)]
+            .choose(&mut world.rng)
+            .unwrap(),
         _ => (false, false),
     };
     world.parties.nodes[node].cut = cut;
-    world.network.remark(|| format!("the link of call{node} is cut (up, down): {cut:?}"));
+    world
+        .network
+        .remark(|| format!("the link of call{node} is cut (up, down): {cut:?}"));
     Ok(())
 }
 
@@ -138,8 +185,17 @@ fn calm(world: &mut World) -> Outcome {
         let node = &mut world.parties.nodes[index];
         // A call that waits behind a link that works only upwards goes on asking, and so keeps the floor from others.
         let may_stay = node.cut.0 || node.settings.on_partner_loss == OnPartnerLoss::Split;
-        node.cut = if may_stay && world.rng.random_bool(0.3) { node.cut } else { (false, false) };
-        world.network.remark(|| format!("calm; the link of call{index} is cut (up, down): {:?}", node.cut));
+        node.cut = if may_stay && world.rng.random_bool(0.3) {
+            node.cut
+        } else {
+            (false, false)
+        };
+        world.network.remark(|| {
+            format!(
+                "calm; the link of call{index} is cut (up, down): {:?}",
+                node.cut
+            )
+        });
         if node.above.is_some() && !node.call.is_partner_lost() {
             world.merge(index)?;
         }
@@ -167,14 +223,28 @@ fn letting_go(world: &mut World) -> Outcome {
     while quiet < 2000 {
         let now = world.network.now;
         for index in 0..world.parties.users.len() {
-            let is_cut_off = world.parties.arbiter(world.parties.users[index].node).is_none();
+            let is_cut_off = world
+                .parties
+                .arbiter(world.parties.users[index].node)
+                .is_none();
             let user = &mut world.parties.users[index];
             let has_talked = user.talks() && now > user.since + 500;
             user.holds.take_if(|_| is_cut_off || has_talked);
         }
-        world.with_stranger(|server| server.floor.talkers.clone().into_iter().for_each(|user| server.let_go(user)));
+        world.with_stranger(|server| {
+            server
+                .floor
+                .talkers
+                .clone()
+                .into_iter()
+                .for_each(|user| server.let_go(user))
+        });
         world.tick()?;
-        let waiting = world.parties.users.iter().position(|user| user.holds.is_some());
+        let waiting = world
+            .parties
+            .users
+            .iter()
+            .position(|user| user.holds.is_some());
         match waiting.map_or_else(
             || at_rest(&world.parties, &world.referee),
             |index| fail(Check::Served, format!("u{index} never talks")),
@@ -190,12 +260,22 @@ fn letting_go(world: &mut World) -> Outcome {
 /// Each user gets the floor, and so does the stranger's own. Over links that work, all calls have rejoined by then.
 fn last_round(world: &mut World) -> Outcome {
     world.network.remark(|| "the last round".into());
-    world.with_stranger(|server| REMOTE_USERS.into_iter().for_each(|user| server.let_go(user)));
+    world.with_stranger(|server| {
+        REMOTE_USERS
+            .into_iter()
+            .for_each(|user| server.let_go(user))
+    });
     wait(world, world.parties.nodes[0].settings.timers.t9_ms.into())?;
     let deadline = world.network.now + REJOINING;
     loop {
         (0..world.parties.users.len()).try_for_each(|index| take_a_turn(world, index))?;
-        if is_whole(&world.parties) || world.parties.nodes.iter().any(|node| node.cut != (false, false)) {
+        if is_whole(&world.parties)
+            || world
+                .parties
+                .nodes
+                .iter()
+                .any(|node| node.cut != (false, false))
+        {
             break;
         }
         if world.network.now > deadline {
@@ -205,8 +285,10 @@ fn last_round(world: &mut World) -> Outcome {
     }
     if world.parties.arbiter(0) == Some(End::Stranger) {
         world.with_stranger(|server| server.press(REMOTE_USERS[0], 0));
-        wait_until(world, |world| world.parties.gives_floor(End::Stranger, REMOTE_USERS[0]))
-            .or_else(|_| fail(Check::Settled, "the server's own user cannot get the floor"))?;
+        wait_until(world, |world| {
+            world.parties.gives_floor(End::Stranger, REMOTE_USERS[0])
+        })
+        .or_else(|_| fail(Check::Settled, "the server's own user cannot get the floor"))?;
     }
     Ok(())
 }
@@ -214,13 +296,23 @@ fn last_round(world: &mut World) -> Outcome {
 fn take_a_turn(world: &mut World, index: usize) -> Outcome {
     let user = &world.parties.users[index];
     let is_alone = world.parties.nodes[user.node].call.participant_count() == 1;
-    if user.reference.and(world.parties.arbiter(user.node)).is_none() || is_alone || !user.profile.initiator {
+    if user
+        .reference
+        .and(world.parties.arbiter(user.node))
+        .is_none()
+        || is_alone
+        || !user.profile.initiator
+    {
         return Ok(());
     }
     wait_until(world, |world| {
         let user = &mut world.parties.users[index];
         user.holds = Some(0).filter(|_| !user.talks());
-        user.talks() || world.parties.arbiter(world.parties.users[index].node).is_none()
+        user.talks()
+            || world
+                .parties
+                .arbiter(world.parties.users[index].node)
+                .is_none()
     })?;
     world.parties.users[index].holds = None;
     wait(world, 2 * TICK)

@@ -59,11 +59,15 @@ impl Pattern {
 
     pub fn matches(&self, message: &Message) -> bool {
         match self {
-            Self::Exactly(expected) => expected.kind() == message.kind() && essence(expected) == essence(message),
+            Self::Exactly(expected) => {
+                expected.kind() == message.kind() && essence(expected) == essence(message)
+            }
             // No user brings Track Info, so none may be given one.
             _ if message.track_info().is_some() => false,
             Self::Any(kind) => message.kind() == *kind,
-            Self::About(kind, ssrc) => message.kind() == *kind && talker_ssrcs(message).contains(ssrc),
+            Self::About(kind, ssrc) => {
+                message.kind() == *kind && talker_ssrcs(message).contains(ssrc)
+            }
         }
     }
 }

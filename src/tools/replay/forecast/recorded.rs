@@ -65,7 +65,16 @@ type Expected = Vec<(usize, Pattern)>;
 impl Recorded {
     pub fn new(script: Arc<Script>, references: Vec<u32>) -> Self {
         let (requests, talkers, known, have_waited, interrupted, acks_due) = Default::default();
-        Self { script, references, requests, talkers, known, have_waited, interrupted, acks_due }
+        Self {
+            script,
+            references,
+            requests,
+            talkers,
+            known,
+            have_waited,
+            interrupted,
+            acks_due,
+        }
     }
 
     /// A user's message as it is between the relay and the controller.
@@ -79,32 +88,50 @@ impl Recorded {
     }
 
     fn talks(&self, user: usize) -> bool {
-        self.talkers.get(&user).is_some_and(|talker| !talker.released)
+        self.talkers
+            .get(&user)
+            .is_some_and(|talker| !talker.released)
     }
 
     fn surely_waits(&self, user: usize) -> bool {
-        self.requests.get(&user).is_some_and(|open| open.held_until.is_none_or(|until| Instant::now() < until))
+        self.requests
+            .get(&user)
+            .is_some_and(|open| open.held_until.is_none_or(|until| Instant::now() < until))
     }
 
     /// Whether a relay passes this message from the controller on as it is.
     fn passes(&self, user: Option<usize>, message: &Message) -> bool {
         let kind = message.kind();
-        let may_resume = self.interrupted.is_some_and(|at| at.elapsed() < INTERRUPTION);
+        let may_resume = self
+            .interrupted
+            .is_some_and(|at| at.elapsed() < INTERRUPTION);
         // A relay puts right a message that names its talker by the header SSRC.
         let is_misnamed = |talker: &Talker| {
-            talker.header != talker.ssrc && talker.header.is_some_and(|header| talker_ssrcs(message).contains(&header))
+            talker.header != talker.ssrc
+                && talker
+                    .header
+                    .is_some_and(|header| talker_ssrcs(message).contains(&header))
         };
-        if (may_resume && kind != Kind::FloorIdle && is_dual(message)) || self.talkers.values().any(is_misnamed) {
+        if (may_resume && kind != Kind::FloorIdle && is_dual(message))
+            || self.talkers.values().any(is_misnamed)
+        {
             return false;
         }
         let Some(user) = user else { return true };
-        match (kind, self.talkers.get(&user).filter(|talker| !talker.released)) {
+        match (
+            kind,
+            self.talkers.get(&user).filter(|talker| !talker.released),
+        ) {
             (Kind::FloorGranted, Some(talker)) => {
-                talker.overriding == is_dual(message) && message.named_ssrc().or(talker.ssrc) == talker.ssrc
+                talker.overriding == is_dual(message)
+                    && message.named_ssrc().or(talker.ssrc) == talker.ssrc
             }
             (Kind::FloorGranted, None) => self.surely_waits(user) || !self.known.contains(&user),
-            (Kind::FloorDeny | Kind::FloorQueuePositionInfo, Some(_)) | (Kind::FloorRevoke, None) => false,
-            (Kind::FloorQueuePositionInfo, None) if place_in(message).is_some() => self.surely_waits(user),
+            (Kind::FloorDeny | Kind::FloorQueuePositionInfo, Some(_))
+            | (Kind::FloorRevoke, None) => false,
+            (Kind::FloorQueuePositionInfo, None) if place_in(message).is_some() => {
+                self.surely_waits(user)
+            }
             (Kind::FloorQueuePositionInfo | Kind::FloorTaken | Kind::FloorIdle, _) => {
                 !self.requests.contains_key(&user)
             }
@@ -116,41 +143,68 @@ impl Recorded {
         match message.kind() {
             Kind::FloorRequest => {
                 let (now, earlier) = (Instant::now(), self.requests.get(&user));
-                let repeated = |earlier: &Request| earlier.held_until.map(|until| until.max(now + AFTER_REPEAT));
-                let (held_until, place) =
-                    (earlier.map_or(Some(now + AFTER_PRESS), repeated), earlier.and_then(|it| it.place));
-                self.requests
-                    .insert(user, Request { header: message.ssrc(), ssrc: announced_ssrc(message), held_until, place });
+                let repeated = |earlier: &Request| {
+                    earlier
+                        .held_until
+                        .map(|until| until.max(now + AFTER_REPEAT))
+                };
+                let (held_until, place) = (
+                    earlier.map_or(Some(now + AFTER_PRESS), repeated),
+                    earlier.and_then(|it| it.place),
+                );
+                self.requests.insert(
+                    user,
+                    Request {
+                        header: message.ssrc(),
+                        ssrc: announced_ssrc(message),
+                        held_until,
+                        place,
+                    },
+                );
             }
             Kind::FloorRelease => {
                 self.close(user);
-                self.talkers.entry(user).and_modify(|talker| talker.released = true);
+                self.talkers
+                    .entry(user)
+                    .and_modify(|talker| talker.released = true);
             }
             _ => _ = acknowledged(message).and_then(|kind| self.acks_due.remove(&(user, kind))),
         }
-        self.known.extend(matches!(message.kind(), Kind::FloorRequest | Kind::FloorRelease).then_some(user));
+        self.known.extend(
+            matches!(message.kind(), Kind::FloorRequest | Kind::FloorRelease).then_some(user),
+        );
     }
 
     fn close(&mut self, user: usize) -> Option<Request> {
-        self.have_waited.extend((self.requests.contains_key(&user) && !self.surely_waits(user)).then_some(user));
+        self.have_waited.extend(
+            (self.requests.contains_key(&user) && !self.surely_waits(user)).then_some(user),
+        );
         self.requests.remove(&user)
     }
 
     fn on_down(&mut self, user: Option<usize>, message: &Message) -> Expected {
         let kind = message.kind();
         if kind == Kind::FloorReleaseMultiTalker {
-            self.named_in(message).iter().for_each(|user| _ = self.talkers.remove(user));
+            self.named_in(message)
+                .iter()
+                .for_each(|user| _ = self.talkers.remove(user));
         }
         let Some(user) = user else {
-            let everyone = (0..self.script.far_end()).map(|user| (user, Pattern::Exactly(message.clone())));
-            return if kind == Kind::FloorReleaseMultiTalker { everyone.collect() } else { self.spread(message, None) };
+            let everyone =
+                (0..self.script.far_end()).map(|user| (user, Pattern::Exactly(message.clone())));
+            return if kind == Kind::FloorReleaseMultiTalker {
+                everyone.collect()
+            } else {
+                self.spread(message, None)
+            };
         };
         let mut expected = match kind {
             Kind::FloorGranted => return self.on_granted(user, message),
             Kind::FloorQueuePositionInfo if self.on_position(user, message) => return Vec::new(),
             // For one who talks, it is news for all.
             Kind::FloorTaken | Kind::FloorIdle if self.talkers.contains_key(&user) => {
-                self.talkers.retain(|other, talker| *other != user || !talker.released);
+                self.talkers
+                    .retain(|other, talker| *other != user || !talker.released);
                 self.spread(message, Some(user))
             }
             _ => Vec::new(),
@@ -174,7 +228,9 @@ impl Recorded {
 
     /// Says whether the user may know it already, and so need not be told.
     fn on_position(&mut self, user: usize, info: &Message) -> bool {
-        let Some((request, place)) = self.requests.get_mut(&user).zip(place_in(info)) else { return false };
+        let Some((request, place)) = self.requests.get_mut(&user).zip(place_in(info)) else {
+            return false;
+        };
         self.have_waited.insert(user);
         request.held_until = None;
         request.place.replace(place) == Some(place) || place.0 == position::WITHHELD
@@ -187,15 +243,31 @@ impl Recorded {
         }
         let (request, overriding) = (self.requests.remove(&user), is_dual(granted));
         let (header, named) = (request.map(|request| request.header), granted.named_ssrc());
-        let ssrc = named.filter(|&named| Some(named) != header).or(request.map(|request| request.ssrc));
+        let ssrc = named
+            .filter(|&named| Some(named) != header)
+            .or(request.map(|request| request.ssrc));
         let joins_in = granted.indicates(indicator::MULTI_TALKER) && !overriding;
-        self.talkers.retain(|_, talker| joins_in || !talker.is_concerned_by(granted));
-        self.talkers.insert(user, Talker { header: header.or(named), ssrc, overriding, released: false });
+        self.talkers
+            .retain(|_, talker| joins_in || !talker.is_concerned_by(granted));
+        self.talkers.insert(
+            user,
+            Talker {
+                header: header.or(named),
+                ssrc,
+                overriding,
+                released: false,
+            },
+        );
         self.known.insert(user);
 
         let taken = Kind::FloorTaken;
-        let mut expected = self.all_but(&[user], ssrc.map_or(Pattern::Any(taken), |ssrc| Pattern::About(taken, ssrc)));
-        let renamed = named.and(ssrc).map(|ssrc| granted.clone().set(Field::Ssrc(ssrc)));
+        let mut expected = self.all_but(
+            &[user],
+            ssrc.map_or(Pattern::Any(taken), |ssrc| Pattern::About(taken, ssrc)),
+        );
+        let renamed = named
+            .and(ssrc)
+            .map(|ssrc| granted.clone().set(Field::Ssrc(ssrc)));
         expected.push(self.for_one(user, renamed.unwrap_or_else(|| granted.clone())));
         expected
     }
@@ -203,7 +275,11 @@ impl Recorded {
     /// A Floor Taken or a Floor Idle for all, bar an addressee who gets a copy of its own.
     fn spread(&mut self, news: &Message, addressee: Option<usize>) -> Expected {
         let is_taken = news.kind() == Kind::FloorTaken;
-        let named = if is_taken { self.named_in(news) } else { Vec::new() };
+        let named = if is_taken {
+            self.named_in(news)
+        } else {
+            Vec::new()
+        };
         let is_multi = is_taken && news.indicates(indicator::MULTI_TALKER);
         self.talkers.retain(|user, talker| {
             let may_be_unlisted = is_multi && !news.has(id::SSRCS) && !talker.released;
@@ -217,19 +293,32 @@ impl Recorded {
         } else {
             Some(Instant::now())
         };
-        let listed = talker_ssrcs(news).len().max(news.uris(id::GRANTED_USERS).map_or(0, |users| users.len()));
-        let mut except = if is_multi || listed > 1 { Vec::new() } else { named };
+        let listed = talker_ssrcs(news)
+            .len()
+            .max(news.uris(id::GRANTED_USERS).map_or(0, |users| users.len()));
+        let mut except = if is_multi || listed > 1 {
+            Vec::new()
+        } else {
+            named
+        };
         except.extend(addressee);
         self.all_but(&except, Pattern::Exactly(news.clone().with_ack(false)))
     }
 
     /// The talkers that a message names, by identity or by SSRC.
     fn named_in(&self, message: &Message) -> Vec<usize> {
-        let identity = if message.kind() == Kind::FloorTaken { id::GRANTED_PARTYS_IDENTITY } else { id::USER_ID };
-        let uris = message.uris(id::GRANTED_USERS).unwrap_or_else(|| message.uri(identity).into_iter().collect());
+        let identity = if message.kind() == Kind::FloorTaken {
+            id::GRANTED_PARTYS_IDENTITY
+        } else {
+            id::USER_ID
+        };
+        let uris = message
+            .uris(id::GRANTED_USERS)
+            .unwrap_or_else(|| message.uri(identity).into_iter().collect());
         let ssrcs = talker_ssrcs(message);
         let named = self.talkers.iter().filter(|(user, talker)| {
-            uris.contains(&self.script.users[**user].uri) || talker.ssrc.is_some_and(|ssrc| ssrcs.contains(&ssrc))
+            uris.contains(&self.script.users[**user].uri)
+                || talker.ssrc.is_some_and(|ssrc| ssrcs.contains(&ssrc))
         });
         named.map(|(user, _)| *user).collect()
     }
@@ -238,7 +327,10 @@ impl Recorded {
     fn all_but(&mut self, except: &[usize], pattern: Pattern) -> Expected {
         self.have_waited.extend(self.requests.keys());
         let is_told = |user: &usize| !except.contains(user) && !self.requests.contains_key(user);
-        (0..self.script.far_end()).filter(is_told).map(|user| (user, pattern.clone())).collect()
+        (0..self.script.far_end())
+            .filter(is_told)
+            .map(|user| (user, pattern.clone()))
+            .collect()
     }
 }
 
@@ -247,12 +339,15 @@ fn is_dual(message: &Message) -> bool {
 }
 
 fn place_in(info: &Message) -> Option<(u8, u8)> {
-    info.queue_info().filter(|(at, _)| *at != position::NOT_QUEUED)
+    info.queue_info()
+        .filter(|(at, _)| *at != position::NOT_QUEUED)
 }
 
 /// What a Floor Ack acknowledges.
 fn acknowledged(message: &Message) -> Option<Kind> {
-    let subtype = message.number(id::MESSAGE_TYPE).filter(|_| message.kind() == Kind::FloorAck)?;
+    let subtype = message
+        .number(id::MESSAGE_TYPE)
+        .filter(|_| message.kind() == Kind::FloorAck)?;
     Kind::from_repr(subtype as u8)
 }
 
@@ -280,8 +375,15 @@ impl Forecast for Recorded {
         match &cue.action {
             Action::Say(message) => {
                 self.on_up(cue.actor, message);
-                let expected = vec![(self.script.far_end(), Pattern::Exactly(self.tracked(cue.actor, message)))];
-                Some(Exchange { message: message.clone(), expected, grants: false })
+                let expected = vec![(
+                    self.script.far_end(),
+                    Pattern::Exactly(self.tracked(cue.actor, message)),
+                )];
+                Some(Exchange {
+                    message: message.clone(),
+                    expected,
+                    grants: false,
+                })
             }
             Action::Tell(user, message) => Some(Exchange {
                 expected: self.on_down(*user, message),
@@ -296,9 +398,16 @@ impl Forecast for Recorded {
     /// those who wait informed.
     fn excuses(&mut self, actor: usize, message: &Message) -> bool {
         use Kind::*;
-        let is_its_own = || self.script.users.iter().all(|user| user.ssrc != message.ssrc());
-        let has_waited =
-            || self.have_waited.contains(&actor) || (self.requests.contains_key(&actor) && !self.surely_waits(actor));
+        let is_its_own = || {
+            self.script
+                .users
+                .iter()
+                .all(|user| user.ssrc != message.ssrc())
+        };
+        let has_waited = || {
+            self.have_waited.contains(&actor)
+                || (self.requests.contains_key(&actor) && !self.surely_waits(actor))
+        };
         match (actor == self.script.far_end(), message.kind()) {
             (true, FloorRequest | FloorRelease | FloorQueuePositionRequest) => true,
             (true, FloorAck) => is_its_own(),

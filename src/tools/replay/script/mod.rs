@@ -84,7 +84,8 @@ impl Script {
     }
 
     pub fn is_pre_emptive(&self, priority: u8) -> bool {
-        self.preempt_priority.is_some_and(|threshold| priority >= threshold)
+        self.preempt_priority
+            .is_some_and(|threshold| priority >= threshold)
     }
 
     fn cue(&mut self, at: Duration, actor: usize, action: Action) {
@@ -97,12 +98,21 @@ pub fn priority(request: &Message) -> u8 {
 }
 
 fn ssrc_of(packet: &[u8]) -> Option<u32> {
-    if let Packet::Speech(header) = Packet::parse(packet)? { Some(header.ssrc) } else { None }
+    if let Packet::Speech(header) = Packet::parse(packet)? {
+        Some(header.ssrc)
+    } else {
+        None
+    }
 }
 
 /// The SSRCs of the talkers beyond the server.
 fn far_ssrcs(scene: &Scene) -> HashSet<u32> {
-    scene.speech.iter().filter(|(_, user, _)| user.is_none()).filter_map(|(.., packet)| ssrc_of(packet)).collect()
+    scene
+        .speech
+        .iter()
+        .filter(|(_, user, _)| user.is_none())
+        .filter_map(|(.., packet)| ssrc_of(packet))
+        .collect()
 }
 
 /// Describes each user by what the capture lets slip, and makes up the rest.
@@ -129,12 +139,18 @@ fn users(scene: &Scene) -> Vec<User> {
         let user = &mut users[index];
         owners.extend(line.user_ssrc().map(|ssrc| (ssrc, index)));
         match line.kind() {
-            Kind::FloorDeny if message.number(id::REJECT_CAUSE) == Some(deny::ANOTHER_HAS_PERMISSION) => {
+            Kind::FloorDeny
+                if message.number(id::REJECT_CAUSE) == Some(deny::ANOTHER_HAS_PERMISSION) =>
+            {
                 user.queueing = false;
             }
             Kind::FloorRequest | Kind::FloorRelease => {
                 user.ssrc = message.ssrc();
-                message.uri(id::USER_ID).filter(is_plain).into_iter().for_each(|uri| user.uri = uri);
+                message
+                    .uri(id::USER_ID)
+                    .filter(is_plain)
+                    .into_iter()
+                    .for_each(|uri| user.uri = uri);
             }
             _ => {}
         }
@@ -142,7 +158,9 @@ fn users(scene: &Scene) -> Vec<User> {
             user.queueing = track.queueing_capability == 1;
             let given = String::from_utf8(track.participant_type.clone()).ok();
             let given = given.filter(|text| is_plain(text) && text.len() <= MAX_TYPE);
-            given.into_iter().for_each(|text| user.participant_type = text);
+            given
+                .into_iter()
+                .for_each(|text| user.participant_type = text);
         }
     }
     users
@@ -156,8 +174,8 @@ fn preempt_priority(scene: &Scene) -> Option<u8> {
             latest = priority(&line.message);
             asked.insert(line.user, latest);
         }
-        let is_pre_emption =
-            line.kind() == Kind::FloorRevoke && line.message.number(id::REJECT_CAUSE) == Some(revoke::PRE_EMPTED);
+        let is_pre_emption = line.kind() == Kind::FloorRevoke
+            && line.message.number(id::REJECT_CAUSE) == Some(revoke::PRE_EMPTED);
         (is_pre_emption && latest > asked.get(&line.user).copied().unwrap_or(0)).then_some(latest)
     });
     culprits.min()

@@ -24,14 +24,23 @@ struct Writer<'a> {
 }
 
 pub fn write(scene: &Scene, script: &mut Script) {
-    let mut writer = Writer { script, far_ssrcs: far_ssrcs(scene), talker: None, involved: HashSet::new() };
+    let mut writer = Writer {
+        script,
+        far_ssrcs: far_ssrcs(scene),
+        talker: None,
+        involved: HashSet::new(),
+    };
     let mut speech = scene.speech.iter().peekable();
     for line in &scene.front {
         while let Some((time, user, packet)) = speech.next_if(|(time, ..)| *time < line.time) {
             writer.on_speech(*time, *user, packet);
         }
         writer.involved.extend(line.user);
-        if line.is_up { writer.on_user_message(line) } else { writer.on_server_message(line) }
+        if line.is_up {
+            writer.on_user_message(line)
+        } else {
+            writer.on_server_message(line)
+        }
     }
     speech.for_each(|(time, user, packet)| writer.on_speech(*time, *user, packet));
 
@@ -56,7 +65,8 @@ impl Writer<'_> {
             // One who cannot queue would get no answer until the talker stops, and could not be told from one that
             // the relay has forgotten.
             Kind::FloorRequest => {
-                self.script.users[user].queueing |= self.script.is_pre_emptive(priority(&line.message));
+                self.script.users[user].queueing |=
+                    self.script.is_pre_emptive(priority(&line.message));
             }
             Kind::FloorRelease => _ = self.talker.take_if(|(talker, _)| *talker == user),
             Kind::FloorQueuePositionRequest => {}
@@ -64,7 +74,8 @@ impl Writer<'_> {
             Kind::FloorAck => return,
             _ => return self.script.left_out += 1,
         }
-        self.script.cue(line.time, user, Action::Say(line.message.clone()));
+        self.script
+            .cue(line.time, user, Action::Say(line.message.clone()));
     }
 
     fn on_server_message(&mut self, line: &Line) {
@@ -73,17 +84,33 @@ impl Writer<'_> {
         let is_for_talker = line.user.is_some() && line.user == talker;
         let is_shared = message.indicates(indicator::DUAL_FLOOR | indicator::MULTI_TALKER);
         let is_refusal = line.kind() == Kind::FloorDeny
-            || message.queue_info().is_some_and(|(place, _)| place == position::NOT_QUEUED);
-        match (line.kind(), line.user, message.named_ssrc().filter(|ssrc| self.far_ssrcs.contains(ssrc))) {
+            || message
+                .queue_info()
+                .is_some_and(|(place, _)| place == position::NOT_QUEUED);
+        match (
+            line.kind(),
+            line.user,
+            message
+                .named_ssrc()
+                .filter(|ssrc| self.far_ssrcs.contains(ssrc)),
+        ) {
             (Kind::FloorGranted, Some(user), _) => {
                 self.hand_over(line.time, Some((user, self.script.users[user].ssrc)))
             }
-            (Kind::FloorTaken, _, Some(ssrc)) if !is_shared => self.hand_over(line.time, Some((far_end, ssrc))),
-            (Kind::FloorTaken, ..) if is_for_talker && !is_shared => self.hand_over(line.time, None),
-            (Kind::FloorIdle, ..) if is_for_talker || line.user.is_none() || talker == Some(far_end) => {
+            (Kind::FloorTaken, _, Some(ssrc)) if !is_shared => {
+                self.hand_over(line.time, Some((far_end, ssrc)))
+            }
+            (Kind::FloorTaken, ..) if is_for_talker && !is_shared => {
+                self.hand_over(line.time, None)
+            }
+            (Kind::FloorIdle, ..)
+                if is_for_talker || line.user.is_none() || talker == Some(far_end) =>
+            {
                 self.hand_over(line.time, None);
             }
-            (_, Some(user), _) if is_refusal && !is_for_talker => self.script.cue(line.time, user, Action::Yield),
+            (_, Some(user), _) if is_refusal && !is_for_talker => {
+                self.script.cue(line.time, user, Action::Yield)
+            }
             _ => {}
         }
     }
@@ -91,12 +118,17 @@ impl Writer<'_> {
     fn hand_over(&mut self, time: Duration, next: Option<(usize, u32)>) {
         let previous = std::mem::replace(&mut self.talker, next);
         let is_same = |(actor, ssrc): (usize, u32)| {
-            next.is_some_and(|next| next.0 == actor && (next.1 == ssrc || actor != self.script.far_end()))
+            next.is_some_and(|next| {
+                next.0 == actor && (next.1 == ssrc || actor != self.script.far_end())
+            })
         };
         if previous.is_some_and(is_same) {
             return;
         }
-        previous.into_iter().for_each(|(actor, _)| self.script.cue(time, actor, Action::Yield));
-        next.into_iter().for_each(|(actor, ssrc)| self.script.cue(time, actor, Action::Claim(ssrc)));
+        previous
+            .into_iter()
+            .for_each(|(actor, _)| self.script.cue(time, actor, Action::Yield));
+        next.into_iter()
+            .for_each(|(actor, ssrc)| self.script.cue(time, actor, Action::Claim(ssrc)));
     }
 }

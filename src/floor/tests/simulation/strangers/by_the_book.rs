@@ -40,7 +40,15 @@ pub struct ByTheBook {
 impl ByTheBook {
     pub fn new(regrants: bool, dual_floor: bool) -> Self {
         let (leg, requests) = (Leg::NotPermitted, HashMap::new());
-        Self { regrants, dual_floor, leg, is_overridden: false, requests, ends: None, repeat: None }
+        Self {
+            regrants,
+            dual_floor,
+            leg,
+            is_overridden: false,
+            requests,
+            ends: None,
+            repeat: None,
+        }
     }
 
     fn priority(&self, user: u32) -> u8 {
@@ -49,7 +57,12 @@ impl ByTheBook {
 
     /// 6.3.5.4.4: an emergency pre-empts unless another talks or waits.
     fn may_pre_empt(&self, floor: &Floor, user: u32, priority: u8) -> bool {
-        let mut others = floor.leg.iter().chain(&floor.talkers).chain(&floor.queue).filter(|&&other| other != user);
+        let mut others = floor
+            .leg
+            .iter()
+            .chain(&floor.talkers)
+            .chain(&floor.queue)
+            .filter(|&&other| other != user);
         priority >= EMERGENCY && others.all(|&other| self.priority(other) < EMERGENCY)
     }
 
@@ -60,11 +73,15 @@ impl ByTheBook {
         match self.leg {
             Leg::NotPermitted if !floor.is_taken() => self.grant(floor, user, request),
             // 6.3.5.5.9
-            Leg::Permitted if floor.leg == Some(user) || self.regrants => self.grant(floor, user, request),
+            Leg::Permitted if floor.leg == Some(user) || self.regrants => {
+                self.grant(floor, user, request)
+            }
             Leg::Permitted | Leg::NotPermitted if self.leg == Leg::NotPermitted || pre_empts => {
                 self.requests.insert(user, request.clone());
                 self.enqueue(floor, user, pre_empts);
-                floor.outbox.push(floor.position(user, 254, priority).echoing(request));
+                floor
+                    .outbox
+                    .push(floor.position(user, 254, priority).echoing(request));
             }
             _ => {}
         }
@@ -83,7 +100,9 @@ impl ByTheBook {
 
     fn enqueue(&mut self, floor: &mut Floor, user: u32, pre_empts: bool) {
         floor.enqueue(user);
-        floor.queue.sort_by_key(|&waiting| Reverse(self.priority(waiting)));
+        floor
+            .queue
+            .sort_by_key(|&waiting| Reverse(self.priority(waiting)));
         match self.leg {
             Leg::Permitted if pre_empts => {
                 (self.leg, self.ends) = (Leg::PendingFloorRevoke, Some(floor.now + T3));
@@ -100,7 +119,11 @@ impl ByTheBook {
         }
         self.requests.insert(user, request.clone());
         (self.leg, self.repeat) = (Leg::Permitted, None);
-        floor.outbox.push(granted().with(field::PRIORITY, &[request.priority(), 0]).echoing(request));
+        floor.outbox.push(
+            granted()
+                .with(field::PRIORITY, &[request.priority(), 0])
+                .echoing(request),
+        );
     }
 
     fn grant_own_user(&mut self, floor: &mut Floor, user: u32) {
@@ -128,7 +151,9 @@ impl ByTheBook {
                 self.grant(floor, user, &self.requests[&user].clone());
                 self.repeat = Some((granted(), floor.now + REPEAT, 2));
             }
-            None if misses_the_idle => self.repeat = Some((says(Type::Idle), floor.now + REPEAT, 2)),
+            None if misses_the_idle => {
+                self.repeat = Some((says(Type::Idle), floor.now + REPEAT, 2))
+            }
             None if self.leg == Leg::NotPermitted => self.keep_saying(floor, says(Type::Idle), 2),
             None => {}
         }
@@ -147,14 +172,21 @@ impl Logic for ByTheBook {
             Type::Release => self.on_floor_release(floor, packet),
             // 6.3.5.4.7
             Type::PositionRequest if self.leg == Leg::NotPermitted && floor.is_taken() => {
-                floor.outbox.push(floor.position(packet.ssrc(), 254, self.priority(packet.ssrc())).echoing(packet));
+                floor.outbox.push(
+                    floor
+                        .position(packet.ssrc(), 254, self.priority(packet.ssrc()))
+                        .echoing(packet),
+                );
             }
             _ => {}
         }
     }
 
     fn on_press(&mut self, floor: &mut Floor, user: u32, priority: u8) {
-        self.requests.insert(user, Packet::new(Type::Request, user).with(field::PRIORITY, &[priority, 0]));
+        self.requests.insert(
+            user,
+            Packet::new(Type::Request, user).with(field::PRIORITY, &[priority, 0]),
+        );
         let pre_empts = self.may_pre_empt(floor, user, priority);
         if !floor.is_taken() {
             self.grant_own_user(floor, user);
@@ -162,7 +194,10 @@ impl Logic for ByTheBook {
             // 6.3.6.3.2
             self.is_overridden = true;
             floor.talkers.push(user);
-            floor.outbox.extend([says(Type::Idle), floor.state().with(field::INDICATOR, &DUAL_FLOOR)]);
+            floor.outbox.extend([
+                says(Type::Idle),
+                floor.state().with(field::INDICATOR, &DUAL_FLOOR),
+            ]);
         } else {
             self.enqueue(floor, user, pre_empts);
         }
@@ -170,7 +205,9 @@ impl Logic for ByTheBook {
 
     fn on_let_go(&mut self, floor: &mut Floor, has_talked: bool) {
         if has_talked && std::mem::take(&mut self.is_overridden) {
-            floor.outbox.push(says(Type::Idle).with(field::INDICATOR, &DUAL_FLOOR));
+            floor
+                .outbox
+                .push(says(Type::Idle).with(field::INDICATOR, &DUAL_FLOOR));
         } else if has_talked {
             self.end_burst(floor);
         }
@@ -186,7 +223,11 @@ impl Logic for ByTheBook {
             Leg::Permitted => (self.ends, self.repeat) = (Some(floor.now + T1), None),
             Leg::NotPermitted => {
                 self.leg = Leg::NotPermittedButSendsMedia;
-                self.keep_saying(floor, says(Type::Revoke).with(field::CAUSE, &[0, 3]), u32::MAX);
+                self.keep_saying(
+                    floor,
+                    says(Type::Revoke).with(field::CAUSE, &[0, 3]),
+                    u32::MAX,
+                );
             }
             Leg::PendingFloorRevoke | Leg::NotPermittedButSendsMedia => {}
         }

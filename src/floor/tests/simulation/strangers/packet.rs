@@ -52,7 +52,10 @@ impl Packet {
 
     /// Adds the Track Info of the message that this answers.
     pub fn echoing(self, other: &Self) -> Self {
-        other.field(field::TRACK_INFO).into_iter().fold(self, |packet, track| packet.with(field::TRACK_INFO, track))
+        other
+            .field(field::TRACK_INFO)
+            .into_iter()
+            .fold(self, |packet, track| packet.with(field::TRACK_INFO, track))
     }
 
     pub fn with_ack(mut self, wanted: bool) -> Self {
@@ -62,9 +65,21 @@ impl Packet {
 
     pub fn kind(&self) -> Type {
         use Type::*;
-        let low = [Request, Granted, Taken, Deny, Release, Idle, Revoke, RevokeRequest];
-        let mut all = low.into_iter().chain([PositionRequest, Position, Ack, Cancel, ReleaseMultiTalker]);
-        all.find(|&kind| kind as u8 == self.0[0] & 0x0F).expect("a subtype of 8.2.2")
+        let low = [
+            Request,
+            Granted,
+            Taken,
+            Deny,
+            Release,
+            Idle,
+            Revoke,
+            RevokeRequest,
+        ];
+        let mut all =
+            low.into_iter()
+                .chain([PositionRequest, Position, Ack, Cancel, ReleaseMultiTalker]);
+        all.find(|&kind| kind as u8 == self.0[0] & 0x0F)
+            .expect("a subtype of 8.2.2")
     }
 
     pub fn ssrc(&self) -> u32 {
@@ -83,7 +98,8 @@ impl Packet {
     }
 
     pub fn named_ssrc(&self) -> Option<u32> {
-        self.field(field::SSRC).map(|value| u32::from_be_bytes(*value.first_chunk().unwrap()))
+        self.field(field::SSRC)
+            .map(|value| u32::from_be_bytes(*value.first_chunk().unwrap()))
     }
 
     pub fn priority(&self) -> u8 {
@@ -92,7 +108,8 @@ impl Packet {
 
     /// Whether its Floor Indicator has the dual floor bit.
     pub fn is_dual(&self) -> bool {
-        self.field(field::INDICATOR).is_some_and(|bits| bits[0] & 0x02 != 0)
+        self.field(field::INDICATOR)
+            .is_some_and(|bits| bits[0] & 0x02 != 0)
     }
 
     /// The Floor Ack that it asks for, if it does.

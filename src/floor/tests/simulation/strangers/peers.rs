@@ -16,14 +16,19 @@ impl PerLeg {
             return floor.grant_own_user(user);
         }
         (floor.leg, self.is_confused) = (Some(user), false);
-        floor.outbox.push(granted().with(field::SSRC, &[&user.to_be_bytes()[..], &[0, 0]].concat()));
+        floor
+            .outbox
+            .push(granted().with(field::SSRC, &[&user.to_be_bytes()[..], &[0, 0]].concat()));
     }
 
     /// It does this at any release, whoever talks.
     fn start_over(&mut self, floor: &mut Floor) {
         floor.talkers.clear();
         floor.outbox.push(says(Type::Idle));
-        floor.next_in_line().into_iter().for_each(|user| self.grant(floor, user));
+        floor
+            .next_in_line()
+            .into_iter()
+            .for_each(|user| self.grant(floor, user));
     }
 }
 
@@ -50,7 +55,11 @@ impl Logic for PerLeg {
 
     fn on_press(&mut self, floor: &mut Floor, user: u32, _: u8) {
         let seems_free = floor.talkers.is_empty() && (floor.leg.is_none() || self.is_confused);
-        if seems_free { self.grant(floor, user) } else { floor.enqueue(user) }
+        if seems_free {
+            self.grant(floor, user)
+        } else {
+            floor.enqueue(user)
+        }
     }
 
     fn on_let_go(&mut self, floor: &mut Floor, _: bool) {
@@ -131,7 +140,11 @@ impl Logic for HalfEcho {
     }
 
     fn on_press(&mut self, floor: &mut Floor, user: u32, _: u8) {
-        if floor.is_taken() { floor.enqueue(user) } else { floor.grant_own_user(user) }
+        if floor.is_taken() {
+            floor.enqueue(user)
+        } else {
+            floor.grant_own_user(user)
+        }
     }
 
     fn on_let_go(&mut self, floor: &mut Floor, has_talked: bool) {

@@ -54,7 +54,16 @@ pub struct Radio {
 impl Radio {
     pub fn new(ssrc: u32, patience: u64, is_curious: bool) -> Self {
         let (state, outbox) = (State::HasNoPermission, Vec::new());
-        Self { ssrc, state, priority: 0, patience, is_curious, shown: (false, false), timer: (0, 0), outbox }
+        Self {
+            ssrc,
+            state,
+            priority: 0,
+            patience,
+            is_curious,
+            shown: (false, false),
+            timer: (0, 0),
+            outbox,
+        }
     }
 
     pub fn shows_a_talker(&self) -> bool {
@@ -83,15 +92,29 @@ impl Radio {
     }
 
     fn enter(&mut self, state: State, now: u64) {
-        (self.state, self.timer) = (state, (if state == State::Queued { now + CURIOSITY } else { now }, 0));
+        (self.state, self.timer) = (
+            state,
+            (
+                if state == State::Queued {
+                    now + CURIOSITY
+                } else {
+                    now
+                },
+                0,
+            ),
+        );
         self.tick(now);
     }
 
     pub fn tick(&mut self, now: u64) -> Option<News> {
         let packet = match self.state {
             _ if now < self.timer.0 => return None,
-            State::PendingRequest => Packet::new(Type::Request, self.ssrc).with(field::PRIORITY, &[self.priority, 0]),
-            State::PendingRelease => Packet::new(Type::Release, self.ssrc).with_ack(self.ssrc.is_multiple_of(2)),
+            State::PendingRequest => {
+                Packet::new(Type::Request, self.ssrc).with(field::PRIORITY, &[self.priority, 0])
+            }
+            State::PendingRelease => {
+                Packet::new(Type::Release, self.ssrc).with_ack(self.ssrc.is_multiple_of(2))
+            }
             State::Queued if self.is_curious => Packet::new(Type::PositionRequest, self.ssrc),
             _ => return None,
         };
@@ -101,19 +124,36 @@ impl Radio {
             return None;
         }
         let news = self.waits().then_some(News::GaveUp(Cause::NoAnswer));
-        self.enter(if self.state == State::Queued { State::PendingRelease } else { State::HasNoPermission }, now);
+        self.enter(
+            if self.state == State::Queued {
+                State::PendingRelease
+            } else {
+                State::HasNoPermission
+            },
+            now,
+        );
         news
     }
 
     pub fn receive(&mut self, packet: &Packet, now: u64) -> Option<News> {
         use State::*;
-        self.outbox.extend(packet.ack(0, self.ssrc).filter(|_| self.state != HasNoPermission));
+        self.outbox.extend(
+            packet
+                .ack(0, self.ssrc)
+                .filter(|_| self.state != HasNoPermission),
+        );
         let kind = packet.kind();
         if matches!(kind, Type::Taken | Type::Idle) {
             let is_taken = kind == Type::Taken;
-            self.shown = if packet.is_dual() { (self.shown.0, is_taken) } else { (is_taken, false) };
+            self.shown = if packet.is_dual() {
+                (self.shown.0, is_taken)
+            } else {
+                (is_taken, false)
+            };
         }
-        let has_no_place = packet.field(field::QUEUE_INFO).is_some_and(|info| info[0] == NOT_QUEUED);
+        let has_no_place = packet
+            .field(field::QUEUE_INFO)
+            .is_some_and(|info| info[0] == NOT_QUEUED);
         let (next, news) = match (self.state, kind) {
             (PendingRequest | Queued, Type::Granted) => (HasPermission, Some(News::Granted)),
             (PendingRequest | Queued, Type::Deny) => (HasNoPermission, Some(News::Denied)),
@@ -121,9 +161,10 @@ impl Radio {
                 (PendingRelease, Some(News::GaveUp(Cause::NoPlace)))
             }
             (PendingRequest | Queued, Type::Position) => (Queued, None),
-            (PendingRequest, Type::Taken) if self.priority < EMERGENCY => {
-                (HasNoPermission, Some(News::GaveUp(Cause::TakenWhilePending)))
-            }
+            (PendingRequest, Type::Taken) if self.priority < EMERGENCY => (
+                HasNoPermission,
+                Some(News::GaveUp(Cause::TakenWhilePending)),
+            ),
             (Queued, Type::Idle) => (HasNoPermission, Some(News::GaveUp(Cause::IdleWhileQueued))),
             (HasPermission, Type::Revoke) => (PendingRelease, Some(News::Revoked)),
             (PendingRelease, Type::Taken | Type::Idle) => (HasNoPermission, None),

@@ -59,13 +59,22 @@ impl Floor {
     }
 
     pub fn position(&self, user: u32, if_absent: u8, priority: u8) -> Packet {
-        let place = self.queue.iter().position(|&waiting| waiting == user).map_or(if_absent, |index| index as u8 + 1);
+        let place = self
+            .queue
+            .iter()
+            .position(|&waiting| waiting == user)
+            .map_or(if_absent, |index| index as u8 + 1);
         says(Type::Position).with(field::QUEUE_INFO, &[place, priority])
     }
 
     /// Floor Taken for one of its own users, with no SSRC, or else Floor Idle.
     pub fn state(&self) -> Packet {
-        let taken = |user| says(Type::Taken).with(field::GRANTED_PARTY, format!("sip:{user}@b.example").as_bytes());
+        let taken = |user| {
+            says(Type::Taken).with(
+                field::GRANTED_PARTY,
+                format!("sip:{user}@b.example").as_bytes(),
+            )
+        };
         self.talkers.last().map_or(says(Type::Idle), taken)
     }
 
@@ -113,9 +122,16 @@ impl Server {
             Make::PerLeg => Box::<PerLeg>::default(),
             Make::GrantsOnly => Box::new(GrantsOnly),
             Make::HalfEcho => Box::new(HalfEcho),
-            Make::ByTheBook { regrants, dual_floor } => Box::new(ByTheBook::new(regrants, dual_floor)),
+            Make::ByTheBook {
+                regrants,
+                dual_floor,
+            } => Box::new(ByTheBook::new(regrants, dual_floor)),
         };
-        Self { make, floor: Floor::default(), logic }
+        Self {
+            make,
+            floor: Floor::default(),
+            logic,
+        }
     }
 
     pub fn receive(&mut self, packet: &Packet) {
@@ -143,7 +159,10 @@ impl Server {
     }
 
     pub fn let_go(&mut self, user: u32) {
-        let (has_talked, has_waited) = (self.floor.talkers.contains(&user), self.floor.queue.contains(&user));
+        let (has_talked, has_waited) = (
+            self.floor.talkers.contains(&user),
+            self.floor.queue.contains(&user),
+        );
         self.floor.talkers.retain(|&other| other != user);
         self.floor.queue.retain(|&other| other != user);
         if has_talked || has_waited {
