@@ -28,11 +28,14 @@ fn the_floor_holds_under_any_weather() {
         seed..seed + 1
     });
     let (next, failures) = (AtomicU64::new(seeds.start), Mutex::new(Vec::new()));
+    let hash = AtomicU64::new(0);
     let run_seeds = || {
         while let Some(seed) =
             Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed))
         {
-            if let (Err(failure), _) = story::run(seed, None, false) {
+            let (outcome, _, traffic) = story::run(seed, None, false);
+            hash.fetch_xor(traffic, Ordering::Relaxed);
+            if let Err(failure) = outcome {
                 failures.lock().unwrap().push((seed, failure));
             }
         }
@@ -41,6 +44,7 @@ fn the_floor_holds_under_any_weather() {
         (0..std::thread::available_parallelism().unwrap().get())
             .for_each(|_| _ = scope.spawn(run_seeds))
     });
+    println!("hash of all traffic: {:016x}", hash.into_inner());
     let failures = failures.into_inner().unwrap();
     if let Some((seed, _)) = failures.first() {
         println!("{}", story::run(*seed, None, true).1);

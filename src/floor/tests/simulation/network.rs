@@ -1,6 +1,7 @@
 //! The links between the parties, and the ladder of all that passes over them.
 
 use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
 use rand::RngExt;
@@ -14,7 +15,7 @@ use crate::wire::{Field, Message, parse_datagram};
 pub const LATENCY: u64 = 10;
 pub const LONGEST_DELAY: u64 = 1500;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum End {
     User(usize),
     /// One of our calls.
@@ -58,6 +59,8 @@ pub struct Network {
     in_flight: BTreeMap<(u64, u64), (End, End, Payload)>,
     sent: u64,
     drawing: Option<Drawing>,
+    /// Every packet that has been sent, with its time and its ends.
+    traffic: DefaultHasher,
 }
 
 struct Drawing {
@@ -74,6 +77,7 @@ impl Network {
             in_flight: BTreeMap::new(),
             sent: 0,
             drawing: None,
+            traffic: DefaultHasher::new(),
         }
     }
 
@@ -88,6 +92,11 @@ impl Network {
     }
 
     pub fn send(&mut self, from: End, to: End, payload: Payload, weather: Weather) {
+        (self.now, from, to).hash(&mut self.traffic);
+        match &payload {
+            Payload::Floor { packet, .. } => packet.0.hash(&mut self.traffic),
+            Payload::Speech { ssrc, sequence } => (ssrc, sequence).hash(&mut self.traffic),
+        }
         let mut happens = |chance: f64| chance > 0.0 && self.rng.random_bool(chance);
         let copies = if happens(weather.loss) {
             0
@@ -156,6 +165,10 @@ impl Network {
             .iter_mut()
             .zip([text])
             .for_each(|(drawing, text)| drawing.rows.push(format!("{now:8.3}   {}", text())));
+    }
+
+    pub fn hash_of_traffic(&self) -> u64 {
+        self.traffic.finish()
     }
 
     pub fn drawing(&self) -> String {

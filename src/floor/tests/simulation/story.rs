@@ -20,14 +20,18 @@ const LETTING_GO: u64 = 60_000;
 /// The longest hold-down that a storm can lead to, and the polls that follow.
 const REJOINING: u64 = 30_000;
 
-/// Returns the ladder too, if it is asked to draw one.
-pub fn run(seed: u64, sabotage: Option<Sabotage>, draws: bool) -> (Outcome, String) {
+/// Returns the ladder too, if it is asked to draw one, and a hash of all traffic.
+pub fn run(seed: u64, sabotage: Option<Sabotage>, draws: bool) -> (Outcome, String, u64) {
     let mut world = World::new(seed, sabotage, draws);
     let acts: [fn(&mut World) -> Outcome; _] =
         [gather, storm, calm, ordinary_use, letting_go, last_round];
     let outcome = acts.iter().try_for_each(|act| act(&mut world));
     world.network.remark(|| "the end".into());
-    (outcome, world.network.drawing())
+    (
+        outcome,
+        world.network.drawing(),
+        world.network.hash_of_traffic(),
+    )
 }
 
 fn gather(world: &mut World) -> Outcome {
