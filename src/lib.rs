@@ -6,8 +6,7 @@
 mod cli;
 mod config;
 mod control;
-mod discard;
-mod floor;
+
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod history;
@@ -21,3 +20,4 @@ pub mod wire;
 mod worker;
 
 pub use cli::run;
+use mcptt_proto::{discard, floor};

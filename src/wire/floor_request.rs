@@ -11,7 +11,8 @@ use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesDecl, BytesText, Event};
 use quick_xml::{Reader, Writer};
 
-use super::{ANONYMOUS, Field, Kind, Message, TrackInfo};
+use super::{ANONYMOUS, TrackInfo};
+pub use crate::floor::CurrentSpeaker;
 
 pub const MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-floor-request+xml";
 /// In octets. The most talkers that a call can have take about half of it.
@@ -22,27 +23,6 @@ const NAMESPACE: &str = "urn:3gpp:ns:mcpttFloorRequest:1.0";
 const REFERENCE: &str = "floor-participant-reference";
 /// The elements that hold others of ours. Whatever is inside any other is ignored.
 const CONTAINERS: [&str; 3] = [ROOT, "track-info", "anyExt"];
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct CurrentSpeaker {
-    /// It talks on the dual floor.
-    pub is_dual: bool,
-    pub ssrc: u32,
-    pub priority: u8,
-    pub user: Option<String>,
-    pub track_info: TrackInfo,
-    pub indicator: u16,
-}
-
-impl CurrentSpeaker {
-    /// The Floor Request that says the same.
-    pub fn floor_request(&self) -> Message {
-        (Message::new(Kind::FloorRequest, self.ssrc).with(Field::FloorPriority(self.priority)))
-            .with_all(self.user.clone().map(Field::UserId))
-            .with(Field::TrackInfo(self.track_info.clone()))
-            .with(Field::FloorIndicator(self.indicator))
-    }
-}
 
 /// `None` if nobody talks.
 pub fn write(speakers: &[CurrentSpeaker]) -> Option<String> {

@@ -1,6 +1,7 @@
-//! Floor control messages as bytes (3GPP TS 24.380 clause 8). No I/O and no clock.
+//! Floor control messages as bytes (3GPP TS 24.380 clause 8).
 //!
-//! A [`Message`] is its bytes, and is changed by editing them, so a field that this crate does not know survives.
+//! These are the types of [`mcptt_proto::wire`], and a program that needs nothing else can depend
+//! on that crate alone.
 //!
 //! ```
 //! use mcptt_relay::wire::{Field, Kind, Message, TrackInfoLength, parse_datagram};
@@ -11,38 +12,14 @@
 //! # Ok::<(), mcptt_relay::wire::Malformed>(())
 //! ```
 
-pub(crate) mod codes;
-pub(crate) mod control;
-mod datagram;
-mod dialect;
-mod field;
+// The formats that surround floor control, which the procedures themselves never read.
 pub(crate) mod floor_request;
-mod kind;
-mod location;
-pub(crate) mod mbms;
-mod message;
-pub(crate) mod rtp;
 pub(crate) mod sdp;
 pub(crate) mod srtcp;
-#[cfg(test)]
-mod tests;
-mod track_info;
 
-pub use datagram::{Malformed, parse_datagram};
-pub(crate) use dialect::{Dialect, FieldIds};
-pub use field::Field;
-pub use kind::Kind;
-pub use location::Location;
-pub use message::Message;
-pub use track_info::{TrackInfo, TrackInfoLength};
-
-/// Stands for a talker who is not to be named (RFC 3323).
-pub(crate) const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
-
-/// The longest datagram that the relay takes, in octets.
-pub(crate) const MAX_DATAGRAM: usize = 4096;
-
-/// `length`, rounded up to whole 32-bit words.
-const fn padded(length: usize) -> usize {
-    length.next_multiple_of(4)
-}
+pub(crate) use mcptt_proto::wire::{
+    ANONYMOUS, Dialect, FieldIds, MAX_DATAGRAM, codes, control, mbms, rtp,
+};
+pub use mcptt_proto::wire::{
+    Field, Kind, Location, Malformed, Message, TrackInfo, TrackInfoLength, parse_datagram,
+};

@@ -12,7 +12,8 @@ use indexmap::IndexMap;
 use sha2::{Digest, Sha256};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
-use super::message::APP;
+/// The RTCP packet type of floor control.
+const APP: u8 = 204;
 
 const CLEAR: usize = 8;
 const ENCRYPTED_BIT: u32 = 1 << 31;

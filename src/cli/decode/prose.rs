@@ -220,6 +220,7 @@ fn describe(field: &Field, kind: Kind) -> (&'static str, String) {
             "Not interpreted",
             format!("ID {id}, value {}", hex::encode(value)),
         ),
+        other => ("Field", format!("{other:?}")),
     }
 }
 
@@ -255,6 +256,7 @@ fn place(location: &Location) -> String {
         Location::MbsfnArea(octets) => ("MBSFN area", octets),
         Location::Coordinates(octets) => ("coordinates", octets),
         Location::Altitude(octets) => ("altitude", octets),
+        other => return format!("{other:?}"),
     };
     format!("{name} {}", hex::encode(octets))
 }

@@ -179,15 +179,13 @@ impl Granting {
     fn echo(&self) -> (Option<bool>, &'static str) {
         let text = match self.writing.track_info_length {
             _ if !self.echoes => "It does not echo Track Info.",
-            TrackInfoLength::Full => {
-                "It echoes Track Info, with the length of the whole value (`full`)."
-            }
             TrackInfoLength::Unpadded => {
                 "It echoes Track Info, with a length that leaves out the padding (`unpadded`)."
             }
             TrackInfoLength::Short => {
                 "It echoes Track Info, with a length that leaves out the Participant Type (`short`)."
             }
+            _ => "It echoes Track Info, with the length of the whole value (`full`).",
         };
         (Some(self.echoes), text)
     }

@@ -11,7 +11,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::floor::tests::scene::*;
+use super::scene::*;
 use crate::history::entry::{Entry, Party, State};
 use crate::history::ledger::{Ledger, Sink, Update};
 use crate::history::record::Record;

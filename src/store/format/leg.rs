@@ -184,5 +184,33 @@ enum_form! {
 }
 enum_form! { SdpTypeV1 for SdpType { Offer = "offer", Answer = "answer", Rollback = "rollback" } }
 enum_form! { HearsV1 for Hears { Both = "both", Overriding = "overriding", Overridden = "overridden" } }
-enum_form! { TrackInfoLengthV1 for TrackInfoLength { Full = "full", Unpadded = "unpadded", Short = "short" } }
+
 enum_form! { FieldIdsV1 for FieldIds { Standard = "standard", Early = "early" } }
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TrackInfoLengthV1 {
+    Full,
+    Unpadded,
+    Short,
+}
+
+impl Stored for TrackInfoLength {
+    type Form = TrackInfoLengthV1;
+
+    fn to_form(&self) -> TrackInfoLengthV1 {
+        match self {
+            Self::Unpadded => TrackInfoLengthV1::Unpadded,
+            Self::Short => TrackInfoLengthV1::Short,
+            _ => TrackInfoLengthV1::Full,
+        }
+    }
+
+    fn from_form(form: TrackInfoLengthV1) -> Self {
+        match form {
+            TrackInfoLengthV1::Full => Self::Full,
+            TrackInfoLengthV1::Unpadded => Self::Unpadded,
+            TrackInfoLengthV1::Short => Self::Short,
+        }
+    }
+}
