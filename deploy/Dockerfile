@@ -1,10 +1,13 @@
-# From the top of the checkout: docker build --file deploy/Dockerfile --tag mcptt-relay:0.1.0 .
+# From the top of the checkout: docker build --file deploy/Dockerfile --tag mcptt-relay:0.3.0 .
 
 FROM rust:1.95-slim-bookworm AS build
 # hadolint ignore=DL3008
 RUN apt-get update && apt-get install --yes --no-install-recommends clang && rm -rf /var/lib/apt/lists/*
 WORKDIR /src
 COPY . .
+# For `--version`: --build-arg MCPTT_RELAY_COMMIT="$(git rev-parse HEAD)"
+ARG MCPTT_RELAY_COMMIT
+
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/src/target \
     cargo build --locked --release --features kernel --bin mcptt-relay \

@@ -79,7 +79,7 @@ groups:
       - alert: McpttPacketsDropped
         expr: |
           sum by (instance, side, reason) (
-            rate(mcptt_relay_dropped_total{reason!~"ack_not_due|echo|no_permission|not_floor_control|rtcp|split"}[2m])
+            rate(mcptt_relay_dropped_total{reason!~"ack_not_due|echo|no_permission|no_procedure|not_floor_control|rtcp|split"}[2m])
           ) > 1
         for: 5m
         labels:

@@ -6,6 +6,7 @@
 mod cli;
 mod config;
 mod control;
+mod discard;
 
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
@@ -20,4 +21,4 @@ pub mod wire;
 mod worker;
 
 pub use cli::run;
-use mcptt_proto::{discard, floor};
+use mcptt_proto::floor;

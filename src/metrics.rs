@@ -21,7 +21,7 @@ use self::process::Process;
 use self::speech::{SpeechFamilies, SpeechMetrics};
 use crate::config::Side;
 use crate::discard::Discard;
-use crate::floor::{Event, Outcome, Role};
+use crate::floor::{Event, Outcome, Reason, Role};
 use crate::wire::Kind;
 use crate::wire::codes::{cause_name, deny, revoke};
 
@@ -51,6 +51,9 @@ pub struct Metrics {
     pub floor_forwarding: Histogram,
     pub media_forwarding: Histogram,
     pub untracked: IntCounter,
+    pub originated: [IntCounter; Reason::COUNT],
+    /// Where the relay's own decisions are counted, so that none is taken for a partner's.
+    pub no_partner: Arc<PartnerMetrics>,
     pub calls_limit: IntGauge,
     pub draining: IntGauge,
     pub serving: IntGauge,
@@ -324,11 +327,22 @@ impl Metrics {
         let forwarding =
             families.histogram("forwarding_seconds", &["plane"], FORWARDING_BUCKETS, help);
         let help = "Messages without Track Info whose addressee the relay worked out.";
+        let originated = families.counter(
+            "floor_originated_total",
+            &["reason"],
+            "Floor control messages that the relay made up, repeated or held back.",
+        );
+        let by_partner = families.partners();
+        let no_partner = Arc::new(PartnerMetrics::new(&by_partner, NO_PARTNER));
         let metrics = Self {
             sides: families.sides(),
             roles: families.roles(),
-            partners: DashMap::new(),
-            by_partner: families.partners(),
+            partners: DashMap::from_iter([(NO_PARTNER.into(), no_partner.clone())]),
+            by_partner,
+            no_partner,
+            originated: array::from_fn(|n| {
+                originated.with_label_values(&[Reason::VARIANTS[n].name()])
+            }),
             floor_forwarding: forwarding.with_label_values(&["floor"]),
             media_forwarding: forwarding.with_label_values(&["media"]),
             untracked: families.add(IntCounter::new("untracked_deliveries_total", help)),
@@ -362,9 +376,7 @@ impl Metrics {
             ),
             registry: families.0,
         };
-        for name in [UNNAMED_PARTNER, NO_PARTNER] {
-            metrics.partner(name);
-        }
+        metrics.partner(UNNAMED_PARTNER);
         for status in API_STATUSES {
             metrics.api_responses.with_label_values(&[status]);
         }

@@ -258,7 +258,7 @@ fn a_server_that_serves_only_its_first_ssrc_is_given_that_one() {
     });
     assert_eq!(
         report["settings"],
-        json!({"aggregate": true, "floor_ssrc": first})
+        json!({"aggregate": true, "floor_ssrc": first, "single_ssrc": true})
     );
 }
 

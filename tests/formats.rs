@@ -209,14 +209,14 @@ fn legs_that_could_not_decode_each_other_never_share_a_call() {
 }
 
 #[test]
-fn an_answer_needs_no_rtpmap_for_our_number_but_an_offer_does() {
+fn a_description_without_rtpmap_is_taken_to_mean_the_calls_codec() {
     let (relay, [mut server, mut stranger]) = (call(), ["server", "stranger"].map(Peer::new));
     relay.negotiate(&mut server, json!({}), 201);
     relay.describe(&mut server, |peer| with_formats(peer, &["96"]), 200);
     assert!(
         relay
-            .describe(&mut stranger, |peer| with_formats(peer, &["96"]), 422)
-            .contains("no codec in common")
+            .describe(&mut stranger, |peer| with_formats(peer, &["99"]), 201)
+            .contains("a=rtpmap:99 AMR-WB/16000")
     );
 }
 

@@ -68,7 +68,7 @@ fn an_offer_is_answered_line_for_line_and_its_parameters_take_effect() {
     let ssrc = &alice.answer["negotiated"]["media_ssrc"];
     assert!(
         parameters(&answer).starts_with(&format!(
-            "mc_queueing;mc_priority=9;mc_implicit_request;mc_ssrc={ssrc};mc_floor_ssrc="
+            "mc_queueing;mc_priority=20;mc_implicit_request;mc_ssrc={ssrc};mc_floor_ssrc="
         )),
         "{answer}"
     );
@@ -80,7 +80,7 @@ fn an_offer_is_answered_line_for_line_and_its_parameters_take_effect() {
             request.track_info().unwrap().queueing_capability,
             request.fields().next()
         ),
-        (1, Some(Field::FloorPriority(9)))
+        (1, Some(Field::FloorPriority(20)))
     );
     server.send(FloorGranted, [path(&request)]);
     assert_eq!(alice.expect(FloorGranted).ssrc(), 77);
@@ -128,7 +128,7 @@ fn no_negotiated_priority_means_the_default_and_no_joiner_pre_empts() {
     alice.send(FloorRequest, []);
     alice.expect(FloorGranted);
     for (peer, expected) in [(&bob, 0), (&carol, 150)] {
-        peer.send(FloorRequest, [Field::FloorPriority(250)]);
+        peer.send(FloorRequest, [Field::FloorPriority(199)]);
         assert_eq!(
             peer.expect(FloorQueuePositionInfo).fields().next(),
             Some(Field::QueueInfo {

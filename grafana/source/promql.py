@@ -9,7 +9,7 @@ PARTNER = 'partner=~"$partner"'
 # Calls with no controller are counted under this partner.
 REMOTE = 'partner!="none"'
 # The drops that happen in a healthy call.
-ROUTINE = "ack_not_due|echo|no_permission|not_floor_control|rtcp|split"
+ROUTINE = "ack_not_due|echo|no_permission|no_procedure|not_floor_control|rtcp|split"
 
 
 def everywhere(expression: str) -> str:

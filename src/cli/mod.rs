@@ -28,7 +28,8 @@ use crate::session::Invalid;
 /// A relay for mission-critical push-to-talk: the non-controlling function of 3GPP TS 24.380.
 #[derive(Parser)]
 #[command(
-    version,
+        version = concat!(env!("CARGO_PKG_VERSION"), " (", env!("MCPTT_RELAY_COMMIT"), ")"),
+
     after_help = "Exit status: 0 for success, 1 for a failure, 2 for wrong usage or configuration."
 )]
 struct Cli {

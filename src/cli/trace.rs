@@ -107,11 +107,11 @@ fn row(
         .leg
         .as_deref()
         .map_or_else(|| packet.peer.to_string(), str::to_owned);
-    let fate = packet
-        .dropped
-        .as_ref()
-        .map(|reason| format!("  dropped: {reason}"))
-        .unwrap_or_default();
+    let fate = match (&packet.dropped, &packet.reason) {
+        (Some(reason), _) => format!("  dropped: {reason}"),
+        (None, Some(reason)) => format!("  relay's own: {reason}"),
+        (None, None) => String::new(),
+    };
     let peer = if packet.side == "partner" { 2 } else { 0 };
     let (from, to) = if packet.inbound {
         (peer, RELAY)

@@ -58,6 +58,10 @@ pub async fn press(
         pressed.outcome == PressOutcome::Granted,
         "the floor was not granted"
     );
+    ensure!(
+        speak.is_none() || pressed.speech_fault.is_none(),
+        "the speech was not heard"
+    );
     Ok(())
 }
 
@@ -69,6 +73,8 @@ fn describe(
         role,
         partner_lost,
         speech_packets,
+        speech_fault,
+        untested,
     }: &Pressed,
 ) -> String {
     let cause = printable(&cause.as_deref().unwrap_or_default().replace('_', " "));
@@ -99,7 +105,18 @@ fn describe(
         (Role::NonControlling, true) => " The partner is lost.",
         (Role::NonControlling, false) => "",
     };
-    verdict + link
+    let mut text = verdict + link;
+    if let Some(fault) = speech_fault {
+        text += &format!("\n{}", printable(fault));
+    }
+    text + &list_untested(untested)
+}
+
+fn list_untested(untested: &[String]) -> String {
+    untested
+        .iter()
+        .map(|it| format!("\nNot tested: {}", printable(it)))
+        .collect()
 }
 
 pub async fn commission(mut client: Client, args: CommissionArgs, as_json: bool) -> Result<()> {
@@ -119,6 +136,7 @@ pub async fn commission(mut client: Client, args: CommissionArgs, as_json: bool)
             .findings
             .iter()
             .try_for_each(|finding| writeln!(out, "  {}", printable(&finding.text)))?;
+        writeln!(out, "{}", list_untested(&report.untested))?;
         if report.complete {
             write!(
                 out,

@@ -73,20 +73,20 @@ impl PlacedCall {
     }
 
     pub fn settings(&self) -> Settings {
-        let controller = self.legs.controller();
-        let options = controller.map(|controller| controller.kept.options());
-        Settings {
-            send_user_id: options.is_some_and(|options| options.send_user_id == Some(true)),
-            aggregate: options.and_then(|options| options.aggregate),
-            heartbeat_ms: options.and_then(|options| options.heartbeat_ms),
-            upstream_ssrc: controller.and_then(|controller| controller.dialect().floor_ssrc),
-            bearer: self
-                .legs
-                .bearer()
-                .map(|bearer| abilities(&bearer.kept))
-                .unwrap_or_default(),
-            ..self.policy.settings()
+        let mut settings = self.policy.settings();
+        if let Some(controller) = self.legs.controller() {
+            let keys = controller.kept.options();
+            settings.strict = keys.strict == Some(true);
+            settings.send_user_id = keys.send_user_id == Some(true);
+            settings.single_ssrc = keys.single_ssrc == Some(true);
+            settings.aggregate = keys.aggregate;
+            settings.heartbeat_ms = keys.heartbeat_ms;
+            settings.upstream_ssrc = controller.dialect().floor_ssrc;
         }
+        if let Some(bearer) = self.legs.bearer() {
+            settings.bearer = abilities(&bearer.kept);
+        }
+        settings
     }
 
     /// The `partner` label of the call's metrics.

@@ -78,7 +78,7 @@ impl Calls {
             .await?
             .existing()?
             .handle
-            .run(|call, _| call.floor().current_speakers())
+            .run(|call, step| call.floor().view(step.now).current_speakers)
             .await)
     }
 
@@ -185,6 +185,9 @@ impl Calls {
                 .legs
                 .controller()
                 .map(|controller| controller.kept.spec().into());
+            if let Some(controller) = &spec.controller {
+                spec.check_with_controller(controller)?;
+            }
         }
         if spec.controller.is_some() && call.legs.controller().is_none() {
             return Err(Error::Conflict(
@@ -192,7 +195,7 @@ impl Calls {
             ));
         }
         if spec.controller.is_none()
-            && handle.run(|call, _| call.floor().role()).await == Role::NonControlling
+            && handle.run(|call, _| call.floor().status().role).await == Role::NonControlling
         {
             return Err(Error::Conflict(
                 "controller: the call is non-controlling, and only a split changes that".into(),
@@ -301,6 +304,7 @@ impl Calls {
         let placed = call.legs.prepare(
             LegKind::Participant,
             &spec,
+            &call.policy,
             &self.facilities.supply(&id, handle.worker()),
         )?;
         if earlier.is_none_or(|earlier| !Arc::ptr_eq(earlier, &placed)) {
@@ -382,12 +386,16 @@ impl Calls {
             .check_leg(&spec, LegKind::Controller)
             .map_err(|invalid| invalid.within("controller"))?;
 
+        call.policy.check_with_controller(&spec)?;
+
         let answers_us = spec.sdp_type == Some(SdpType::Answer);
         let is_another = !answers_us
             && last
                 .as_ref()
                 .is_some_and(|last| !last.is_same_peer_as(&spec));
-        if is_another && handle.run(|call, _| call.floor().role()).await == Role::NonControlling {
+        if is_another
+            && handle.run(|call, _| call.floor().status().role).await == Role::NonControlling
+        {
             return Err(Error::Conflict(
                 "controller: the call has another one; split it first".into(),
             ));
@@ -395,7 +403,7 @@ impl Calls {
         let supply = self.facilities.supply(&id, handle.worker());
         let placed = call
             .legs
-            .prepare(LegKind::Controller, &spec, &supply)
+            .prepare(LegKind::Controller, &spec, &call.policy, &supply)
             .map_err(|error| error.within("controller"))?;
         let (order, merged_in) = (
             call.next_order(Role::NonControlling),

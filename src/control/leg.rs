@@ -144,7 +144,7 @@ impl Legs {
         });
         for (field, kind, leg, earlier) in legs {
             next.attach(
-                next.place(kind, leg, earlier, supply)
+                next.place(kind, leg, earlier, spec, supply)
                     .map_err(|error| error.within(&field))?,
             );
         }
@@ -172,9 +172,10 @@ impl Legs {
         &self,
         kind: LegKind,
         spec: &LegSpec,
+        policy: &CallSpec,
         supply: &Supply,
     ) -> Result<Arc<PlacedLeg>, Error> {
-        self.place(kind, spec, self.get(kind, spec), supply)
+        self.place(kind, spec, self.get(kind, spec), policy, supply)
     }
 
     pub fn put(&mut self, placed: Arc<PlacedLeg>) {
@@ -229,6 +230,7 @@ impl Legs {
         kind: LegKind,
         spec: &LegSpec,
         earlier: Option<&Arc<PlacedLeg>>,
+        policy: &CallSpec,
         supply: &Supply,
     ) -> Result<Arc<PlacedLeg>, Error> {
         let leg = match (earlier, kind) {
@@ -278,6 +280,10 @@ impl Legs {
                 .controller()
                 .and_then(|controller| controller.negotiated()))
             .filter(|terms| kind == LegKind::Participant && terms.floor.is_some()),
+            call_can_queue: kind == LegKind::Controller
+                || self.controller.is_some()
+                || policy.controller.is_some()
+                || policy.has_a_queue(),
             is_taken: &is_taken,
             was_upgrade: before.is_some_and(|before| before.upgrade == Some(true)),
         });

@@ -1,6 +1,7 @@
 //! Calls as the API shows them.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
@@ -75,7 +76,12 @@ pub async fn page(registry: &Registry, after: Option<&str>, limit: usize) -> Pag
 
 pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallSpec {
     let ((role, lost, talkers, queue), is_aggregating) = handle
-        .run(|call, _| (state(call.floor()), call.floor().is_aggregating()))
+        .run(|call, step| {
+            (
+                state(call.floor(), step.now),
+                call.floor().status().is_aggregating,
+            )
+        })
         .await;
     CallSpec {
         id: Some(id.into()),
@@ -96,7 +102,8 @@ pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallSpec {
 }
 
 async fn summary(id: Arc<str>, Entry { call, handle }: &Entry) -> Summary {
-    let (role, partner_lost, talkers, queue) = handle.run(|call, _| state(call.floor())).await;
+    let (role, partner_lost, talkers, queue) =
+        handle.run(|call, step| state(call.floor(), step.now)).await;
     Summary {
         id,
         role,
@@ -131,27 +138,25 @@ fn stranded_call(Stranded { stored, cause, .. }: &Stranded) -> StrandedCall {
     }
 }
 
-fn state(call: &Call) -> (Role, bool, Vec<TalkerEntry>, Vec<QueueEntry>) {
-    let via = |references: &[u32]| (!references.is_empty()).then(|| references.to_vec());
-    let talkers = call.talkers().map(|talker| TalkerEntry {
-        participant: talker.request.name.clone(),
-        via: via(talker.path().references()),
+fn state(call: &Call, now: Instant) -> (Role, bool, Vec<TalkerEntry>, Vec<QueueEntry>) {
+    let (status, view) = (call.status(), call.view(now));
+    let via = |references: Vec<u32>| (!references.is_empty()).then_some(references);
+    let talkers = view.talkers.into_iter().map(|talker| TalkerEntry {
+        participant: talker.participant,
+        via: via(talker.via),
         overriding: talker.overriding.then_some(true),
     });
-    let queue = call.queue().map(|request| QueueEntry {
-        participant: request.name.clone(),
-        via: via(request.path.references()),
-        priority: request
-            .told()
-            .map_or(request.priority, |(_, priority)| priority),
-        position: request
-            .told()
-            .map(|(position, _)| position)
-            .filter(|_| call.role() == Role::NonControlling),
+    let queue = view.queue.into_iter().map(|waiter| QueueEntry {
+        participant: waiter.participant,
+        via: via(waiter.via),
+        priority: waiter.priority,
+        position: waiter
+            .position
+            .filter(|_| status.role == Role::NonControlling),
     });
     (
-        call.role(),
-        call.is_partner_lost(),
+        status.role,
+        status.is_partner_lost,
         talkers.collect(),
         queue.collect(),
     )

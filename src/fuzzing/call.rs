@@ -9,7 +9,9 @@ use bytes::BytesMut;
 use indexmap::IndexMap;
 
 use super::input::Input;
-use crate::floor::{Call, Leg, Profile, Reference, Role, Settings, Snapshot, Step, Voice};
+use crate::floor::{
+    Call, Command, Leg, Outgoing, Profile, Reference, Role, Settings, Snapshot, Step, Voice,
+};
 use crate::wire::rtp::{Header, Packet};
 use crate::wire::{
     Dialect, Field, Kind, MAX_DATAGRAM, Malformed, Message, TrackInfoLength, parse_datagram,
@@ -61,7 +63,7 @@ pub fn run(bytes: &[u8]) -> bool {
     while !input.0.is_empty() {
         fed.act(&mut input);
     }
-    fed.step(Call::end);
+    fed.command(Command::End);
     fed.has_granted
 }
 
@@ -72,11 +74,12 @@ fn new_call(
     now: Instant,
 ) -> Call {
     let mut call = Call::new(settings.clone(), role, 99, Reference(REFERENCES[4]), now);
-    call.enrol(
-        members
-            .iter()
-            .map(|(&member, profile)| (member, profile.clone())),
-    );
+    let members = members
+        .iter()
+        .map(|(&member, profile)| (member, profile.clone()));
+    let mut dormant = Step::at(now);
+    dormant.holds_timers = true;
+    call.apply([Command::Enrol(members.collect())], &mut dormant);
     call
 }
 
@@ -98,22 +101,21 @@ impl Fed {
             10 => {
                 let profile = choices::profile(member, input);
                 self.members.insert(member, profile.clone());
-                self.step(|call, step| call.join(member, profile, step));
+                self.command(Command::Join(member, profile));
             }
             11 if self.members.shift_remove(&member).is_some() => {
-                self.step(|call, step| call.leave(&[member], step))
+                self.command(Command::Leave(vec![member]))
             }
             11 => {}
-            12 => self.step(Call::split),
-            13 => self.step(Call::merge),
+            12 => self.command(Command::Split),
+            13 => self.command(Command::Merge),
             14 => {
                 self.settings = choices::settings(input);
-                let settings = self.settings.clone();
-                self.step(|call, step| call.configure(settings, step));
+                self.command(Command::Configure(Box::new(self.settings.clone())));
             }
             _ => match action >> 4 & 3 {
-                0 => self.step(Call::controller_moved),
-                1 => self.call.forget_controller(),
+                0 => self.command(Command::ControllerMoved),
+                1 => self.command(Command::ForgetController),
                 2 => self.store(),
                 _ => self.restart(),
             },
@@ -125,10 +127,18 @@ impl Fed {
     }
 
     fn restart(&mut self) {
-        self.call = new_call(&self.settings, self.call.role(), &self.members, self.now);
+        self.call = new_call(
+            &self.settings,
+            self.call.status().role,
+            &self.members,
+            self.now,
+        );
         self.listeners.clear();
-        let stored = self.stored.clone();
-        self.step(|call, step| call.resume(&stored, step));
+        self.command(Command::Resume(Box::new(self.stored.clone())));
+    }
+
+    fn command(&mut self, command: Command) {
+        self.step(|call, step| call.apply([command], step));
     }
 
     fn deliver(&mut self, from: Leg, message: Option<Message>) {
@@ -160,23 +170,22 @@ impl Fed {
             Packet::OtherRtcp,
         ]);
         self.step(|call, step| {
-            let has_floor = call
-                .talkers()
-                .any(|talker| from == Leg::Participant(talker.path().participant));
-            let deadline = call.deadline();
+            let has_floor = from.reference().is_some() && call.may_talk(from);
+            let deadline = call.status().deadline;
             if let Ok(route) = call.on_media(from, packet, step) {
                 assert!(
                     has_floor || (from == Leg::Controller && !route.up),
                     "{from:?} is heard without the floor"
                 );
                 assert!(
-                    !route.up || call.role() == Role::NonControlling,
+                    !route.up || call.status().role == Role::NonControlling,
                     "speech goes up after a split"
                 );
             }
             // A worker sets its alarm anew only if the step has something in it.
             let is_sooner = call
-                .deadline()
+                .status()
+                .deadline
                 .is_some_and(|new| deadline.is_none_or(|old| new < old));
             assert!(
                 !is_sooner || !step.is_empty(),
@@ -188,7 +197,7 @@ impl Fed {
     fn wait(&mut self, time: Duration) {
         let end = self.now + time;
         for waking in 0..=WAKINGS {
-            let Some(due) = self.call.deadline().filter(|&due| due <= end) else {
+            let Some(due) = self.call.status().deadline.filter(|&due| due <= end) else {
                 break;
             };
             self.now = if waking < WAKINGS {
@@ -199,7 +208,10 @@ impl Fed {
             // One timer may make another due at once, but that must come to an end, or a worker would spin.
             let comes_to_rest = (0..WAKINGS).any(|_| {
                 self.step(Call::on_timeout);
-                self.call.deadline().is_none_or(|next| next > self.now)
+                self.call
+                    .status()
+                    .deadline
+                    .is_none_or(|next| next > self.now)
             });
             assert!(comes_to_rest, "a timer stays due");
         }
@@ -209,7 +221,7 @@ impl Fed {
     fn step(&mut self, act: impl FnOnce(&mut Call, &mut Step)) {
         let mut step = Step::at(self.now);
         act(&mut self.call, &mut step);
-        for (to, message) in step.messages {
+        for Outgoing { to, message, .. } in step.messages {
             self.check_message(to, &message);
             self.has_granted |= message.kind() == Kind::FloorGranted;
             if to == Leg::Controller {
@@ -247,15 +259,14 @@ impl Fed {
     }
 
     fn check_state(&mut self) {
-        assert_eq!(self.call.participant_count(), self.members.len());
-        let talkers = Vec::from_iter(self.call.talkers().map(|talker| talker.path()));
-        for paths in [
-            talkers,
-            self.call.queue().map(|request| &request.path).collect(),
-        ] {
+        assert_eq!(self.call.status().participants, self.members.len());
+        let view = self.call.view(self.now);
+        let talkers = Vec::from_iter(view.talkers.into_iter().map(|it| (it.participant, it.via)));
+        let queue = Vec::from_iter(view.queue.into_iter().map(|it| (it.participant, it.via)));
+        for paths in [talkers, queue] {
             for (index, path) in paths.iter().enumerate() {
                 assert!(
-                    self.members.contains_key(&path.participant),
+                    self.members.values().any(|it| it.names.id() == &*path.0),
                     "{path:?} has left, and keeps its place"
                 );
                 assert!(!paths[..index].contains(path), "{path:?} has two places");
@@ -266,7 +277,7 @@ impl Fed {
         assert_eq!(
             *self
                 .listeners
-                .entry(self.call.listeners_version())
+                .entry(self.call.status().listeners_version)
                 .or_insert(listeners.clone()),
             listeners
         );

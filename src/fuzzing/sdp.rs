@@ -70,6 +70,7 @@ pub fn run(bytes: &[u8]) -> bool {
             objection: &|address| address.ip().is_multicast().then(|| "it is a group".into()),
             controller: has_controller.then_some(&controller),
             is_taken: &|_| collides,
+            call_can_queue: true,
             was_upgrade: is_upgrade,
         };
         match setting.negotiate() {

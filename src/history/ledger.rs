@@ -8,7 +8,7 @@ use jiff::Timestamp;
 
 use super::entry::{Entry, Party, State};
 use super::record::End;
-use crate::floor::{Asker, Call, Mark, Speaker, Step, Turn};
+use crate::floor::{Asker, Mark, Speaker, Step, Turn};
 
 /// Each has the whole entry, so one that is lost spoils no other.
 #[derive(Debug)]
@@ -31,17 +31,15 @@ pub struct Ledger(Option<Box<Entries>>);
 struct Entries {
     waiting: BTreeMap<(u32, Vec<u32>), Arc<Entry>>,
     talking: BTreeMap<(u32, Vec<u32>), Arc<Entry>>,
-    /// One of ours has no entry here, and stays ours for as long as it is announced, though its burst be over.
-    announced: Vec<(Speaker, Option<Arc<Entry>>)>,
+    remote: Vec<(Speaker, Arc<Entry>)>,
 }
 
 impl Ledger {
-    /// Takes the marks of a step that has brought the floor to where it stands.
-    pub fn follow(&mut self, call: &Arc<str>, floor: &Call, step: &mut Step, sink: &impl Sink) {
-        let Some(marks) = &mut step.marks else { return };
-        if marks.is_empty() && self.0.is_none() && floor.announced().next().is_none() {
+    /// Takes the marks of a step.
+    pub fn follow(&mut self, call: &Arc<str>, step: &mut Step, sink: &impl Sink) {
+        let Some(marks) = step.marks.as_mut().filter(|marks| !marks.is_empty()) else {
             return;
-        }
+        };
         let entries = self.0.get_or_insert_default();
         let mut clerk = Clerk {
             call,
@@ -56,19 +54,19 @@ impl Ledger {
                 Mark::Restoring => clerk.is_resuming = true,
                 Mark::Restored => (clerk.is_resuming, has_resumed) = (false, true),
                 Mark::RemoteSilence => remote_end = End::Silence,
+                Mark::RemoteTalkers(speakers) => {
+                    let clerk = Clerk {
+                        is_resuming: has_resumed,
+                        ..clerk
+                    };
+                    entries.on_remote_talkers(speakers, remote_end, &clerk);
+                }
                 Mark::Ended => return self.end_all(End::CallEnded, step.now, sink),
+                _ => {}
             }
         }
-        entries.compare_announced(
-            floor,
-            remote_end,
-            &Clerk {
-                is_resuming: has_resumed,
-                ..clerk
-            },
-        );
         self.0.take_if(|left| {
-            left.waiting.is_empty() && left.talking.is_empty() && left.announced.is_empty()
+            left.waiting.is_empty() && left.talking.is_empty() && left.remote.is_empty()
         });
     }
 
@@ -79,7 +77,7 @@ impl Ledger {
 
     fn end_all(&mut self, end: End, now: Instant, sink: &impl Sink) {
         let Some(entries) = self.0.take() else { return };
-        let remote = entries.announced.into_iter().filter_map(|(_, entry)| entry);
+        let remote = entries.remote.into_iter().map(|(_, entry)| entry);
         for entry in remote
             .chain(entries.talking.into_values())
             .chain(entries.waiting.into_values())
@@ -173,39 +171,28 @@ impl Entries {
     }
 
     /// Of the partner's talkers, a call knows only whom the controller announces.
-    fn compare_announced(&mut self, floor: &Call, end: End, clerk: &Clerk<impl Sink>) {
+    fn on_remote_talkers(&mut self, speakers: Vec<Speaker>, end: End, clerk: &Clerk<impl Sink>) {
         let has_stopped = |(known, _): &mut (Speaker, _)| {
-            !floor.announced().any(|speaker| is_same(known, speaker))
-        };
-        self.announced
-            .extract_if(.., has_stopped)
-            .filter_map(|(_, entry)| entry)
-            .for_each(|it| clerk.end(it, end));
-        for speaker in floor.announced() {
-            if !self
-                .announced
+            !speakers
                 .iter()
-                .any(|(known, _)| is_same(known, speaker))
+                .any(|speaker| known.is_same_talker_as(speaker))
+        };
+        for (_, entry) in self.remote.extract_if(.., has_stopped) {
+            clerk.end(entry, end);
+        }
+        for speaker in speakers {
+            if !self
+                .remote
+                .iter()
+                .any(|(known, _)| known.is_same_talker_as(&speaker))
             {
-                let begin = || Entry {
+                let entry = Entry {
                     state: State::granted(clerk.now),
                     ..clerk.begin(Party::Remote(speaker.clone()))
                 };
-                self.announced.push((
-                    speaker.clone(),
-                    (!floor.is_local(speaker)).then(|| clerk.publish(begin())),
-                ));
+                self.remote.push((speaker, clerk.publish(entry)));
             }
         }
-    }
-}
-
-/// Names decide where both have one, since a server may send all its talkers under one SSRC.
-fn is_same(this: &Speaker, that: &Speaker) -> bool {
-    match (&this.user, &that.user) {
-        (Some(this), Some(that)) => this == that,
-        (None, None) => this.ssrc == that.ssrc,
-        _ => this.ssrc.is_some() && this.ssrc == that.ssrc,
     }
 }
 

@@ -50,7 +50,8 @@ pub struct CallSpec {
     /// The Participant Type of those who have none. Default `unknown`.
     #[schema(min_length = 1, max_length = 64)]
     pub default_type: Option<String>,
-    /// A request at or above this priority pre-empts a talker below it.
+    /// A request at or above this priority is an emergency, and pre-empts a routine talker. Without the key, that is one
+    /// at or above 200, or one above 0 whose Floor Indicator claims an emergency or an imminent peril.
     #[schema(maximum = 255)]
     pub preempt_priority: Option<u8>,
     /// A pre-emptive request overrides the talker instead of revoking it.
@@ -175,6 +176,9 @@ impl CallSpec {
             Invalid::unless_within(key, Some(value), TIMER_MS)
                 .map_err(|invalid| invalid.within("timers"))?;
         }
+        if let Some(controller) = &self.controller {
+            self.check_with_controller(controller)?;
+        }
         let mut names = HashSet::new();
         for (field, kind, leg) in self.legs() {
             let is_new = kind != LegKind::Participant || names.insert(&leg.id);
@@ -228,24 +232,36 @@ impl CallSpec {
 
     /// The policy with its defaults filled in. What follows from the legs is left at its default.
     pub fn settings(&self) -> Settings {
-        let default = Settings::default();
-        Settings {
-            call_type: self.call_type.unwrap_or_default(),
-            broadcast: self.broadcast.unwrap_or_default(),
-            temporary_group: self.temporary_group.unwrap_or_default(),
-            audio_cut_in: self.audio_cut_in.unwrap_or_default(),
-            default_type: self.default_type.clone().unwrap_or(default.default_type),
-            preempt_priority: self.preempt_priority,
-            dual_floor: self.dual_floor.unwrap_or(default.dual_floor),
-            max_talkers: self.max_talkers.unwrap_or(default.max_talkers),
-            max_queue: self.max_queue.unwrap_or(default.max_queue),
-            timers: self.timers.unwrap_or(default.timers),
-            on_partner_loss: self.on_partner_loss.unwrap_or(default.on_partner_loss),
-            partner_timeout_ms: self
-                .partner_timeout_ms
-                .unwrap_or(default.partner_timeout_ms),
-            ..default
-        }
+        let mut settings = Settings::default();
+        settings.call_type = self.call_type.unwrap_or_default();
+        settings.broadcast = self.broadcast.unwrap_or_default();
+        settings.temporary_group = self.temporary_group.unwrap_or_default();
+        settings.audio_cut_in = self.audio_cut_in.unwrap_or_default();
+        settings.default_type = self.default_type.clone().unwrap_or(settings.default_type);
+        settings.preempt_priority = self.preempt_priority;
+        settings.dual_floor = self.dual_floor.unwrap_or_default();
+        settings.max_talkers = self.max_talkers.unwrap_or(settings.max_talkers);
+        settings.max_queue = self.max_queue.unwrap_or(settings.max_queue);
+        settings.timers = self.timers.unwrap_or_default();
+        settings.on_partner_loss = self.on_partner_loss.unwrap_or_default();
+        settings.partner_timeout_ms = self
+            .partner_timeout_ms
+            .unwrap_or(settings.partner_timeout_ms);
+        settings
+    }
+
+    /// Whether a request can wait, when the call decides about the floor itself.
+    pub fn has_a_queue(&self) -> bool {
+        self.max_queue != Some(0) && self.audio_cut_in != Some(true)
+    }
+
+    /// Finds what in the call's own keys cannot go with this controller.
+    pub fn check_with_controller(&self, controller: &LegSpec) -> Result<(), Invalid> {
+        Invalid::unless(
+            controller.strict != Some(true) || self.on_partner_loss != Some(OnPartnerLoss::Split),
+            "on_partner_loss",
+            "`split` cannot go with the controller's `strict`: clause 6.5 has no timer to find a partner lost",
+        )
     }
 }
 

@@ -33,8 +33,9 @@ pub fn choose(
     own: Option<&Codec>,
     is_answer: bool,
 ) -> Result<(Codec, u8), String> {
-    let theirs: Vec<Codec> = theirs.iter().map(|codec| described(codec, own)).collect();
+    let mut theirs: Vec<Codec> = theirs.iter().map(|codec| described(codec, own)).collect();
     let wanted = call.map(|call| call.codec).or(own.filter(|_| is_answer));
+    assume_a_codec(&mut theirs, wanted);
     let alike = theirs
         .iter()
         .filter(|codec| codec.is_speech() && wanted.is_none_or(|wanted| codec.matches(wanted)));
@@ -118,6 +119,19 @@ fn described(codec: &Codec, own: Option<&Codec>) -> Codec {
             ..codec.clone()
         },
         None => codec.clone(),
+    }
+}
+
+/// Some servers pass speech on without looking at it, and give its dynamic payload type no `a=rtpmap`.
+/// If a description names no speech codec at all, such a number is taken for the call's, or for AMR-WB.
+fn assume_a_codec(theirs: &mut [Codec], wanted: Option<&Codec>) {
+    let is_undescribed = |codec: &&mut Codec| codec.encoding.is_empty() && codec.payload_type >= 96;
+    if !theirs.iter().any(Codec::is_speech)
+        && let Some(codec) = theirs.iter_mut().find(is_undescribed)
+    {
+        let assumed = wanted.cloned().unwrap_or_else(Codec::amr_wb);
+        codec.encoding = assumed.encoding;
+        codec.parameters = codec.parameters.take().or(assumed.parameters);
     }
 }
 

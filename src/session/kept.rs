@@ -75,6 +75,7 @@ impl From<LegSpec> for KeptLeg {
             shared: share(LegSpec {
                 id: None,
                 user: None,
+                functional_alias: None,
                 ..spec
             }),
         }
@@ -106,6 +107,7 @@ impl KeptLeg {
         LegSpec {
             id,
             user,
+            functional_alias: self.names.alias().map(Into::into),
             floor,
             media,
             rtcp,
@@ -116,7 +118,7 @@ impl KeptLeg {
         }
     }
 
-    /// All its keys but `id`, `user`, the addresses, `sdp` and those for SRTCP.
+    /// All its keys but its names, the addresses, `sdp` and those for SRTCP.
     pub fn options(&self) -> &LegSpec {
         &self.shared
     }
@@ -177,7 +179,7 @@ mod tests {
     #[test]
     fn a_leg_comes_back_whole_and_shares_its_options_with_those_that_are_alike() {
         let legs = [
-            json!({"id": "a", "user": "sip:a", "floor": "127.0.0.1:1", "media": "127.0.0.1:2", "queueing": true}),
+            json!({"id": "a", "user": "sip:a", "functional_alias": "sip:chief", "floor": "127.0.0.1:1", "media": "127.0.0.1:2", "queueing": true}),
             json!({"id": "b", "floor": "127.0.0.1:3", "dispatcher": true}),
             json!({"id": "c", "floor": "[::1]:1", "media": "[::1]:2", "rtcp": "[::1]:2", "queueing": true}),
             json!({"id": "d", "sdp": "v=0", "srtcp": {"mki": "00000001"}, "queueing": true}),

@@ -63,17 +63,19 @@ pub struct LegSpec {
 
     /// Whether a participant can be queued. Default false.
     pub queueing: Option<bool>,
-    /// The highest priority that a participant gets while the call is controlling. Default 255, or 0 if its SDP
-    /// has no `mc_priority`.
+    /// The highest priority that a participant gets where the relay decides, in an emergency too. Default 255.
     #[schema(maximum = 255)]
     pub max_priority: Option<u8>,
     /// A participant's Participant Type.
     #[serde(rename = "type")]
     #[schema(min_length = 1, max_length = 64)]
     pub participant_type: Option<Arc<str>>,
-    /// A participant is not named to others.
+    /// A participant's functional alias, which listeners are shown where its request brings none.
+    #[schema(min_length = 1, max_length = 255)]
+    pub functional_alias: Option<Arc<str>>,
+    /// A participant's name, alias and location are kept from others, the controller included.
     pub privacy: Option<bool>,
-    /// A participant's requests are denied.
+    /// A participant's requests are denied. If it talks or waits when this is set, it is revoked or denied.
     pub receive_only: Option<bool>,
     /// A participant may cancel others' requests and revoke talkers.
     pub dispatcher: Option<bool>,
@@ -96,6 +98,10 @@ pub struct LegSpec {
     /// The name of the controller's system in metrics. Default `default`.
     #[schema(min_length = 1, max_length = 64)]
     pub partner: Option<Arc<str>>,
+    /// The call follows clause 6.5 to the letter: it adds nothing, and withholds nothing.
+    pub strict: Option<bool>,
+    /// All speech goes up under the leg's `floor_ssrc`, as one continuous RTP stream.
+    pub single_ssrc: Option<bool>,
     /// The controller is told who asks for the floor.
     pub send_user_id: Option<bool>,
     /// Whether the controller keeps one floor state for all our users, so that they have to take turns before it. Left
@@ -200,6 +206,11 @@ impl LegSpec {
             Invalid::unless(self.user.is_some(), "user", "is required")?;
         }
         Invalid::unless_text("user", self.user.as_deref(), MAX_URI)?;
+        Invalid::unless_text(
+            "functional_alias",
+            self.functional_alias.as_deref(),
+            MAX_URI,
+        )?;
         self.check_options(kind)?;
 
         if kind == LegKind::Bearer {
@@ -296,6 +307,18 @@ impl LegSpec {
         Invalid::unless_text("type", self.participant_type.as_deref(), MAX_TYPE)?;
         Invalid::unless_text("partner", self.partner.as_deref(), MAX_PARTNER)?;
         Invalid::unless_within("heartbeat_ms", self.heartbeat_ms, TIMER_MS)?;
+        if self.strict == Some(true) {
+            Invalid::unless(
+                self.aggregate != Some(true),
+                "aggregate",
+                "cannot be true with `strict`: clause 6.5 passes every request on as it comes",
+            )?;
+            Invalid::unless(
+                self.heartbeat_ms.is_none(),
+                "heartbeat_ms",
+                "cannot go with `strict`: clause 6.5 has no poll",
+            )?;
+        }
         let omitted = self.omit_fields.as_deref().unwrap_or_default();
         Invalid::unless(
             omitted.len() <= 256,
@@ -368,6 +391,11 @@ impl LegSpec {
             ("queueing", self.queueing.is_some(), Participant),
             ("max_priority", self.max_priority.is_some(), Participant),
             ("type", self.participant_type.is_some(), Participant),
+            (
+                "functional_alias",
+                self.functional_alias.is_some(),
+                Participant,
+            ),
             ("privacy", self.privacy.is_some(), Participant),
             ("receive_only", self.receive_only.is_some(), Participant),
             ("dispatcher", self.dispatcher.is_some(), Participant),
@@ -379,6 +407,8 @@ impl LegSpec {
             ("hears", self.hears.is_some(), Participant),
             ("on_bearer", self.on_bearer.is_some(), Participant),
             ("partner", self.partner.is_some(), Controller),
+            ("strict", self.strict.is_some(), Controller),
+            ("single_ssrc", self.single_ssrc.is_some(), Controller),
             ("send_user_id", self.send_user_id.is_some(), Controller),
             ("aggregate", self.aggregate.is_some(), Controller),
             ("heartbeat_ms", self.heartbeat_ms.is_some(), Controller),
@@ -450,24 +480,23 @@ impl LegSpec {
         Names::new(
             self.id.as_deref().unwrap_or_default(),
             self.user.as_deref().unwrap_or_default(),
+            self.functional_alias.as_deref(),
         )
     }
 
     pub fn profile(&self, names: Names) -> Profile {
-        Profile {
-            names,
-            participant_type: self.participant_type.as_deref().map(Into::into),
-            queueing: self.queueing.unwrap_or_default(),
-            max_priority: self.max_priority.unwrap_or(u8::MAX),
-            privacy: self.privacy.unwrap_or_default(),
-            receive_only: self.receive_only.unwrap_or_default(),
-            dispatcher: self.dispatcher.unwrap_or_default(),
-            initiator: self.initiator.unwrap_or_default(),
-            chained: self.chained.unwrap_or(true),
-            hears: self.hears.unwrap_or_default(),
-            on_bearer: self.on_bearer.unwrap_or_default(),
-            media_ssrc: None,
-        }
+        let mut profile = Profile::named(names);
+        profile.participant_type = self.participant_type.as_deref().map(Into::into);
+        profile.queueing = self.queueing.unwrap_or_default();
+        profile.max_priority = self.max_priority.unwrap_or(u8::MAX);
+        profile.privacy = self.privacy.unwrap_or_default();
+        profile.receive_only = self.receive_only.unwrap_or_default();
+        profile.dispatcher = self.dispatcher.unwrap_or_default();
+        profile.initiator = self.initiator.unwrap_or_default();
+        profile.chained = self.chained.unwrap_or(true);
+        profile.hears = self.hears.unwrap_or_default();
+        profile.on_bearer = self.on_bearer.unwrap_or_default();
+        profile
     }
 
     pub fn dialect(&self) -> Dialect {

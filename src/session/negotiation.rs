@@ -28,6 +28,8 @@ pub struct Negotiated {
     pub media_ssrc: Option<u32>,
     /// The peer is sent no media.
     pub on_hold: bool,
+    /// Present if the peer has said that it sends no speech. A participant may then not have the floor.
+    pub receive_only: Option<bool>,
 }
 
 /// Where a leg's offer and answer stand.
@@ -109,6 +111,8 @@ pub struct Setting<'a> {
     pub objection: &'a dyn Fn(SocketAddr) -> Option<String>,
     /// For a participant: what was settled with the controller, if that was by SDP.
     pub controller: Option<&'a Negotiated>,
+    /// Whether a request can wait, as far as the call's own keys say (14.2.2, 14.3.2).
+    pub call_can_queue: bool,
     /// Whether another leg's speech has this SSRC.
     pub is_taken: &'a dyn Fn(u32) -> bool,
     /// The leg's last description came with `upgrade`.
@@ -385,6 +389,14 @@ impl Setting<'_> {
                 || matches!(speech.direction, Direction::SendOnly | Direction::Inactive)
         };
         let asked = theirs.floor.parameters;
+        // A server that has no priorities may write 0, which is outside the range of 12.1.2.2.
+        let priority = asked
+            .priority
+            .filter(|&priority| priority > 0 || self.kind == LegKind::Participant);
+        let sends_no_speech = match &theirs.speech {
+            Some(speech) => matches!(speech.direction, Direction::RecvOnly | Direction::Inactive),
+            None => earlier.media.is_some() || earlier.receive_only.is_some(),
+        };
         // A participant that negotiates no priority has the default one (12.1.2.2).
         let default =
             (self.kind == LegKind::Participant && self.spec.max_priority.is_none()).then_some(0);
@@ -393,12 +405,13 @@ impl Setting<'_> {
             media,
             rtcp,
             queueing: asked.queueing && self.may_queue(),
-            max_priority: self.highest_priority(asked.priority.or(default)),
+            max_priority: self.highest_priority(priority.or(default)),
             floor_ssrc: asked.floor_ssrc,
             media_ssrc: named_ssrc(theirs)
                 .filter(|_| !self.keeps_our_ssrc(theirs))
                 .or(earlier.media_ssrc),
             on_hold: theirs.speech.as_ref().is_some_and(is_held),
+            receive_only: sends_no_speech.then_some(true),
         })
     }
 
@@ -430,20 +443,14 @@ impl Setting<'_> {
     }
 
     fn may_queue(&self) -> bool {
-        self.spec.queueing != Some(false)
+        self.call_can_queue
+            && self.spec.queueing != Some(false)
             && self.controller.is_none_or(|controller| controller.queueing)
     }
 
+    /// The controller's own limit is left to it, or it would bind emergencies after a split too.
     fn highest_priority(&self, asked: Option<u8>) -> Option<u8> {
-        [
-            asked,
-            self.spec.max_priority,
-            self.controller
-                .and_then(|controller| controller.max_priority),
-        ]
-        .into_iter()
-        .flatten()
-        .min()
+        asked.into_iter().chain(self.spec.max_priority).min()
     }
 
     fn session(&self) -> Option<&Session> {

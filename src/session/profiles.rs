@@ -42,6 +42,7 @@ fn built_in() -> [(&'static str, LegSpec); 3] {
             "psc-ns3",
             LegSpec {
                 floor_ssrc: Some(1),
+                single_ssrc: Some(true),
                 ..keeps_one_state.clone()
             },
         ),
@@ -130,7 +131,15 @@ fn fill_in(leg: &mut LegSpec, kind: LegKind, profile: &LegSpec) {
     take!(floor_ssrc, track_info_length, field_ids, omit_fields);
     match kind {
         LegKind::Bearer => {}
-        LegKind::Controller => take!(latch, partner, send_user_id, aggregate, heartbeat_ms),
+        LegKind::Controller => take!(
+            latch,
+            partner,
+            strict,
+            single_ssrc,
+            send_user_id,
+            aggregate,
+            heartbeat_ms
+        ),
         LegKind::Participant => {
             take!(
                 latch,
@@ -187,7 +196,7 @@ mod tests {
         assert_eq!(of(json!({}), "VectorCore"), json!({"aggregate": true}));
         assert_eq!(
             of(json!({}), "psc-ns3"),
-            json!({"aggregate": true, "floor_ssrc": 1})
+            json!({"aggregate": true, "floor_ssrc": 1, "single_ssrc": true})
         );
         assert_eq!(of(json!({}), "mcop"), json!({"omit_fields": [19]}));
         assert_eq!(

@@ -71,17 +71,14 @@ impl PlacedLeg {
     }
 
     pub fn profile(&self) -> Profile {
-        let profile = self.kept.profile();
-        let Some(negotiated) = self.negotiated() else {
-            return profile;
-        };
-        let max_priority = negotiated.max_priority.unwrap_or(profile.max_priority);
-        Profile {
-            queueing: negotiated.queueing,
-            max_priority,
-            media_ssrc: negotiated.media_ssrc,
-            ..profile
+        let mut profile = self.kept.profile();
+        if let Some(negotiated) = self.negotiated() {
+            profile.queueing = negotiated.queueing;
+            profile.negotiated_priority = negotiated.max_priority.unwrap_or(u8::MAX);
+            profile.media_ssrc = negotiated.media_ssrc;
+            profile.receive_only |= negotiated.receive_only == Some(true);
         }
+        profile
     }
 
     pub fn dialect(&self) -> Dialect {
@@ -90,8 +87,10 @@ impl PlacedLeg {
             .and_then(|negotiated| negotiated.floor_ssrc)
             .or(self.kept.options().floor_ssrc);
         // An SSRC that a peer chose may be sending under the same key.
+        let needs_one =
+            self.kept.srtcp().is_some() || self.kept.options().single_ssrc == Some(true);
         Dialect {
-            floor_ssrc: asked.or(self.kept.srtcp().map(|_| self.own.floor_out)),
+            floor_ssrc: asked.or(needs_one.then_some(self.own.floor_out)),
             ..self.kept.options().dialect()
         }
     }

@@ -55,6 +55,7 @@ impl Peers {
             has_latched: false,
             moved: BTreeSet::new(),
             common_payload_type: None,
+
             wakers,
             began: now,
         }
@@ -84,6 +85,12 @@ impl Peers {
         let is_within =
             peer.allowances[usize::from(plane != Plane::Floor)].spend(per_second, now - self.began);
         Some((peer, is_within))
+    }
+
+    /// Counts an emergency that is beyond its leg's rate. Says whether it is within the reserve for that.
+    pub fn charge_emergency(&mut self, leg: Leg, per_second: u32, now: Instant) -> bool {
+        let peer = self.legs.get_mut(&leg);
+        peer.is_some_and(|peer| peer.allowances[0].spend_reserve(per_second, now - self.began))
     }
 
     /// Counts media against its leg's rate that has passed already.

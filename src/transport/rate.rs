@@ -12,9 +12,18 @@ pub struct Allowance(u64);
 impl Allowance {
     /// Spends one packet's worth, if there is that much.
     pub fn spend(&mut self, per_second: u32, age: Duration) -> bool {
+        self.spend_up_to(SECOND, per_second, age)
+    }
+
+    /// The same for an emergency, which has another second's worth that routine traffic cannot use up.
+    pub fn spend_reserve(&mut self, per_second: u32, age: Duration) -> bool {
+        self.spend_up_to(2 * SECOND, per_second, age)
+    }
+
+    fn spend_up_to(&mut self, ahead: u64, per_second: u32, age: Duration) -> bool {
         let now = age.as_nanos() as u64;
         let spent = self.0.max(now) + SECOND / u64::from(per_second);
-        let is_within = spent <= now + SECOND;
+        let is_within = spent <= now + ahead;
         if is_within {
             self.0 = spent;
         }
@@ -41,5 +50,9 @@ mod tests {
         let mut allowance = Allowance::default();
         let passed = (0..=30_000).filter(|&n| allowance.spend(200, Duration::from_micros(100) * n));
         assert_eq!(passed.count(), 200 + 3 * 200);
+        assert!(
+            !allowance.spend(200, Duration::from_secs(3))
+                && allowance.spend_reserve(200, Duration::from_secs(3))
+        );
     }
 }

@@ -177,6 +177,29 @@ impl Context {
     }
 }
 
+/// The parts of a datagram that are protected each by itself (TS 24.380 8.1.1, 8.1.2). A compound
+/// packet under one tag is one part. The two differ by whether an MKI follows the first packet.
+pub fn parts(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
+    /// The tag, the index and the MKI.
+    const TRAILER: usize = 16 + 4 + 4;
+    let mki = rest.last_chunk::<4>();
+    let mut is_done = false;
+    std::iter::from_fn(move || {
+        if is_done {
+            return None;
+        }
+        if let [_, _, high, low, ..] = *rest
+            && let size = 4 * (usize::from(u16::from_be_bytes([high, low])) + 1) + TRAILER
+            && size < rest.len()
+            && rest[..size].last_chunk() == mki
+        {
+            return rest.split_off(..size);
+        }
+        is_done = true;
+        Some(rest)
+    })
+}
+
 /// The last 128 indices of one sender (RFC 3711 3.3.2).
 #[derive(Default)]
 struct Window {
@@ -251,6 +274,22 @@ mod tests {
         }
         assert!(context.unprotect(&sealed).is_ok());
         assert_eq!(context.unprotect(&sealed), Err(Refused::Replayed));
+    }
+
+    #[test]
+    fn a_datagram_is_parted_only_where_each_message_has_its_own_tag() {
+        let context = Context::new(&MasterKey {
+            key: [1; 16],
+            salt: [2; 12],
+            mki: [3; 4],
+        });
+        let message = b"\x80\xcc\0\x02ssrcMCPT";
+        let [first, second] = [1, 2].map(|index| protected(&context, message, index));
+        let both = [&first[..], &second].concat();
+        assert_eq!(Vec::from_iter(parts(&both)), [&first, &second]);
+        let compound = protected(&context, &message.repeat(4), 3);
+        assert_eq!(Vec::from_iter(parts(&compound)), [&compound]);
+        assert_eq!(parts(&[]).count(), 1);
     }
 
     #[test]

@@ -43,10 +43,9 @@ impl Audiences {
 
     /// The controller is first, if there is one.
     pub fn get(&mut self, voice: Voice, plane: Plane, call: &Call, peers: &Peers) -> &[Run] {
-        if std::mem::replace(&mut self.version, call.listeners_version())
-            != call.listeners_version()
-        {
-            self.lists = Default::default();
+        let status = call.status();
+        if self.version != status.listeners_version {
+            (self.lists, self.version) = (Default::default(), status.listeners_version);
         }
         self.lists[voice as usize][usize::from(plane == Plane::Rtcp)].get_or_insert_with(|| {
             let listener = |leg| {
@@ -64,7 +63,7 @@ impl Audiences {
                 };
                 Some((way, leg, address))
             };
-            let mut all = Vec::with_capacity(call.participant_count() + 2);
+            let mut all = Vec::with_capacity(status.participants + 2);
             all.extend(
                 call.listeners(voice)
                     .chain([Leg::Controller])

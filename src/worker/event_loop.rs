@@ -33,6 +33,9 @@ const SLICE: Duration = Duration::from_micros(150);
 /// How long after a change a floor goes to the store, so that a request and its answer are written together.
 const WRITE_DELAY: Duration = Duration::from_millis(20);
 
+/// A worker that comes to a call this long after its alarm has been held up, and packets may be waiting.
+const STALL: Duration = Duration::from_millis(20);
+
 pub type Command = Box<dyn FnOnce(&mut Worker) + Send>;
 
 pub struct Worker {
@@ -62,11 +65,13 @@ struct Slot {
 
 impl Worker {
     pub(super) fn new(shared: Shared, offload: Option<Offload>) -> Self {
+        let mut step = Step::at(Instant::now());
+        step.marks = shared.history.is_some().then(Vec::new);
         Self {
             calls: Slab::new(),
             timers: BTreeSet::new(),
             unsaved: VecDeque::new(),
-            step: Step::at(Instant::now()).with_marks(shared.history.is_some()),
+            step,
             inbox: Inbox::new(),
             resources: Resources::new(shared, offload),
             leaves_flows: false,
@@ -128,7 +133,61 @@ impl Worker {
         true
     }
 
+    /// After a stall, hands a call what waits in its sockets before any of its timers can expire.
+    /// Otherwise T1 would end a burst whose speech has come, and an answer that has come would be missed.
+    fn catch_up_after_stall(&mut self, key: usize) {
+        let Self {
+            calls,
+            step,
+            inbox,
+            resources,
+            ..
+        } = self;
+        let Some(slot) = calls.get_mut(key) else {
+            return;
+        };
+        if slot.alarm.is_none_or(|at| step.now < at + STALL) {
+            return;
+        }
+        let call = &mut slot.call;
+        step.holds_timers = true;
+        kernel_plane::catch_up(&mut MediaPlane {
+            call,
+            step,
+            resources,
+        });
+        let readers: Vec<usize> = call
+            .peers
+            .readers
+            .iter()
+            .map(|(reader, _)| reader)
+            .collect();
+        for &reader in &readers {
+            FloorPlane {
+                call,
+                step,
+                resources,
+            }
+            .catch_up(reader, inbox);
+        }
+        for &reader in &readers {
+            MediaPlane {
+                call,
+                step,
+                resources,
+            }
+            .catch_up(reader, inbox);
+        }
+        step.holds_timers = false;
+        call.floor.on_timeout(step);
+        if let Some(at) = slot.alarm.take() {
+            self.timers.remove(&(at, key));
+        }
+        self.settle(key);
+    }
+
     fn on_ready(&mut self, token: Token) {
+        self.catch_up_after_stall(token.call);
         let Self {
             calls,
             step,
@@ -177,9 +236,12 @@ impl Worker {
 
     fn wake_calls(&mut self, until: Instant) {
         while let Some(&(at, key)) = self.timers.first().filter(|(at, _)| *at <= self.step.now) {
-            self.timers.remove(&(at, key));
-            self.calls[key].alarm = None;
-            self.with_call(key, |call, step| call.floor.on_timeout(step));
+            self.catch_up_after_stall(key);
+            if self.timers.remove(&(at, key)) {
+                self.calls[key].alarm = None;
+                self.with_call(key, |call, step| call.floor.on_timeout(step));
+            }
+            self.step.now = Instant::now();
             if self.step.now >= until {
                 break;
             }
@@ -263,7 +325,7 @@ impl Worker {
     pub(super) fn start(&mut self, identity: Identity, mut setup: Setup) -> usize {
         let key = self.add(identity, &mut setup);
         self.calls[key].is_dormant = false;
-        self.with_call(key, |call, step| call.conclude(&setup.legs, step));
+        self.with_call(key, |call, step| call.start(&setup.legs, step));
         key
     }
 
@@ -322,13 +384,14 @@ impl Worker {
         key: usize,
         act: impl FnOnce(&mut MediaPlane) -> T,
     ) -> T {
+        self.step.now = Instant::now();
+        self.catch_up_after_stall(key);
         let Self {
             calls,
             step,
             resources,
             ..
         } = self;
-        step.now = Instant::now();
         let mut media = MediaPlane {
             call: &mut calls[key].call,
             step,
@@ -350,7 +413,7 @@ impl Worker {
         } = &mut *self.calls[key];
         flush(call, &mut self.step, &mut self.resources);
         call.gauges.update(
-            &call.floor,
+            call.floor.status(),
             &call.peers,
             &call.partner,
             &self.resources.shared.metrics,
@@ -360,7 +423,8 @@ impl Worker {
         }
         if let Some(deadline) = call
             .floor
-            .deadline()
+            .status()
+            .deadline
             .filter(|&at| alarm.is_none_or(|alarm| at < alarm))
         {
             alarm

@@ -11,12 +11,12 @@ use super::resources::{Resources, observe_since};
 use super::running::RunningCall;
 use super::trace::Sighting;
 use crate::discard::Discard;
-use crate::floor::{Call, Leg, Step};
+use crate::floor::{Class, Command, Leg, Step};
 use crate::transport::keep_alive;
 use crate::transport::nat::{Evidence, Verdict};
 use crate::transport::remote::Plane;
 use crate::transport::udp::{Inbox, RECEIVE_BATCH};
-use crate::wire::{Kind, Message, TrackInfoLength, parse_datagram, rtp};
+use crate::wire::{Kind, Message, TrackInfoLength, parse_datagram, rtp, srtcp};
 
 /// A relay or a controller may send this many times what one participant may.
 const TRUNK_FACTOR: u32 = 10;
@@ -43,6 +43,25 @@ pub struct FloorPlane<'a> {
 impl FloorPlane<'_> {
     /// Handles one batch from a floor control socket. Says whether the call may have changed.
     pub fn on_readable(&mut self, reader: usize, inbox: &mut Inbox) -> bool {
+        let (metrics, readers) = (&self.resources.shared.metrics, &mut self.call.peers.readers);
+        let has_come = readers
+            .get_mut(reader)
+            .is_some_and(|known| known.receive(Plane::Floor, RECEIVE_BATCH, inbox, metrics));
+        has_come && self.handle(reader, inbox)
+    }
+
+    /// Handles a batch that waits in the socket, although the worker may not have been told of it.
+    pub fn catch_up(&mut self, reader: usize, inbox: &mut Inbox) {
+        let (metrics, readers) = (&self.resources.shared.metrics, &mut self.call.peers.readers);
+        if readers
+            .get_mut(reader)
+            .is_some_and(|known| known.receive_early(Plane::Floor, inbox, metrics))
+        {
+            self.handle(reader, inbox);
+        }
+    }
+
+    fn handle(&mut self, reader: usize, inbox: &mut Inbox) -> bool {
         let incoming = self.read(reader, inbox);
         let has_changed = incoming
             .iter()
@@ -62,7 +81,8 @@ impl FloorPlane<'_> {
                 }
             };
             // Floor control is served first, but must not overtake the last words of its own sender.
-            if self.call.floor.is_first_release(leg, &message) {
+            let class = self.call.floor.classify(leg, &message);
+            if class.is_ok_and(|class| class.is_first_release) {
                 MediaPlane {
                     call: self.call,
                     step: self.step,
@@ -70,7 +90,10 @@ impl FloorPlane<'_> {
                 }
                 .catch_up(reader, inbox);
             }
-            let outcome = self.take_in(reader, leg, from, at, &message);
+            let outcome = match class {
+                Ok(class) => self.take_in(reader, (leg, from), at, &message, class),
+                Err(discard) => Err(discard.into()),
+            };
             let ports = &self.call.peers.readers[reader].ports;
             self.resources
                 .shared
@@ -136,7 +159,9 @@ impl FloorPlane<'_> {
         self.call.active = self.step.now;
         // What it was told meanwhile went to the wrong port.
         if let (Ok(Verdict::Moves), Leg::Participant(reference)) = (verdict, leg) {
-            self.call.floor.brief(reference, self.step);
+            self.call
+                .floor
+                .apply([Command::Brief(reference)], self.step);
             flush(self.call, self.step, self.resources);
         }
     }
@@ -168,14 +193,11 @@ impl FloorPlane<'_> {
     fn take_in(
         &mut self,
         reader: usize,
-        leg: Leg,
-        from: SocketAddr,
+        (leg, from): (Leg, SocketAddr),
         at: Option<SystemTime>,
         message: &Message,
+        class: Class,
     ) -> Result<(), Discard> {
-        if !Call::may_send(leg, message) {
-            return Err(Discard::WrongDirection);
-        }
         self.admit(
             reader,
             leg,
@@ -183,21 +205,8 @@ impl FloorPlane<'_> {
             self.evidence(leg, message.ssrc()),
             message.kind() == Kind::FloorRequest,
         )?;
-        let rate = self.resources.shared.limits.floor_rate
-            * if self.call.floor.is_trunk(leg) {
-                TRUNK_FACTOR
-            } else {
-                1
-            };
-        let (_, is_within_rate) = self
-            .call
-            .peers
-            .charge(leg, Plane::Floor, rate, self.step.now)
-            .ok_or(Discard::UnknownSource)?;
-        if !is_within_rate && !self.call.floor.is_first_release(leg, message) {
-            return Err(Discard::RateLimited);
-        }
-        if self.call.floor.is_a_sign_of_life(leg, message) {
+        self.charge(leg, class)?;
+        if class.is_sign_of_life {
             self.call.active = self.step.now;
         }
         if self
@@ -216,7 +225,28 @@ impl FloorPlane<'_> {
                 self.call.speech.on_floor_moved(&self.call.partner);
             }
         }
-        self.call.floor.on_message(leg, message.clone(), self.step)
+        Ok(self
+            .call
+            .floor
+            .on_message(leg, message.clone(), self.step)?)
+    }
+
+    /// Counts a message against its leg's rate.
+    fn charge(&mut self, leg: Leg, class: Class) -> Result<(), Discard> {
+        let (rate, now) = (self.resources.shared.limits.floor_rate, self.step.now);
+        let factor = if class.is_from_trunk { TRUNK_FACTOR } else { 1 };
+        let peers = &mut self.call.peers;
+        let (_, is_within_rate) = peers
+            .charge(leg, Plane::Floor, rate * factor, now)
+            .ok_or(Discard::UnknownSource)?;
+        if is_within_rate
+            || class.is_first_release
+            || (class.is_emergency && peers.charge_emergency(leg, rate * factor, now))
+        {
+            Ok(())
+        } else {
+            Err(Discard::RateLimited)
+        }
     }
 
     /// What an RTCP packet that has been opened shows of its sender.
@@ -236,78 +266,75 @@ impl FloorPlane<'_> {
         }
     }
 
-    fn read(&mut self, reader: usize, inbox: &mut Inbox) -> Vec<Incoming> {
+    fn read(&mut self, reader: usize, inbox: &Inbox) -> Vec<Incoming> {
         let mut incoming = Vec::new();
-        let Some(known) = self.call.peers.readers.get_mut(reader) else {
-            return incoming;
-        };
-        if !known.receive(
-            Plane::Floor,
-            RECEIVE_BATCH,
-            inbox,
-            &self.resources.shared.metrics,
-        ) {
-            return incoming;
-        }
         for (arrival, datagram) in inbox.iter() {
-            let (from, leg) = (
-                arrival.from,
-                self.call.peers.identify(reader, Plane::Floor, arrival.from),
-            );
-            if let Some((leg, evidence)) = leg.zip(datagram.and_then(keep_alive::recognise)) {
+            let (from, at) = (arrival.from, arrival.at);
+            let leg = self.call.peers.identify(reader, Plane::Floor, from);
+            let mut add = |leg, content| {
                 incoming.push(Incoming {
                     leg,
                     from,
-                    at: None,
-                    content: Content::KeepAlive(evidence),
-                });
-                continue;
-            }
-            let opened = self.open(leg, datagram);
-            if let Ok((leg, _, clear)) = &opened
-                && let Some(ssrc) = rtp::reporter(clear)
-            {
-                incoming.push(Incoming {
-                    leg: *leg,
-                    from,
-                    at: None,
-                    content: Content::KeepAlive(self.evidence(*leg, ssrc)),
-                });
-            }
-            let floor_control = opened.as_ref().map_or(datagram, |(.., clear)| Some(clear));
-            let packet = Sighting {
-                ports: &self.call.peers.readers[reader].ports,
-                plane: Plane::Floor,
-                peer: from,
-                inbound: true,
-                floor_control,
+                    at,
+                    content,
+                })
             };
-            let mut discard = |discard, detail: Option<&dyn Display>| {
-                self.resources
-                    .drops
-                    .count(&self.call.id, packet, discard, detail);
-                self.call
-                    .tap
-                    .record(packet, Some(discard), || self.call.peers.name(leg?));
-            };
-            match &opened {
-                Ok((leg, reading, clear)) => {
-                    for parsed in parse_datagram(clear, *reading) {
-                        match parsed {
-                            Ok(message) => incoming.push(Incoming {
-                                leg: *leg,
-                                from,
-                                at: arrival.at,
-                                content: Content::Message(message),
-                            }),
-                            Err(malformed) => discard(malformed.into(), Some(&malformed)),
-                        }
+            let peer = leg.and_then(|leg| self.call.peers.get(leg));
+            let is_protected = peer.is_some_and(|peer| peer.protection.is_some());
+            match (leg.zip(datagram.and_then(keep_alive::recognise)), datagram) {
+                (Some((leg, evidence)), _) => add(leg, Content::KeepAlive(evidence)),
+                (None, Some(datagram)) if is_protected => {
+                    for part in srtcp::parts(datagram) {
+                        self.read_packet(reader, (leg, from), Some(part), &mut add);
                     }
                 }
-                Err(refused) => discard(*refused, None),
+                (None, _) => self.read_packet(reader, (leg, from), datagram, &mut add),
             }
         }
         incoming
+    }
+
+    /// Adds what a datagram holds, or a part of it that is protected by itself.
+    fn read_packet(
+        &mut self,
+        reader: usize,
+        (leg, from): (Option<Leg>, SocketAddr),
+        datagram: Option<&[u8]>,
+        add: &mut impl FnMut(Leg, Content),
+    ) {
+        let opened = self.open(leg, datagram);
+        if let Ok((leg, _, clear)) = &opened
+            && let Some(ssrc) = rtp::reporter(clear)
+        {
+            add(*leg, Content::KeepAlive(self.evidence(*leg, ssrc)));
+        }
+        let floor_control = opened.as_ref().map_or(datagram, |(.., clear)| Some(clear));
+        let packet = Sighting {
+            ports: &self.call.peers.readers[reader].ports,
+            plane: Plane::Floor,
+            peer: from,
+            inbound: true,
+            floor_control,
+        };
+        let mut discard = |discard, detail: Option<&dyn Display>| {
+            self.resources
+                .drops
+                .count(&self.call.id, packet, discard, detail);
+            self.call
+                .tap
+                .record(packet, Some(discard), || self.call.peers.name(leg?));
+        };
+        match &opened {
+            Ok((leg, reading, clear)) => {
+                for parsed in parse_datagram(clear, *reading) {
+                    match parsed {
+                        Ok(message) => add(*leg, Content::Message(message)),
+                        Err(malformed) => discard(malformed.into(), Some(&malformed)),
+                    }
+                }
+            }
+            Err(refused) => discard(*refused, None),
+        }
     }
 
     /// A datagram in the clear, with its leg and how that counts Track Info.

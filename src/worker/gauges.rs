@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::floor::{Call, Leg, Role};
+use crate::floor::{Leg, Role, Status};
 use crate::metrics::{Metrics, PartnerMetrics};
 use crate::transport::peers::Peers;
 
@@ -22,17 +22,17 @@ struct Share {
 impl Gauges {
     pub fn update(
         &mut self,
-        floor: &Call,
+        status: &Status,
         peers: &Peers,
         partner: &Arc<PartnerMetrics>,
         metrics: &Metrics,
     ) {
         let share = Share {
-            role: floor.role(),
-            participants: floor.participant_count(),
-            queued: floor.queue().count(),
-            is_lost: floor.is_partner_lost(),
-            is_split: floor.role() == Role::Controlling && peers.get(Leg::Controller).is_some(),
+            role: status.role,
+            participants: status.participants,
+            queued: status.queued,
+            is_lost: status.is_partner_lost,
+            is_split: status.role == Role::Controlling && peers.get(Leg::Controller).is_some(),
         };
         if !self
             .0

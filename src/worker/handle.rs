@@ -153,7 +153,7 @@ impl CallHandle {
     pub async fn end(self) -> Vec<Leg> {
         let key = self.key;
         let end = move |worker: &mut Worker| {
-            worker.with_call(key, |call, step| call.floor.end(step));
+            worker.with_call(key, RunningCall::end);
             saving::latched_legs(&worker.remove(key))
         };
         self.worker.ask(end).await

@@ -7,7 +7,7 @@ use strum::VariantArray;
 use super::media_plane::{MediaPlane, Routed};
 use crate::config::Side;
 use crate::discard::Discard;
-use crate::floor::Leg;
+
 use crate::transport::kernel::{Fallback, Flow, Listener, MAX_LISTENERS, Stream};
 use crate::transport::remote::Plane;
 
@@ -25,9 +25,12 @@ pub fn hand_over(
     };
     let call = &mut *media.call;
     let mut reason = offload.judge(call, stream, packet.datagram.len(), now);
-    // Only its number tells an echo of our own speech from the controller's.
-    let may_be_echo = packet.sender == Leg::Controller && call.floor.has_sent_up(stream.ssrc, now);
-    if reason == Fallback::FirstPacket && is_last && !may_be_echo {
+    // The kernel rewrites no header but for its payload type.
+    let is_rewritten = packet.route.up && call.single_stream.is_some();
+    if reason == Fallback::FirstPacket && is_rewritten {
+        reason = Fallback::UnusualPacket;
+    }
+    if reason == Fallback::FirstPacket && is_last && packet.route.is_steady {
         let ports = |reader: usize| &call.peers.readers[reader].ports;
         let mut listeners = Vec::new();
         let runs = call

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::net::SocketAddr;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use bytes::BytesMut;
 
@@ -10,10 +10,11 @@ use super::audiences::Way;
 use super::kernel_plane;
 use super::resources::{Resources, observe_since};
 use super::running::RunningCall;
+use super::single_stream::SingleStream;
 use super::speech_meter::Heard;
 use super::trace::Sighting;
 use crate::discard::Discard;
-use crate::floor::{Leg, Route, Step};
+use crate::floor::{self, Leg, Route, Step, Voice};
 use crate::transport::keep_alive;
 use crate::transport::kernel::Stream;
 use crate::transport::nat::{Evidence, Verdict};
@@ -38,7 +39,7 @@ pub struct MediaPlane<'a> {
 impl MediaPlane<'_> {
     /// Handles one batch from a media or RTCP socket. Says whether that left something in the step.
     pub fn on_readable(&mut self, reader: usize, socket: Plane, inbox: &mut Inbox) -> bool {
-        let most = (PACKETS_PER_BATCH / self.call.floor.participant_count().max(1))
+        let most = (PACKETS_PER_BATCH / self.call.floor.status().participants.max(1))
             .clamp(2, RECEIVE_BATCH);
         let Some(known) = self.call.peers.readers.get_mut(reader) else {
             return false;
@@ -49,7 +50,7 @@ impl MediaPlane<'_> {
         !self.step.is_empty()
     }
 
-    /// Handles the speech that waits in a reader's socket, so that a Floor Release does not overtake it.
+    /// Handles the speech that waits in a reader's socket, so that neither a Floor Release nor a timer overtakes it.
     pub fn catch_up(&mut self, reader: usize, inbox: &mut Inbox) {
         for _ in 0..MAX_BACKLOG.div_ceil(RECEIVE_BATCH) {
             let Some(known) = self.call.peers.readers.get_mut(reader) else {
@@ -75,6 +76,7 @@ impl MediaPlane<'_> {
             plane,
             may_be_renumbered: true,
             is_other_format: false,
+            is_protected: false,
             route,
         });
         Ok(())
@@ -181,8 +183,8 @@ impl MediaPlane<'_> {
             self.resources.shared.limits.media_rate,
             self.step.now,
         );
-        let (types, gets_echo, is_within_rate) = charged
-            .map(|(peer, fits)| (peer.payload_types, peer.gets_echo, fits))
+        let (types, is_within_rate) = charged
+            .map(|(peer, fits)| (peer.payload_types, fits))
             .ok_or(Discard::UnknownSource)?;
         let number = datagram[1] & PAYLOAD_TYPE;
         // Some phones send under their own number, where RFC 3264 has them use ours.
@@ -206,7 +208,10 @@ impl MediaPlane<'_> {
         }
         let route = self.call.floor.on_media(sender, packet, self.step);
         if let (Leg::Controller, Packet::Speech(header), Some(at)) = (sender, packet, at)
-            && route != Err(Discard::Echo)
+            && matches!(
+                route,
+                Ok(Route { talker: None, .. }) | Err(floor::Discard::Split)
+            )
         {
             self.call.speech.on_packet(
                 Heard {
@@ -218,16 +223,25 @@ impl MediaPlane<'_> {
                 &self.call.partner,
             );
         }
-        let may_be_renumbered = is_calls_speech && types.is_none_or(|types| !types.is_protected);
+        let route = route?;
+        let is_protected = types.is_some_and(|types| types.is_protected);
         Ok(Some(Routed {
             datagram,
             sender,
-            spared: (!gets_echo).then_some(sender),
+            spared: self.spared(route),
             plane,
-            may_be_renumbered,
+            may_be_renumbered: is_calls_speech && !is_protected,
             is_other_format,
-            route: route?,
+            is_protected,
+            route,
         }))
+    }
+
+    /// The talker, unless it wants its own speech back.
+    fn spared(&self, route: Route) -> Option<Leg> {
+        let talker = Leg::Participant(route.talker?);
+        let gets_echo = self.call.peers.get(talker)?.gets_echo;
+        (!gets_echo).then_some(talker)
     }
 
     /// A sender report in the clear (TS 24.380 13.3.5).
@@ -285,7 +299,18 @@ impl MediaPlane<'_> {
                 ..
             } = run.way;
             let ports = &self.call.peers.readers[reader as usize].ports;
-            let datagram =
+            let single_stream = self
+                .call
+                .single_stream
+                .as_mut()
+                .filter(|_| !run.way.is_local && !packet.is_protected);
+            let datagram = if let Some(stream) = single_stream {
+                let is_shared = self.call.floor.status().talkers > 1;
+                match packet.in_single_stream(stream, run.way, is_shared, self.step.now, spare) {
+                    Some(rewritten) => rewritten,
+                    None => continue,
+                }
+            } else {
                 match protected_for.and_then(|leg| self.call.peers.get(leg)?.protection.as_ref()) {
                     None => packet.numbered(run.way, spare),
                     Some(key)
@@ -299,7 +324,8 @@ impl MediaPlane<'_> {
                         shared.metrics.side(ports.side).dropped(Discard::SendFailed);
                         continue;
                     }
-                };
+                }
+            };
             let copies = run
                 .listeners()
                 .filter(|(leg, _)| Some(*leg) != packet.spared)
@@ -330,13 +356,15 @@ impl MediaPlane<'_> {
 pub struct Routed<'a> {
     pub datagram: Cow<'a, [u8]>,
     pub sender: Leg,
-    /// Its sender, unless that wants it back.
+    /// Its talker, unless that wants it back.
     pub spared: Option<Leg>,
     plane: Plane,
     /// It is the call's speech, and is not protected end to end.
     may_be_renumbered: bool,
     /// Its sender has negotiated speech under another number.
     is_other_format: bool,
+    /// It is protected end to end, so no octet of it may change.
+    is_protected: bool,
     pub route: Route,
 }
 
@@ -347,8 +375,12 @@ impl Routed<'_> {
 
     /// Whether these listeners get it. They would play another format as speech, if it has their number for that.
     pub fn goes(&self, way: Way) -> bool {
-        (way.is_local || self.route.up)
-            && !(self.is_other_format && way.payload_type == Some(self.number()))
+        let is_on_route = if way.is_local {
+            self.route.down
+        } else {
+            self.route.up
+        };
+        is_on_route && !(self.is_other_format && way.payload_type == Some(self.number()))
     }
 
     pub fn number_for(&self, way: Way) -> u8 {
@@ -367,6 +399,30 @@ impl Routed<'_> {
             ssrc,
             payload_type: self.number(),
         })
+    }
+
+    /// The packet as a controller with `single_ssrc` gets it, if it does. A sender report would
+    /// describe a stream that it never sees. Of several talkers, the first goes up, or one who overrides.
+    fn in_single_stream<'a>(
+        &self,
+        stream: &mut SingleStream,
+        way: Way,
+        is_shared: bool,
+        now: Instant,
+        spare: &'a mut BytesMut,
+    ) -> Option<&'a [u8]> {
+        let Packet::Speech(header) = Packet::parse(&self.datagram)? else {
+            return None;
+        };
+        let may_take_over = !is_shared || self.route.voice == Voice::Overriding;
+        if !may_take_over && stream.carries_another(self.sender, header.ssrc, now) {
+            return None;
+        }
+        spare.clear();
+        spare.extend_from_slice(&self.datagram);
+        spare[1] = self.datagram[1] & !PAYLOAD_TYPE | self.number_for(way);
+        stream.rewrite(spare, self.sender, header, now);
+        Some(spare)
     }
 
     /// The packet as these listeners get it. It is copied only if they have another payload type.

@@ -4,7 +4,7 @@
 //! flows go, before any message leaves, and each stream's next packet is judged afresh.
 
 use std::collections::BTreeSet;
-use std::hash::{BuildHasher, Hash, Hasher};
+use std::hash::BuildHasher;
 use std::time::{Duration, Instant};
 
 use foldhash::quality::FixedState;
@@ -62,15 +62,12 @@ impl Offload {
     }
 
     fn terms(&self, call: &RunningCall) -> u64 {
-        let mut hasher = FixedState::default().build_hasher();
-        call.floor.hash_terms_of_speech(&mut hasher);
-        (
+        FixedState::default().hash_one((
+            call.floor.status().routes_version,
             call.audiences.changes,
             call.tap.is_read(),
             self.table.hops_version(),
-        )
-            .hash(&mut hasher);
-        hasher.finish()
+        ))
     }
 
     /// Removes the flows that no longer hold.

@@ -3,16 +3,18 @@
 use std::net::SocketAddr;
 use std::ops::Range;
 
+use tracing::debug;
+
 use super::events::CallEvent;
-use super::resources::Resources;
+use super::resources::{Resources, Shared};
 use super::running::RunningCall;
 use super::trace::Sighting;
 use crate::discard::Discard;
-use crate::floor::{Leg, Mapping, Note, Step};
+use crate::floor::{self, Decider, Leg, Mapping, Note, Reason, Step};
 use crate::transport::peers::Peer;
 use crate::transport::protection::Protection;
 use crate::transport::remote::Plane;
-use crate::wire::{Kind, Message};
+use crate::wire::Kind;
 
 struct Outgoing {
     leg: Leg,
@@ -20,6 +22,7 @@ struct Outgoing {
     to: SocketAddr,
     /// Of floor control.
     kind: Option<Kind>,
+    reason: Option<Reason>,
     /// Where it lies in the worker's buffer: in the clear, and as it is sent.
     clear: Range<usize>,
     octets: Range<usize>,
@@ -27,59 +30,75 @@ struct Outgoing {
 
 /// Sends a step's messages, then passes its marks and its notes on.
 pub fn flush(call: &mut RunningCall, step: &mut Step, resources: &mut Resources) {
-    resources
-        .offload
-        .iter_mut()
-        .for_each(|offload| offload.review(call, step.now));
+    if let Some(offload) = &mut resources.offload {
+        offload.review(call, step.now);
+    }
     resources.outgoing.clear();
-    call.trial
-        .iter()
-        .for_each(|trial| trial.on_sent(&step.messages));
+    if let Some(trial) = &call.trial {
+        trial.on_sent(&step.messages);
+    }
     let mut outgoing = Vec::with_capacity(step.messages.len());
-    step.mappings
-        .drain(..)
-        .for_each(|mapping| _ = write_mapping(call, mapping, &mut outgoing, resources));
-    outgoing.extend(
-        step.messages
-            .drain(..)
-            .filter_map(|(leg, message)| write(call, leg, &message, resources)),
-    );
+    for mapping in step.mappings.drain(..) {
+        write_mapping(call, mapping, &mut outgoing, resources);
+    }
+    for message in step.messages.drain(..) {
+        outgoing.extend(write(call, &message, resources));
+    }
     for run in outgoing.chunk_by(|a, b| a.reader == b.reader) {
         send(call, run, resources);
     }
-    if let Some(history) = &resources.shared.history {
-        call.ledger.follow(&call.id, &call.floor, step, history);
+    let Shared {
+        metrics,
+        events,
+        history,
+        ..
+    } = &resources.shared;
+    if let Some(history) = history {
+        call.ledger.follow(&call.id, step, history);
     }
+    let counters_of = |decider| match decider {
+        Decider::Controller => &call.partner,
+        Decider::Call => &metrics.no_partner,
+    };
     for note in step.notes.drain(..) {
         match note {
             Note::Event(event) => {
                 call.partner.count(&event);
-                CallEvent::publish(&resources.shared.events, &call.id, event);
+                CallEvent::publish(events, &call.id, event);
             }
-            Note::Answered { arrived, outcome } => {
-                call.partner.access[outcome as usize].observe(arrived.elapsed().as_secs_f64())
+            Note::Decision(event, by) => {
+                counters_of(by).count(&event);
+                CallEvent::publish(events, &call.id, event);
+            }
+            Note::Answered { asked, outcome, by } => {
+                counters_of(by).access[outcome as usize].observe(asked.elapsed().as_secs_f64())
             }
             Note::Unanswered => call.partner.unanswered.inc(),
-            Note::Untracked => resources.shared.metrics.untracked.inc(),
-            Note::TimerStarted => {}
+            Note::Untracked => metrics.untracked.inc(),
+            _ => {}
         }
     }
 }
 
 fn write(
     call: &RunningCall,
-    leg: Leg,
-    message: &Message,
+    sent: &floor::Outgoing,
     resources: &mut Resources,
 ) -> Option<Outgoing> {
-    let peer = call.peers.get(leg)?;
+    let peer = call.peers.get(sent.to)?;
     let (_, to) = peer.destination(Plane::Floor)?;
-    let start = resources.outgoing.len();
+    let (start, kind) = (resources.outgoing.len(), sent.message.kind());
     let mut dialect = peer.placed.dialect();
-    call.trial
-        .iter()
-        .for_each(|trial| trial.adapt(leg, &mut dialect));
-    dialect.write(message, &mut resources.outgoing);
+    if sent.to == Leg::Controller
+        && let Some(tried) = &call.tried_dialect
+    {
+        tried.adapt(&sent.message, call.trial.as_deref(), &mut dialect);
+    }
+    dialect.write(&sent.message, &mut resources.outgoing);
+    if let Some(reason) = sent.reason {
+        resources.shared.metrics.originated[reason as usize].inc();
+        debug!(call = &*call.id, peer = %to, message_type = kind.name(), reason = reason.name(), "the relay sends a message of its own");
+    }
     let sealed = seal(
         call,
         peer,
@@ -88,7 +107,8 @@ fn write(
         resources,
     )?;
     Some(Outgoing {
-        kind: Some(message.kind()),
+        kind: Some(kind),
+        reason: sent.reason,
         ..sealed
     })
 }
@@ -162,6 +182,7 @@ fn seal(
         reader: peer.reader(),
         to,
         kind: None,
+        reason: None,
         clear,
         octets,
     })
@@ -188,9 +209,10 @@ fn send(call: &mut RunningCall, run: &[Outgoing], resources: &mut Resources) {
             floor_control,
         };
         let failure = failures.next_if(|(failed, _)| *failed == index);
-        call.tap.record(
+        call.tap.record_with_reason(
             packet,
             failure.as_ref().map(|_| Discard::SendFailed),
+            message.reason,
             || call.peers.name(message.leg),
         );
         match failure {

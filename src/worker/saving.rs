@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use strum::VariantArray;
 
 use super::running::RunningCall;
-use crate::floor::{Leg, Reference, Role, Step};
+use crate::floor::{Command, Leg, Reference, Role, Step};
 use crate::store::{Changes, FloorRecord, Latch, Store};
 use crate::transport::nat::Evidence;
 use crate::transport::peers::Peer;
@@ -51,17 +51,16 @@ impl Saved {
                 call.granted.insert(reference);
             }
         }
-        let ordered = call.floor.role();
-        call.floor.resume(&floor.snapshot, step);
+        let mut commands = vec![Command::Resume(Box::new(floor.snapshot.clone()))];
         if floor.order != call.order.number || call.peers.get(Leg::Controller).is_none() {
-            match ordered {
-                Role::Controlling => call.floor.split(step),
+            match call.floor.status().role {
+                Role::Controlling => commands.push(Command::Split),
                 Role::NonControlling => {
-                    call.floor.forget_controller();
-                    call.floor.merge(step);
+                    commands.extend([Command::ForgetController, Command::Merge])
                 }
             }
         }
+        call.floor.apply(commands, step);
         Self(Some(floor.into()))
     }
 }

@@ -10,6 +10,7 @@ use tokio::sync::broadcast;
 use utoipa::ToSchema;
 
 use crate::discard::Discard;
+use crate::floor::Reason;
 use crate::transport::ports::Ports;
 use crate::transport::remote::Plane;
 
@@ -38,6 +39,8 @@ pub struct TracedPacket {
     pub hex: Option<String>,
     /// Why it went no further.
     pub dropped: Option<String>,
+    /// Why the relay sent it, if it made it up, repeated it or held it back.
+    pub reason: Option<String>,
 }
 
 /// A packet, as the packet path knows it.
@@ -76,6 +79,16 @@ impl Tap {
         dropped: Option<Discard>,
         leg: impl FnOnce() -> Option<Arc<str>>,
     ) {
+        self.record_with_reason(packet, dropped, None, leg);
+    }
+
+    pub fn record_with_reason(
+        &mut self,
+        packet: Sighting,
+        dropped: Option<Discard>,
+        reason: Option<Reason>,
+        leg: impl FnOnce() -> Option<Arc<str>>,
+    ) {
         let Some(readers) = &self.readers else { return };
         if packet.plane != Plane::Floor {
             if self
@@ -98,6 +111,7 @@ impl Tap {
             relay: packet.ports.address(packet.plane),
             hex: packet.floor_control.map(hex::encode),
             dropped: dropped.map(|discard| discard.name().into()),
+            reason: reason.map(|reason| reason.name().into()),
         };
         if readers.send(traced).is_err() {
             self.readers = None;

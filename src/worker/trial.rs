@@ -2,22 +2,22 @@
 
 use tokio::sync::mpsc;
 
-use crate::floor::{Call, Leg, Profile, Reference, Settings, Step};
+use crate::floor::{Call, Command, Leg, Outgoing, Profile, Reference, Role, Step};
 use crate::wire::{Dialect, FieldIds, Kind, Message, TrackInfoLength};
 
 /// How much may happen before the one who runs the trial has looked.
 const BACKLOG: usize = 256;
-/// While a controller is examined, its silence is a finding and not a loss.
-const EXAMINATION_TIMEOUT_MS: u32 = 60_000;
 
 /// It ends as soon as anybody else asks for the floor.
 pub struct Trial {
     testers: Vec<Reference>,
     sightings: mpsc::Sender<Seen>,
-    /// The call's own, while it runs under those of an examination.
-    settings: Option<Settings>,
-    /// In place of what the controller's leg has.
-    pub writing: Option<Writing>,
+}
+
+/// How a trial has the call write to its controller, in place of what that leg has.
+pub struct TriedDialect {
+    testers: Vec<Reference>,
+    writing: Writing,
 }
 
 /// The parts of a dialect that can be tried out.
@@ -39,61 +39,49 @@ impl Trial {
     pub fn begin(
         floor: &mut Call,
         testers: Vec<(Reference, Profile)>,
+        step: &mut Step,
     ) -> (Box<Self>, mpsc::Receiver<Seen>) {
         let (sightings, seen) = mpsc::channel(BACKLOG);
         let references = testers.iter().map(|(reference, _)| *reference).collect();
-        floor.enrol(testers.into_iter());
+        floor.apply([Command::Enrol(testers)], step);
         (
-            Self {
+            Box::new(Self {
                 testers: references,
                 sightings,
-                settings: None,
-                writing: None,
-            }
-            .into(),
+            }),
             seen,
         )
     }
 
-    /// Has the call pass each tester's messages up as they are, so that the controller shows what it makes of them.
-    pub fn examine(&mut self, floor: &mut Call, step: &mut Step) {
-        let own = self
-            .settings
-            .get_or_insert_with(|| floor.settings().clone())
-            .clone();
-        let (aggregate, heartbeat_ms) = (Some(false), None);
-        floor.configure(
-            Settings {
-                aggregate,
-                heartbeat_ms,
-                partner_timeout_ms: EXAMINATION_TIMEOUT_MS,
-                ..own
-            },
+    pub fn in_dialect(&self, writing: Writing) -> Box<TriedDialect> {
+        Box::new(TriedDialect {
+            testers: self.testers.clone(),
+            writing,
+        })
+    }
+
+    /// The testers leave like anybody else, and the call gives up what they hold as soon as that can
+    /// do no harm. A strict call would not, so there they release it themselves.
+    pub fn end(self, floor: &mut Call, is_strict: bool, step: &mut Step) {
+        if is_strict && floor.status().role == Role::NonControlling {
+            let open = floor.snapshot();
+            let talking = open
+                .talkers
+                .iter()
+                .filter(|it| !it.released)
+                .map(|it| &it.claim);
+            for claim in talking.chain(open.requests.iter().map(|it| &it.claim)) {
+                let tester = Leg::Participant(Reference(claim.participant));
+                if self.has(tester) {
+                    let release = Message::new(Kind::FloorRelease, claim.request.ssrc());
+                    let _ = floor.on_message(tester, release, step);
+                }
+            }
+        }
+        floor.apply(
+            [Command::Examine(false), Command::Leave(self.testers)],
             step,
         );
-    }
-
-    /// The call is as wary as its own settings have it again. Only its patience stays, for the testers' requests.
-    pub fn stop_examining(&self, floor: &mut Call, step: &mut Step) {
-        if let Some(own) = self.settings.clone() {
-            floor.configure(
-                Settings {
-                    partner_timeout_ms: EXAMINATION_TIMEOUT_MS,
-                    heartbeat_ms: None,
-                    ..own
-                },
-                step,
-            );
-        }
-    }
-
-    /// The testers leave like anybody else: the call gives up what they hold as soon as that can do no harm.
-    pub fn end(self, floor: &mut Call, step: &mut Step) {
-        self.stop_examining(floor, step);
-        floor.leave(&self.testers, step);
-        self.settings
-            .into_iter()
-            .for_each(|own| floor.configure(own, step));
     }
 
     pub fn has(&self, leg: Leg) -> bool {
@@ -111,15 +99,23 @@ impl Trial {
         message.kind() == Kind::FloorRequest
     }
 
-    pub fn on_sent(&self, messages: &[(Leg, Message)]) {
-        let told = messages.iter().filter(|(to, _)| self.has(*to));
-        told.for_each(|(_, message)| _ = self.sightings.try_send(Seen::Told(message.clone())));
+    pub fn on_sent(&self, messages: &[Outgoing]) {
+        for sent in messages.iter().filter(|sent| self.has(sent.to)) {
+            let _ = self.sightings.try_send(Seen::Told(sent.message.clone()));
+        }
     }
+}
 
-    pub fn adapt(&self, to: Leg, dialect: &mut Dialect) {
-        if let Some(writing) = self.writing.filter(|_| to == Leg::Controller) {
-            (dialect.track_info_length, dialect.field_ids) =
-                (writing.track_info_length, writing.field_ids);
+impl TriedDialect {
+    /// After the trial, only what is said for its testers is still written in this way.
+    pub fn adapt(&self, message: &Message, trial: Option<&Trial>, dialect: &mut Dialect) {
+        let sender = message
+            .pop_reference()
+            .map(|(reference, _)| Reference(reference));
+        let is_trial_on = trial.is_some_and(|trial| trial.testers == self.testers);
+        if is_trial_on || sender.is_some_and(|sender| self.testers.contains(&sender)) {
+            dialect.track_info_length = self.writing.track_info_length;
+            dialect.field_ids = self.writing.field_ids;
         }
     }
 }

@@ -325,12 +325,12 @@ fn hex_is_taken_as_people_paste_it() {
         "decode",
         "--json",
         "--hex",
-        "80cc0003000012344d43505406400500",
+        "80cc0003000012344d4350540b400500",
     ]);
     assert_eq!(overrun.status.code(), Some(1));
     assert_eq!(
         lines(&overrun)[0]["reason"],
-        "field 6 runs past the end of the message"
+        "field 11 runs past the end of the message"
     );
     for usage in [
         &["decode", "--hex", "80c"][..],

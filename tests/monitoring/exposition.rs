@@ -51,7 +51,10 @@ fn every_metric_that_is_queried_exists_from_the_start() {
 
 #[test]
 fn the_manual_has_every_metric_and_every_reason_for_a_drop() {
-    let (exposition, manual) = (exposition(), read("docs/monitoring.md"));
+    let (exposition, manual) = (
+        exposition(),
+        read("docs/monitoring.md") + &read("docs/floor.md"),
+    );
     let metrics = exposition
         .lines()
         .filter(|line| line.starts_with("# TYPE"))
@@ -64,5 +67,5 @@ fn the_manual_has_every_metric_and_every_reason_for_a_drop() {
         .chain(reasons)
         .filter(|name| !manual.contains(&format!("`{name}`")))
         .collect();
-    assert!(missing.is_empty(), "docs/monitoring.md lacks {missing:?}");
+    assert!(missing.is_empty(), "the manual lacks {missing:?}");
 }

@@ -1,6 +1,6 @@
 //! What a release has stored opens whole. No file in `tests/fixtures` may ever change.
 //!
-//! Release 300a6b7 left `state-1-busy/` on Redis at a `kill -9`. Its keys are made up.
+//! Release 0.1 left `state-1-busy/` on Redis at a `kill -9`. Its keys are made up.
 //!
 //! | File | Holds |
 //! |---|---|

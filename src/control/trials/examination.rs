@@ -9,13 +9,14 @@ use tokio::time::{Instant, timeout_at};
 use utoipa::ToSchema;
 
 use super::findings::{Granting, Observations, Poll, Report, SecondUser, Ssrc};
+use super::speech_path::SpeechPath;
 use super::testers::{Terms, Tester, Testers, unless, until_quiet};
 use crate::control::calls::Calls;
 use crate::control::error::Error;
-use crate::floor::{Call, Role, Step};
+use crate::floor::{Call, Command, Role, Step};
 use crate::wire::codes::indicator;
 use crate::wire::{FieldIds, Kind, Message, TrackInfoLength};
-use crate::worker::{Seen, Trial, Writing};
+use crate::worker::{Seen, Writing};
 
 const TIME_LIMIT: Duration = Duration::from_secs(55);
 /// How long an answer is waited for, until the link has shown how fast it is. A late one would be put down to the next
@@ -54,17 +55,27 @@ pub async fn commission(
         ),
     )
     .await?;
-    let leg = calls
+    let path = SpeechPath::of(calls, call)
+        .await?
+        .unwrap_or(SpeechPath::Open);
+    let controller = calls
         .lock(call)
         .await?
         .existing()?
         .call
         .legs
         .controller()
-        .map(|controller| controller.dialect());
-    let objection = |floor: &Call, step: &Step| match floor.role() {
+        .cloned();
+    let is_strict = controller
+        .as_ref()
+        .is_some_and(|it| it.kept.options().strict == Some(true));
+    let leg = controller.map(|controller| controller.dialect());
+    let objection = move |floor: &Call, step: &Step| match floor.status().role {
         Role::Controlling => Some("the call has no controller to examine, or has split from it"),
-        _ if floor.is_busy(step.now) => {
+        _ if is_strict => Some(
+            "the call is `strict`, so it could not hold back a Floor Release that would end a remote user's burst",
+        ),
+        _ if floor.view(step.now).is_busy => {
             Some("people talk or wait on this call; `wait` goes on at their next pause")
         }
         _ => None,
@@ -96,7 +107,7 @@ pub async fn commission(
         until_quiet(calls, call, REPEAT).await?;
     }
     let too_slow = |_| Error::Conflict("the server could not be examined within a minute".into());
-    Ok(result.map_err(too_slow)??.report())
+    Ok(result.map_err(too_slow)??.report(path))
 }
 
 struct Examination<'a, 'b> {
@@ -108,16 +119,14 @@ struct Examination<'a, 'b> {
 
 impl Examination<'_, '_> {
     async fn run(&mut self, own: Writing, floor_ssrc: Option<u32>) -> Result<Observations, Error> {
-        self.testers
-            .act(|trial, floor, step| trial.examine(floor, step))
-            .await?;
+        self.command(Command::Examine(true)).await?;
         // Another dialect looks malformed to most servers, so it is tried only on one that has not answered.
         let (first, mut tries) = (self.testers.first, writings(own));
         let (mut writing, answer, round_trip) = loop {
             let Some(writing) = tries.next() else {
                 return Ok(Observations::Silence);
             };
-            self.write(writing).await?;
+            self.testers.try_dialect(writing).await?;
             let began = Instant::now();
             if let Some(answer) = self.ask(first).await? {
                 break (writing, answer, began.elapsed());
@@ -139,7 +148,7 @@ impl Examination<'_, '_> {
         } else {
             field_ids
         };
-        self.write(writing).await?;
+        self.testers.try_dialect(writing).await?;
 
         // A packet may be lost, so nothing is concluded from one silence.
         let mut ssrc = floor_ssrc.map_or(Ssrc::OnlyTheFirst(first.ssrc), Ssrc::Given);
@@ -154,19 +163,14 @@ impl Examination<'_, '_> {
             }
         }
         let (poll, has_floor) = self.poll_and_take_the_floor().await?;
+        // A server that does not echo Track Info cannot tell our users apart anyway. A second user's
+        // request can make such a server forget who talks, so it is spared one.
         let second_user = match ssrc {
-            Ssrc::Given(_) | Ssrc::Any if has_floor => self.ask_as_a_second_user().await?,
+            Ssrc::Given(_) | Ssrc::Any if has_floor && echo.is_some() => {
+                self.ask_as_a_second_user().await?
+            }
             _ => SecondUser::NotTried,
         };
-        // A second user's request makes some servers forget who talks, until that one asks again. A user of theirs whom
-        // they have granted meanwhile has to be heard of before any Floor Release goes up.
-        self.testers
-            .act(|trial, floor, step| trial.stop_examining(floor, step))
-            .await?;
-        if second_user == SecondUser::QueuedNamelessly && !first.is_named_in(&grant) {
-            self.testers.send(first, first.request()).await?;
-            self.next(self.patience, |_| false).await?;
-        }
         let says_it_queues = grant.indicates(indicator::QUEUEING);
         let echoes = echo.is_some();
         let seen = Granting {
@@ -187,23 +191,21 @@ impl Examination<'_, '_> {
         let is_answer = |message: &Message| {
             is(Kind::FloorQueuePositionInfo)(message) || message.track_info().is_some()
         };
-        let mut is_answered = false;
+        let mut answer = None;
         for _ in 0..2 {
-            if !is_answered {
-                self.testers.act(|_, floor, step| floor.poll(step)).await?;
-                is_answered = self.next(self.patience, is_answer).await?.is_some();
+            if answer.is_none() {
+                self.command(Command::Poll).await?;
+                answer = self.next(self.patience, is_answer).await?;
             }
         }
-        let poll = match self
-            .ask(self.testers.first)
-            .await?
-            .map(|answer| answer.kind())
-        {
-            Some(Kind::FloorDeny) => return Ok((Poll::BlocksTheFloor, false)),
-            verdict if is_answered => (Poll::Answered, verdict == Some(Kind::FloorGranted)),
-            verdict => (Poll::Ignored, verdict == Some(Kind::FloorGranted)),
+        let verdict = self.ask(self.testers.first).await?.map(|it| it.kind());
+        let poll = match answer {
+            _ if verdict == Some(Kind::FloorDeny) => Poll::BlocksTheFloor,
+            Some(empty) if empty.fields().next().is_none() => Poll::AnsweredWithNothing,
+            Some(_) => Poll::Answered,
+            None => Poll::Ignored,
         };
-        Ok(poll)
+        Ok((poll, verdict == Some(Kind::FloorGranted)))
     }
 
     /// The first tester has the floor.
@@ -224,14 +226,14 @@ impl Examination<'_, '_> {
             _ if !is_named => return Ok(SecondUser::QueuedNamelessly),
             _ => {}
         }
-        self.testers.send(second, second.release()).await?;
+        self.send(second, second.release()).await?;
         let ends_the_burst =
             |message: &Message| matches!(message.kind(), Kind::FloorIdle | Kind::FloorRevoke);
         if self.next(self.patience, ends_the_burst).await?.is_some() {
             return Ok(SecondUser::EndsTheFirstsBurst);
         }
         self.ask(second).await?;
-        self.testers.send(first, first.release()).await?;
+        self.send(first, first.release()).await?;
         let grant = self.next(self.patience, is(Kind::FloorGranted)).await?;
         Ok(if grant.is_some_and(|it| second.is_named_in(&it)) {
             SecondUser::Queued
@@ -240,24 +242,27 @@ impl Examination<'_, '_> {
         })
     }
 
-    async fn write(&self, writing: Writing) -> Result<(), Error> {
+    async fn command(&self, command: Command) -> Result<(), Error> {
         self.testers
-            .act(move |trial, _, _| trial.writing = Some(writing))
+            .act(|floor, step| floor.apply([command], step))
             .await
     }
 
-    /// The server's answer to a Floor Request.
-    async fn ask(&mut self, tester: Tester) -> Result<Option<Message>, Error> {
-        if self
-            .testers
-            .act(|_, floor, step| floor.remote_user_talks(step.now))
-            .await?
-        {
+    /// Sends a tester's message, unless one of the partner's users has begun to talk.
+    async fn send(&mut self, tester: Tester, message: Message) -> Result<(), Error> {
+        let remote_user_talks =
+            |floor: &mut Call, step: &mut Step| floor.view(step.now).remote_user_talks;
+        if self.testers.act(remote_user_talks).await? {
             return Err(Error::Conflict(
                 "the test has given way: one of the partner's users talks".into(),
             ));
         }
-        self.testers.send(tester, tester.request()).await?;
+        self.testers.send(tester, message).await
+    }
+
+    /// The server's answer to a Floor Request.
+    async fn ask(&mut self, tester: Tester) -> Result<Option<Message>, Error> {
+        self.send(tester, tester.request()).await?;
         let is_answer = |message: &Message| {
             matches!(
                 message.kind(),
@@ -269,9 +274,7 @@ impl Examination<'_, '_> {
 
     /// Says whether the server acknowledges the Floor Release. It has freed the floor by then, if it ever says so.
     async fn release(&mut self, tester: Tester) -> Result<bool, Error> {
-        self.testers
-            .send(tester, tester.release().with_ack(true))
-            .await?;
+        self.send(tester, tester.release().with_ack(true)).await?;
         let is_answer = |message: &Message| {
             matches!(
                 message.kind(),
@@ -291,17 +294,10 @@ impl Examination<'_, '_> {
         }
     }
 
-    /// Gives a request up as cautiously as the call would for any user: a stray Floor Release can do harm.
+    /// Gives a request up. The call sends that Floor Release only when it can end no burst.
     async fn withdraw(&mut self, tester: Tester) -> Result<(), Error> {
-        let withdraw = move |trial: &mut Trial, floor: &mut Call, step: &mut Step| {
-            trial.stop_examining(floor, step);
-            let _ = floor.on_message(tester.leg(), tester.release(), step);
-        };
-        self.testers.act(withdraw).await?;
-        self.next(self.patience, |_| false).await?;
-        self.testers
-            .act(|trial, floor, step| trial.examine(floor, step))
-            .await
+        self.send(tester, tester.release()).await?;
+        self.next(self.patience, |_| false).await.map(drop)
     }
 
     /// The next message from the controller that is `wanted`.

@@ -5,12 +5,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::speech_path::SpeechPath;
 use crate::session::LegSpec;
 use crate::wire::codes::{cause_name, deny, id};
 use crate::wire::{FieldIds, Kind, Message, TrackInfoLength};
 use crate::worker::Writing;
 
 const HEARTBEAT_MS: u32 = 5000;
+const NEEDS_A_REMOTE_USER: &str = "How it behaves while one of its own users talks, and whether an emergency pre-empts that user.";
 
 pub enum Observations {
     Silence,
@@ -44,6 +46,8 @@ pub enum Ssrc {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Poll {
     Answered,
+    /// The answer had no field. The one server known to do that can take a poll for a user of its own.
+    AnsweredWithNothing,
     Ignored,
     /// The request that followed it was denied.
     BlocksTheFloor,
@@ -75,11 +79,15 @@ pub struct Report {
     /// Keys for the controller's leg, or for a profile.
     #[schema(value_type = Object)]
     pub settings: LegSpec,
+    /// What the test could not show, in plain words.
+    #[serde(default)]
+    pub untested: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Finding {
-    /// `answers`, `echoes_track_info`, `tells_users_apart`, `queues`, `acknowledges`, `answers_poll` or `needs_ssrc`.
+    /// `answers`, `echoes_track_info`, `tells_users_apart`, `queues`, `acknowledges`, `answers_poll` or `needs_ssrc`,
+    /// and `takes_speech` if it is certain that it does not.
     pub topic: String,
     /// Null if it could not be found out.
     pub holds: Option<bool>,
@@ -99,9 +107,9 @@ fn in_ms(time: Duration) -> String {
 }
 
 impl Observations {
-    pub fn report(&self) -> Report {
+    pub fn report(&self, path: SpeechPath) -> Report {
         let answers = match self {
-            Self::Grant(server) => return server.report(),
+            Self::Grant(server) => return server.report(path),
             Self::Silence => (
                 Some(false),
                 "It answered no Floor Request, in any dialect. Check the addresses, the firewalls and the SRTCP key, \
@@ -120,12 +128,13 @@ impl Observations {
             complete: false,
             findings: vec![finding("answers", answers)],
             settings: LegSpec::default(),
+            untested: vec!["Everything else, for want of a grant.".into()],
         }
     }
 }
 
 impl Granting {
-    fn report(&self) -> Report {
+    fn report(&self, mut path: SpeechPath) -> Report {
         let Writing {
             track_info_length,
             field_ids,
@@ -141,7 +150,7 @@ impl Granting {
         } else {
             "does not acknowledge"
         };
-        let findings = vec![
+        let mut findings = vec![
             finding("answers", (Some(true), granted)),
             finding("echoes_track_info", self.echo()),
             finding("tells_users_apart", self.users()),
@@ -156,7 +165,17 @@ impl Granting {
             finding("answers_poll", self.poll()),
             finding("needs_ssrc", self.ssrc()),
         ];
+        let needs_one_ssrc = matches!(self.ssrc, Ssrc::OnlyTheFirst(_));
+        if needs_one_ssrc && path == SpeechPath::Open {
+            path = SpeechPath::UnknownSsrcs;
+        }
+        let mut untested = vec![NEEDS_A_REMOTE_USER.into()];
+        match path.fault() {
+            Some(fault) => findings.push(finding("takes_speech", (Some(false), fault))),
+            None => untested.push(path.doubt().into()),
+        }
         let settings = LegSpec {
+            single_ssrc: needs_one_ssrc.then_some(true),
             aggregate: self.users().0.map(|tells_them_apart| !tells_them_apart),
             heartbeat_ms: (self.poll == Poll::Answered).then_some(HEARTBEAT_MS),
             floor_ssrc: if let Ssrc::OnlyTheFirst(ssrc) = self.ssrc {
@@ -173,6 +192,7 @@ impl Granting {
             complete: true,
             findings,
             settings,
+            untested,
         }
     }
 
@@ -222,7 +242,7 @@ impl Granting {
             Queued | QueuedNamelessly | EndsTheFirstsBurst => {
                 (Some(true), "It queues a request while the floor is taken.")
             }
-            Denied { .. } => (
+            Denied { is_named: true } => (
                 Some(false),
                 "It denies a request while the floor is taken, and does not queue it.",
             ),
@@ -243,6 +263,9 @@ impl Granting {
             Poll::Answered => "It answers the poll, so a heartbeat shows a dead link.",
             Poll::Ignored => {
                 "It ignores the poll on a free floor, so a dead link shows only when somebody presses."
+            }
+            Poll::AnsweredWithNothing => {
+                "It answers the poll with an empty message, and may take it for a user's, so it should get no heartbeat."
             }
             Poll::BlocksTheFloor => {
                 "It denied the request that followed a poll, so it should get no heartbeat."

@@ -3,6 +3,7 @@
 mod examination;
 mod findings;
 mod press;
+mod speech_path;
 mod testers;
 
 pub use self::examination::{Commission, commission};

@@ -7,13 +7,14 @@ use serde_with::skip_serializing_none;
 use tokio::time::{Instant, interval};
 use utoipa::ToSchema;
 
+use super::speech_path::SpeechPath;
 use super::testers::{Terms, Testers, unless};
 use crate::control::calls::Calls;
 use crate::control::error::Error;
 use crate::floor::{Call, Role, Step};
 use crate::session::Invalid;
 use crate::wire::Kind;
-use crate::wire::codes::{cause_name, deny, id};
+use crate::wire::codes::{cause_name, deny, id, revoke};
 use crate::worker::Seen;
 
 pub const MAX_SPEECH_SECONDS: u8 = 10;
@@ -27,6 +28,8 @@ const SAMPLES_PER_FRAME: u32 = 320;
 const PAYLOAD_TYPE: u8 = 96;
 /// One AMR-WB frame of the type "no data" (RFC 4867 4.3).
 const SILENCE: [u8; 2] = [0xF7, 0xC0];
+const NOT_TAKEN: &str = "The server ended the burst while we spoke, as if no speech of ours had reached it. \
+    Check the media ports, and whether it needs `single_ssrc`.";
 
 #[skip_serializing_none]
 #[derive(Default, Serialize, Deserialize, ToSchema)]
@@ -53,6 +56,11 @@ pub struct Pressed {
     pub role: Role,
     pub partner_lost: bool,
     pub speech_packets: u16,
+    /// Why the partner's users would not hear our speech, if the test has found that they would not.
+    pub speech_fault: Option<String>,
+    /// What the test could not show, in plain words.
+    #[serde(default)]
+    pub untested: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -78,10 +86,11 @@ pub async fn press(
         user: press.user.as_deref(),
         can_queue: false,
     };
+    let path = SpeechPath::of(calls, call).await?;
     let mut testers = Testers::join((calls, call), 1, terms, |_, _| None).await?;
     let result = unless(
         abandoned,
-        press_and_release(&mut testers, press.speech_seconds),
+        press_and_release(&mut testers, press.speech_seconds, path),
     )
     .await;
     testers.leave().await;
@@ -91,12 +100,14 @@ pub async fn press(
 async fn press_and_release(
     testers: &mut Testers<'_>,
     speech_seconds: u8,
+    path: Option<SpeechPath>,
 ) -> Result<Pressed, Error> {
-    let state = |_: &mut _, floor: &mut Call, step: &mut Step| {
+    let state = |floor: &mut Call, step: &mut Step| {
+        let status = floor.status();
         (
-            floor.role(),
-            floor.is_partner_lost(),
-            floor.is_busy(step.now),
+            status.role,
+            status.is_partner_lost,
+            floor.view(step.now).is_busy,
         )
     };
     let (tester, (earlier_role, partner_lost, is_busy), began) =
@@ -111,6 +122,8 @@ async fn press_and_release(
             role: earlier_role,
             partner_lost,
             speech_packets: 0,
+            speech_fault: None,
+            untested: Vec::new(),
         });
     }
     testers.send(tester, tester.request()).await?;
@@ -143,9 +156,18 @@ async fn press_and_release(
     let (outcome, cause) = verdict
         .filter(|_| !has_split)
         .unwrap_or((PressOutcome::Unanswered, None));
-    let mut speech_packets = 0;
+    let (mut speech_packets, mut speech_fault, mut untested) = (0, None, Vec::new());
     if outcome == PressOutcome::Granted {
-        speech_packets = speak(testers, u16::from(speech_seconds) * FRAMES_PER_SECOND).await?;
+        let is_refused;
+        (speech_packets, is_refused) =
+            speak(testers, u16::from(speech_seconds) * FRAMES_PER_SECOND).await?;
+        if let Some(path) = path.filter(|_| role == Role::NonControlling) {
+            speech_fault = path
+                .fault()
+                .or(is_refused.then_some(NOT_TAKEN))
+                .map(String::from);
+            untested.extend(speech_fault.is_none().then(|| path.doubt().into()));
+        }
         // If it has had to give way by now, the call has released the floor for it.
         if testers.send(tester, tester.release()).await.is_ok() {
             let _ = testers
@@ -160,18 +182,33 @@ async fn press_and_release(
         role,
         partner_lost,
         speech_packets,
+        speech_fault,
+        untested,
     })
 }
 
-/// Returns how many frames it could send.
-async fn speak(testers: &mut Testers<'_>, frames: u16) -> Result<u16, Error> {
+/// Returns how many frames it could send, and whether the server would not take them.
+async fn speak(testers: &mut Testers<'_>, frames: u16) -> Result<(u16, bool), Error> {
     let mut ticks = interval(Duration::from_secs(1) / u32::from(FRAMES_PER_SECOND));
     for frame in 0..frames {
         ticks.tick().await;
-        let is_revoke = |seen| {
-            matches!(seen, Seen::Told(message) if message.kind() == Kind::FloorRevoke).then_some(())
+        let ending = |seen| match seen {
+            Seen::Told(message)
+                if matches!(message.kind(), Kind::FloorRevoke | Kind::FloorIdle) =>
+            {
+                Some(message)
+            }
+            _ => None,
         };
-        let may_go_on = matches!(testers.wait_for(Duration::ZERO, is_revoke).await, Ok(None));
+        match testers.wait_for(Duration::ZERO, ending).await {
+            Ok(None) => {}
+            Ok(Some(message)) => {
+                let is_refused = message.kind() == Kind::FloorIdle
+                    || message.number(id::REJECT_CAUSE) == Some(revoke::NO_PERMISSION);
+                return Ok((frame, is_refused));
+            }
+            Err(_) => return Ok((frame, false)),
+        }
         let (time, ssrc) = (
             (u32::from(frame) * SAMPLES_PER_FRAME).to_be_bytes(),
             testers.first.ssrc.to_be_bytes(),
@@ -184,9 +221,9 @@ async fn speak(testers: &mut Testers<'_>, frames: u16) -> Result<u16, Error> {
             &SILENCE,
         ]
         .concat();
-        if !(may_go_on && testers.say(packet).await?) {
-            return Ok(frame);
+        if !testers.say(packet).await? {
+            return Ok((frame, false));
         }
     }
-    Ok(frames)
+    Ok((frames, false))
 }

@@ -10,7 +10,7 @@ use crate::control::error::Error;
 use crate::floor::{Call, Leg, Profile, Reference, Step};
 use crate::session::{LegKind, LegSpec};
 use crate::wire::{Field, Kind, Message};
-use crate::worker::{RunningCall, Seen, Trial};
+use crate::worker::{RunningCall, Seen, Writing};
 
 const DEFAULT_USER: &str = "sip:floor-test@mcptt-relay.invalid";
 const LOOK_EVERY: Duration = Duration::from_millis(50);
@@ -72,20 +72,16 @@ impl<'a> Testers<'a> {
         let joiners = names.map(|(tester, name)| Ok((tester.reference, profile(name, &terms)?)));
         let joiners = joiners.collect::<Result<_, Error>>()?;
         let begin = move |call: &mut RunningCall, step: &mut Step| {
-            let (slot, floor) = call.trial();
-            let objection = match slot {
-                Some(_) => Some("the call is being tested already"),
-                None if floor.is_broadcast() => {
-                    Some("in a broadcast, a test could be taken for its only talker")
-                }
-                None => objection(floor, step),
+            let why = if call.floor().view(step.now).is_broadcast {
+                Some("in a broadcast, a test could be taken for its only talker")
+            } else {
+                objection(call.floor(), step)
             };
-            if let Some(why) = objection {
+            if let Some(why) = why {
                 return Err(Error::Conflict(why.into()));
             }
-            let (trial, seen) = Trial::begin(floor, joiners);
-            *slot = Some(trial);
-            Ok(seen)
+            call.begin_trial(joiners, step)
+                .ok_or(Error::Conflict("the call is being tested already".into()))
         };
         let seen = calls
             .lock(call)
@@ -105,16 +101,28 @@ impl<'a> Testers<'a> {
 
     pub async fn act<T: Send + 'static>(
         &self,
-        act: impl FnOnce(&mut Trial, &mut Call, &mut Step) -> T + Send + 'static,
+        act: impl FnOnce(&mut Call, &mut Step) -> T + Send + 'static,
     ) -> Result<T, Error> {
         let tester = self.first.leg();
-        let act = move |call: &mut RunningCall, step: &mut Step| {
-            let (trial, floor) = call.trial();
-            trial
-                .as_mut()
-                .filter(|trial| trial.has(tester))
-                .map(|trial| act(trial, floor, step))
+        self.run(move |call, step| Some(act(call.floor_for_tester(tester)?, step)))
+            .await
+    }
+
+    pub async fn try_dialect(&self, writing: Writing) -> Result<(), Error> {
+        let tester = self.first.leg();
+        let act = move |call: &mut RunningCall, _: &mut Step| {
+            call.floor_for_tester(tester)?;
+            call.try_dialect(writing);
+            Some(())
         };
+        self.run(act).await
+    }
+
+    /// `act` returns `None` if the trial is over.
+    async fn run<T: Send + 'static>(
+        &self,
+        act: impl FnOnce(&mut RunningCall, &mut Step) -> Option<T> + Send + 'static,
+    ) -> Result<T, Error> {
         self.calls
             .lock(self.call)
             .await?
@@ -128,7 +136,7 @@ impl<'a> Testers<'a> {
     /// What has been seen so far is forgotten, so what is seen next may be an answer.
     pub async fn send(&mut self, from: Tester, message: Message) -> Result<(), Error> {
         self.forget();
-        self.act(move |_, floor, step| _ = floor.on_message(from.leg(), message, step))
+        self.act(move |floor, step| _ = floor.on_message(from.leg(), message, step))
             .await
     }
 
@@ -166,12 +174,7 @@ impl<'a> Testers<'a> {
     pub async fn leave(self) {
         let tester = self.first.leg();
         let end = move |call: &mut RunningCall, step: &mut Step| {
-            if call
-                .trial()
-                .0
-                .as_ref()
-                .is_some_and(|trial| trial.has(tester))
-            {
+            if call.floor_for_tester(tester).is_some() {
                 call.end_trial(step);
             }
         };
@@ -185,7 +188,7 @@ impl<'a> Testers<'a> {
 pub async fn until_quiet(calls: &Calls, call: &str, patience: Duration) -> Result<(), Error> {
     let (deadline, is_busy) = (
         Instant::now() + patience,
-        |call: &mut RunningCall, step: &mut Step| call.floor().is_busy(step.now),
+        |call: &mut RunningCall, step: &mut Step| call.floor().view(step.now).is_busy,
     );
     while Instant::now() < deadline
         && calls

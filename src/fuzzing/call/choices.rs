@@ -26,7 +26,10 @@ pub fn settings(input: &mut Input) -> Settings {
         temporary_group,
         is_emergency,
         needs_mapping,
-        ..,
+        strict,
+        aggregates,
+        has_heartbeat,
+        single_ssrc,
     ] = input.flags();
     let hasty = Timers {
         t15_ms: 800,
@@ -38,35 +41,38 @@ pub fn settings(input: &mut Input) -> Settings {
         t20_ms: 10,
         ..Timers::default()
     };
-    Settings {
-        call_type: if is_emergency {
-            CallType::Emergency
-        } else {
-            CallType::Normal
-        },
-        broadcast,
-        temporary_group,
-        audio_cut_in: audio_cut_in && !dual_floor && max_talkers == 1,
-        preempt_priority: pre_empts.then_some(100),
-        dual_floor: dual_floor && max_talkers == 1,
-        max_talkers,
-        max_queue: input.pick(&[1000, 0, 1, 2]),
-        timers: if is_hasty { hasty } else { Timers::default() },
-        on_partner_loss: if splits {
-            OnPartnerLoss::Split
-        } else {
-            OnPartnerLoss::Wait
-        },
-        partner_timeout_ms: input.pick(&[1500, 10, 60_000]),
-        send_user_id,
-        upstream_ssrc: has_ssrc.then_some(98),
-        bearer: Bearer {
-            carries_floor_control: bearer,
-            carries_media: bearer,
-            needs_mapping: bearer && needs_mapping,
-        },
-        ..Settings::default()
-    }
+    let mut settings = Settings::default();
+    settings.call_type = if is_emergency {
+        CallType::Emergency
+    } else {
+        CallType::Normal
+    };
+    settings.broadcast = broadcast;
+    settings.temporary_group = temporary_group;
+    settings.audio_cut_in = audio_cut_in && !dual_floor && max_talkers == 1;
+    settings.preempt_priority = pre_empts.then_some(100);
+    settings.dual_floor = dual_floor && max_talkers == 1;
+    settings.max_talkers = max_talkers;
+    settings.max_queue = input.pick(&[1000, 0, 1, 2]);
+    settings.timers = if is_hasty { hasty } else { Timers::default() };
+    settings.on_partner_loss = if splits {
+        OnPartnerLoss::Split
+    } else {
+        OnPartnerLoss::Wait
+    };
+    settings.partner_timeout_ms = input.pick(&[1500, 10, 60_000]);
+    settings.send_user_id = send_user_id;
+    settings.upstream_ssrc = has_ssrc.then_some(98);
+    settings.bearer = Bearer {
+        carries_floor_control: bearer,
+        carries_media: bearer,
+        needs_mapping: bearer && needs_mapping,
+    };
+    settings.strict = strict;
+    settings.aggregate = aggregates.then_some(true);
+    settings.heartbeat_ms = has_heartbeat.then_some(700);
+    settings.single_ssrc = single_ssrc && has_ssrc;
+    settings
 }
 
 pub fn profile(Reference(number): Reference, input: &mut Input) -> Profile {
@@ -80,24 +86,27 @@ pub fn profile(Reference(number): Reference, input: &mut Input) -> Profile {
         on_bearer,
         is_known,
     ] = input.flags();
-    Profile {
-        names: Names::new(&number.to_string(), &format!("sip:{number}")),
-        participant_type: dispatcher.then(|| "dispatcher".into()),
-        queueing,
-        max_priority: if is_low { 1 } else { u8::MAX },
-        privacy,
-        receive_only,
-        dispatcher,
-        initiator: dispatcher && is_known,
-        chained: number != 3,
-        hears: if hears_one {
-            [Hears::Overriding, Hears::Overridden][number as usize % 2]
-        } else {
-            Hears::Both
-        },
-        on_bearer,
-        media_ssrc: is_known.then_some(number),
-    }
+    let mut profile = Profile::named(Names::new(
+        &number.to_string(),
+        &format!("sip:{number}"),
+        None,
+    ));
+    profile.participant_type = dispatcher.then(|| "dispatcher".into());
+    profile.queueing = queueing;
+    profile.max_priority = if is_low { 1 } else { u8::MAX };
+    profile.privacy = privacy;
+    profile.receive_only = receive_only;
+    profile.dispatcher = dispatcher;
+    profile.initiator = dispatcher && is_known;
+    profile.chained = number != 3;
+    profile.hears = if hears_one {
+        [Hears::Overriding, Hears::Overridden][number as usize % 2]
+    } else {
+        Hears::Both
+    };
+    profile.on_bearer = on_bearer;
+    profile.media_ssrc = is_known.then_some(number);
+    profile
 }
 
 pub fn ssrc(input: &mut Input) -> u32 {

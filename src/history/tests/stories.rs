@@ -56,8 +56,8 @@ fn watch(mut scene: Scene) -> (Scene, Witness) {
         ledger: Rc::default(),
     };
     let ledger = witness.ledger.clone();
-    scene.witness = Some(Box::new(move |call, step| {
-        ledger.borrow_mut().follow(&"c".into(), call, step, &*book)
+    scene.witness = Some(Box::new(move |step| {
+        ledger.borrow_mut().follow(&"c".into(), step, &*book)
     }));
     (scene, witness)
 }
@@ -282,7 +282,7 @@ fn leaving_and_the_end_of_the_call_close_what_is_open() {
         call.leaves("alice");
         call.takes_floor("dave");
         call.wait(100);
-        call.act(Call::end);
+        call.command(Command::End);
         let lines = Vec::from_iter(
             history
                 .lines()
@@ -329,7 +329,7 @@ fn remote_talkers_are_those_whom_the_controller_announces() {
             "sip:zed @0 granted floor_moved -+600",
             "sip:erin @600 granted floor_moved -+100",
             "? @700 granted floor_moved -+100",
-            "sip:zed @800 granted silence -+10000"
+            "sip:zed @800 granted silence -+5000"
         ]
     );
 }
@@ -341,7 +341,11 @@ fn a_private_talker_is_named_once_and_never_taken_for_a_remote_one() {
     call.sends("controller", FloorTaken, [Field::Ssrc(ssrc("alice"))]);
     call.leaves("alice");
     call.wait(100);
-    call.sends("controller", FloorTaken, naming("bob"));
+    call.sends(
+        "controller",
+        FloorTaken,
+        [Field::GrantedPartysIdentity(user("bob"))],
+    );
     call.sends("controller", FloorIdle, []);
     let [record] = &history.records()[..] else {
         panic!("one record")
@@ -441,11 +445,11 @@ fn a_talker_who_is_brought_to_a_temporary_group_and_loses_is_denied() {
     let (mut joining, (mut call, history)) = (Scene::server(), watch(Scene::server()));
     joining.takes_floor("bob");
     call.sends("carol", FloorRequest, [priority(9)]);
-    let brought = joining.call.current_speakers();
+    let brought = joining.view().current_speakers;
     let relay = Reference(reference("alice"));
-    call.act(|floor, step| {
-        floor.on_current_speakers(brought.iter().map(|speaker| (relay, speaker)), step)
-    });
+    call.command(Command::CurrentSpeakers(
+        brought.into_iter().map(|it| (relay, it)).collect(),
+    ));
     assert_eq!(history.lines(), ["alice @0 denied revoked pre_empted 0+-"]);
 }
 
@@ -489,7 +493,7 @@ fn only_the_first_packet_of_speech_is_marked_and_nothing_without_a_history() {
     });
     let marks = Rc::new(RefCell::new(Vec::new()));
     let seen = marks.clone();
-    call.witness = Some(Box::new(move |_, step| {
+    call.witness = Some(Box::new(move |step| {
         seen.borrow_mut().append(step.marks.as_mut().unwrap())
     }));
     call.talks_for("alice", 2000);
@@ -596,10 +600,10 @@ fn do_anything(call: &mut Scene, history: &Witness, rng: &mut Xoshiro256PlusPlus
             call.leaves(name);
             call.joins(name);
         }
-        20 if call.call.role() == Role::Controlling => call.merge(),
+        20 if call.status().role == Role::Controlling => call.merge(),
         20 => call.split(),
         21 => history.restart(call),
         _ => call.wait(rng.random_range(0..3000)),
     }
-    format!("action {action} of {name}, {:?}", call.call.role())
+    format!("action {action} of {name}, {:?}", call.status().role)
 }

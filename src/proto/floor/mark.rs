@@ -1,45 +1,58 @@
-//! What becomes of each request, for whoever keeps a history. Events cannot serve: they name a participant and not
-//! its user, and report a request that is dismissed as one that is denied.
+//! What becomes of each request, for whoever keeps a history.
+//!
+//! Events cannot serve for that. They name a participant and not its user, and they report a request
+//! that is dismissed as one that is denied.
 
 use std::sync::Arc;
 
-use super::Step;
-use super::group::Group;
-use crate::floor::group::request::Request;
-use crate::wire::codes::indicator;
+use super::Speaker;
+use super::group::request::Request;
 
+/// One fact for a history.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum Mark {
+    /// A request has taken a turn.
     Of(Asker, Turn),
-    /// The call carries on from the store. The marks that follow at once say what it found there.
-    Restoring,
-    Restored,
-    /// The call has given up on an announced talker of whom nothing is heard.
+    /// The partner's users whom our participants now take to be talking.
+    RemoteTalkers(Vec<Speaker>),
+    /// The call has given up on a remote talker of whom nothing is heard.
     RemoteSilence,
+    /// The call carries on from a snapshot. The marks up to [`Self::Restored`] say what it found.
+    Restoring,
+    /// It has said all that it found.
+    Restored,
+    /// The call is over.
     Ended,
 }
 
-/// A turn in the life of a request. A path has at most one that waits and one that has the floor.
+/// A turn in the life of a request. A user has at most one that waits and one that has the floor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Turn {
-    /// For the first time or again.
+    /// It was made, for the first time or again.
     Asked,
-    /// Its user was first told a place.
+    /// It was first given a place in a queue.
     Queued,
+    /// It was denied with this cause.
     Denied(u16),
     /// It no longer waits, and was neither granted nor denied.
     Closed(Ending),
+    /// It has the floor.
     Granted,
-    /// Its first speech.
+    /// Its first speech has come.
     Spoke,
+    /// It was revoked with this cause.
     Revoked(u16),
-    /// Its burst is over. A burst can be marked so more than once, and the first mark has the reason.
+    /// Its burst is over. A burst can be marked so more than once, and the first mark is the truest.
     Stopped(Ending),
 }
 
+/// Why a wait or a burst has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
+    /// Its user has sent a Floor Release.
     Released,
+    /// It was revoked.
     Revoked,
     /// T1 or T11 has run out.
     Silence,
@@ -47,28 +60,34 @@ pub enum Ending {
     FloorMoved,
     /// It had no answer for so long that its user has given up.
     Lapsed,
-    /// By a Queued Floor Requests message.
+    /// A dispatcher has taken it out of the queue.
     Cleared,
+    /// Its participant has left the call.
     Left,
 }
 
 /// Who makes a request, and on what terms.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Asker {
-    /// The participant's reference, and those that it brought.
+    /// The participant's reference, and the references that it brought.
     pub path: (u32, Vec<u32>),
+    /// The participant's name.
     pub participant: Arc<str>,
+    /// The user's MCPTT ID, if it is known.
     pub user: Option<String>,
+    /// The participant has asked for privacy.
     pub privacy: bool,
+    /// The SSRC that its speech is expected to have.
     pub ssrc: Option<u32>,
+    /// Its effective priority.
     pub priority: u8,
-    /// It is an upgrade, or claims an emergency or an imminent peril.
+    /// It is an [emergency](super::Settings::preempt_priority).
     pub is_emergency: bool,
 }
 
 impl Asker {
     pub(super) fn of(request: &Request) -> Self {
-        let claims = |bit| request.message.indicates(bit);
         Self {
             path: (request.path.participant.0, request.path.references().into()),
             participant: request.name.clone(),
@@ -76,32 +95,7 @@ impl Asker {
             privacy: request.privacy,
             ssrc: request.ssrc,
             priority: request.priority,
-            is_emergency: request.is_upgrade
-                || claims(indicator::EMERGENCY)
-                || claims(indicator::IMMINENT_PERIL),
+            is_emergency: request.is_emergency,
         }
     }
-}
-
-/// Marks the bursts and the requests that a group has been given from the store.
-pub fn restored(group: &Group, step: &mut Step) {
-    step.mark_call(Mark::Restoring);
-    for talker in group.talkers.iter().filter(|talker| !talker.has_released()) {
-        step.mark(&talker.request, Turn::Granted);
-        talker
-            .revoked_for()
-            .into_iter()
-            .for_each(|cause| step.mark(&talker.request, Turn::Revoked(cause)));
-    }
-    for request in group.queue.iter() {
-        step.mark(
-            request,
-            if request.told().is_some() {
-                Turn::Queued
-            } else {
-                Turn::Asked
-            },
-        );
-    }
-    step.mark_call(Mark::Restored);
 }

@@ -1,40 +1,56 @@
-//! One call's procedures (TS 24.380 clauses 6.3 and 6.5). No I/O and no clock.
+//! The procedures of one group call: TS 24.380 clauses 6.3 and 6.5.
 //!
-//! A [`Call`] is a plain value. It takes one input together with a [`Step`], which brings the time and collects what
-//! to send and what happened. [`Call::deadline`] says when to wake it.
+//! A [`Call`] is a plain value. Each input comes with a [`Step`], which brings the time and collects
+//! what to send and what has happened.
 //!
-//! A call is in one role at a time, [`non_controlling`] or [`controlling`]. Either works on the same [`group`]: the
-//! [`roster`], the [`queue`] of open requests, the [`talkers`], and the [`announcer`], which tells all who talks.
-//! A [`request`] is one value from the press to its end, which moves from the queue to the talkers.
+//! # A map of the source
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `call`, `command`, `status` | The interface: inputs, and what a call shows of itself |
+//! | `roles` | Which procedures a call runs at present, and the changes between them |
+//! | `group` | What both roles work on: the participants, their requests, and who talks |
+//! | `server` | The floor control server, clause 6.3 |
+//! | `relay` | The non-controlling function, clause 6.5, and nothing else |
+//! | `upstream` | What we add to clause 6.5, for links that lose packets and servers that cannot tell our users apart. A call with [`Settings::strict`] runs without it. |
 
 mod call;
+mod command;
 mod current_speaker;
+mod discard;
 mod group;
 mod mark;
-mod names;
 mod path;
+mod profile;
+mod reason;
+mod relay;
+mod roles;
+mod route;
 mod server;
 mod settings;
 mod snapshot;
 mod speaker;
-mod stage;
+mod status;
 mod step;
 #[cfg(test)]
-pub mod tests;
+mod tests;
 mod timer;
 mod upstream;
 
 pub use call::Call;
+pub use command::{Command, Implicit};
 pub use current_speaker::CurrentSpeaker;
+pub use discard::Discard;
 pub use group::conversation::Mapping;
-pub use group::distributor::{Route, Voice};
-pub use group::request::Implicit;
 pub use mark::{Asker, Ending, Mark, Turn};
-pub use names::Names;
 pub use path::{Leg, Reference};
+pub use profile::{Hears, Names, Profile};
+pub use reason::Reason;
+pub use route::{Route, Voice};
 pub use settings::{
-    Bearer, CallType, Hears, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Profile, Role, Settings, Timers,
+    Bearer, CallType, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Role, Settings, Timers,
 };
 pub use snapshot::{SavedQueueEntry, SavedRequest, SavedTalker, Snapshot};
 pub use speaker::Speaker;
-pub use step::{Event, Note, Outcome, Step};
+pub use status::{Class, Status, TalkerView, View, WaiterView};
+pub use step::{Decider, Event, Note, Outcome, Outgoing, Step};

@@ -1,10 +1,12 @@
 //! Who a message is from or for.
 
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
 use crate::wire::{Field, Message, TrackInfo};
 
-/// A participant's temporary identifier (6.5.2.2): random, and unique in its call.
-///
-/// It is packed, since a [`Leg`] of 5 octets in place of 8 makes each table of legs a quarter smaller.
+/// A participant's temporary identifier (6.5.2.2). It must be random, and unique in its call.
+// It is packed, because a `Leg` of 5 octets in place of 8 makes each table of legs a quarter smaller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(Rust, packed)]
 pub struct Reference(pub u32);
@@ -12,30 +14,33 @@ pub struct Reference(pub u32);
 /// One peer of a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Leg {
+    /// The partner's floor control server.
     Controller,
+    /// A radio, or another relay with users of its own.
     Participant(Reference),
+    /// The entry of a multicast bearer, which is only sent to.
     Bearer,
 }
 
 impl Leg {
+    /// Its reference, if it is a participant.
     pub fn reference(self) -> Option<Reference> {
-        if let Self::Participant(reference) = self {
-            Some(reference)
-        } else {
-            None
+        match self {
+            Self::Participant(reference) => Some(reference),
+            Self::Controller | Self::Bearer => None,
         }
     }
 }
 
-/// A participant, plus the references that it brought.
+/// The way to one user: a participant, and the references that the participant brought.
 ///
-/// A participant may itself be a non-controlling function with many users behind it. So requests, permission and
-/// acknowledgements belong to paths, never to participants.
+/// A participant may itself be a non-controlling function with many users behind it. So requests,
+/// permission and acknowledgements belong to paths, and never to participants.
 #[derive(Clone, Debug)]
 pub struct Path {
     pub participant: Reference,
     /// What the participant sent, to be echoed in answers. `None` unless it holds a reference.
-    track_info: Option<TrackInfo>,
+    track_info: Option<Arc<TrackInfo>>,
 }
 
 impl Path {
@@ -45,7 +50,8 @@ impl Path {
             participant,
             track_info: message
                 .track_info()
-                .filter(|track| !track.references.is_empty()),
+                .filter(|track| !track.references.is_empty())
+                .map(Arc::new),
         }
     }
 
@@ -75,12 +81,21 @@ impl Path {
 
     /// Adds the Track Info that takes a message along this path.
     pub fn address(&self, message: Message) -> Message {
-        message.with_all(self.track_info.clone().map(Field::TrackInfo))
+        message.with_all(self.track_info.as_deref().cloned().map(Field::TrackInfo))
     }
 }
 
 impl PartialEq for Path {
     fn eq(&self, other: &Self) -> bool {
         self.participant == other.participant && self.references() == other.references()
+    }
+}
+
+impl Eq for Path {}
+
+impl Hash for Path {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.participant.hash(state);
+        self.references().hash(state);
     }
 }

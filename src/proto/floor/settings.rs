@@ -1,16 +1,16 @@
-//! What the signalling plane decides about a call and about each participant.
+//! What the signalling plane decides about a call.
 
 use std::time::Duration;
 
-use arcstr::ArcStr;
 use serde::{Deserialize, Serialize};
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
-use super::Names;
 use super::timer::{SECOND, millis};
-use crate::floor::group::request::Request;
+use crate::wire::Message;
 use crate::wire::codes::indicator;
 
+/// Without `preempt_priority`, a request of this priority is an emergency whatever its indicator says.
+pub(super) const DEFAULT_EMERGENCY_PRIORITY: u8 = 200;
 /// The most that `max_talkers` may be.
 pub const MAX_TALKERS: u8 = 32;
 /// The most that `max_queue` may be.
@@ -39,37 +39,61 @@ pub enum Role {
     Controlling,
 }
 
-/// A call's policy.
+/// A call's policy. Start from the default, and set what differs.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Settings {
+    /// The type that each Floor Indicator shows.
     pub call_type: CallType,
+    /// Only the initiator may talk.
     pub broadcast: bool,
+    /// It is a temporary group, or one of the groups that make one up.
     pub temporary_group: bool,
+    /// Each request takes the floor from the talker at once.
     pub audio_cut_in: bool,
     /// The Participant Type of those who have none.
     pub default_type: String,
+    /// A request at or above this priority is an emergency, and so is an upgrade of the call.
+    ///
+    /// With `None`, an emergency is a request at or above 200, or one of any priority above 0 whose
+    /// Floor Indicator claims an emergency or an imminent peril.
     pub preempt_priority: Option<u8>,
+    /// An emergency overrides the talker instead of revoking it.
     pub dual_floor: bool,
+    /// How many may talk at once, from 1 to [`MAX_TALKERS`].
     pub max_talkers: u8,
+    /// How many routine requests may be queued, up to [`MAX_QUEUE`].
     pub max_queue: u16,
+    /// The server's timers. A relay judges its controller's silence by them.
     pub timers: Timers,
+    /// The non-controlling role is clause 6.5 to the letter. It then ignores `on_partner_loss`,
+    /// `aggregate` and `heartbeat_ms`. A change takes effect once nobody talks or waits.
+    pub strict: bool,
+    /// What the call does when its controller stops answering.
     pub on_partner_loss: OnPartnerLoss,
+    /// How long the controller may leave a request unanswered.
     pub partner_timeout_ms: u32,
-    /// Whether requests tell the controller who asks.
+    /// Requests tell the controller who asks.
     pub send_user_id: bool,
-    /// Whether the controller is taken for one that cannot tell our users apart. `None` leaves that to be found out.
+    /// Whether our users take turns before the controller, because it cannot tell them apart. `None`
+    /// leaves that to be found out.
     pub aggregate: Option<bool>,
     /// How often a quiet controller is polled.
     pub heartbeat_ms: Option<u32>,
-    /// The header SSRC of all that goes up, if that is not left as it came.
+    /// The header SSRC that the call's owner writes into every message that goes up.
     pub upstream_ssrc: Option<u32>,
+    /// The owner sends all speech up under `upstream_ssrc` too.
+    pub single_ssrc: bool,
+    /// What the call's bearer can do.
     pub bearer: Bearer,
 }
 
 /// What a call's broadcast bearer can do. A call that has none can do nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Bearer {
+    /// It has an address for floor control.
     pub carries_floor_control: bool,
+    /// It has an address for speech.
     pub carries_media: bool,
     /// Radios listen to it only while the group is mapped to it (clause 10).
     pub needs_mapping: bool,
@@ -80,10 +104,14 @@ pub struct Bearer {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
 pub enum CallType {
+    /// A normal group call.
     #[default]
     Normal,
+    /// An emergency call.
     Emergency,
+    /// An imminent peril call.
     ImminentPeril,
+    /// A system call.
     System,
 }
 
@@ -100,46 +128,48 @@ impl Default for Settings {
             max_talkers: 1,
             max_queue: 1000,
             timers: Timers::default(),
+            strict: false,
             on_partner_loss: OnPartnerLoss::default(),
             partner_timeout_ms: 1500,
             send_user_id: false,
             aggregate: None,
             heartbeat_ms: None,
             upstream_ssrc: None,
+            single_ssrc: false,
             bearer: Bearer::default(),
         }
     }
 }
 
 impl Settings {
-    pub(super) fn is_pre_emptive(&self, request: &Request) -> bool {
-        request.is_upgrade
-            || self
-                .preempt_priority
-                .is_some_and(|threshold| request.priority >= threshold)
+    /// The one definition of an emergency, for a Floor Request of this effective priority.
+    pub(super) fn is_emergency(&self, priority: u8, request: &Message) -> bool {
+        if let Some(least) = self.preempt_priority {
+            return priority >= least;
+        }
+        let claims = indicator::EMERGENCY | indicator::IMMINENT_PERIL;
+        priority >= DEFAULT_EMERGENCY_PRIORITY || (priority > 0 && request.indicates(claims))
     }
 
     /// The Floor Indicator of the call itself (8.2.3.15).
     pub(super) fn indicator(&self) -> u16 {
-        let call_type = match self.call_type {
+        let mut bits = match self.call_type {
             CallType::Normal if self.broadcast => 0,
             CallType::Normal => indicator::NORMAL,
             CallType::Emergency => indicator::EMERGENCY,
             CallType::ImminentPeril => indicator::IMMINENT_PERIL,
             CallType::System => indicator::SYSTEM,
         };
-        let flags = [
-            (self.broadcast, indicator::BROADCAST),
-            (self.temporary_group, indicator::TEMPORARY_GROUP),
-            (
-                self.max_queue > 0 && !self.audio_cut_in,
-                indicator::QUEUEING,
-            ),
-        ];
-        flags
-            .into_iter()
-            .filter(|(is_set, _)| *is_set)
-            .fold(call_type, |bits, (_, bit)| bits | bit)
+        if self.broadcast {
+            bits |= indicator::BROADCAST;
+        }
+        if self.temporary_group {
+            bits |= indicator::TEMPORARY_GROUP;
+        }
+        if self.max_queue > 0 && !self.audio_cut_in {
+            bits |= indicator::QUEUEING;
+        }
+        bits
     }
 
     /// The bit of the Floor Indicator that a request has if it is an upgrade.
@@ -152,7 +182,7 @@ impl Settings {
     }
 
     /// How long an answer from the controller may take before the question is repeated.
-    pub(super) fn beat(&self) -> Duration {
+    pub(super) fn retry_interval(&self) -> Duration {
         (millis(self.partner_timeout_ms) / 3).clamp(millis(10), SECOND)
     }
 
@@ -247,35 +277,4 @@ pub enum OnPartnerLoss {
     Wait,
     /// Take the floor over, and merge again when the link is steady.
     Split,
-}
-
-/// Whom a participant hears while a talker is overridden.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-#[serde(rename_all = "snake_case")]
-pub enum Hears {
-    #[default]
-    Both,
-    Overriding,
-    Overridden,
-}
-
-/// Who a participant is, and what it may do.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Profile {
-    pub names: Names,
-    pub participant_type: Option<ArcStr>,
-    pub queueing: bool,
-    pub max_priority: u8,
-    pub privacy: bool,
-    pub receive_only: bool,
-    pub dispatcher: bool,
-    /// It may talk in a broadcast.
-    pub initiator: bool,
-    /// It may be a relay, and so speak for others.
-    pub chained: bool,
-    pub hears: Hears,
-    pub on_bearer: bool,
-    /// The SSRC of its speech, where signalling has told us.
-    pub media_ssrc: Option<u32>,
 }

@@ -1,72 +1,96 @@
 //! A call's floor as it is stored, and carrying on from there.
-//!
-//! A snapshot is always a little old, and packets were lost while the relay was down. So a resumed call treats it as
-//! its best guess, and checks it with the same messages that mend any other loss. Timers start afresh.
-
-use std::time::Instant;
 
 use super::group::Group;
+use super::group::announcer::Announcement;
+use super::group::broadcast::Initiator;
+use super::group::request::{Place, Request};
+use super::group::talkers::{Permission, Talker};
 use super::path::Path;
-use super::stage::Stage;
-use super::upstream::{Heartbeat, Uplink};
-use super::{Reference, Role};
-use crate::floor::group::announcer::Announcer;
-use crate::floor::group::broadcast::Initiator;
-use crate::floor::group::request::Request;
-use crate::floor::group::talkers::{Permission, Talker};
+use super::{Mark, Reference, Role, Step, Turn};
 use crate::wire::{Kind, Message};
 
 /// More Message Sequence Numbers than a call uses between two snapshots, and far less than half of all.
 const SEQUENCE_RESERVE: u16 = 2048;
 
-/// Taking one only shares the messages, and copies none of their octets.
+/// What a call needs to carry on after a restart. Taking one copies none of its messages' octets.
+///
+/// A snapshot is always a little old, and packets are lost while the call is down. So a call treats it
+/// as its best guess, and mends it as it mends any other loss. Timers start afresh.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Snapshot {
+    /// The call's role.
     pub role: Role,
+    /// The last Message Sequence Number.
     pub sequence: u16,
+    /// Our users who have permission.
     pub talkers: Vec<SavedTalker>,
+    /// The open requests, in their order.
     pub requests: Vec<SavedQueueEntry>,
+    /// The last Floor Taken or Floor Idle that the participants were sent.
     pub announced: Option<Message>,
+    /// The Floor Taken of an overriding talker.
     pub overriding: Option<Message>,
-    /// The Floor Releases that the controller is owed.
+    /// A Floor Release for each other user for whom the controller may hold something.
     pub left_open: Vec<Message>,
+    /// The controller has stopped answering.
     pub partner_lost: bool,
+    /// The call has split for that, and will merge again by itself.
     pub rejoins: bool,
     /// The controller has not been found to keep one state for all our users.
     pub echoes: bool,
-    /// The references of participants that are relays, that have stopped their media, and that have left lately.
-    pub relays: Vec<u32>,
-    pub paused: Vec<u32>,
-    pub departed: Vec<u32>,
-    /// See [`Initiator`].
-    pub initiator: Vec<u32>,
+    /// The controller is known to answer the heartbeat.
     pub answers_heartbeat: bool,
+    /// The references of participants that are relays.
+    pub relays: Vec<u32>,
+    /// Those of participants that have stopped their media.
+    pub paused: Vec<u32>,
+    /// Those of participants that have left lately, whom the controller may go on serving.
+    pub departed: Vec<u32>,
+    /// The first talker of a broadcast: its participant's reference, and those which that brought.
+    pub initiator: Vec<u32>,
 }
 
+/// A stored request.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SavedRequest {
+    /// Its participant's reference.
     pub participant: u32,
+    /// The Floor Request, as the participant sent it.
     pub request: Message,
+    /// The SSRC that its speech is expected to have.
     pub ssrc: Option<u32>,
+    /// Its effective priority.
     pub priority: u8,
+    /// It came with an upgrade of the call.
     pub is_upgrade: bool,
 }
 
+/// A stored permission.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SavedTalker {
+    /// The request that was granted.
     pub claim: SavedRequest,
+    /// It talks over another, on the dual floor.
     pub overriding: bool,
+    /// It has sent a Floor Release.
     pub released: bool,
+    /// It had the floor before a merge, and the controller has not granted it yet.
     pub provisional: bool,
-    /// The cause.
+    /// The cause for which it has been revoked.
     pub revoked: Option<u16>,
+    /// The SSRC that its speech has had.
     pub stream: Option<u32>,
 }
 
+/// A stored request that waits.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SavedQueueEntry {
+    /// The request.
     pub claim: SavedRequest,
+    /// It has an entry in the floor request queue.
     pub queued: bool,
+    /// The position and the priority that its user was last told.
     pub told: Option<(u8, u8)>,
     /// The controller had yet to give it a position.
     pub repeats: bool,
@@ -86,189 +110,146 @@ impl Snapshot {
             partner_lost: false,
             rejoins: false,
             echoes: true,
+            answers_heartbeat: false,
             relays: Vec::new(),
             paused: Vec::new(),
             departed: Vec::new(),
             initiator: Vec::new(),
-            answers_heartbeat: false,
         }
     }
 
     /// Whether nobody talks or waits.
     pub fn is_quiet(&self) -> bool {
-        let is_taken = self
-            .announced
-            .as_ref()
-            .is_some_and(|message| message.kind() == Kind::FloorTaken);
+        let is_taken = self.announced.as_ref().map(Message::kind) == Some(Kind::FloorTaken);
         !is_taken && self.talkers.is_empty() && self.requests.is_empty()
     }
 
-    /// Moves past the sequence numbers that may have been used since. Store the result before resuming from it.
+    /// Moves past the sequence numbers that may have been used since. Store the result before resuming.
     pub fn skip_ahead(&mut self) {
         self.sequence = self.sequence.wrapping_add(SEQUENCE_RESERVE);
     }
 
-    pub(super) fn of(group: &Group, uplink: &Uplink, role: Role, rejoins: bool) -> Self {
-        let talkers = group.talkers.iter().map(|talker| SavedTalker {
-            claim: SavedRequest::of(&talker.request),
-            overriding: talker.overriding,
-            released: talker.has_released(),
-            provisional: talker.is_provisional(),
-            revoked: talker.revoked_for(),
-            stream: talker.stream(),
-        });
-        let requests = group.queue.iter().map(|request| SavedQueueEntry {
-            claim: SavedRequest::of(request),
-            queued: request.is_listed,
-            told: request.told(),
-            repeats: role == Role::NonControlling && !request.stage.is_queued(),
-        });
-        Self {
-            role,
-            sequence: group.announcer.sequence(),
-            talkers: talkers.collect(),
-            requests: requests.collect(),
-            announced: group
-                .announcer
-                .current()
-                .map(|current| current.message.clone()),
-            overriding: group
-                .announcer
-                .overriding()
-                .map(|overriding| overriding.message.clone()),
-            left_open: uplink.owed(&group.settings).collect(),
-            partner_lost: uplink.partner.is_lost(),
-            rejoins,
-            echoes: !uplink.has_detected_one_state(),
-            relays: group
-                .roster
-                .relays()
-                .iter()
-                .map(|reference| reference.0)
-                .collect(),
-            paused: group
-                .roster
-                .paused()
-                .iter()
-                .map(|reference| reference.0)
-                .collect(),
-            departed: group
-                .roster
-                .departed()
-                .map(|reference| reference.0)
-                .collect(),
-            answers_heartbeat: uplink.heartbeat.is_answered(),
-            initiator: if group.settings.broadcast {
-                group.initiator.0.clone()
-            } else {
-                Vec::new()
-            },
+    pub(super) fn of(group: &Group) -> Self {
+        let Group {
+            announcer, roster, ..
+        } = group;
+        let mut snapshot = Self::blank(group.role);
+        snapshot.sequence = announcer.sequence;
+        snapshot.announced = announcer.current.as_ref().map(|it| it.message.clone());
+        snapshot.overriding = announcer.overriding.as_ref().map(|it| it.message.clone());
+        snapshot.relays = roster.relays.iter().map(|reference| reference.0).collect();
+        snapshot.paused = roster
+            .paused()
+            .iter()
+            .map(|reference| reference.0)
+            .collect();
+        if group.settings.broadcast {
+            snapshot.initiator = group.initiator.0.clone();
         }
+        for talker in group.talkers.iter() {
+            snapshot.talkers.push(SavedTalker {
+                claim: SavedRequest::of(&talker.request),
+                overriding: talker.overriding,
+                released: talker.has_released(),
+                provisional: talker.is_provisional(),
+                revoked: talker.revoked_for(),
+                stream: talker.stream,
+            });
+        }
+        for request in group.queue.iter() {
+            snapshot.requests.push(SavedQueueEntry {
+                claim: SavedRequest::of(request),
+                queued: request.is_listed,
+                told: request.place(),
+                repeats: false,
+            });
+        }
+        snapshot
     }
 
-    pub(super) fn restore(&self, group: &mut Group, uplink: &mut Uplink, now: Instant) {
-        group.announcer = Announcer::restored(
-            self.announced.as_ref(),
-            self.overriding.as_ref(),
-            self.sequence,
-            now,
-        );
+    /// Fills a new group. What belongs to participants who have left since is passed over.
+    pub(super) fn restore(&self, group: &mut Group, step: &mut Step) {
+        let now = step.now;
+        group.role = self.role;
+        group.announcer.sequence = self.sequence;
+        group.announcer.current = self.announced.as_ref().map(|it| Announcement::of(it, now));
+        group.announcer.overriding = self.overriding.as_ref().map(|it| Announcement::of(it, now));
         group.initiator = Initiator(self.initiator.clone());
-        self.relays
-            .iter()
-            .for_each(|&relay| group.roster.mark_as_relay(Reference(relay)));
-        self.paused
-            .iter()
-            .for_each(|&paused| group.roster.pause(Reference(paused), true));
-        group
-            .roster
-            .note_departures(self.departed.iter().copied().map(Reference));
+        for &relay in &self.relays {
+            if group.roster.has(Reference(relay)) {
+                group.roster.relays.insert(Reference(relay));
+            }
+        }
+        for &paused in &self.paused {
+            group.roster.set_paused(Reference(paused), true);
+        }
 
+        step.mark_call(Mark::Restoring);
         for saved in &self.talkers {
-            let Some(request) = saved.claim.recall(group, None, now) else {
+            let Some(request) = saved.claim.recall(group, None, step) else {
                 continue;
             };
-            group.streams.on_burst_began(&request);
-            let mut talker = Talker::restored(request, saved.overriding, saved.stream, now);
-            talker.permission = match *saved {
-                SavedTalker {
-                    released: true,
-                    revoked,
-                    ..
-                } => Permission::Released {
-                    revoked_for: revoked,
-                },
-                SavedTalker {
-                    revoked: Some(cause),
-                    ..
-                } => Permission::Revoked {
+            let mut talker = Talker::new(request, saved.overriding, now);
+            (talker.is_restored, talker.stream) = (true, saved.stream);
+            talker.permission = match saved.revoked {
+                revoked_for if saved.released => Permission::Released { revoked_for },
+                Some(cause) => Permission::Revoked {
                     cause,
                     at: now,
                     sent: now,
                 },
-                SavedTalker {
-                    provisional: true, ..
-                } => Permission::Provisional { since: now },
-                _ => Permission::Granted,
+                None if saved.provisional => Permission::Provisional { since: now },
+                None => Permission::Granted,
             };
-            if group.settings.broadcast && !talker.request.is_upgrade {
-                group.initiator.on_burst_began(talker.path(), &group.roster);
-            }
-            group.talkers.push(talker);
+            group.add_talker(talker, step);
         }
         for saved in &self.requests {
-            let Some(mut request) = saved.claim.recall(group, saved.told, now) else {
+            let Some(mut request) = saved.claim.recall(group, saved.told, step) else {
                 continue;
             };
             request.is_listed = saved.queued;
             request.is_admitted = self.role == Role::Controlling && group.settings.broadcast;
-            if self.role == Role::NonControlling && saved.told.is_some() && !saved.repeats {
-                request.stage = Stage::Queued { mentioned: now };
-            }
-            // The first release stored a talker from before a merge among the requests too.
+            // Release 0.1 stored a talker from before a merge among the requests too.
             if group.talkers.active(&request.path).is_none() {
+                step.mark(
+                    &request,
+                    if saved.told.is_some() {
+                        Turn::Queued
+                    } else {
+                        Turn::Asked
+                    },
+                );
                 group.queue.store(request, now);
             }
         }
-        uplink.heartbeat = Heartbeat::restored(self.answers_heartbeat);
-        uplink.restore(self.partner_lost, !self.echoes, &self.left_open, group, now);
+        // Earlier releases had a narrower idea of an emergency, and ordered the queue by that.
+        if self.role == Role::Controlling {
+            group.queue.sort_by_rank();
+        }
+        step.mark_call(Mark::Restored);
     }
 }
 
 impl SavedRequest {
-    fn of(
-        &Request {
-            ref path,
-            ref message,
-            ssrc,
-            priority,
-            is_upgrade,
-            ..
-        }: &Request,
-    ) -> Self {
+    fn of(request: &Request) -> Self {
         Self {
-            participant: path.participant.0,
-            request: message.clone(),
-            ssrc,
-            priority,
-            is_upgrade,
+            participant: request.path.participant.0,
+            request: request.message.clone(),
+            ssrc: request.ssrc,
+            priority: request.priority,
+            is_upgrade: request.is_upgrade,
         }
     }
 
     /// `None` if its participant has left since.
-    fn recall(&self, group: &mut Group, told: Option<(u8, u8)>, now: Instant) -> Option<Request> {
-        let participant = Reference(self.participant);
-        let request = group.request(
-            Path::of(participant, &self.request),
-            self.request.clone(),
-            now,
-        );
-        let mut request = request
-            .inspect_err(|_| group.roster.note_departures([participant].into_iter()))
-            .ok()?;
-        (request.ssrc, request.priority, request.is_upgrade) =
-            (self.ssrc, self.priority, self.is_upgrade);
-        request.recall(told, now);
+    fn recall(&self, group: &Group, told: Option<Place>, step: &Step) -> Option<Request> {
+        let path = Path::of(Reference(self.participant), &self.request);
+        let mut request = group.request(path, self.request.clone(), step.now).ok()?;
+        request.ssrc = self.ssrc;
+        request.priority = self.priority;
+        request.is_upgrade = self.is_upgrade;
+        request.is_emergency |= self.is_upgrade;
+        request.recall(told, step.now);
         Some(request)
     }
 }

@@ -6,48 +6,60 @@ use std::time::Instant;
 use serde::Serialize;
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
+use super::group::request::Request;
 use super::path::Path;
-use super::{Asker, Leg, Mapping, Mark, Role, Turn};
-use crate::floor::group::request::Request;
+use super::{Asker, Leg, Mapping, Mark, Reason, Role, Turn};
 use crate::wire::Message;
 
 /// The time of an input, and everything that follows from it.
+///
+/// The call only adds to the lists, so an owner that empties them can use one step for all inputs.
 #[derive(Debug)]
 pub struct Step {
+    /// The time of the input.
     pub now: Instant,
-    /// These leave before the messages.
+    /// While this is set, no timer expires. An owner that is woken late sets it until it has handed
+    /// in the packets that were waiting, since they may be what the timer waits for.
+    pub holds_timers: bool,
+    /// Messages for the bearer's subchannels, which are to leave before the others.
     pub mappings: Vec<Mapping>,
-    pub messages: Vec<(Leg, Message)>,
+    /// Floor control messages to send, in this order.
+    pub messages: Vec<Outgoing>,
+    /// What has happened.
     pub notes: Vec<Note>,
-    /// `None` unless somebody keeps a history.
+    /// What has become of each request. Set it to `Some` to be told.
     pub marks: Option<Vec<Mark>>,
-    /// More of the same change follows, so nobody is told a place in the queue yet.
-    pub is_partial: bool,
-    /// The earliest time that [`Self::is_due`] has had to say no to.
+    /// The earliest time that [`Self::is_due`] has said no to.
     alarm: Option<Instant>,
 }
 
+/// A message to send.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Outgoing {
+    /// Where it goes.
+    pub to: Leg,
+    /// The message.
+    pub message: Message,
+    /// Why it is sent, unless it is passed on as it comes or the standard asks for it.
+    pub reason: Option<Reason>,
+}
+
 impl Step {
+    /// An empty step, without marks.
     pub fn at(now: Instant) -> Self {
         Self {
             now,
+            holds_timers: false,
             mappings: Vec::new(),
             messages: Vec::new(),
             notes: Vec::new(),
             marks: None,
-            is_partial: false,
             alarm: None,
         }
     }
 
-    #[must_use]
-    pub fn with_marks(self, are_wanted: bool) -> Self {
-        Self {
-            marks: are_wanted.then(Vec::new),
-            ..self
-        }
-    }
-
+    /// Whether its owner has nothing to do for it.
     pub fn is_empty(&self) -> bool {
         self.len() == 0 && self.marks.as_ref().is_none_or(Vec::is_empty)
     }
@@ -56,25 +68,35 @@ impl Step {
         self.mappings.len() + self.messages.len() + self.notes.len()
     }
 
-    /// Whether a timer has expired. If not, the call is woken when it does, so no timer is written down twice.
+    /// Whether a timer has expired. If it has not, the call is woken when it does. So a timer is
+    /// only a time beside the thing that it guards, and never has to be started or stopped.
     pub(super) fn is_due(&mut self, at: Instant) -> bool {
-        if at > self.now {
-            self.alarm = Some(self.alarm.map_or(at, |alarm| alarm.min(at)));
+        if at <= self.now && !self.holds_timers {
+            return true;
         }
-        at <= self.now
+        self.alarm = Some(self.alarm.map_or(at, |alarm| alarm.min(at)));
+        false
     }
 
     pub(super) fn take_alarm(&mut self) -> Option<Instant> {
         self.alarm.take()
     }
 
-    pub(super) fn send(&mut self, to: Leg, message: Message) {
-        self.messages.push((to, message));
+    pub(super) fn send(&mut self, to: Leg, message: Message, reason: Option<Reason>) {
+        self.messages.push(Outgoing {
+            to,
+            message,
+            reason,
+        });
     }
 
-    /// Sends a message of our own along a path.
-    pub(super) fn answer(&mut self, path: &Path, message: Message) {
-        self.send(Leg::Participant(path.participant), path.address(message));
+    /// Sends a message that has no Track Info yet to the user at the end of a path.
+    pub(super) fn answer(&mut self, path: &Path, message: Message, reason: Option<Reason>) {
+        self.send(
+            Leg::Participant(path.participant),
+            path.address(message),
+            reason,
+        );
     }
 
     pub(super) fn report(&mut self, event: Event) {
@@ -96,27 +118,47 @@ impl Step {
 
 /// Something for the call's owner to know.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum Note {
+    /// Something has happened.
     Event(Event),
-    /// A request that came in at `arrived` got its first answer.
+    /// A participant has been granted, denied or revoked.
+    Decision(Event, Decider),
+    /// A request has had its first answer from whoever decides about it.
     Answered {
-        arrived: Instant,
+        /// When the wait for that answer began.
+        asked: Instant,
+        /// The answer.
         outcome: Outcome,
+        /// Whose answer it is.
+        by: Decider,
     },
-    /// A request has had no answer for 300 ms. It may yet get one.
+    /// The controller has not answered a request within 300 ms. It may yet do so.
     Unanswered,
-    /// A message for one participant had no Track Info, and its addressee was worked out.
+    /// A message for one participant had no Track Info, and the call has worked out whom it is for.
     Untracked,
-    /// Speech started a timer, so the deadline may be earlier than it was.
+    /// Speech has started a timer, so the deadline may be earlier than it was.
     TimerStarted,
+}
+
+/// Who has decided about a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Decider {
+    /// The partner's server.
+    Controller,
+    /// The call itself, in either role.
+    Call,
 }
 
 /// The first answer to a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, IntoStaticStr, VariantArray)]
 #[strum(serialize_all = "snake_case")]
 pub enum Outcome {
+    /// Floor Granted.
     Granted,
+    /// Floor Deny.
     Denied,
+    /// Floor Queue Position Info.
     Queued,
 }
 
@@ -125,6 +167,8 @@ pub enum Outcome {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(tag = "type", rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each variant's comment covers its fields")]
 pub enum Event {
     /// The call was set up.
     CallCreated,
@@ -140,7 +184,8 @@ pub enum Event {
     FloorRevoked { participant: Arc<str>, cause: u16 },
     /// A participant's request has a new place in the queue.
     RequestQueued { participant: Arc<str>, position: u8 },
-    /// The participants were told that someone talks, here or at the partner. `users` are those who are named.
+    /// The participants were told that someone talks, here or at the partner. `users` are those who
+    /// are named.
     FloorTaken { users: Vec<String> },
     /// The participants were told that the floor is free.
     FloorIdle,

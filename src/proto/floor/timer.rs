@@ -1,4 +1,4 @@
-//! Timers are times kept beside what they guard, and read with [`Step::is_due`]. This is the one with a counter.
+//! A timer is a time beside what it guards, read with [`Step::is_due`]. This is the one with a counter.
 
 use std::time::{Duration, Instant};
 
@@ -34,12 +34,13 @@ impl Repeat {
 
     /// Whether the message is to be sent now. If so, that is counted.
     pub fn fire(&mut self, step: &mut Step) -> bool {
-        let Some(Running { every, left, .. }) = self.0.filter(|running| step.is_due(running.at))
-        else {
-            return false;
-        };
-        *self = Self::start(step.now, every, left - 1);
-        true
+        match self.0 {
+            Some(Running { at, every, left }) if step.is_due(at) => {
+                *self = Self::start(step.now, every, left - 1);
+                true
+            }
+            _ => false,
+        }
     }
 }
 

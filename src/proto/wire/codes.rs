@@ -1,5 +1,10 @@
 //! The numbers inside messages, by the standard's names (TS 24.380 8.2.3).
 
+#![expect(
+    missing_docs,
+    reason = "each constant has the name that the standard gives it"
+)]
+
 /// Field IDs.
 pub mod id {
     pub const FLOOR_PRIORITY: u8 = 0;

@@ -6,20 +6,27 @@ use std::net::{IpAddr, SocketAddr};
 use super::kind::ACK_BIT;
 use super::message::{APP, HEADER, Span};
 
+/// One such message.
 #[derive(Debug, PartialEq)]
 pub struct ControlMessage {
     /// In the form of [`Kind::name`](super::Kind::name).
     pub name: &'static str,
+    /// Its acknowledgement bit is set.
     pub asks_for_ack: bool,
     /// A Bearer Announcement has none.
     pub ssrc: Option<u32>,
+    /// Its fields, in their order.
     pub fields: Vec<ControlField>,
 }
 
+/// One field of such a message.
 #[derive(Debug, PartialEq, serde::Serialize)]
 pub struct ControlField {
+    /// Its field ID.
     pub id: u8,
+    /// Its name, in snake case.
     pub name: &'static str,
+    /// Its value, as people are shown it.
     pub value: String,
 }
 

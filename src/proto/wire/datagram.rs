@@ -73,7 +73,11 @@ fn parse(packet: &[u8], peer: TrackInfoLength) -> Result<Message, Malformed> {
     let subtype = packet[0] & SUBTYPE_MASK;
     let kind = Kind::of_subtype(subtype).ok_or(Malformed::UnknownSubtype(subtype))?;
     let packet = unpad(packet)?;
-    let (end, track_info_size) = frame(packet, peer)?;
+    // A field that runs past the end is ignored (8.1.4), but only if no reading of the Track Info fits them all.
+    let (end, track_info_size) = match frame(packet, peer, Overrun::IsAFault) {
+        Err(Malformed::FieldOverrun(_)) => frame(packet, peer, Overrun::EndsTheFields)?,
+        framed => framed?,
+    };
     let mut bytes = BytesMut::from(&packet[..end]);
     bytes[0] &= !PADDING_BIT;
     let message = Message::assemble(kind, bytes, track_info_size);
@@ -100,12 +104,16 @@ fn unpad(packet: &[u8]) -> Result<&[u8], Malformed> {
 }
 
 /// Finds where the fields end, and the size of the Track Info: the first reading under which the rest parses.
-fn frame(packet: &[u8], peer: TrackInfoLength) -> Result<(usize, Option<usize>), Malformed> {
-    let start = match walk(packet, HEADER)? {
+fn frame(
+    packet: &[u8],
+    peer: TrackInfoLength,
+    overrun: Overrun,
+) -> Result<(usize, Option<usize>), Malformed> {
+    let start = match walk(packet, HEADER, overrun)? {
         Stop::End(end) => return Ok((end, None)),
         Stop::TrackInfo(start) => start,
     };
-    let end_after = |size: usize| match walk(packet, start + size)? {
+    let end_after = |size: usize| match walk(packet, start + size, overrun)? {
         Stop::End(end) => Ok(end),
         Stop::TrackInfo(_) => Err(Malformed::RepeatedTrackInfo),
     };
@@ -127,22 +135,30 @@ fn frame(packet: &[u8], peer: TrackInfoLength) -> Result<(usize, Option<usize>),
     Ok((end_after(senseless.whole.len())?, None))
 }
 
+/// What to make of a field that runs past the end of its message.
+#[derive(Clone, Copy)]
+enum Overrun {
+    IsAFault,
+    EndsTheFields,
+}
+
 enum Stop {
     End(usize),
     TrackInfo(usize),
 }
 
 /// Steps over fields, up to a Track Info or to where only zero words are left.
-fn walk(packet: &[u8], mut at: usize) -> Result<Stop, Malformed> {
+fn walk(packet: &[u8], mut at: usize, overrun: Overrun) -> Result<Stop, Malformed> {
     let last_used = packet.iter().rposition(|&octet| octet != 0).unwrap_or(0);
     while at <= last_used {
         if id::current(packet[at]) == id::TRACK_INFO {
             return Ok(Stop::TrackInfo(at));
         }
-        at = Span::at(packet, at)
-            .ok_or(Malformed::FieldOverrun(packet[at]))?
-            .whole
-            .end;
+        at = match (Span::at(packet, at), overrun) {
+            (Some(span), _) => span.whole.end,
+            (None, Overrun::EndsTheFields) => break,
+            (None, Overrun::IsAFault) => return Err(Malformed::FieldOverrun(packet[at])),
+        };
     }
     Ok(Stop::End(at))
 }

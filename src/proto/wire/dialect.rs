@@ -25,8 +25,11 @@ pub enum FieldIds {
 pub struct Dialect {
     /// The header SSRC that the peer wants to receive.
     pub floor_ssrc: Option<u32>,
+    /// How it counts the length of Track Info.
     pub track_info_length: TrackInfoLength,
+    /// Which field IDs it knows.
     pub field_ids: FieldIds,
+    /// The IDs of fields that it is never sent.
     pub omit_fields: Box<[u8]>,
 }
 

@@ -14,10 +14,13 @@ const GROUP_ID: u8 = 2;
 
 /// Where a group's conversation is on a bearer (8.4.3.3).
 pub struct Subchannel {
+    /// Where its speech is.
     pub media: SocketAddr,
+    /// The port of its floor control, at the same IP address.
     pub floor_port: u16,
     /// The numbers of its `m=` lines in the bearer's announcement, from 1 to 15.
     pub audio_line: u8,
+    /// See [`Self::audio_line`].
     pub floor_line: u8,
 }
 

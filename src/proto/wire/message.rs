@@ -277,6 +277,19 @@ impl Message {
         }
     }
 
+    /// The List of SSRCs. It is empty if there is none.
+    pub fn listed_ssrcs(&self) -> Vec<u32> {
+        match self.field(id::SSRCS) {
+            Some(Field::ListOfSsrcs(ssrcs)) => ssrcs,
+            _ => Vec::new(),
+        }
+    }
+
+    /// The Floor Priority, which is 0 if there is none.
+    pub fn priority(&self) -> u8 {
+        self.number(id::FLOOR_PRIORITY).unwrap_or(0) as u8
+    }
+
     /// The position and the priority in the Queue Info.
     pub fn queue_info(&self) -> Option<(u8, u8)> {
         match self.field(id::QUEUE_INFO)? {

@@ -6,19 +6,25 @@ const RECEIVER_REPORT: u8 = 201;
 /// The fixed header of an RTP packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
+    /// The sequence number.
     pub sequence: u16,
+    /// The timestamp.
     pub timestamp: u32,
+    /// The synchronisation source.
     pub ssrc: u32,
 }
 
 /// What a datagram on a media port is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Packet {
+    /// RTP.
     Speech(Header),
     /// RTCP that starts with a sender report.
     SenderReport {
+        /// Its sender.
         ssrc: u32,
     },
+    /// Any other RTCP.
     OtherRtcp,
 }
 

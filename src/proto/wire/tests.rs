@@ -393,7 +393,7 @@ fn each_fault_is_named() {
             octets("80cc0002 00000009 4d435043"),
             Malformed::NotFloorControl,
         ),
-        (packet(0x80, "0609 6161"), Malformed::FieldOverrun(6)),
+        (packet(0x80, "0b09 0100"), Malformed::FieldOverrun(11)),
         (
             packet(0x80, "0b06 0100 00000001 7206 0100 00000002"),
             Malformed::RepeatedTrackInfo,
@@ -538,4 +538,13 @@ proptest! {
             }
         }
     }
+}
+
+#[test]
+fn a_field_that_runs_past_the_end_is_ignored() {
+    let parsed = parse_datagram(&packet(0x80, "0002 0500 0609 6161"), TrackInfoLength::Full);
+    let [Ok(request)] = &parsed[..] else {
+        panic!("{parsed:?}")
+    };
+    assert_eq!(request.as_bytes(), packet(0x80, "0002 0500"));
 }

@@ -75,6 +75,7 @@ impl Stored for Snapshot {
             departed,
             initiator,
             answers_heartbeat,
+            ..
         } = self;
         SnapshotV1 {
             role: role.to_form(),
@@ -96,35 +97,34 @@ impl Stored for Snapshot {
     }
 
     fn from_form(form: SnapshotV1) -> Self {
-        Self {
-            role: Role::from_form(form.role),
-            sequence: form.sequence,
-            talkers: form
-                .talkers
-                .into_iter()
-                .filter_map(TalkerV1::read)
-                .collect(),
-            requests: form
-                .requests
-                .into_iter()
-                .filter_map(RequestV1::read)
-                .collect(),
-            announced: form.announced.and_then(MessageV1::read),
-            overriding: form.overriding.and_then(MessageV1::read),
-            left_open: form
-                .left_open
-                .into_iter()
-                .filter_map(MessageV1::read)
-                .collect(),
-            partner_lost: form.partner_lost,
-            rejoins: form.rejoins,
-            echoes: form.echoes,
-            relays: form.relays,
-            paused: form.paused,
-            departed: form.departed,
-            initiator: form.initiator,
-            answers_heartbeat: form.answers_heartbeat,
-        }
+        let mut snapshot = Self::blank(Role::from_form(form.role));
+        snapshot.sequence = form.sequence;
+        snapshot.talkers = form
+            .talkers
+            .into_iter()
+            .filter_map(TalkerV1::read)
+            .collect();
+        snapshot.requests = form
+            .requests
+            .into_iter()
+            .filter_map(RequestV1::read)
+            .collect();
+        snapshot.announced = form.announced.and_then(MessageV1::read);
+        snapshot.overriding = form.overriding.and_then(MessageV1::read);
+        snapshot.left_open = form
+            .left_open
+            .into_iter()
+            .filter_map(MessageV1::read)
+            .collect();
+        snapshot.partner_lost = form.partner_lost;
+        snapshot.rejoins = form.rejoins;
+        snapshot.echoes = form.echoes;
+        snapshot.relays = form.relays;
+        snapshot.paused = form.paused;
+        snapshot.departed = form.departed;
+        snapshot.initiator = form.initiator;
+        snapshot.answers_heartbeat = form.answers_heartbeat;
+        snapshot
     }
 }
 

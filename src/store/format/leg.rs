@@ -49,6 +49,7 @@ struct_form! {
         max_priority: Option<u8>,
         #[serde(rename = "type")]
         participant_type: Option<Arc<str>>,
+        functional_alias: Option<Arc<str>>,
         privacy: Option<bool>,
         receive_only: Option<bool>,
         dispatcher: Option<bool>,
@@ -60,6 +61,8 @@ struct_form! {
         hears: Option<HearsV1>,
         on_bearer: Option<bool>,
         partner: Option<Arc<str>>,
+        strict: Option<bool>,
+        single_ssrc: Option<bool>,
         send_user_id: Option<bool>,
         aggregate: Option<bool>,
         heartbeat_ms: Option<u32>,
@@ -166,6 +169,7 @@ struct_form! {
         floor_ssrc: Option<u32>,
         media_ssrc: Option<u32>,
         on_hold: bool,
+        receive_only: Option<bool>,
     }
 }
 

@@ -41,28 +41,20 @@ fn busy_floor(reading: TrackInfoLength) -> FloorRecord {
         revoked: Some(5),
         stream: Some(6),
     };
-    let snapshot = Snapshot {
-        role: Role::NonControlling,
-        sequence: 7,
-        talkers: vec![talker],
-        requests: vec![SavedQueueEntry {
-            claim,
-            queued: true,
-            told: Some((8, 9)),
-            repeats: false,
-        }],
-        announced: Some(Message::new(Kind::FloorTaken, 10)),
-        overriding: Some(Message::new(Kind::FloorTaken, 11)),
-        left_open: vec![tracked(Kind::FloorRelease, reading)],
-        partner_lost: true,
-        rejoins: false,
-        echoes: true,
-        relays: vec![12],
-        paused: vec![13],
-        departed: vec![14],
-        initiator: Vec::new(),
-        answers_heartbeat: false,
-    };
+    let mut snapshot = Snapshot::blank(Role::NonControlling);
+    snapshot.sequence = 7;
+    snapshot.talkers = vec![talker];
+    snapshot.requests = vec![SavedQueueEntry {
+        claim,
+        queued: true,
+        told: Some((8, 9)),
+        repeats: false,
+    }];
+    snapshot.announced = Some(Message::new(Kind::FloorTaken, 10));
+    snapshot.overriding = Some(Message::new(Kind::FloorTaken, 11));
+    snapshot.left_open = vec![tracked(Kind::FloorRelease, reading)];
+    snapshot.partner_lost = true;
+    (snapshot.relays, snapshot.paused, snapshot.departed) = (vec![12], vec![13], vec![14]);
     let latch = Latch {
         leg: Some(15),
         plane: 1,

@@ -1,13 +1,13 @@
-//! Telling participants who talks: Floor Taken and Floor Idle, under the call's own sequence numbers.
+//! Tells participants who talks, by Floor Taken and Floor Idle under the call's own sequence numbers.
 //!
-//! Who is told what on a dual floor is the same in 6.5.4.6, 6.5.4.8, 6.5.4.9 and 6.3.6, so it stands here once.
+//! Who is told what on a dual floor is the same in 6.5.4.6, 6.5.4.8, 6.5.4.9 and 6.3.6, so it stands
+//! here once.
 
 use std::time::Instant;
 
-use crate::floor::group::audience::Audience;
-use crate::floor::path::Path;
-use crate::floor::speaker::Speaker;
-use crate::floor::{Event, Hears, Reference, Step, Voice};
+use super::audience::Audience;
+use super::author::Author;
+use crate::floor::{Event, Hears, Reference, Speaker, Step, Voice};
 use crate::wire::codes::{id, indicator};
 use crate::wire::{Field, Kind, Message};
 
@@ -15,10 +15,11 @@ use crate::wire::{Field, Kind, Message};
 #[derive(Debug, Default)]
 pub struct Announcer {
     /// The last Floor Taken or Floor Idle without the dual floor bit, if the call knows it.
-    current: Option<Announcement>,
+    pub current: Option<Announcement>,
     /// The Floor Taken of an overriding talker.
-    overriding: Option<Announcement>,
-    sequence: u16,
+    pub overriding: Option<Announcement>,
+    /// The last Message Sequence Number.
+    pub sequence: u16,
 }
 
 #[derive(Clone, Debug)]
@@ -27,117 +28,88 @@ pub struct Announcement {
     /// Empty for a Floor Idle.
     pub speakers: Vec<Speaker>,
     pub made: Instant,
-    /// When it was made, or last borne out by speech.
-    pub borne_out: Instant,
+    /// When speech or the controller last showed that it still holds.
+    pub confirmed: Instant,
 }
 
 impl Announcement {
-    fn of(message: &Message, now: Instant) -> Self {
+    pub fn of(message: &Message, now: Instant) -> Self {
         Self {
             message: message.clone(),
-            speakers: Speaker::talking_in(message),
+            speakers: Speaker::all_in(message),
             made: now,
-            borne_out: now,
+            confirmed: now,
         }
     }
 }
 
 impl Announcer {
-    pub fn restored(
-        current: Option<&Message>,
-        overriding: Option<&Message>,
-        sequence: u16,
-        now: Instant,
-    ) -> Self {
-        let of = |message| Announcement::of(message, now);
-        Self {
-            current: current.map(of),
-            overriding: overriding.map(of),
-            sequence,
-        }
-    }
-
-    pub fn current(&self) -> Option<&Announcement> {
-        self.current.as_ref()
-    }
-
     /// The current Floor Taken, if the floor is taken.
     pub fn taken(&self) -> Option<&Announcement> {
-        self.current()
+        self.current
+            .as_ref()
             .filter(|current| !current.speakers.is_empty())
-    }
-
-    pub fn overriding(&self) -> Option<&Announcement> {
-        self.overriding.as_ref()
     }
 
     /// Those who talk, apart from an overriding talker.
     pub fn speakers(&self) -> &[Speaker] {
-        self.current().map_or(&[], |current| &current.speakers)
+        self.current
+            .as_ref()
+            .map_or(&[], |current| &current.speakers)
     }
 
     pub fn all_speakers(&self) -> impl Iterator<Item = &Speaker> {
-        self.current
-            .iter()
-            .chain(&self.overriding)
-            .flat_map(|announced| &announced.speakers)
+        let announcements = self.current.iter().chain(&self.overriding);
+        announcements.flat_map(|announced| &announced.speakers)
     }
 
-    pub fn sequence(&self) -> u16 {
-        self.sequence
+    pub fn shows_a_talker(&self) -> bool {
+        self.all_speakers().next().is_some()
     }
 
     /// Whether the participants have been told just this.
     pub fn has_said(&self, message: &Message) -> bool {
-        let named = Speaker::talking_in(message);
-        let is_same = |known: &Announcement| {
-            let is_alike =
-                |(this, that): (&Speaker, &Speaker)| this == that || this.is_same_as(that);
-            known.speakers.len() == named.len() && known.speakers.iter().zip(&named).all(is_alike)
+        let named = Speaker::all_in(message);
+        let says_the_same = |known: &Announcement| {
+            let mut pairs = known.speakers.iter().zip(&named);
+            known.speakers.len() == named.len()
+                && pairs
+                    .all(|(old, new)| old == new || (old.user == new.user && old.is_same_as(new)))
         };
-        match is_dual(message) {
-            true => self.overriding().map_or(named.is_empty(), is_same),
-            false => self.current().is_some_and(is_same) && !self.is_promotion(message),
+        if is_dual(message) {
+            self.overriding
+                .as_ref()
+                .map_or(named.is_empty(), says_the_same)
+        } else {
+            self.current.as_ref().is_some_and(says_the_same) && !self.is_promotion(message)
         }
     }
 
-    /// How a remote stream stands to the dual floor (6.5.4.12).
+    /// How a stream from the controller stands to the dual floor (6.5.4.12).
     pub fn voice_of(&self, ssrc: u32) -> Voice {
-        match self
-            .overriding()
-            .and_then(|announced| announced.speakers.first()?.ssrc)
-        {
+        let overriding = self
+            .overriding
+            .as_ref()
+            .and_then(|announced| announced.speakers.first());
+        match overriding.and_then(|speaker| speaker.ssrc) {
             None => Voice::Plain,
             Some(overriding) if overriding == ssrc => Voice::Overriding,
             Some(_) => Voice::Overridden,
         }
     }
 
-    /// Speech of this voice shows that the announcement about it still holds.
-    pub fn bear_out(&mut self, voice: Voice, now: Instant) {
-        let current = self
-            .current
-            .iter_mut()
-            .filter(|_| voice != Voice::Overriding);
-        let overriding = self
-            .overriding
-            .iter_mut()
-            .filter(|_| voice != Voice::Overridden);
-        current
-            .chain(overriding)
-            .for_each(|announced| announced.borne_out = now);
-    }
-
-    /// The controller has said again what the participants know.
-    pub fn confirm(&mut self, message: &Message, now: Instant) {
-        self.bear_out(
-            if is_dual(message) {
-                Voice::Overriding
-            } else {
-                Voice::Overridden
-            },
-            now,
-        );
+    /// Notes that what was announced about this voice still holds.
+    pub fn confirm(&mut self, voice: Voice, now: Instant) {
+        if let Some(current) = &mut self.current
+            && voice != Voice::Overriding
+        {
+            current.confirmed = now;
+        }
+        if let Some(overriding) = &mut self.overriding
+            && voice != Voice::Overridden
+        {
+            overriding.confirmed = now;
+        }
     }
 
     /// Gives a Floor Taken or Floor Idle the next Message Sequence Number.
@@ -158,25 +130,19 @@ impl Announcer {
         }
     }
 
-    /// The override is over, and the next announcement will do to say so.
-    pub fn forget_override(&mut self) {
-        self.overriding = None;
-    }
-
-    /// A Floor Taken without the dual floor bit that names the overriding talker makes that an ordinary one.
+    /// A Floor Taken that names the overriding talker without the dual floor bit makes that an
+    /// ordinary talker.
     fn is_promotion(&self, message: &Message) -> bool {
-        let names = |overriding: &Speaker| {
-            Speaker::talking_in(message)
-                .iter()
-                .any(|named| named.is_same_as(overriding))
+        let Some(overriding) = &self.overriding else {
+            return false;
         };
-        !is_dual(message)
-            && self
-                .overriding()
-                .is_some_and(|announced| announced.speakers.iter().any(names))
+        let is_overriding =
+            |named: &Speaker| overriding.speakers.iter().any(|it| it.is_same_as(named));
+        !is_dual(message) && Speaker::all_in(message).iter().any(is_overriding)
     }
 
-    /// Sends a Floor Taken or Floor Idle to all who hear its talker, bar those in `except`. Returns it as numbered.
+    /// Sends a Floor Taken or Floor Idle to all who hear its talker, except to those in `except`.
+    /// Returns it as it was numbered.
     pub fn announce(
         &mut self,
         message: Message,
@@ -184,59 +150,54 @@ impl Announcer {
         to: &mut Audience,
         step: &mut Step,
     ) -> Message {
-        let (is_dual, message) = (is_dual(&message), message.with_ack(false));
-        let (was_overridden, was_idle) = (
-            self.overriding.is_some(),
-            self.current.is_some() && self.taken().is_none(),
-        );
+        let (is_dual, is_taken) = (is_dual(&message), message.kind() == Kind::FloorTaken);
+        let was_overridden = self.overriding.is_some();
+        let was_idle = self.current.is_some() && self.taken().is_none();
+        let message = message.with_ack(false);
         self.record(&message, step.now);
-        let is_overridden = self.overriding.is_some();
 
-        // Those who hear only an override lose the first talker when it starts, and get it back when it ends.
-        let talkers = || to.talkers.iter().map(|talker| talker.path().participant);
-        let others: Vec<Reference> = talkers()
-            .chain(except.iter().copied())
-            .filter(|_| is_dual)
-            .collect();
-        if is_overridden && !was_overridden && self.taken().is_some() {
-            let bits =
-                message.number(id::FLOOR_INDICATOR).unwrap_or_default() & !indicator::DUAL_FLOOR;
-            self.tell_override_only(
-                to.author.floor_idle().set(Field::FloorIndicator(bits)),
-                &others,
-                to,
-                step,
-            );
+        // Those who hear only an override lose the first talker when it starts.
+        let has_first_talker = !was_overridden && self.taken().is_some();
+        if is_dual && is_taken && (has_first_talker || to.is_strict) {
+            let bits = message.number(id::FLOOR_INDICATOR).unwrap_or_default();
+            let bits = Field::FloorIndicator(bits & !indicator::DUAL_FLOOR);
+            self.tell_override_only(to.author.floor_idle().set(bits), except, to, step);
         }
-        let voice = match (is_dual, is_overridden) {
-            (true, _) => Voice::Overriding,
-            (false, true) if message.kind() == Kind::FloorTaken => Voice::Overridden,
-            (false, _) => Voice::Plain,
+        let voice = if is_dual {
+            Voice::Overriding
+        } else if is_taken && self.overriding.is_some() {
+            Voice::Overridden
+        } else {
+            Voice::Plain
         };
         let message = self.number(message);
         to.send(&message, |hears| voice.reaches(hears), except, step);
-        if let Some(first) = self
-            .taken()
-            .filter(|_| is_dual && was_overridden && !is_overridden)
+        // They hear the first talker again when it ends, although clause 6.5 does not tell them so.
+        if let Some(first) = self.taken()
+            && is_dual
+            && !is_taken
+            && was_overridden
+            && !to.is_strict
         {
-            self.tell_override_only(first.message.clone(), &others, to, step);
+            self.tell_override_only(first.message.clone(), except, to, step);
         }
 
-        let users = || {
-            self.all_speakers()
-                .filter_map(|speaker| speaker.user.clone())
-                .collect()
-        };
-        match self.all_speakers().next() {
-            Some(_) if message.kind() == Kind::FloorTaken || was_overridden => {
-                step.report(Event::FloorTaken { users: users() })
+        if !self.shows_a_talker() {
+            if was_overridden || !(was_idle || is_dual) {
+                step.report(Event::FloorIdle);
             }
-            None if was_overridden || !(was_idle || is_dual) => step.report(Event::FloorIdle),
-            _ => {}
+        } else if is_taken || was_overridden {
+            let users = self
+                .all_speakers()
+                .filter_map(|speaker| speaker.user.clone());
+            step.report(Event::FloorTaken {
+                users: users.collect(),
+            });
         }
         message
     }
 
+    /// Talkers are left out, since either message would end their permission.
     fn tell_override_only(
         &mut self,
         message: Message,
@@ -249,58 +210,43 @@ impl Announcer {
             .iter()
             .any(|(_, profile)| profile.hears == Hears::Overriding)
         {
-            to.send(
-                &self.number(message),
-                |hears| hears == Hears::Overriding,
-                except,
-                step,
-            );
+            let mut except = except.to_vec();
+            except.extend(to.talkers.iter().map(|talker| talker.path().participant));
+            let message = self.number(message);
+            to.send(&message, |hears| hears == Hears::Overriding, &except, step);
         }
     }
 
-    /// Takes those whom a Floor Release Multi Talker names off the current Floor Taken, which `taken` builds anew.
-    pub fn record_release(
-        &mut self,
-        release: &Message,
-        taken: impl FnOnce(&[Speaker], Option<u16>) -> Message,
-    ) {
-        let (gone, Some(current)) = (Speaker::all_in(release), &mut self.current) else {
+    /// Takes those whom a Floor Release Multi Talker names off the current Floor Taken.
+    pub fn record_release(&mut self, release: &Message, author: Author) {
+        let Some(current) = &mut self.current else {
             return;
         };
-        let before = current.speakers.len();
+        let (gone, before) = (Speaker::all_in(release), current.speakers.len());
         current
             .speakers
             .retain(|speaker| !gone.iter().any(|other| other.is_same_as(speaker)));
-        if current.speakers.is_empty() && before > 0 {
+        if current.speakers.len() == before {
+            return;
+        }
+        if current.speakers.is_empty() {
             self.current = None;
-        } else if current.speakers.len() < before {
-            current.message = taken(
-                &current.speakers,
-                current.message.number(id::FLOOR_INDICATOR),
-            );
-        }
-    }
-
-    /// What a participant who hears this is told about the floor: each talker that it hears, or that it is idle.
-    pub fn briefing(&self, hears: Hears) -> Vec<Message> {
-        let overriding = self.overriding().filter(|_| hears != Hears::Overridden);
-        let current = if overriding.is_none() {
-            self.current()
         } else {
-            self.taken().filter(|_| hears == Hears::Both)
-        };
-        current
-            .into_iter()
-            .chain(overriding)
-            .map(|announced| announced.message.clone())
-            .collect()
+            let bits = current.message.number(id::FLOOR_INDICATOR);
+            current.message = author.floor_taken_by(&current.speakers, bits);
+        }
     }
 
-    /// Sends one path a Floor Taken or Floor Idle.
-    pub fn tell(&mut self, path: &Path, message: Message, to: &mut Audience, step: &mut Step) {
-        if to.admits(path, &message, step) {
-            step.answer(path, self.number(message.with_ack(false)));
-        }
+    /// What tells a participant how the floor stands: a Floor Taken for each voice that it hears, or
+    /// the Floor Idle.
+    pub fn briefing(&self, hears: Hears) -> Vec<Message> {
+        let announcements = match (&self.overriding, hears) {
+            (None, _) | (_, Hears::Overridden) => [self.current.as_ref(), None],
+            (Some(overriding), Hears::Overriding) => [None, Some(overriding)],
+            (Some(overriding), Hears::Both) => [self.taken(), Some(overriding)],
+        };
+        let known = announcements.into_iter().flatten();
+        known.map(|announced| announced.message.clone()).collect()
     }
 }
 
@@ -322,27 +268,20 @@ mod tests {
     fn a_briefing_names_each_talker_that_is_heard_until_the_overriding_one_is_promoted() {
         let taken = |name| Message::new(Kind::FloorTaken, 1).with_all(naming(name));
         let dual = taken("zed").with(Field::FloorIndicator(indicator::DUAL_FLOOR));
-        let mut announcer =
-            Announcer::restored(Some(&taken("alice")), Some(&dual), 0, Instant::now());
-        let briefings = [Hears::Both, Hears::Overriding, Hears::Overridden]
-            .map(|hears| announcer.briefing(hears));
+        let mut announcer = Announcer::default();
+        announcer.record(&taken("alice"), Instant::now());
+        announcer.record(&dual, Instant::now());
         assert_eq!(
-            briefings,
-            [
-                vec![taken("alice"), dual.clone()],
-                vec![dual.clone()],
-                vec![taken("alice")]
-            ]
+            announcer.briefing(Hears::Both),
+            [taken("alice"), dual.clone()]
         );
-        assert!(announcer.has_said(&dual) && announcer.voice_of(ssrc("zed")) == Voice::Overriding);
+        assert_eq!(announcer.briefing(Hears::Overridden), [taken("alice")]);
+        assert!(announcer.has_said(&dual));
+        assert_eq!(announcer.briefing(Hears::Overriding), [dual]);
+        assert_eq!(announcer.voice_of(ssrc("zed")), Voice::Overriding);
 
         announcer.record(&taken("zed"), Instant::now());
-        assert_eq!(
-            (
-                announcer.briefing(Hears::Overridden),
-                announcer.voice_of(ssrc("zed"))
-            ),
-            (vec![taken("zed")], Voice::Plain)
-        );
+        assert_eq!(announcer.briefing(Hears::Overridden), [taken("zed")]);
+        assert_eq!(announcer.voice_of(ssrc("zed")), Voice::Plain);
     }
 }

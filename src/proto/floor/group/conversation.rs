@@ -8,7 +8,9 @@ use crate::floor::{Settings, Step};
 /// A message of MBMS subchannel control.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mapping {
+    /// Map Group To Bearer.
     Map,
+    /// Unmap Group To Bearer.
     Unmap,
 }
 
@@ -23,8 +25,8 @@ pub enum Conversation {
 }
 
 impl Conversation {
-    /// 10.2.2.2 and 10.2.3.2 to 10.2.3.5: something passes, which `may_begin` a conversation. Says whether radios
-    /// listen to the bearer.
+    /// 10.2.2.2 and 10.2.3.2 to .5: a packet passes, which `may_begin` a conversation. Says whether
+    /// radios listen to the bearer.
     #[inline]
     pub fn on_traffic(&mut self, may_begin: bool, settings: &Settings, step: &mut Step) -> bool {
         match self {
@@ -58,15 +60,17 @@ impl Conversation {
                 }
             }
             Self::Ending(t17) => {
-                let is_due = t17.fire(step);
-                step.mappings.extend(is_due.then_some(Mapping::Unmap));
+                if t17.fire(step) {
+                    step.mappings.push(Mapping::Unmap);
+                }
             }
         }
     }
 
     /// 10.2.3.11.
     pub fn end(&mut self, step: &mut Step) {
-        step.mappings
-            .extend(matches!(std::mem::take(self), Self::Active { .. }).then_some(Mapping::Unmap));
+        if let Self::Active { .. } = std::mem::take(self) {
+            step.mappings.push(Mapping::Unmap);
+        }
     }
 }

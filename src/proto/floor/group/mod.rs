@@ -1,36 +1,42 @@
-//! The local group: the parts that both roles work on, and the few things that take several of them at once.
+//! The local group: the parts that both roles work on, and the few steps that take several of them.
+//!
+//! A [`request`] is one value from the press to the end of the burst. It moves from the [`queue`] to
+//! the [`talkers`], and the [`announcer`] tells everybody in the [`roster`] about that.
 
 pub mod announcer;
 pub mod audience;
 pub mod author;
 pub mod broadcast;
 pub mod conversation;
-pub mod distributor;
 pub mod queue;
 pub mod request;
 pub mod roster;
+pub mod streams;
 pub mod talkers;
+
 use std::time::Instant;
 
-use crate::discard::Discard;
-use crate::floor::group::announcer::Announcer;
-use crate::floor::group::audience::Audience;
-use crate::floor::group::author::Author;
-use crate::floor::group::broadcast::Initiator;
-use crate::floor::group::conversation::Conversation;
-use crate::floor::group::distributor::Streams;
-use crate::floor::group::queue::{Queue, Room};
-use crate::floor::group::request::Request;
-use crate::floor::group::roster::Roster;
-use crate::floor::group::talkers::{Talker, Talkers};
-use crate::floor::path::Path;
-use crate::floor::speaker::{Speaker, describe};
-use crate::floor::{Ending, Event, Leg, Outcome, Reference, Role, Settings, Step, Turn, Voice};
-use crate::wire::codes::{OTHER_REASON, deny, revoke, source};
+use self::announcer::Announcer;
+use self::audience::Audience;
+use self::author::Author;
+use self::broadcast::Initiator;
+use self::conversation::Conversation;
+use self::queue::{Queue, Room};
+use self::request::{AccessClock, Request};
+use self::roster::{Roster, TRAILING_SPEECH};
+use self::streams::Streams;
+use self::talkers::{Talker, Talkers};
+use super::path::Path;
+use super::{
+    Decider, Discard, Ending, Event, Leg, Note, Outcome, Reason, Reference, Role, Settings, Step,
+    Turn, Voice,
+};
+use crate::wire::codes::{OTHER_REASON, deny, revoke};
 use crate::wire::{Field, Kind, Message};
 
 #[derive(Debug)]
 pub struct Group {
+    pub role: Role,
     pub settings: Settings,
     pub author: Author,
     pub roster: Roster,
@@ -43,182 +49,188 @@ pub struct Group {
 }
 
 impl Group {
-    pub fn new(settings: Settings, ssrc: u32) -> Self {
-        let (roster, queue, talkers, announcer, streams, conversation, initiator) =
-            Default::default();
-        let author = Author::new(ssrc, &settings);
+    pub fn new(settings: Settings, role: Role, ssrc: u32) -> Self {
         Self {
+            role,
+            author: Author::new(ssrc, &settings),
             settings,
-            author,
-            roster,
-            queue,
-            talkers,
-            announcer,
-            streams,
-            conversation,
-            initiator,
+            roster: Roster::default(),
+            queue: Queue::default(),
+            talkers: Talkers::default(),
+            announcer: Announcer::default(),
+            streams: Streams::default(),
+            conversation: Conversation::default(),
+            initiator: Initiator::default(),
         }
     }
 
     pub fn configure(&mut self, settings: Settings) {
         if settings.broadcast != self.settings.broadcast {
             self.initiator = Initiator::default();
-            self.talkers
-                .iter()
-                .for_each(|talker| self.initiator.on_burst_began(talker.path(), &self.roster));
+            for talker in self.talkers.iter() {
+                self.initiator.on_burst_began(talker.path(), &self.roster);
+            }
         }
-        (self.author, self.settings) = (Author::new(self.author.ssrc, &settings), settings);
-        self.roster.touch();
+        if settings.preempt_priority != self.settings.preempt_priority {
+            let talking = self.talkers.iter_mut().map(|talker| &mut talker.request);
+            for request in talking.chain(self.queue.iter_mut()) {
+                if let Ok(profile) = self.roster.profile(request.path.participant) {
+                    request.judge(profile, &settings);
+                }
+            }
+        }
+        self.author = Author::new(self.author.ssrc, &settings);
+        self.settings = settings;
+        self.roster.version += 1;
     }
 
-    pub fn build(&self, kind: Kind) -> Message {
-        Message::new(kind, self.author.ssrc)
+    /// Whether the call keeps to the letter of clause 6.5 at present.
+    pub fn is_strict(&self) -> bool {
+        self.settings.strict && self.role == Role::NonControlling
     }
 
-    pub fn floor_taken(&self, speakers: &[Speaker], bits: Option<u16>) -> Message {
-        describe(
-            self.build(Kind::FloorTaken),
-            speakers,
-            !self.settings.broadcast,
-            bits.or(self.author.indicator),
-        )
-    }
-
-    /// Our own Floor Ack for a message, if it asks for one.
-    pub fn ack_for(&self, message: &Message, role: Role) -> Option<Message> {
-        let source = if role == Role::Controlling {
-            source::CONTROLLING
-        } else {
-            source::NON_CONTROLLING
-        };
-        let fields = [
-            Field::Source(source),
-            Field::MessageType(message.kind() as u8),
-        ];
-        message
-            .asks_for_ack()
-            .then(|| self.build(Kind::FloorAck).with_all(fields))
-    }
-
-    pub fn acknowledge(&self, path: &Path, message: &Message, role: Role, step: &mut Step) {
-        self.ack_for(message, role)
-            .into_iter()
-            .for_each(|ack| step.answer(path, ack));
+    /// The reason for a message that a server sends by the standard, and a relay on its own account.
+    pub fn as_relay(&self, reason: Reason) -> Option<Reason> {
+        (self.role == Role::NonControlling).then_some(reason)
     }
 
     /// The request that a Floor Request makes.
     pub fn request(&self, path: Path, message: Message, now: Instant) -> Result<Request, Discard> {
         let profile = self.roster.profile(path.participant)?;
-        let mut request = Request::new(path, profile, message, now);
-        // A user behind a relay is not announced under the name of one of our own participants.
-        let is_ours = |user: &str| {
-            self.roster
+        let mut request = Request::new(path, profile, &self.settings, message, now);
+        // A user behind a relay is not announced under the name of another of our participants.
+        if let Some(user) = &request.user
+            && user != profile.names.user()
+            && self
+                .roster
                 .iter()
-                .any(|(_, known)| known.names.user() == user)
-        };
-        request.user.take_if(|user| {
-            !request.path.is_direct() && user != profile.names.user() && is_ours(user)
-        });
+                .any(|(_, other)| other.names.user() == user)
+        {
+            request.user = None;
+        }
         Ok(request)
     }
 
-    /// Every request that is going on: those of our talkers, then those that wait.
-    pub fn requests_mut(&mut self) -> impl Iterator<Item = &mut Request> {
-        let talking = self
-            .talkers
-            .iter_mut()
-            .filter(|talker| !talker.has_released());
-        talking
-            .map(|talker| &mut talker.request)
-            .chain(self.queue.iter_mut())
-    }
-
-    /// Finds a request its room, in either role. `Ok` has the request that it displaced, and `Err` the cause to deny it.
-    pub fn make_room(
+    /// Finds a request its room, if need be by denying a routine one. Returns the request, unless it
+    /// had to be denied itself.
+    pub fn admit(
         &mut self,
-        request: &Request,
+        request: Request,
         has_to_wait: bool,
-    ) -> Result<Option<Request>, u16> {
+        step: &mut Step,
+    ) -> Option<Request> {
+        let path = &request.path;
         if self
             .roster
-            .profile(request.path.participant)
-            .is_ok_and(|asker| asker.receive_only)
+            .is(path.participant, |profile| profile.receive_only)
         {
-            return Err(deny::RECEIVE_ONLY);
+            self.deny(request, deny::RECEIVE_ONLY, step);
+            return None;
         }
-        if self.queue.get(&request.path).is_some() || self.talkers.active(&request.path).is_some() {
-            return Ok(None);
+        if self.queue.get(path).is_some() || self.talkers.active(path).is_some() {
+            return Some(request);
         }
-        match self.queue.room_for(request, has_to_wait, &self.settings) {
-            Room::Enough => Ok(None),
-            Room::InPlaceOf(least) => Ok(self.queue.remove(&least)),
-            Room::None => Err(deny::QUEUE_FULL),
+        let max_listed = has_to_wait.then_some(self.settings.max_queue.into());
+        match self.queue.room_for(&request, max_listed) {
+            Room::Enough => {}
+            Room::InPlaceOf(least) => {
+                let displaced = self.queue.remove(&least)?;
+                self.deny(displaced, deny::QUEUE_FULL, step);
+            }
+            Room::None => {
+                self.deny(request, deny::QUEUE_FULL, step);
+                return None;
+            }
         }
+        Some(request)
     }
 
-    /// Sends a Floor Deny of our own, for a request that is not in the queue.
+    /// Denies a request on the call's own decision.
     pub fn deny(&mut self, request: Request, cause: u16, step: &mut Step) {
-        step.answer(
-            &request.path,
-            self.author.with_cause(Kind::FloorDeny, cause),
-        );
-        self.on_denied(request, cause, step);
-    }
-
-    /// A Floor Deny has gone to this request's user.
-    pub fn on_denied(&mut self, request: Request, cause: u16, step: &mut Step) {
+        self.queue.remove(&request.path);
+        let deny = self.author.with_cause(Kind::FloorDeny, cause);
+        step.answer(&request.path, deny, self.as_relay(Reason::Refused));
         step.mark(&request, Turn::Denied(cause));
-        self.on_floor_deny_sent(request, cause, step);
+        self.on_denied(request, cause, Decider::Call, step);
     }
 
-    fn on_floor_deny_sent(&mut self, mut request: Request, cause: u16, step: &mut Step) {
-        request.answer(Outcome::Denied, step);
-        step.report(Event::FloorDenied {
-            participant: request.name,
-            cause,
-        });
-        if request.was_spared {
-            self.brief(&request.path, step);
-        }
-    }
-
-    /// Tells a radio that its request is over although nobody refused it. A queued one would otherwise wait for ever.
-    pub fn dismiss(&mut self, request: Request, is_taken: bool, step: &mut Step) {
+    /// Tells a radio that its request is over, although nobody has refused it. A queued one would
+    /// otherwise wait for ever.
+    pub fn dismiss(&mut self, mut request: Request, is_taken: bool, step: &mut Step) {
         let cause = if is_taken {
             deny::ANOTHER_HAS_PERMISSION
         } else {
             OTHER_REASON
         };
-        step.answer(
-            &request.path,
-            self.author.with_cause(Kind::FloorDeny, cause),
-        );
-        self.on_floor_deny_sent(request, cause, step);
+        let deny = self.author.with_cause(Kind::FloorDeny, cause);
+        step.answer(&request.path, deny, Some(Reason::Dismissed));
+        request.clock = AccessClock::Stopped;
+        self.on_denied(request, cause, Decider::Call, step);
+    }
+
+    /// Notes that a Floor Deny has gone to this request's user.
+    pub fn on_denied(&mut self, mut request: Request, cause: u16, by: Decider, step: &mut Step) {
+        request.clock.stop(Outcome::Denied, by, step);
+        let participant = request.name;
+        step.notes.push(Note::Decision(
+            Event::FloorDenied { participant, cause },
+            by,
+        ));
+        if request.needs_briefing {
+            self.brief(&request.path, Reason::Briefing, step);
+        }
     }
 
     /// Takes out the request of a user who has let go.
     pub fn withdraw(&mut self, path: &Path, step: &mut Step) -> Option<Request> {
-        self.queue
-            .remove(path)
-            .inspect(|request| step.mark(request, Turn::Closed(Ending::Released)))
+        let request = self.queue.remove(path)?;
+        step.mark(&request, Turn::Closed(Ending::Released));
+        Some(request)
+    }
+
+    pub fn acknowledge(
+        &self,
+        path: &Path,
+        message: &Message,
+        reason: Option<Reason>,
+        step: &mut Step,
+    ) {
+        if let Some(ack) = self.author.ack_for(message, self.role) {
+            step.answer(path, ack, reason);
+        }
     }
 
     pub fn begin_permission(&mut self, mut talker: Talker, step: &mut Step) {
-        talker.request.answer(Outcome::Granted, step);
-        talker.request.was_spared = false;
-        self.roster.take_expected_release(talker.path().participant);
+        let by = match self.role {
+            Role::Controlling => Decider::Call,
+            Role::NonControlling => Decider::Controller,
+        };
+        talker.request.clock.stop(Outcome::Granted, by, step);
+        talker.request.needs_briefing = false;
+        let participant = talker.request.name.clone();
+        step.notes
+            .push(Note::Decision(Event::FloorGranted { participant }, by));
+        self.roster
+            .release_expected
+            .remove(&talker.path().participant);
+        self.add_talker(talker, step);
+    }
+
+    /// Adds one whose grant has been reported, here or before a restart.
+    pub fn add_talker(&mut self, talker: Talker, step: &mut Step) {
         self.streams.on_burst_began(&talker.request);
         if self.settings.broadcast && !talker.request.is_upgrade {
             self.initiator.on_burst_began(talker.path(), &self.roster);
         }
-        step.mark(&talker.request, Turn::Granted);
-        talker
-            .began()
-            .into_iter()
-            .for_each(|_| step.mark(&talker.request, Turn::Spoke));
-        step.report(Event::FloorGranted {
-            participant: talker.request.name.clone(),
-        });
+        if !talker.has_released() {
+            step.mark(&talker.request, Turn::Granted);
+            if talker.began.is_some() {
+                step.mark(&talker.request, Turn::Spoke);
+            }
+            if let Some(cause) = talker.revoked_for() {
+                step.mark(&talker.request, Turn::Revoked(cause));
+            }
+        }
         self.talkers.push(talker);
     }
 
@@ -230,21 +242,22 @@ impl Group {
         step: &mut Step,
     ) -> Option<Talker> {
         let talker = self.talkers.remove(path)?;
-        self.roster.on_burst_ended(path.participant, step.now);
+        self.roster
+            .send_no_revoke_until(path.participant, step.now + TRAILING_SPEECH);
         self.streams.on_burst_ended(&talker.request, step.now);
-        let is_silent = step.now >= talker.heard() + talker.longest_pause(&self.settings.timers);
-        step.mark(
-            &talker.request,
-            Turn::Stopped(if is_silent {
-                Ending::Silence
-            } else {
-                Ending::FloorMoved
-            }),
-        );
-        step.report(Event::TalkerStopped {
-            participant: talker.request.name.clone(),
-        });
-        if talker.may_still_wait() && path.is_direct() {
+        let is_silent = step.now >= talker.heard + talker.longest_pause(&self.settings.timers);
+        let ending = if is_silent {
+            Ending::Silence
+        } else {
+            Ending::FloorMoved
+        };
+        step.mark(&talker.request, Turn::Stopped(ending));
+        let participant = talker.request.name.clone();
+        step.report(Event::TalkerStopped { participant });
+        if talker.is_asking && self.role == Role::NonControlling {
+            step.mark(&talker.request, Turn::Asked);
+            self.queue.store(talker.request.clone(), step.now);
+        } else if talker.may_still_wait() && path.is_direct() && !self.is_strict() {
             self.dismiss(talker.request.clone(), is_taken, step);
         }
         Some(talker)
@@ -256,108 +269,115 @@ impl Group {
         is_taken: bool,
         step: &mut Step,
     ) -> Vec<Talker> {
-        std::iter::from_fn(|| self.end_permission(&self.talkers.find(&ends)?, is_taken, step))
-            .collect()
+        let mut ended = Vec::new();
+        while let Some(path) = self.talkers.find(&ends) {
+            ended.extend(self.end_permission(&path, is_taken, step));
+        }
+        ended
     }
 
-    /// A participant's media: its voice and whether its talker holds the floor at a controller. Speech without
-    /// permission earns a Floor Revoke (6.5.5.3.9, 6.3.5.3.8, 6.3.5.4.6).
+    /// The talker whose media this is, and its voice. `None` if its sender has no permission.
     pub fn on_media(
         &mut self,
         from: Reference,
         ssrc: u32,
         is_speech: bool,
         step: &mut Step,
-    ) -> Option<(Voice, bool)> {
-        let now = step.now;
-        let has_ended = || self.streams.has_ended(from, ssrc, now);
-        let Some(talker) = self
-            .talkers
-            .on_media((from, ssrc), is_speech, has_ended, step)
-        else {
-            if is_speech && self.roster.on_speech_without_permission(from, now) {
-                // A relay has to know which of its users is meant.
-                let culprit = self
-                    .roster
-                    .relays()
-                    .contains(&from)
-                    .then_some(Field::Ssrc(ssrc));
-                let cause = revoke::NO_PERMISSION;
-                step.send(
-                    Leg::Participant(from),
-                    self.author
-                        .with_cause(Kind::FloorRevoke, cause)
-                        .with_all(culprit),
-                );
-                step.report(Event::FloorRevoked {
-                    participant: self.roster.name(from),
-                    cause,
-                });
-            }
+    ) -> Option<(&Talker, Voice)> {
+        if self.streams.has_ended(from, ssrc, step.now) && !self.talkers.expects(from, ssrc) {
             return None;
-        };
-        let voice = match (talker.overriding, self.announcer.overriding()) {
-            (true, _) => Voice::Overriding,
-            (false, Some(_)) => Voice::Overridden,
-            (false, None) => Voice::Plain,
+        }
+        let talker = self.talkers.on_media(from, ssrc, is_speech, step)?;
+        let voice = if talker.overriding {
+            Voice::Overriding
+        } else if self.announcer.overriding.is_some() {
+            Voice::Overridden
+        } else {
+            Voice::Plain
         };
         if is_speech {
-            self.announcer.bear_out(voice, now);
+            self.announcer.confirm(voice, step.now);
         }
-        Some((voice, talker.holds_the_floor()))
+        Some((talker, voice))
     }
 
-    pub fn audience(&mut self) -> (&mut Announcer, Audience<'_>) {
-        let Self {
-            settings,
-            author,
-            roster,
-            queue,
-            talkers,
-            announcer,
-            conversation,
-            ..
-        } = self;
-        (
-            announcer,
-            Audience {
-                roster,
-                queue,
-                talkers,
-                settings,
-                conversation,
-                author: *author,
-            },
-        )
+    /// Answers speech without permission (6.5.5.3.9, 6.3.5.3.8, 6.3.5.4.6).
+    pub fn revoke_speech(&mut self, from: Reference, ssrc: u32, step: &mut Step) {
+        let Ok(profile) = self.roster.profile(from) else {
+            return;
+        };
+        let (participant, cause) = (profile.names.id().into(), revoke::NO_PERMISSION);
+        let mut revoke = self.author.with_cause(Kind::FloorRevoke, cause);
+        // A relay has to know which of its users is meant.
+        if self.roster.relays.contains(&from) {
+            revoke = revoke.with(Field::Ssrc(ssrc));
+        }
+        step.send(Leg::Participant(from), revoke, None);
+        if self.roster.release_expected.insert(from) || !self.is_strict() {
+            let revoked = Event::FloorRevoked { participant, cause };
+            step.notes.push(Note::Decision(revoked, Decider::Call));
+        }
+    }
+
+    pub fn audience(&mut self, reason: Option<Reason>) -> (&mut Announcer, Audience<'_>) {
+        let audience = Audience {
+            is_strict: self.is_strict(),
+            roster: &self.roster,
+            queue: &mut self.queue,
+            talkers: &self.talkers,
+            settings: &self.settings,
+            conversation: &mut self.conversation,
+            author: self.author,
+            reason,
+        };
+        (&mut self.announcer, audience)
     }
 
     /// See [`Announcer::announce`].
-    pub fn announce(&mut self, message: Message, except: &[Reference], step: &mut Step) -> Message {
-        let (announcer, mut audience) = self.audience();
+    pub fn announce(
+        &mut self,
+        message: Message,
+        except: &[Reference],
+        reason: Option<Reason>,
+        step: &mut Step,
+    ) -> Message {
+        let (announcer, mut audience) = self.audience(reason);
         announcer.announce(message, except, &mut audience, step)
     }
 
-    /// One of several talkers has stopped.
-    pub fn record_release(&mut self, release: &Message) {
-        let (taken, may_request) = (self.build(Kind::FloorTaken), !self.settings.broadcast);
-        self.announcer.record_release(release, |speakers, bits| {
-            describe(taken, speakers, may_request, bits)
+    /// Tells all that one of several talkers has stopped.
+    pub fn announce_release(&mut self, release: &Message, step: &mut Step) {
+        let (_, mut audience) = self.audience(None);
+        audience.send(release, |_| true, &[], step);
+    }
+
+    /// Sends one user a Floor Taken or Floor Idle, unless that would make it give up its request.
+    pub fn tell(&mut self, path: &Path, message: Message, reason: Option<Reason>, step: &mut Step) {
+        let (announcer, mut audience) = self.audience(reason);
+        if audience.admits(path, &message, step) {
+            step.answer(path, announcer.number(message.with_ack(false)), reason);
+        }
+    }
+
+    /// Tells one user how the floor stands, as far as the call knows. Clause 6.5 never does that.
+    pub fn brief(&mut self, path: &Path, reason: Reason, step: &mut Step) {
+        if let Ok(profile) = self.roster.profile(path.participant)
+            && !self.is_strict()
+        {
+            for message in self.announcer.briefing(profile.hears) {
+                self.tell(path, message, self.as_relay(reason), step);
+            }
+        }
+    }
+
+    /// The local legs that hear a voice.
+    pub fn listeners(&self, voice: Voice) -> impl Iterator<Item = Leg> {
+        let has_bearer = self.settings.bearer.carries_media;
+        let by_unicast = self.roster.iter().filter(move |(reference, profile)| {
+            let is_paused = self.roster.paused().contains(reference);
+            voice.reaches(profile.hears) && !is_paused && !(has_bearer && profile.on_bearer)
         });
-    }
-
-    pub fn tell(&mut self, path: &Path, message: Message, step: &mut Step) {
-        let (announcer, mut audience) = self.audience();
-        announcer.tell(path, message, &mut audience, step);
-    }
-
-    /// Tells one path how the floor stands, as far as the call knows.
-    pub fn brief(&mut self, path: &Path, step: &mut Step) {
-        let Ok(profile) = self.roster.profile(path.participant) else {
-            return;
-        };
-        self.announcer
-            .briefing(profile.hears)
-            .into_iter()
-            .for_each(|message| self.tell(path, message, step));
+        let legs = by_unicast.map(|(reference, _)| Leg::Participant(reference));
+        legs.chain(has_bearer.then_some(Leg::Bearer))
     }
 }

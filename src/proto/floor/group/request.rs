@@ -1,20 +1,19 @@
-//! A floor request, from the press to its end.
+//! A floor request, from the press to the end of its burst.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::floor::group::author::Author;
+use super::author::Author;
 use crate::floor::path::Path;
-use crate::floor::speaker::Speaker;
-use crate::floor::stage::Stage;
-use crate::floor::{Event, Note, Outcome, Profile, Settings, Step, Turn};
+use crate::floor::{Decider, Event, Note, Outcome, Profile, Reason, Settings, Speaker, Step, Turn};
 use crate::wire::codes::{id, indicator, position};
 use crate::wire::{Field, Message};
 
-/// A radio that has had no answer gives up in silence. This long after its press, and after its last repeat, it has.
+/// A radio that has had no answer gives up in silence. It surely has by this long after its press,
+/// and after its last repeat.
 const LAPSE_AFTER_PRESS: Duration = Duration::from_secs(6);
 const LAPSE_AFTER_REPEAT: Duration = Duration::from_secs(3);
-/// A hasty one may have by then.
+/// A radio with short timers may have given up this long after its press.
 const LEAST_PATIENCE: Duration = Duration::from_secs(2);
 /// TS 22.179 asks that 95% of requests are answered within this.
 const ACCESS_LIMIT: Duration = Duration::from_millis(300);
@@ -22,314 +21,299 @@ const ACCESS_LIMIT: Duration = Duration::from_millis(300);
 /// The Queue Info: a position and a priority.
 pub type Place = (u8, u8);
 
-/// A request that comes with an SDP offer (6.3.5.2.2, 6.3.5.3.9, 6.3.5.4.8).
-#[derive(Clone, Copy, Debug)]
-pub struct Implicit {
-    pub ssrc: u32,
-    /// As negotiated, if the offer named one.
-    pub priority: Option<u8>,
-    pub is_upgrade: bool,
-}
-
 #[derive(Clone, Debug)]
 pub struct Request {
     pub path: Path,
-    /// The participant's name in the API.
+    /// The participant's name.
     pub name: Arc<str>,
-    /// As the participant sent it.
+    /// The Floor Request, as the participant sent it.
     pub message: Message,
     /// Who asks. A user behind another relay is known by its request's User ID or not at all.
     pub user: Option<String>,
+    pub alias: Option<String>,
     pub privacy: bool,
     /// The SSRC that its speech is expected to have.
     pub ssrc: Option<u32>,
-    /// The effective priority: the lower of the one asked for and the participant's highest.
+    /// The effective priority.
     pub priority: u8,
-    /// It came with an upgrade to an emergency or imminent peril call, and so outranks any priority.
+    /// It came with an upgrade of the call, and so outranks even other emergencies.
     pub is_upgrade: bool,
+    /// See [`Settings::is_emergency`].
+    pub is_emergency: bool,
     pub can_queue: bool,
-    /// Whether it has an entry in the queue. A Floor Idle empties the passive queue, and leaves its requests open.
+    /// It has an entry in the queue. A Floor Idle empties the passive queue and leaves its requests
+    /// open, because the two may have crossed on the wire.
     pub is_listed: bool,
-    /// Its user was not told something about the floor, since that would have made it give up.
-    pub was_spared: bool,
-    /// It was waiting in a stored broadcast, where the first release queued anybody. It keeps its place.
+    /// Its user has not been told how the floor stands, and has to be when the request ends.
+    pub needs_briefing: bool,
+    /// It was waiting in a broadcast that release 0.1 stored. That release queued anybody, and the
+    /// request keeps its place.
     pub is_admitted: bool,
-    pub stage: Stage,
-    wait: Wait,
-    /// When it came in, until it is first answered.
-    arrived: Option<Instant>,
-    /// It has been reported as unanswered.
-    is_late: bool,
+    pub clock: AccessClock,
+    radio: RadioState,
 }
 
 /// What the user knows. These are the radio's own states (6.2.4.4, 6.2.4.9).
 #[derive(Clone, Copy, Debug)]
-enum Wait {
-    /// It has had no answer. `repeated` is its last Floor Request.
-    Pending { pressed: Instant, repeated: Instant },
-    /// It was `told` its place `at` that time. If it `asks` again, it is told even an unchanged one.
+enum RadioState {
+    Pending {
+        pressed: Instant,
+        repeated: Instant,
+    },
+    /// If it `has_asked` since it was told its place, it is told even an unchanged one.
     Queued {
-        told: Place,
-        at: Instant,
-        asks: bool,
+        place: Place,
+        told: Instant,
+        has_asked: bool,
     },
 }
 
-impl Request {
-    pub fn new(path: Path, profile: &Profile, message: Message, now: Instant) -> Self {
-        let from_sdp = profile.media_ssrc.filter(|_| path.is_direct());
-        Self {
-            name: profile.names.id().into(),
-            user: if path.is_direct() {
-                Some(profile.names.user().into())
-            } else {
-                message.uri(id::USER_ID)
-            },
-            privacy: profile.privacy,
-            ssrc: Some(from_sdp.or(message.named_ssrc()).unwrap_or(message.ssrc())),
-            priority: asked_priority(&message).min(profile.max_priority),
-            can_queue: message
-                .track_info()
-                .map_or(profile.queueing, |track| track.queueing_capability == 1),
-            is_upgrade: false,
-            is_listed: false,
-            was_spared: false,
-            is_admitted: false,
-            stage: Stage::Held,
-            wait: Wait::Pending {
-                pressed: now,
-                repeated: now,
-            },
-            arrived: Some(now),
+/// Measures the time until whoever decides about a request first answers it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum AccessClock {
+    Running {
+        since: Instant,
+        is_late: bool,
+    },
+    /// The request waits here for its turn, so the controller cannot be blamed for the time.
+    Paused,
+    Stopped,
+}
+
+impl AccessClock {
+    pub fn start(now: Instant) -> Self {
+        Self::Running {
+            since: now,
             is_late: false,
-            path,
-            message,
         }
     }
 
-    /// For one that was not made just now, but found in the store or at the controller.
-    pub fn recall(&mut self, told: Option<Place>, now: Instant) {
-        self.arrived = None;
-        if let Some(told) = told {
-            self.wait = Wait::Queued {
-                told,
-                at: now,
-                asks: false,
+    /// Reports, once, that the time for an answer has run out.
+    pub fn report_if_late(&mut self, step: &mut Step) {
+        if let Self::Running { since, is_late } = self
+            && !*is_late
+            && step.is_due(*since + ACCESS_LIMIT)
+        {
+            *is_late = true;
+            step.notes.push(Note::Unanswered);
+        }
+    }
+
+    pub fn stop(&mut self, outcome: Outcome, by: Decider, step: &mut Step) {
+        self.report_if_late(step);
+        if let Self::Running { since: asked, .. } = *self {
+            step.notes.push(Note::Answered { asked, outcome, by });
+        }
+        *self = Self::Stopped;
+    }
+}
+
+impl Request {
+    pub fn new(
+        path: Path,
+        profile: &Profile,
+        settings: &Settings,
+        message: Message,
+        now: Instant,
+    ) -> Self {
+        let mut user = message.uri(id::USER_ID);
+        let mut alias = message.uri(id::FUNCTIONAL_ALIAS);
+        let mut ssrc = message.named_ssrc().unwrap_or(message.ssrc());
+        if path.is_direct() {
+            user = Some(profile.names.user().into());
+            alias = alias.or_else(|| profile.names.alias().map(String::from));
+            ssrc = profile.media_ssrc.unwrap_or(ssrc);
+        }
+        let can_queue = match message.track_info() {
+            Some(track_info) => track_info.queueing_capability == 1,
+            None => profile.queueing,
+        };
+        let mut request = Self {
+            path,
+            name: profile.names.id().into(),
+            message,
+            user,
+            alias,
+            privacy: profile.privacy,
+            ssrc: Some(ssrc),
+            priority: 0,
+            is_upgrade: false,
+            is_emergency: false,
+            can_queue,
+            is_listed: false,
+            needs_briefing: false,
+            is_admitted: false,
+            clock: AccessClock::start(now),
+            radio: RadioState::Pending {
+                pressed: now,
+                repeated: now,
+            },
+        };
+        request.judge(profile, settings);
+        request
+    }
+
+    /// Settles its effective priority, and whether it is an emergency.
+    pub fn judge(&mut self, profile: &Profile, settings: &Settings) {
+        self.priority = self.message.priority().min(profile.max_priority);
+        self.is_emergency = self.is_upgrade || settings.is_emergency(self.priority, &self.message);
+        if self.is_upgrade || !self.is_emergency {
+            self.priority = self.priority.min(profile.negotiated_priority);
+        }
+    }
+
+    /// For a request that was not made just now, but found in a snapshot or at the controller.
+    pub fn recall(&mut self, place: Option<Place>, now: Instant) {
+        self.clock = AccessClock::Stopped;
+        if let Some(place) = place {
+            self.radio = RadioState::Queued {
+                place,
+                told: now,
+                has_asked: false,
             };
         }
     }
 
     /// The user asks again, perhaps at another priority. It is still the same request.
     pub fn repeat(&mut self, again: Self, now: Instant) {
-        let wait = match self.wait {
-            Wait::Pending { pressed, .. } => Wait::Pending {
-                pressed,
-                repeated: now,
-            },
-            Wait::Queued { told, at, .. } => Wait::Queued {
-                told,
-                at,
-                asks: true,
-            },
-        };
-        let Self {
-            is_listed,
-            was_spared,
-            is_admitted,
-            stage,
-            arrived,
-            is_late,
-            ..
-        } = *self;
-        let is_upgrade = self.is_upgrade || again.is_upgrade;
+        match &mut self.radio {
+            RadioState::Pending { repeated, .. } => *repeated = now,
+            RadioState::Queued { has_asked, .. } => *has_asked = true,
+        }
         *self = Self {
-            is_upgrade,
-            is_listed,
-            was_spared,
-            is_admitted,
-            stage,
-            wait,
-            arrived,
-            is_late,
+            is_upgrade: self.is_upgrade || again.is_upgrade,
+            is_emergency: self.is_upgrade || again.is_emergency,
+            is_listed: self.is_listed,
+            needs_briefing: self.needs_briefing,
+            is_admitted: self.is_admitted,
+            clock: self.clock,
+            radio: self.radio,
             ..again
         };
     }
 
-    /// The bits of the Floor Indicator that say what sort of call it takes this for.
+    /// The higher its rank, the sooner a request is served.
+    pub fn rank(&self) -> (bool, bool, u8) {
+        (self.is_upgrade, self.is_emergency, self.priority)
+    }
+
+    /// The bits of the Floor Indicator that say what type of call its user takes this for.
     pub fn claimed_type(&self, settings: &Settings) -> u16 {
-        let upgrade = if self.is_upgrade {
-            settings.upgrade_bit()
+        let claimed = self.message.number(id::FLOOR_INDICATOR).unwrap_or(0) & indicator::CALL_TYPE;
+        if self.is_upgrade {
+            claimed | settings.upgrade_bit()
         } else {
-            0
-        };
-        self.message.number(id::FLOOR_INDICATOR).unwrap_or(0) & indicator::CALL_TYPE | upgrade
-    }
-
-    /// The higher, the sooner it is served.
-    pub fn rank(&self) -> (bool, u8) {
-        (self.is_upgrade, self.priority)
-    }
-
-    /// If the user has asked before, in vain, it is told what it was told last. Its radio would give up otherwise.
-    pub fn on_position_request(&mut self, author: Author, step: &mut Step) {
-        match &mut self.wait {
-            &mut Wait::Queued {
-                told, asks: true, ..
-            } => self.tell(told, author, step),
-            Wait::Queued { asks, .. } => *asks = true,
-            Wait::Pending { .. } => {}
+            claimed
         }
     }
 
-    /// Reports, once, that the time for an answer has run out.
-    pub fn report_if_late(&mut self, step: &mut Step) {
-        if !self.is_late
-            && self
-                .arrived
-                .is_some_and(|at| step.is_due(at + ACCESS_LIMIT))
-        {
-            self.is_late = true;
-            step.notes.push(Note::Unanswered);
+    /// The place that its user was last told.
+    pub fn place(&self) -> Option<Place> {
+        match self.radio {
+            RadioState::Queued { place, .. } => Some(place),
+            RadioState::Pending { .. } => None,
         }
     }
 
-    /// Notes that the user is getting an answer.
-    pub fn answer(&mut self, outcome: Outcome, step: &mut Step) {
-        self.report_if_late(step);
-        step.notes.extend(
-            self.arrived
-                .take()
-                .map(|arrived| Note::Answered { arrived, outcome }),
-        );
+    pub fn place_told_at(&self) -> Option<Instant> {
+        match self.radio {
+            RadioState::Queued { told, .. } => Some(told),
+            RadioState::Pending { .. } => None,
+        }
     }
 
-    /// Whether the user has yet to hear of this place.
-    pub fn is_untold(&self, place: Place) -> bool {
-        !matches!(self.wait, Wait::Queued { told, asks: false, .. } if told == place)
+    /// Whether the user has been told this place, and has not asked since.
+    pub fn knows(&self, current: Place) -> bool {
+        matches!(self.radio, RadioState::Queued { place, has_asked: false, .. } if place == current)
+    }
+
+    /// Notes that the user asks for its place. Says whether its last question is still unanswered.
+    pub fn on_position_request(&mut self) -> bool {
+        match &mut self.radio {
+            RadioState::Queued { has_asked, .. } => std::mem::replace(has_asked, true),
+            RadioState::Pending { .. } => false,
+        }
+    }
+
+    /// Notes that the request has a place in the queue of whoever decides about it.
+    pub fn on_queued(&mut self, by: Decider, step: &mut Step) {
+        self.is_listed = true;
+        if self.clock != AccessClock::Stopped {
+            self.clock.stop(Outcome::Queued, by, step);
+            step.mark(self, Turn::Queued);
+        }
     }
 
     /// Notes that the user is being told its place.
-    pub fn on_told(&mut self, place @ (position, _): Place, step: &mut Step) {
-        self.answer(Outcome::Queued, step);
-        if self.told().is_none() {
-            step.mark(self, Turn::Queued);
-        }
-        if self.told() != Some(place) {
+    pub fn on_told(&mut self, place: Place, step: &mut Step) {
+        if self.place() != Some(place) {
+            let participant = self.name.clone();
             step.report(Event::RequestQueued {
-                participant: self.name.clone(),
-                position,
+                participant,
+                position: place.0,
             });
         }
-        self.wait = Wait::Queued {
-            told: place,
-            at: step.now,
-            asks: false,
+        self.radio = RadioState::Queued {
+            place,
+            told: step.now,
+            has_asked: false,
         };
     }
 
-    /// Tells the user its place.
-    pub fn tell(&mut self, place: Place, author: Author, step: &mut Step) {
-        step.answer(&self.path, author.position_info(place));
+    /// Notes that the user is being sent a Floor Idle, at which a queued radio gives up (6.2.4.9.8).
+    pub fn on_idle(&mut self) {
+        if let RadioState::Queued { told, .. } = self.radio {
+            self.radio = RadioState::Pending {
+                pressed: told,
+                repeated: told,
+            };
+        }
+    }
+
+    /// Tells the user its place, in a message of our own.
+    pub fn tell(&mut self, place: Place, author: Author, reason: Option<Reason>, step: &mut Step) {
+        step.answer(&self.path, author.position_info(place), reason);
         self.on_told(place, step);
     }
 
-    /// Keeps the user waiting, although nobody has given the request a position.
-    pub fn tell_to_wait(&mut self, author: Author, step: &mut Step) {
-        let place = (position::WITHHELD, self.priority);
-        if self.can_queue && self.is_untold(place) {
-            self.tell(place, author, step);
-        }
-    }
-
-    pub fn told(&self) -> Option<Place> {
-        if let Wait::Queued { told, .. } = self.wait {
-            Some(told)
-        } else {
-            None
-        }
-    }
-
-    pub fn told_at(&self) -> Option<Instant> {
-        if let Wait::Queued { at, .. } = self.wait {
-            Some(at)
-        } else {
-            None
+    /// Keeps the radio from giving up, with its last place or else with position 255.
+    pub fn keep_waiting(&mut self, author: Author, step: &mut Step) {
+        let place = self.place().unwrap_or((position::WITHHELD, self.priority));
+        if self.can_queue && !self.knows(place) {
+            self.tell(place, author, Some(Reason::KeepWaiting), step);
         }
     }
 
     pub fn may_have_given_up_by(&self, time: Instant) -> bool {
-        matches!(self.wait, Wait::Pending { pressed, .. } if time >= pressed + LEAST_PATIENCE)
+        matches!(self.radio, RadioState::Pending { pressed, .. } if time >= pressed + LEAST_PATIENCE)
     }
 
-    /// When its user has surely given up. One who has been told a position waits for ever.
-    pub fn lapses_at(&self) -> Option<Instant> {
-        let Wait::Pending { pressed, repeated } = self.wait else {
-            return None;
+    /// Whether its radio has surely given up. One that has been told a position waits for ever.
+    pub fn has_lapsed(&self, step: &mut Step) -> bool {
+        let RadioState::Pending { pressed, repeated } = self.radio else {
+            return false;
         };
-        Some((pressed + LAPSE_AFTER_PRESS).max(repeated + LAPSE_AFTER_REPEAT))
+        step.is_due((pressed + LAPSE_AFTER_PRESS).max(repeated + LAPSE_AFTER_REPEAT))
     }
 
-    /// The priority that the controller is asked for, which only it may cap.
-    pub fn asked_priority(&self) -> u8 {
-        asked_priority(&self.message)
-    }
-
-    /// From now on the request has this priority, here and wherever it goes up to.
-    pub fn set_priority(&mut self, priority: u8) {
-        if priority != self.asked_priority() {
-            self.message = self.message.clone().set(Field::FloorPriority(priority));
-        }
-        self.priority = priority;
-    }
-
+    /// What listeners may know about its user.
     pub fn speaker(&self) -> Speaker {
-        if self.privacy {
-            return Speaker {
-                ssrc: self.ssrc,
-                ..Speaker::default()
-            };
-        }
-        Speaker {
-            user: self.user.clone(),
+        let mut speaker = Speaker {
             ssrc: self.ssrc,
-            ..Speaker::details_in(&self.message)
+            ..Speaker::default()
+        };
+        if !self.privacy {
+            speaker.user = self.user.clone();
+            speaker.alias = self.alias.clone();
+            if let Some(Field::Location(location)) = self.message.field(id::LOCATION) {
+                speaker.location = location;
+            }
         }
+        speaker
     }
 
     pub fn is_among(&self, speakers: &[Speaker]) -> bool {
-        speakers
-            .iter()
-            .any(|speaker| speaker.is(self.user.as_deref(), self.ssrc))
-    }
-}
-
-fn asked_priority(request: &Message) -> u8 {
-    request.number(id::FLOOR_PRIORITY).unwrap_or(0) as u8
-}
-
-#[cfg(test)]
-mod tests {
-    use crate::floor::Step;
-    use crate::floor::tests::{request, scene::ms};
-
-    #[test]
-    fn a_request_lapses_after_its_press_and_its_last_repeat_unless_it_has_a_place() {
-        let mut open = request("alice", None, 0);
-        let pressed = open.lapses_at().unwrap() - ms(6000);
-        for (repeated, lapses) in [(1000, 6000), (4000, 7000)] {
-            open.repeat(request("alice", None, 9), pressed + ms(repeated));
-            assert_eq!(
-                (open.lapses_at(), open.priority),
-                (Some(pressed + ms(lapses)), 9)
-            );
-        }
-        open.tell_to_wait(
-            super::Author {
-                ssrc: 1,
-                indicator: None,
-            },
-            &mut Step::at(pressed),
-        );
-        assert_eq!((open.lapses_at(), open.told()), (None, Some((255, 9))));
+        let (user, ssrc) = (self.user.as_deref(), self.ssrc);
+        speakers.iter().any(|speaker| speaker.is(user, ssrc))
     }
 }

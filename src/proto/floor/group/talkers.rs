@@ -1,15 +1,12 @@
-//! The paths that have permission to send media.
+//! The users who have permission to send media.
 
 use std::time::{Duration, Instant};
 
-use crate::floor::CurrentSpeaker;
-use crate::floor::group::request::Request;
+use super::request::Request;
 use crate::floor::path::Path;
-use crate::floor::speaker::Speaker;
 use crate::floor::timer::{Repeat, millis};
-use crate::floor::{Event, Note, Reference, Settings, Step, Timers, Turn};
-use crate::wire::codes::indicator;
-use crate::wire::{Message, TrackInfo};
+use crate::floor::{Decider, Event, Note, Reference, Speaker, Step, Timers, Turn};
+use crate::wire::Message;
 
 /// In the order of their grants.
 #[derive(Debug, Default)]
@@ -18,19 +15,26 @@ pub struct Talkers(Vec<Talker>);
 #[derive(Clone, Debug)]
 pub struct Talker {
     pub request: Request,
+    pub permission: Permission,
     /// It talks over another, on the dual floor.
     pub overriding: bool,
-    /// It did, and keeps the timers of that (6.3.6.3.9).
-    has_overridden: bool,
-    pub permission: Permission,
-    speech: Speech,
+    /// It began by overriding, and so runs on T11 and T12 to its end (6.3.6.3.9).
+    began_overriding: bool,
+    /// Its grant or its last speech. T1 runs from here.
+    pub heard: Instant,
+    /// Its first speech. T2 runs from here.
+    pub began: Option<Instant>,
     /// The SSRC that its speech has had, which need not be that of its request.
-    stream: Option<u32>,
-    /// It comes from the store, so its relay may have gone on to another user since.
-    is_restored: bool,
-    t20: Repeat,
+    pub stream: Option<u32>,
+    /// It comes from a snapshot, so the floor may have moved on since.
+    pub is_restored: bool,
+    /// It has asked the controller again, and has neither spoken nor had an answer since. If its
+    /// permission ends now, that request still stands.
+    pub is_asking: bool,
     /// The Floor Granted that the controller sent.
     pub grant: Option<Message>,
+    /// Repeats its Floor Granted until it speaks.
+    pub t20: Repeat,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,48 +50,31 @@ pub enum Permission {
         at: Instant,
         sent: Instant,
     },
-    /// It has sent Floor Release, and the controller has not answered yet (6.5.5.4.3).
+    /// It has sent a Floor Release, and the controller has not answered yet (6.5.5.4.3).
     Released {
         revoked_for: Option<u16>,
     },
 }
 
-#[derive(Clone, Copy, Debug)]
-enum Speech {
-    NotYet { granted: Instant },
-    Running { began: Instant, last: Instant },
-}
-
 impl Talker {
     pub fn new(request: Request, overriding: bool, now: Instant) -> Self {
-        let (permission, speech) = (Permission::Granted, Speech::NotYet { granted: now });
         Self {
             request,
+            permission: Permission::Granted,
             overriding,
-            has_overridden: false,
-            permission,
-            speech,
+            began_overriding: overriding,
+            heard: now,
+            began: None,
             stream: None,
             is_restored: false,
-            t20: Repeat::STOPPED,
+            is_asking: false,
             grant: None,
-        }
-    }
-
-    pub fn restored(request: Request, overriding: bool, stream: Option<u32>, now: Instant) -> Self {
-        Self {
-            is_restored: true,
-            stream,
-            ..Self::new(request, overriding, now)
+            t20: Repeat::STOPPED,
         }
     }
 
     pub fn path(&self) -> &Path {
         &self.request.path
-    }
-
-    pub fn stream(&self) -> Option<u32> {
-        self.stream
     }
 
     pub fn is_revoked(&self) -> bool {
@@ -102,7 +89,12 @@ impl Talker {
         matches!(self.permission, Permission::Released { .. })
     }
 
-    /// The cause, if it was revoked, whether or not it has released since.
+    /// Whether whoever decides about the floor counts it as talking.
+    pub fn holds_the_floor(&self) -> bool {
+        !self.has_released() && !self.is_provisional()
+    }
+
+    /// The cause of its Floor Revoke, whether or not it has released since.
     pub fn revoked_for(&self) -> Option<u16> {
         match self.permission {
             Permission::Revoked { cause, .. } => Some(cause),
@@ -111,96 +103,76 @@ impl Talker {
         }
     }
 
-    /// Its priority and its stream stay those of its grant, until the controller grants it again.
-    pub fn ask_again(&mut self, request: Request, now: Instant) {
-        let terms = (self.request.priority, self.request.ssrc);
-        self.request.repeat(request, now);
-        self.request.stage.hurry();
-        if self.holds_the_floor() {
-            (self.request.priority, self.request.ssrc) = terms;
-        }
-    }
-
     pub fn release(&mut self) {
+        self.is_asking = false;
         self.permission = Permission::Released {
             revoked_for: self.revoked_for(),
         };
     }
 
-    /// Whether the controller counts it as talking: its speech goes up, and a stray Floor Release could end its burst.
-    pub fn holds_the_floor(&self) -> bool {
-        !self.has_released() && !self.is_provisional()
-    }
-
-    /// Its grant or its last speech. T1 runs from here.
-    pub fn heard(&self) -> Instant {
-        let (Speech::NotYet { granted: at } | Speech::Running { last: at, .. }) = self.speech;
-        at
-    }
-
-    /// Its first speech. T2 runs from here.
-    pub fn began(&self) -> Option<Instant> {
-        if let Speech::Running { began, .. } = self.speech {
-            Some(began)
-        } else {
-            None
+    /// Notes that it is being sent a Floor Revoke. Its permission goes on for T3.
+    pub fn on_revoked(&mut self, cause: u16, by: Decider, step: &mut Step) {
+        if let Permission::Revoked { sent, .. } = &mut self.permission {
+            *sent = step.now;
+            return;
         }
+        self.permission = Permission::Revoked {
+            cause,
+            at: step.now,
+            sent: step.now,
+        };
+        step.mark(&self.request, Turn::Revoked(cause));
+        let participant = self.request.name.clone();
+        step.notes.push(Note::Decision(
+            Event::FloorRevoked { participant, cause },
+            by,
+        ));
     }
 
-    /// T2, or T12.
-    pub fn longest_burst(&self, timers: &Timers) -> Duration {
-        millis(if self.overriding || self.has_overridden {
-            timers.t12_ms
-        } else {
-            timers.t2_ms
-        })
+    /// It asks again, as it does to raise its priority. Its speech keeps its SSRC.
+    pub fn on_request(&mut self, again: Request, now: Instant) {
+        let ssrc = self.request.ssrc;
+        self.request.repeat(again, now);
+        self.request.ssrc = ssrc;
+    }
+
+    /// The controller has granted it again, or for the first time since a merge.
+    pub fn on_granted_again(&mut self, request: Request, granted: &Message) {
+        (self.request, self.is_asking) = (request, false);
+        self.grant = Some(granted.clone().with_ack(false));
+        self.t20 = Repeat::STOPPED;
+        if self.is_provisional() {
+            self.permission = Permission::Granted;
+        }
     }
 
     /// T1, or T11.
     pub fn longest_pause(&self, timers: &Timers) -> Duration {
-        millis(if self.overriding || self.has_overridden {
+        millis(if self.began_overriding {
             timers.t11_ms
         } else {
             timers.t1_ms
         })
     }
 
-    /// Says whether it was overriding.
-    pub fn stop_overriding(&mut self) -> bool {
-        self.has_overridden |= self.overriding;
-        std::mem::take(&mut self.overriding)
-    }
-
-    pub fn restart_t2(&mut self, now: Instant) {
-        if let Speech::Running { began, .. } = &mut self.speech {
-            *began = now;
-        }
+    /// T2, or T12.
+    pub fn longest_burst(&self, timers: &Timers) -> Duration {
+        millis(if self.began_overriding {
+            timers.t12_ms
+        } else {
+            timers.t2_ms
+        })
     }
 
     /// Whether its radio may have missed the grant, and so still be in its state 'U: queued'.
     pub fn may_still_wait(&self) -> bool {
-        matches!(self.speech, Speech::NotYet { .. })
-            && self.request.told().is_some()
-            && !self.has_released()
+        self.began.is_none() && self.request.place().is_some() && !self.has_released()
     }
 
-    /// The same, or the grant came so late that its radio may have given up.
-    pub fn may_not_know(&self) -> bool {
-        let is_late = matches!(self.speech, Speech::NotYet { granted } if self.request.may_have_given_up_by(granted));
-        self.may_still_wait() || (is_late && !self.has_released())
-    }
-
-    /// Whether it was revoked before it spoke. If it asks again it never saw its grant, and so ignores a Floor Revoke.
+    /// Whether it was revoked before it spoke. If it asks again it has not seen its grant, and so
+    /// its radio ignores the Floor Revoke too.
     pub fn has_missed_its_turn(&self) -> bool {
-        self.is_revoked() && self.began().is_none() && !self.is_restored
-    }
-
-    /// Whether its burst is surely going on: no server's T1 is near its end.
-    pub fn is_in_mid_burst(&self, timers: &Timers, now: Instant) -> bool {
-        let is_known = !self.is_restored || self.began().is_some();
-        self.permission == Permission::Granted
-            && is_known
-            && now < self.heard() + millis(timers.t1_ms) / 2
+        self.is_revoked() && self.began.is_none() && !self.is_restored
     }
 
     pub fn start_t20(&mut self, timers: &Timers, now: Instant) {
@@ -212,93 +184,39 @@ impl Talker {
         self.permission == Permission::Granted && self.t20.fire(step)
     }
 
-    /// The cause of its Floor Revoke, if that is to be repeated now.
-    pub fn t8_expires(&mut self, timers: &Timers, step: &mut Step) -> Option<u16> {
-        let Permission::Revoked { cause, sent, .. } = &mut self.permission else {
-            return None;
-        };
-        step.is_due(*sent + millis(timers.t8_ms)).then(|| {
+    /// Whether its Floor Revoke is to be repeated now.
+    pub fn t8_expires(&mut self, timers: &Timers, step: &mut Step) -> bool {
+        if let Permission::Revoked { sent, .. } = &mut self.permission
+            && step.is_due(*sent + millis(timers.t8_ms))
+        {
             *sent = step.now;
-            *cause
+            return true;
+        }
+        false
+    }
+
+    pub fn t3_expires(&self, t3_ms: u32, step: &mut Step) -> bool {
+        matches!(self.permission, Permission::Revoked { at, .. } if step.is_due(at + millis(t3_ms)))
+    }
+
+    /// Anyone can claim another's SSRC, so once a talker has been revoked, a message that names
+    /// another user is not about it.
+    pub fn is_among(&self, speakers: &[Speaker]) -> bool {
+        let Request { user, ssrc, .. } = &self.request;
+        speakers.iter().any(|speaker| {
+            let names_another = speaker.user.is_some() && speaker.user != *user;
+            speaker.is(user.as_deref(), *ssrc) && !(names_another && self.revoked_for().is_some())
         })
     }
 
-    pub fn t3_expires(&self, timers: &Timers, step: &mut Step) -> bool {
-        matches!(self.permission, Permission::Revoked { at, .. } if step.is_due(at + millis(timers.t3_ms)))
-    }
-
-    /// Its permission goes on for T3.
-    pub fn on_revoked(&mut self, cause: u16, step: &mut Step) {
-        match &mut self.permission {
-            Permission::Revoked { sent, .. } => *sent = step.now,
-            permission => {
-                *permission = Permission::Revoked {
-                    cause,
-                    at: step.now,
-                    sent: step.now,
-                };
-                step.mark(&self.request, Turn::Revoked(cause));
-                step.report(Event::FloorRevoked {
-                    participant: self.request.name.clone(),
-                    cause,
-                });
-            }
-        }
-    }
-
-    /// `track_info` is that of its request as it goes up.
-    pub fn as_current_speaker(&self, track_info: TrackInfo, settings: &Settings) -> CurrentSpeaker {
-        let Self {
-            request,
-            overriding,
-            stream,
-            ..
-        } = self;
-        CurrentSpeaker {
-            is_dual: *overriding,
-            ssrc: stream.or(request.ssrc).unwrap_or(request.message.ssrc()),
-            priority: request.priority,
-            user: request.speaker().user,
-            track_info,
-            indicator: indicator::coherent(settings.indicator() | request.claimed_type(settings)),
-        }
-    }
-
-    /// Anyone can claim another's SSRC, so that does not save a revoked talker from a message that names another user.
-    pub fn is_among(&self, speakers: &[Speaker]) -> bool {
-        let Request { user, ssrc, .. } = &self.request;
-        let is_other = |speaker: &Speaker| {
-            self.revoked_for().is_some() && speaker.user.is_some() && speaker.user != *user
-        };
-        speakers
-            .iter()
-            .any(|speaker| !is_other(speaker) && speaker.is(user.as_deref(), *ssrc))
-    }
-
-    /// Whether a stream from its participant can be its own, although its request had another SSRC. While we were
-    /// down, a relay may have gone on to another of its users.
-    fn may_have(&self, ssrc: u32) -> bool {
-        let is_doubtful = self.is_restored && !self.path().is_direct();
-        !is_doubtful
-            || self
-                .stream
-                .or(self.request.ssrc)
-                .is_none_or(|known| known == ssrc)
-    }
-
     fn on_speech(&mut self, ssrc: u32, step: &mut Step) {
-        let began = self.began().unwrap_or_else(|| {
+        if self.began.is_none() {
+            self.began = Some(step.now);
             step.notes.push(Note::TimerStarted);
             step.mark(&self.request, Turn::Spoke);
-            step.now
-        });
-        (self.speech, self.stream) = (
-            Speech::Running {
-                began,
-                last: step.now,
-            },
-            Some(ssrc),
-        );
+        }
+        (self.heard, self.is_asking) = (step.now, false);
+        self.stream = Some(ssrc);
         if self.request.ssrc == Some(ssrc) || self.path().is_direct() {
             self.t20 = Repeat::STOPPED;
         }
@@ -335,15 +253,10 @@ impl Talkers {
         self.get_mut(path).filter(|talker| !talker.has_released())
     }
 
-    /// The first of those that hold the floor at the controller.
-    pub fn holder(&self) -> Option<&Talker> {
-        self.iter().find(|talker| talker.holds_the_floor())
-    }
-
+    /// The path of the first talker that is wanted.
     pub fn find(&self, mut is_wanted: impl FnMut(&Talker) -> bool) -> Option<Path> {
-        self.iter()
-            .find(|talker| is_wanted(talker))
-            .map(|talker| talker.path().clone())
+        let talker = self.iter().find(|talker| is_wanted(talker))?;
+        Some(talker.path().clone())
     }
 
     pub fn push(&mut self, talker: Talker) {
@@ -351,38 +264,36 @@ impl Talkers {
     }
 
     pub fn remove(&mut self, path: &Path) -> Option<Talker> {
-        self.0
-            .iter()
-            .position(|talker| talker.path() == path)
-            .map(|index| self.0.remove(index))
+        let index = self.iter().position(|talker| talker.path() == path)?;
+        Some(self.0.remove(index))
     }
 
-    /// The talker whose media this is. A stream need not have the SSRC of its request: one that has none of them
-    /// counts for all its sender's talkers, unless it `has_ended` as another user's.
+    /// Whether one of a participant's talkers has said that its speech has this SSRC.
+    pub fn expects(&self, from: Reference, ssrc: u32) -> bool {
+        self.iter()
+            .any(|talker| talker.path().participant == from && talker.request.ssrc == Some(ssrc))
+    }
+
+    /// The talker whose media this is. A stream that no talker [expects](Self::expects) counts for
+    /// all the talkers of its sender, since a radio need not name the SSRC of its speech.
     pub fn on_media(
         &mut self,
-        (from, ssrc): (Reference, u32),
+        from: Reference,
+        ssrc: u32,
         is_speech: bool,
-        has_ended: impl FnOnce() -> bool,
         step: &mut Step,
     ) -> Option<&Talker> {
-        let is_named = |talker: &Talker| {
-            talker.path().participant == from && talker.request.ssrc == Some(ssrc)
+        let is_expected = self.expects(from, ssrc);
+        let owns = |talker: &Talker| {
+            talker.path().participant == from && (!is_expected || talker.request.ssrc == Some(ssrc))
         };
-        let is_exact = self.iter().any(is_named);
-        if !is_exact && has_ended() {
-            return None;
+        for talker in self.iter_mut() {
+            if is_speech && owns(talker) {
+                talker.on_speech(ssrc, step);
+            }
         }
-        let owns = |talker: &Talker| match is_exact {
-            true => is_named(talker),
-            false => talker.path().participant == from && talker.may_have(ssrc),
-        };
-        self.iter_mut()
-            .filter(|talker| is_speech && owns(talker))
-            .for_each(|talker| talker.on_speech(ssrc, step));
-        self.iter()
-            .filter(|talker| owns(talker))
-            .min_by_key(|talker| talker.has_released())
+        let owners = self.iter().filter(|talker| owns(talker));
+        owners.min_by_key(|talker| talker.has_released())
     }
 }
 
@@ -402,48 +313,29 @@ mod tests {
         }
         let relay = talkers.0[0].path().participant;
         for (at, stream, heard) in [(1, 80, [0, 1]), (2, ssrc("zed"), [2, 2])] {
-            assert!(
-                talkers
-                    .on_media(
-                        (relay, stream),
-                        true,
-                        || false,
-                        &mut Step::at(start + ms(at))
-                    )
-                    .is_some()
-            );
-            assert!(
-                talkers
-                    .iter()
-                    .map(Talker::heard)
-                    .eq(heard.map(|at| start + ms(at)))
-            );
+            let mut step = Step::at(start + ms(at));
+            assert!(talkers.on_media(relay, stream, true, &mut step).is_some());
+            let times = talkers.iter().map(|talker| talker.heard);
+            assert!(times.eq(heard.map(|at| start + ms(at))));
         }
         assert!(
             talkers
-                .on_media((Reference(1), 70), true, || false, &mut Step::at(start))
+                .on_media(Reference(1), 70, true, &mut Step::at(start))
                 .is_none()
         );
     }
 
     #[test]
     fn a_repeated_revoke_restarts_t8_and_not_t3() {
-        let (start, timers) = (Instant::now(), Timers::default());
-        let (at, mut talker) = (
-            |time| Step::at(start + ms(time)),
-            Talker::new(request("alice", None, 0), false, start),
-        );
-        [0, 2500]
-            .into_iter()
-            .for_each(|time| talker.on_revoked(4, &mut at(time)));
-        assert!(
-            talker.t3_expires(&timers, &mut at(3000))
-                && talker.t8_expires(&timers, &mut at(3000)).is_none()
-        );
+        let start = Instant::now();
+        let at = |time| Step::at(start + ms(time));
+        let mut talker = Talker::new(request("alice", None, 0), false, start);
+        for time in [0, 2500] {
+            talker.on_revoked(4, Decider::Controller, &mut at(time));
+        }
+        assert!(talker.t3_expires(3000, &mut at(3000)));
+        assert!(!talker.t8_expires(&Timers::default(), &mut at(3000)));
         talker.release();
-        assert_eq!(
-            (talker.revoked_for(), talker.holds_the_floor()),
-            (Some(4), false)
-        );
+        assert_eq!(talker.revoked_for(), Some(4));
     }
 }

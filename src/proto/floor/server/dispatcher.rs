@@ -1,13 +1,11 @@
 //! What a dispatcher may do to others: cancel their queued requests, and take the floor from them.
 
-use super::general::revoke;
-use crate::discard::Discard;
+use super::general;
 use crate::floor::group::Group;
-use crate::floor::group::request::Request;
+use crate::floor::group::talkers::Talker;
 use crate::floor::path::Path;
-use crate::floor::{Ending, Role, Step, Turn};
-use crate::wire::codes::revoke::BY_ANOTHER_CLIENT;
-use crate::wire::codes::{cancel, id};
+use crate::floor::{Discard, Ending, Step, Turn};
+use crate::wire::codes::{cancel, id, revoke};
 use crate::wire::{Field, Kind, Message};
 
 /// Queued Floor Requests: removes the listed users' requests, or all if there is no list.
@@ -17,39 +15,43 @@ pub fn on_cancel_request(
     request: &Message,
     step: &mut Step,
 ) -> Result<(), Discard> {
-    group.acknowledge(path, request, Role::Controlling, step);
+    group.acknowledge(path, request, None, step);
     if !is_dispatcher(group, path) {
-        step.answer(path, result(group, cancel::NOT_AUTHORISED));
+        step.answer(path, result(group, cancel::NOT_AUTHORISED), None);
         return Err(Discard::NotAuthorised);
     }
-    let Some(listed) = request
-        .uris(id::QUEUED_USERS)
-        .or((!request.has(id::QUEUED_USERS)).then(Vec::new))
-    else {
-        step.answer(path, result(group, cancel::NONE_WAS_QUEUED));
+    let listed = request.uris(id::QUEUED_USERS);
+    // A list that cannot be read must not be taken for no list, which means everybody.
+    if listed.is_none() && request.has(id::QUEUED_USERS) {
+        step.answer(path, result(group, cancel::NONE_WAS_QUEUED), None);
         return Err(Discard::Malformed);
-    };
+    }
+    let mut listed = listed.unwrap_or_default();
+
     let was_empty = group.queue.is_empty();
-    let is_listed = |open: &Request| {
+    let removed = group.queue.remove_where(|open| {
         listed.is_empty() || open.user.as_ref().is_some_and(|user| listed.contains(user))
-    };
-    let removed = group.queue.remove_where(is_listed);
-    let missing: Vec<String> = listed
-        .into_iter()
-        .filter(|user| !removed.iter().any(|open| open.user.as_ref() == Some(user)))
-        .collect();
-    let answer = match (was_empty, removed.is_empty(), missing.is_empty()) {
-        (true, ..) => result(group, cancel::QUEUE_EMPTY),
-        (_, true, _) => result(group, cancel::NONE_WAS_QUEUED),
-        (.., true) => result(group, cancel::REMOVED),
-        _ => result(group, cancel::SOME_WERE_NOT_QUEUED).with(Field::ListOfQueuedUsers(missing)),
+    });
+    listed.retain(|user| !removed.iter().any(|open| open.user.as_ref() == Some(user)));
+    let answer = if was_empty {
+        result(group, cancel::QUEUE_EMPTY)
+    } else if removed.is_empty() {
+        result(group, cancel::NONE_WAS_QUEUED)
+    } else if listed.is_empty() {
+        result(group, cancel::REMOVED)
+    } else {
+        result(group, cancel::SOME_WERE_NOT_QUEUED).with(Field::ListOfQueuedUsers(listed))
     };
     for cancelled in removed {
-        step.answer(&cancelled.path, cancellation(group, cancel::NOTIFICATION));
+        step.answer(
+            &cancelled.path,
+            with_purpose(group, cancel::NOTIFICATION),
+            None,
+        );
         step.mark(&cancelled, Turn::Closed(Ending::Cleared));
         group.dismiss(cancelled, true, step);
     }
-    step.answer(path, answer);
+    step.answer(path, answer, None);
     Ok(())
 }
 
@@ -67,22 +69,18 @@ pub fn on_revoke_request(
     if named.is_none() && request.has(id::REVOKE_USER_ID) {
         return Err(Discard::Malformed);
     }
-    let is_meant = |its: &Request| {
-        if named.is_some() {
-            its.user == named
-        } else {
-            its.path != *path
-        }
+    let is_meant = |talker: &Talker| match named {
+        Some(_) => talker.request.user == named,
+        None => talker.path() != path,
     };
-    group
-        .talkers
-        .find(|talker| is_meant(&talker.request))
-        .ok_or(Discard::NoAddressee)?;
+    if !group.talkers.iter().any(is_meant) {
+        return Err(Discard::NoAddressee);
+    }
     while let Some(talker) = group
         .talkers
-        .find(|talker| !talker.is_revoked() && is_meant(&talker.request))
+        .find(|talker| is_meant(talker) && !talker.is_revoked())
     {
-        revoke(group, &talker, BY_ANOTHER_CLIENT, step);
+        general::revoke(group, &talker, revoke::BY_ANOTHER_CLIENT, step);
     }
     Ok(())
 }
@@ -90,16 +88,14 @@ pub fn on_revoke_request(
 fn is_dispatcher(group: &Group, path: &Path) -> bool {
     group
         .roster
-        .profile(path.participant)
-        .is_ok_and(|profile| profile.dispatcher)
+        .is(path.participant, |profile| profile.dispatcher)
 }
 
-fn cancellation(group: &Group, purpose: u16) -> Message {
-    group
-        .build(Kind::QueuedFloorRequests)
-        .with(Field::QueuedFloorRequestsPurpose(purpose))
+fn with_purpose(group: &Group, purpose: u16) -> Message {
+    let message = group.author.message(Kind::QueuedFloorRequests);
+    message.with(Field::QueuedFloorRequestsPurpose(purpose))
 }
 
 fn result(group: &Group, result: u16) -> Message {
-    cancellation(group, cancel::RESULT).with(Field::QueuedFloorRequestsResult(result))
+    with_purpose(group, cancel::RESULT).with(Field::QueuedFloorRequestsResult(result))
 }

@@ -2,14 +2,14 @@
 
 use std::time::Instant;
 
+use crate::floor::Speaker;
 use crate::floor::group::Group;
 use crate::floor::group::request::{Place, Request};
 use crate::floor::group::talkers::Talker;
-use crate::floor::speaker::Speaker;
 use crate::wire::codes::{indicator, position};
 use crate::wire::{Field, Kind, Message};
 
-/// The Floor Indicator: the call's own, and any type that the talker's request claims, such as an emergency.
+/// The Floor Indicator: the call's own, and any type that the talker's request claims.
 fn bits(
     Group {
         settings, talkers, ..
@@ -17,26 +17,28 @@ fn bits(
     talker: Option<&Talker>,
     overriding: bool,
 ) -> u16 {
-    let claimed = talker.map_or(0, |talker| talker.request.claimed_type(settings));
-    let is_shared = talkers.iter().filter(|talker| !talker.overriding).count() > 1;
-    let floor = match overriding {
-        true => indicator::DUAL_FLOOR,
-        false if is_shared => indicator::MULTI_TALKER,
-        false => 0,
-    };
-    indicator::coherent(settings.indicator() | claimed | floor)
+    let mut bits = settings.indicator();
+    if let Some(talker) = talker {
+        bits |= talker.request.claimed_type(settings);
+    }
+    if overriding {
+        bits |= indicator::DUAL_FLOOR;
+    } else if talkers.iter().filter(|talker| !talker.overriding).count() > 1 {
+        bits |= indicator::MULTI_TALKER;
+    }
+    indicator::coherent(bits)
 }
 
 /// 6.3.4.4.2. For one who talks already, the Duration is what is left (6.3.4.4.8).
 pub fn granted(group: &Group, talker: &Talker, now: Instant) -> Message {
-    let used = talker.began().map(|began| now - began).unwrap_or_default();
+    let used = now - talker.began.unwrap_or(now);
     let left = talker
         .longest_burst(&group.settings.timers)
-        .saturating_sub(used)
-        .as_millis()
-        .div_ceil(1000);
-    (group.build(Kind::FloorGranted))
-        .with(Field::Duration(left.max(1).try_into().unwrap_or(u16::MAX)))
+        .saturating_sub(used);
+    let seconds = left.as_millis().div_ceil(1000).clamp(1, u16::MAX.into()) as u16;
+    let granted = group.author.message(Kind::FloorGranted);
+    granted
+        .with(Field::Duration(seconds))
         .with_all(talker.request.ssrc.map(Field::Ssrc))
         .with(Field::FloorPriority(talker.request.priority))
         .with(Field::FloorIndicator(bits(
@@ -49,12 +51,13 @@ pub fn granted(group: &Group, talker: &Talker, now: Instant) -> Message {
 /// 6.3.4.5.2 and 6.3.6.3.4.
 pub fn revoke(group: &Group, talker: &Talker, cause: u16) -> Message {
     let revoke = group.author.with_cause(Kind::FloorRevoke, cause);
-    match (talker.overriding, group.settings.max_talkers) {
-        (true, _) => revoke.set(Field::FloorIndicator(bits(group, Some(talker), true))),
-        (false, 2..) => revoke.set(Field::FloorIndicator(
-            group.settings.indicator() | indicator::MULTI_TALKER,
-        )),
-        (false, _) => revoke,
+    if talker.overriding {
+        revoke.set(Field::FloorIndicator(bits(group, Some(talker), true)))
+    } else if group.settings.max_talkers > 1 {
+        let bits = group.settings.indicator() | indicator::MULTI_TALKER;
+        revoke.set(Field::FloorIndicator(bits))
+    } else {
+        revoke
     }
 }
 
@@ -67,33 +70,29 @@ pub fn taken(group: &Group, overriding: bool) -> Message {
             .filter(|talker| talker.overriding == overriding)
     };
     let speakers: Vec<Speaker> = talkers().map(|talker| talker.request.speaker()).collect();
-    group.floor_taken(
-        &speakers,
-        Some(bits(group, talkers().next_back(), overriding)),
-    )
+    let bits = bits(group, talkers().next_back(), overriding);
+    group.author.floor_taken_by(&speakers, Some(bits))
 }
 
 pub fn idle(group: &Group, overriding: bool) -> Message {
-    group
-        .author
-        .floor_idle()
-        .set(Field::FloorIndicator(bits(group, None, overriding)))
+    let bits = bits(group, None, overriding);
+    group.author.floor_idle().set(Field::FloorIndicator(bits))
 }
 
 pub fn release_multi_talker(group: &Group, talker: &Talker) -> Message {
     let speaker = talker.request.speaker();
-    (group.build(Kind::FloorReleaseMultiTalker))
+    let bits = bits(group, Some(talker), false) | indicator::MULTI_TALKER;
+    let release = group.author.message(Kind::FloorReleaseMultiTalker);
+    release
         .with_all(speaker.user.map(Field::UserId))
         .with_all(speaker.ssrc.map(Field::Ssrc))
-        .with(Field::FloorIndicator(
-            bits(group, Some(talker), false) | indicator::MULTI_TALKER,
-        ))
+        .with(Field::FloorIndicator(bits))
 }
 
 /// The place of the entry at this index. A position that the field cannot hold is withheld.
 pub fn place(index: usize, request: &Request) -> Place {
-    let position = u8::try_from(index + 1)
-        .ok()
-        .filter(|&place| place < position::NOT_QUEUED);
-    (position.unwrap_or(position::WITHHELD), request.priority)
+    match u8::try_from(index + 1) {
+        Ok(position) if position < position::NOT_QUEUED => (position, request.priority),
+        _ => (position::WITHHELD, request.priority),
+    }
 }

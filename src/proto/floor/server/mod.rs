@@ -6,169 +6,141 @@
 //! signalling ─────────────────────────────────────────┴─ temporary_group (6.3.4.8)
 //! ```
 //!
-//! The states are not kept twice. The general one is 'G: Floor Idle' while the group has no talker, and 'G: pending
-//! Floor Revoke' while one is revoked. The dual one is 'D: Floor Taken' while one overrides. A path is in 'U: permitted'
-//! or 'U: pending Floor Revoke' while it is among the talkers.
+//! The standard's states are not kept a second time. The general one is 'G: Floor Idle' while the
+//! group has no talker, and 'G: pending Floor Revoke' while one is revoked. The dual one is 'D: Floor
+//! Taken' while one overrides. A user is in 'U: permitted' or 'U: pending Floor Revoke' while it is
+//! among the talkers.
 //!
-//! Every request joins the queue first. [`Server::settle`] then makes the talkers and the queue agree with the policy
-//! and the timers, whatever upset them: a request, a release, a split or a change of settings.
+//! Every request joins the queue first. [`settle`] then makes the talkers and the queue agree with the
+//! policy and the timers, whatever upset them: a request, a release, a split or new settings.
 
 mod dispatcher;
 mod dual;
-mod general;
+pub mod general;
 mod messages;
-mod participant_interface;
+pub mod participant_interface;
 mod pre_emption;
-mod temporary_group;
+pub mod temporary_group;
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::time::Instant;
 
-use self::general::General;
-use self::participant_interface::Rebukes;
 use super::group::Group;
+use super::group::request::AccessClock;
+use super::group::talkers::{Permission, Talker};
 use super::path::Path;
-use super::{Reference, Route, Step};
-use crate::discard::Discard;
-use crate::floor::group::announcer::Announcement;
-use crate::floor::group::request::Request;
-use crate::floor::group::talkers::{Permission, Talker};
-use crate::wire::Message;
+use super::timer::{Repeat, millis};
+use super::{Reference, Step};
 
-/// What a call keeps only while it is in this role.
+/// The timers that belong to no talker. They are all that this role adds to the group.
 #[derive(Debug, Default)]
-pub struct Controlling {
-    general: General,
-    rebukes: Rebukes,
-}
-
-impl Controlling {
-    /// 6.3.4.2.2: it begins with a free floor, which nobody needs telling.
-    pub fn idle(group: &mut Group, now: Instant) -> Self {
-        group.announcer.record(&messages::idle(group, false), now);
-        Self {
-            general: General::idle(now),
-            ..Self::default()
-        }
-    }
-
-    /// 6.3.2.3: the passive queue becomes the active one, and our talkers talk on.
-    pub fn after_split(group: &mut Group, step: &mut Step) -> Self {
-        group.end_permissions(Talker::has_released, false, step);
-        for talker in group.talkers.iter_mut() {
-            talker.restart_t2(step.now);
-            if talker.is_provisional() {
-                talker.permission = Permission::Granted;
-            }
-        }
-        dual::terminate(group);
-        let is_announced = |talker: &Talker| {
-            let announced = if talker.overriding {
-                group.announcer.overriding()
-            } else {
-                group.announcer.current()
-            };
-            announced.is_some_and(|Announcement { speakers, .. }| talker.request.is_among(speakers))
-        };
-        if group.announcer.all_speakers().count() != group.talkers.len()
-            || !group.talkers.iter().all(is_announced)
-        {
-            general::announce_talkers(group, step);
-        }
-        let (mut role, mut open) = (Self::default(), group.queue.remove_where(|_| true));
-        open.sort_by_key(|request| Reverse(request.rank()));
-        let server = &mut Server {
-            role: &mut role,
-            group,
-            step,
-        };
-        open.into_iter()
-            .for_each(|request| participant_interface::on_floor_request(server, request));
-        general::pass_the_floor_on(server);
-        role
-    }
-
-    /// The participants may have been told more than was stored, so all are told again how the floor stands.
-    pub fn after_restart(group: &mut Group, step: &mut Step) -> Self {
-        dual::terminate(group);
-        general::announce_talkers(group, step);
-        if !group.talkers.is_empty() {
-            return Self::default();
-        }
-        // A free floor can wait for T7, so thousands of quiet calls do not hold up those in which someone talks.
-        let mut role = Self::idle(group, step.now);
-        role.general.repeat_idle(1, &group.settings, step.now);
-        role
-    }
+pub struct Server {
+    /// Since when the floor has been free, until T4 has expired.
+    t4: Option<Instant>,
+    t7: Repeat,
+    /// T8 of each participant in 'U: not permitted but sends media'.
+    t8: BTreeMap<Reference, Repeat>,
+    /// Those who talked too long, and when each may ask again.
+    t9: Vec<(Path, Instant)>,
 }
 
 /// A controlling call, for the length of one input.
-pub struct Server<'a> {
-    pub role: &'a mut Controlling,
+pub struct Context<'a> {
+    pub server: &'a mut Server,
     pub group: &'a mut Group,
     pub step: &'a mut Step,
 }
 
-impl Server<'_> {
-    pub fn on_message(&mut self, path: Path, message: Message) -> Result<(), Discard> {
-        participant_interface::on_message(self, path, message)
-    }
+/// 6.3.4.2.2: a call begins with a free floor, of which nobody has to be told.
+pub fn start(
+    Context {
+        server,
+        group,
+        step,
+    }: &mut Context,
+) {
+    group
+        .announcer
+        .record(&messages::idle(group, false), step.now);
+    server.t4 = Some(step.now);
+}
 
-    pub fn on_implicit_request(&mut self, request: Request) {
-        participant_interface::on_implicit_request(self, request);
-    }
-
-    /// The talkers of constituent groups, each with whether it overrides there.
-    pub fn on_current_speakers(&mut self, speakers: Vec<(Request, bool)>) {
-        temporary_group::on_current_speakers(self, speakers);
-    }
-
-    pub fn on_media(
-        &mut self,
-        from: Reference,
-        ssrc: u32,
-        is_speech: bool,
-    ) -> Result<Route, Discard> {
-        participant_interface::on_media(self, from, ssrc, is_speech)
-    }
-
-    /// While none of ours talks, a call that has lost its partner passes on what still comes from there.
-    pub fn on_remote_announcement(&mut self, announcement: Message) {
-        self.role
-            .general
-            .repeat_idle(0, &self.group.settings, self.step.now);
-        self.group.announce(announcement, &[], self.step);
-    }
-
-    /// Ours: listeners learn of it at once. On a free floor the next message will do.
-    pub fn on_call_type_changed(&mut self) {
-        if !self.group.talkers.is_empty() {
-            general::announce_talkers(self.group, self.step);
-        } else if self.group.announcer.all_speakers().next().is_none() {
-            self.group
-                .announcer
-                .record(&messages::idle(self.group, false), self.step.now);
+/// 6.3.2.3: the passive queue becomes the active one, and our talkers talk on.
+pub fn after_split(cx: &mut Context) {
+    let Context { group, step, .. } = cx;
+    group.end_permissions(Talker::has_released, false, step);
+    for talker in group.talkers.iter_mut() {
+        if talker.began.is_some() {
+            talker.began = Some(step.now);
+        }
+        if talker.is_provisional() {
+            talker.permission = Permission::Granted;
         }
     }
+    dual::terminate(group);
+    if !all_know_who_talks(group) {
+        general::announce_talkers(group, step);
+    }
 
-    /// 6.3.4.4.11, 6.3.5.8.2 and 6.3.6.3.8: withdraws all that leaving participants hold.
-    pub fn on_leaving(&mut self, is_leaving: impl Fn(&Path) -> bool) {
-        self.group
-            .queue
-            .remove_where(|request| is_leaving(&request.path));
-        while let Some(path) = self.group.talkers.find(|talker| is_leaving(talker.path())) {
-            general::end_burst(self, &path);
+    let mut open = group.queue.remove_where(|_| true);
+    open.sort_by_key(|request| Reverse(request.rank()));
+    for mut request in open {
+        if request.clock == AccessClock::Paused {
+            request.clock = AccessClock::Stopped;
         }
+        participant_interface::on_floor_request(cx, request);
     }
+    general::pass_the_floor_on(cx);
+}
 
-    /// Sends whatever the state calls for by now.
-    pub fn settle(&mut self) {
-        general::run_talkers_timers(self);
-        participant_interface::deny_a_broadcasts_listeners(self);
-        general::grant_all(self);
-        pre_emption::make_way(self);
-        participant_interface::answer_those_who_wait(self);
-        participant_interface::repeat_rebukes(self);
-        general::run_idle_timers(self);
+fn all_know_who_talks(
+    Group {
+        announcer, talkers, ..
+    }: &Group,
+) -> bool {
+    let is_announced = |talker: &Talker| {
+        let announced = if talker.overriding {
+            &announcer.overriding
+        } else {
+            &announcer.current
+        };
+        announced
+            .as_ref()
+            .is_some_and(|announced| talker.request.is_among(&announced.speakers))
+    };
+    announcer.all_speakers().count() == talkers.len() && talkers.iter().all(is_announced)
+}
+
+/// The participants may have been told more than was stored, so all are told again how the floor stands.
+pub fn after_restart(cx: &mut Context) {
+    dual::terminate(cx.group);
+    general::announce_talkers(cx.group, cx.step);
+    if cx.group.talkers.is_empty() {
+        // The Floor Idle waits for T7, so that thousands of quiet calls do not delay the busy ones.
+        start(cx);
+        cx.server.t7 = Repeat::start(cx.step.now, millis(cx.group.settings.timers.t7_ms), 1);
     }
+}
+
+/// Listeners learn of a new call type at once. On a free floor the next message will tell them.
+pub fn on_call_type_changed(Context { group, step, .. }: &mut Context) {
+    if !group.talkers.is_empty() {
+        general::announce_talkers(group, step);
+    } else if !group.announcer.shows_a_talker() {
+        group
+            .announcer
+            .record(&messages::idle(group, false), step.now);
+    }
+}
+
+/// Sends whatever the state calls for by now.
+pub fn settle(cx: &mut Context) {
+    general::run_talkers_timers(cx);
+    participant_interface::deny_listeners_of_a_broadcast(cx);
+    general::grant_all(cx);
+    pre_emption::make_way(cx);
+    participant_interface::answer_those_who_wait(cx);
+    participant_interface::repeat_revokes(cx);
+    general::run_idle_timers(cx);
 }

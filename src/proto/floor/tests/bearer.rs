@@ -61,7 +61,7 @@ fn t16_repeats_the_map_until_t15_expires_and_t17_repeats_the_unmap() {
         call.wait(wait);
         assert_eq!(call.mappings, vec![Unmap; unmaps]);
     }
-    assert_eq!(call.call.deadline(), None);
+    assert_eq!(call.status().deadline, None);
 }
 
 /// 10.2.3.10 and 10.2.3.11.
@@ -71,7 +71,7 @@ fn a_new_talker_cuts_the_unmapping_short_and_the_calls_end_unmaps() {
     call.speaks("zed").unwrap();
     call.wait(100);
     call.speaks("zed").unwrap();
-    call.act(Call::end);
+    call.command(Command::End);
     assert_eq!(call.mappings, [Map, Unmap, Map, Unmap]);
     call.speaks("zed").unwrap();
     let mut call = call.with(|settings| settings.bearer = Bearer::default());

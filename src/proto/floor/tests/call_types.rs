@@ -224,7 +224,7 @@ fn a_named_initiator_alone_talks_and_those_who_waited_before_the_broadcast_are_d
 fn with_audio_cut_in_each_request_takes_the_floor_at_once() {
     let mut call =
         Scene::server().with(|settings| (settings.audio_cut_in, settings.max_queue) = (true, 0));
-    call.sends("alice", FloorRequest, [priority(255)]);
+    call.sends("alice", FloorRequest, [priority(199)]);
     for (talker, next) in [("alice", "bob"), ("bob", "carol"), ("carol", "alice")] {
         call.forget();
         call.presses(next);

@@ -149,7 +149,7 @@ fn t1_frees_a_silent_floor_then_t7_repeats_idle_and_t4_reports() {
         (vec![FloorIdle; 9], false)
     );
     call.wait(1);
-    assert!(call.reported(&Event::Inactive) && call.call.deadline().is_none());
+    assert!(call.reported(&Event::Inactive) && call.status().deadline.is_none());
 }
 
 /// 6.3.4.4.4 and 6.3.4.4.5.
@@ -341,4 +341,19 @@ fn speech_without_permission_is_revoked_by_t8_until_a_release() {
             (vec![answer], 10)
         );
     }
+}
+
+#[test]
+fn speech_that_waited_through_a_stall_keeps_its_burst_alive() {
+    let mut call = Scene::server();
+    call.takes_floor("alice");
+    call.now += ms(5000);
+    let frame = call.frame(ssrc("alice"));
+    let alice = Leg::Participant(Reference(reference("alice")));
+    call.act(|call, step| {
+        step.holds_timers = true;
+        call.on_media(alice, frame, step).unwrap();
+    });
+    call.wait(3999);
+    assert_eq!(call.talkers(), ["alice"]);
 }

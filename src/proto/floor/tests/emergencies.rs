@@ -27,14 +27,14 @@ fn one_who_asks_again_has_the_new_priority_across_a_split_and_a_merge() {
 }
 
 #[test]
-fn under_a_controller_a_talker_has_the_priority_of_its_last_grant() {
-    for (granted, is_pre_empted) in [(5, true), (200, false)] {
+fn an_emergency_stays_one_whatever_priority_the_controller_grants() {
+    for granted in [0, 200] {
         let mut call = urgent(Scene::relay());
         call.sends("alice", FloorRequest, [priority(200)]);
         call.sends("controller", FloorGranted, [priority(granted), to("alice")]);
         call.split();
         call.sends("bob", FloorRequest, [priority(200)]);
-        assert_eq!(call.kinds("alice").contains(&FloorRevoke), is_pre_empted);
+        assert!(!call.kinds("alice").contains(&FloorRevoke));
     }
 }
 
@@ -73,11 +73,8 @@ fn an_emergency_that_is_queued_behind_our_unrevoked_talker_is_asked_after() {
         FloorQueuePositionInfo,
         [position(1, 200), to("bob")],
     );
-    call.talks_for("alice", 1000);
-    assert_eq!(
-        call.sent_up(),
-        ["Request bob", "QueuePositionRequest bob", "Request bob"]
-    );
+    call.talks_for("alice", 2000);
+    assert_eq!(call.sent_up(), ["Request bob", "Request bob"]);
 }
 
 #[test]
@@ -103,14 +100,6 @@ fn one_who_missed_its_grant_and_its_revoke_asks_anew() {
         (call.talkers(), call.queue()),
         (vec!["bob".into()], vec!["alice".into()])
     );
-
-    let mut call = urgent(Scene::relay());
-    call.takes_floor("alice");
-    call.sends("controller", FloorRevoke, [cause(4), to("alice")]);
-    call.presses("alice");
-    call.sends("controller", FloorTaken, naming("zed"));
-    assert_eq!(call.sent_up(), ["Release alice", "Request alice"]);
-    assert!(call.queue() == ["alice"] && !call.kinds("alice").contains(&FloorDeny));
 }
 
 #[test]
@@ -126,5 +115,59 @@ fn a_joiners_implicit_request_stays_below_the_threshold() {
         let told = [call.inbox("alice"), call.inbox("controller")].concat();
         told[0].number(id::FLOOR_PRIORITY)
     });
-    assert_eq!(asked, [Some(199), Some(199), Some(255), None]);
+    assert_eq!(asked, [Some(199), Some(199), Some(199), None]);
+}
+
+#[test]
+fn without_a_key_an_emergency_is_priority_200_or_a_claim_with_any_priority() {
+    let claim = Field::FloorIndicator(indicator::EMERGENCY);
+    for (request, is_emergency) in [
+        (vec![priority(199)], false),
+        (vec![priority(200)], true),
+        (vec![priority(0), claim.clone()], false),
+        (vec![priority(1), claim], true),
+    ] {
+        for mut call in [
+            Scene::server(),
+            Scene::relay().with(|it| it.aggregate = Some(true)),
+        ] {
+            call.takes_floor("alice");
+            call.sends("bob", FloorRequest, request.clone());
+            assert_eq!(
+                call.kinds("alice").contains(&FloorRevoke),
+                is_emergency,
+                "{request:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn sdp_caps_only_routine_requests_and_the_operator_caps_all() {
+    for (negotiated, max_priority, pre_empts) in [(0, 255, true), (255, 199, false)] {
+        let mut call = Scene::server().given("bob", |bob| {
+            (bob.negotiated_priority, bob.max_priority) = (negotiated, max_priority)
+        });
+        call.takes_floor("alice");
+        call.sends("bob", FloorRequest, [priority(250)]);
+        assert_eq!(call.kinds("alice").contains(&FloorRevoke), pre_empts);
+    }
+}
+
+#[test]
+fn where_users_take_turns_an_emergency_pre_empts_past_those_who_wait_and_a_full_queue() {
+    for name in ["carol", "dave"] {
+        let mut call = Scene::relay().with(|it| (it.aggregate, it.max_queue) = (Some(true), 1));
+        call.joins("dave");
+        call.takes_floor("alice");
+        call.presses("bob");
+        call.sends(name, FloorRequest, [priority(200)]);
+        assert!(has(&call.last("alice", FloorRevoke), cause(4)));
+        call.releases("alice");
+        call.sends("controller", FloorIdle, []);
+        assert_eq!(
+            call.sent_up(),
+            ["Release alice".into(), format!("Request {name}")]
+        );
+    }
 }

@@ -38,7 +38,7 @@ fn a_dead_link_shows_before_anybody_presses_and_so_does_its_return() {
     }
     call.wait(1499);
     assert_eq!(
-        (call.sent_up(), call.call.is_partner_lost()),
+        (call.sent_up(), call.status().is_partner_lost),
         (vec![POLL.into(); 2], false)
     );
     call.wait(1);
@@ -47,7 +47,7 @@ fn a_dead_link_shows_before_anybody_presses_and_so_does_its_return() {
     assert!(call.reported(&Event::PartnerRestored));
     introduce(&mut call);
     call.wait(6500);
-    assert!(call.call.is_partner_lost());
+    assert!(call.status().is_partner_lost);
     assert!(call.inbox("alice").is_empty());
 }
 
@@ -82,10 +82,10 @@ fn a_server_that_has_ceased_to_answer_polls_is_lost_only_once() {
     let mut call = beating(OnPartnerLoss::Wait);
     introduce(&mut call);
     call.wait(6500);
-    assert!(call.call.is_partner_lost());
+    assert!(call.status().is_partner_lost);
     call.takes_floor("alice");
     call.releases("alice");
     call.sends("controller", FloorIdle, []);
     call.wait(60_000);
-    assert!(!call.call.is_partner_lost());
+    assert!(!call.status().is_partner_lost);
 }

@@ -24,6 +24,9 @@ fn local_speech_goes_up_and_across_and_its_echo_goes_nowhere() {
     );
     call.sends("controller", FloorIdle, []);
     assert_eq!(call.plays("controller", frame), Err(Discard::Echo));
+    let renumbered = call.frame(4242);
+    assert_eq!(call.plays("controller", renumbered), Err(Discard::Echo));
+    call.sends("controller", FloorTaken, naming("zed"));
     let same_ssrc_but_never_ours = call.frame(4242);
     assert!(call.plays("controller", same_ssrc_but_never_ours).is_ok());
 }

@@ -18,13 +18,14 @@ mod roles;
 pub mod scene;
 mod shared_floor;
 mod simulation;
+mod strict;
 mod temporary_groups;
 mod who_talks;
 
 use std::time::Instant;
 
-use super::Reference;
 use super::path::Path;
+use super::{Reference, Settings};
 use crate::floor::group::request::Request;
 use crate::wire::{Kind, Message};
 
@@ -34,5 +35,11 @@ pub fn request(name: &str, via: Option<u32>, level: u8) -> Request {
         .with(scene::priority(level))
         .with_all(via.map(scene::via));
     let path = Path::of(Reference(scene::reference(name)), &message);
-    Request::new(path, &scene::profile(name), message, Instant::now())
+    Request::new(
+        path,
+        &scene::profile(name),
+        &Settings::default(),
+        message,
+        Instant::now(),
+    )
 }

@@ -76,7 +76,7 @@ fn a_repeated_request_keeps_its_place_and_a_release_gives_it_up() {
         .for_each(|name| call.presses(name));
     call.sends("alice", FloorRequest, [priority(3)]);
     assert_eq!(
-        (call.queue(), call.call.queue().next().unwrap().priority),
+        (call.queue(), call.view().queue[0].priority),
         (vec!["alice".into(), "bob".into()], 3)
     );
     call.releases("alice");
@@ -156,11 +156,12 @@ fn one_participant_cannot_fill_the_queue() {
 
 #[test]
 fn a_call_holds_no_more_open_requests_than_its_limit() {
-    let mut call = Scene::relay();
+    // The limit is the same for any call, and a strict one takes the least time to fill.
+    let mut call = Scene::relay().with(|settings| settings.strict = true);
     let unqueued = |user| track(0, "unknown", &[user]);
     for trunk in (200..208).map(Reference) {
         call.act(|call, step| {
-            call.join(trunk, profile("dave"), step);
+            call.apply([Command::Join(trunk, profile("dave"))], step);
             for user in 0..512 {
                 call.on_message(
                     Leg::Participant(trunk),
@@ -369,11 +370,12 @@ fn an_idle_empties_the_passive_queue_and_a_position_restores_the_entry() {
         [position(3, 2), to("bob")],
     );
     assert_eq!(
-        call.call
-            .queue()
-            .map(|entry| entry.told())
+        call.view()
+            .queue
+            .iter()
+            .map(|entry| (entry.position, entry.priority))
             .collect::<Vec<_>>(),
-        [Some((3, 2))]
+        [(Some(3), 2)]
     );
 }
 
@@ -571,7 +573,11 @@ fn forging_a_reference_acts_for_nobody_else() {
     assert_eq!(
         (
             call.queue(),
-            call.call.talkers().any(|talker| talker.has_released())
+            call.call
+                .snapshot()
+                .talkers
+                .iter()
+                .any(|talker| talker.released)
         ),
         (vec!["bob".into()], false)
     );
@@ -607,7 +613,7 @@ fn leaving_and_ending_release_what_is_held_upstream() {
         [to("carol")]
     );
     call.sends("controller", FloorTaken, naming("alice"));
-    call.act(Call::end);
+    call.command(Command::End);
     assert_eq!(
         call.inbox("controller")
             .iter()

@@ -20,7 +20,7 @@ fn split() -> Scene {
 fn poll_for(call: &mut Scene, seconds: u32, is_up: impl Fn(u32) -> bool) {
     for second in 0..seconds {
         call.wait(1000);
-        if call.call.role() == Role::Controlling && is_up(second) {
+        if call.status().role == Role::Controlling && is_up(second) {
             assert!(call.sent_up().contains(&"QueuePositionRequest poll".into()));
             call.sends(
                 "controller",
@@ -35,7 +35,7 @@ fn poll_for(call: &mut Scene, seconds: u32, is_up: impl Fn(u32) -> bool) {
 fn an_unanswered_request_splits_the_call_however_often_it_is_repeated() {
     let mut call = splitting();
     for _ in 0..3 {
-        assert!(!call.call.is_partner_lost());
+        assert!(!call.status().is_partner_lost);
         call.presses("alice");
         call.wait(500);
     }
@@ -55,7 +55,7 @@ fn speech_and_announcements_do_not_show_that_the_way_up_works() {
     call.talks_for("zed", 1400);
     call.sends("controller", FloorTaken, naming("zed"));
     call.wait(100);
-    assert!(call.call.is_partner_lost() && call.talkers() == ["alice"]);
+    assert!(call.status().is_partner_lost && call.talkers() == ["alice"]);
 }
 
 #[test]
@@ -65,14 +65,14 @@ fn a_quiet_controller_is_not_a_lost_one() {
     call.queues("alice", 1);
     for _ in 0..20 {
         call.wait(500);
-        assert_eq!(call.sent_up(), ["QueuePositionRequest alice"]);
+        assert_eq!(call.sent_up(), ["Request alice"]);
         call.sends(
             "controller",
             FloorQueuePositionInfo,
             [position(1, 0), to("alice")],
         );
     }
-    call.wait(2499);
+    call.wait(1999);
     assert!(!call.reported(&Event::PartnerLost));
     call.wait(1);
     call.last("alice", FloorGranted);
@@ -84,7 +84,7 @@ fn by_default_a_lost_partner_is_only_reported_until_it_answers() {
     call.presses("alice");
     call.wait(10_000);
     call.sends("controller", FloorIdle, []);
-    assert!(call.call.is_partner_lost() && call.call.role() == Role::NonControlling);
+    assert!(call.status().is_partner_lost && call.status().role == Role::NonControlling);
     assert_eq!(call.sent_up().last().unwrap(), "QueuePositionRequest poll");
     call.sends(
         "controller",
@@ -110,7 +110,7 @@ fn a_split_call_passes_on_what_still_comes_down_unless_one_of_its_own_talks() {
         ],
         [Some(Discard::Split); 2]
     );
-    assert_eq!(call.call.role(), Role::Controlling);
+    assert_eq!(call.status().role, Role::Controlling);
 }
 
 #[test]
@@ -122,9 +122,11 @@ fn a_call_rejoins_only_over_a_steady_link_and_more_warily_each_time() {
         call.releases("alice");
         poll_for(&mut call, 30, |second| second % 3 != 2);
         poll_for(&mut call, steady, |_| true);
-        assert_eq!(call.call.role(), Role::Controlling);
+        assert_eq!(call.status().role, Role::Controlling);
         poll_for(&mut call, 1, |_| true);
-        assert!(call.call.role() == Role::NonControlling && call.reported(&Event::PartnerRestored));
+        assert!(
+            call.status().role == Role::NonControlling && call.reported(&Event::PartnerRestored)
+        );
     }
 }
 
@@ -154,9 +156,10 @@ fn a_request_that_brought_no_rejoin_is_released_before_the_next() {
         FloorQueuePositionInfo,
         [position(254, 0), to_poll()],
     );
-    ["bob", "alice"]
-        .into_iter()
-        .for_each(|name| call.presses(name));
+    call.sends("controller", FloorIdle, []);
+    call.wait(200);
+    call.presses("bob");
+    call.presses("alice");
     call.forget();
     call.releases("bob");
     assert_eq!(call.sent_up(), ["Release bob", "Request alice"]);
@@ -169,7 +172,7 @@ fn the_answer_to_that_request_may_take_as_long_as_any() {
     call.presses("bob");
     call.talks_for("bob", 3900);
     call.sends("controller", FloorGranted, [to("bob")]);
-    assert_eq!(call.call.role(), Role::NonControlling);
+    assert_eq!(call.status().role, Role::NonControlling);
 }
 
 #[test]
@@ -182,7 +185,7 @@ fn a_user_who_is_alone_asks_the_controller_again_after_the_hold_down() {
     assert!(has(&call.last("alice", FloorDeny), cause(3)));
     call.wait(3000);
     call.takes_floor("alice");
-    assert!(call.call.role() == Role::NonControlling && !call.call.is_partner_lost());
+    assert!(call.status().role == Role::NonControlling && !call.status().is_partner_lost);
 }
 
 #[test]
@@ -219,4 +222,38 @@ fn a_split_by_hand_stops_the_rejoining() {
     call.split();
     call.wait(10_000);
     assert!(call.kinds("controller").is_empty());
+}
+
+#[test]
+fn a_revoke_that_keeps_coming_does_not_hide_that_nothing_goes_up() {
+    let mut call = splitting();
+    call.presses("alice");
+    for _ in 0..2 {
+        call.sends("controller", FloorRevoke, [cause(3)]);
+        call.wait(750);
+    }
+    assert!(call.reported(&Event::PartnerLost));
+}
+
+#[test]
+fn a_split_call_that_ends_sends_no_release_into_a_remote_burst() {
+    let mut call = split();
+    call.speaks("zed").unwrap();
+    call.command(Command::End);
+    assert!(call.sent_up().is_empty());
+}
+
+#[test]
+fn only_the_controllers_answers_count_as_its_own() {
+    let mut call = splitting();
+    call.presses("alice");
+    call.sends("controller", FloorTaken, naming("zed"));
+    assert_eq!(call.kinds("alice"), [FloorQueuePositionInfo, FloorTaken]);
+    assert_eq!(call.reasons, [Reason::KeepWaiting]);
+    call.wait(1500);
+    let deciders = call.notes.iter().filter_map(|note| match note {
+        Note::Answered { by, .. } | Note::Decision(_, by) => Some(*by),
+        _ => None,
+    });
+    assert_eq!(Vec::from_iter(deciders), [Decider::Call; 2]);
 }

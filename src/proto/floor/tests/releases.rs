@@ -140,7 +140,7 @@ fn an_ending_call_pays_what_it_owes_before_its_talkers_release() {
         call.takes_floor("alice");
         call.queues("bob", 1);
         call.releases("bob");
-        call.act(Call::end);
+        call.command(Command::End);
         assert_eq!(call.sent_up(), expected);
     }
 }
@@ -170,4 +170,30 @@ fn an_older_relays_probe_is_answered_here() {
     call.sends_for_ack("alice", FloorRelease, [via(7)]);
     assert_eq!(call.kinds("alice"), [FloorAck, FloorTaken]);
     call.assert_quiet();
+}
+
+#[test]
+fn a_request_that_overtakes_a_leavers_release_is_not_denied_for_it() {
+    let mut call = Scene::relay();
+    call.presses("alice");
+    call.leaves("alice");
+    call.presses("carol");
+    call.wait(100);
+    let _ = call.offers("controller", FloorGranted, false, [to("alice")]);
+    call.sends(
+        "controller",
+        FloorTaken,
+        naming("alice").into_iter().chain([to_poll()]),
+    );
+    call.sends("controller", FloorDeny, [cause(1), to("carol")]);
+    call.sends("controller", FloorIdle, []);
+    call.wait(400);
+    assert!(!call.kinds("carol").contains(&FloorDeny));
+    assert_eq!(
+        call.sent_up()
+            .iter()
+            .filter(|it| *it == "Request carol")
+            .count(),
+        2
+    );
 }

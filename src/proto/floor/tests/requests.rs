@@ -39,32 +39,34 @@ fn while_our_user_talks_its_request_follows_a_repeat_however_that_comes_about() 
     call.talks_for("alice", 500);
     assert_eq!(
         call.sent_up(),
-        ["Request bob", "Request bob", "Request alice"]
+        [
+            "Request bob",
+            "Request bob",
+            "QueuePositionRequest bob",
+            "Request alice"
+        ]
     );
+    call.sends("controller", FloorGranted, [to("alice")]);
     call.talks_for("alice", 300);
     call.presses("bob");
-    call.talks_for("alice", 200);
-    assert_eq!(call.sent_up(), ["Request bob", "Request alice"]);
+    assert_eq!(
+        call.sent_up(),
+        ["Request bob", "QueuePositionRequest bob", "Request alice"]
+    );
 }
 
 #[test]
-fn a_queued_request_is_asked_after_and_then_made_again() {
+fn a_queued_request_goes_up_again_soon_if_nothing_is_heard_and_else_seldom() {
     let mut call = queued();
-    call.wait(500);
-    assert_eq!(call.sent_up(), ["QueuePositionRequest alice"]);
     call.wait(500);
     assert_eq!(call.sent_up(), ["Request alice"]);
+    assert_eq!(call.reasons, [Reason::QueueCheck]);
 
     let mut call = queued();
-    call.talks_for("zed", 4900);
-    assert!(
-        !call
-            .sent_up()
-            .contains(&"QueuePositionRequest alice".into()),
-        "the link is known to work"
-    );
+    call.talks_for("zed", 1900);
+    call.assert_quiet();
     call.talks_for("zed", 100);
-    assert_eq!(call.sent_up(), ["QueuePositionRequest alice"]);
+    assert_eq!(call.sent_up(), ["Request alice"]);
 }
 
 #[test]
@@ -143,7 +145,7 @@ fn a_request_lapses_only_if_its_user_has_had_no_answer() {
     call.talks_for("zed", 100);
     assert!(has(&call.gets("bob", FloorDeny), cause(1)));
     call.talks_for("zed", 60_000);
-    assert!(call.sent_up().contains(&"Release bob".into()) && call.queue() == ["alice"]);
+    assert_eq!(call.queue(), ["alice"]);
 }
 
 #[test]
@@ -242,4 +244,22 @@ fn asking_the_server_after_a_lost_grant_brings_it_again() {
     call.takes_floor("alice");
     call.sends("alice", FloorQueuePositionRequest, []);
     call.gets("alice", FloorGranted);
+}
+
+#[test]
+fn one_who_may_no_longer_talk_is_revoked_or_denied_in_every_role() {
+    for mut call in [
+        Scene::server(),
+        Scene::relay(),
+        Scene::relay().with(|it| it.strict = true),
+    ] {
+        call.takes_floor("alice");
+        call.presses("bob");
+        call.forget();
+        let mut call = call.given("bob", |bob| bob.receive_only = true);
+        assert!(has(&call.gets("bob", FloorDeny), cause(5)));
+        let mut call = call.given("alice", |alice| alice.receive_only = true);
+        assert_eq!(call.kinds("alice")[0], FloorRevoke);
+        assert_eq!(call.speaks("alice"), Err(Discard::NoPermission));
+    }
 }

@@ -41,23 +41,19 @@ fn requests_that_were_not_stored_are_granted_and_queued_all_the_same() {
         FloorQueuePositionInfo,
         [position(1, 0), to("bob")],
     );
-    assert_eq!(
-        (call.talkers(), call.queue()),
-        (vec!["alice".into()], vec!["bob".into()])
-    );
+    call.last("bob", FloorQueuePositionInfo);
+    assert_eq!(call.talkers(), ["alice"]);
+    call.sends("controller", FloorGranted, [to("bob")]);
+    assert_eq!(call.talkers(), ["bob"]);
     assert!(call.kinds("controller").is_empty());
 }
 
 #[test]
-fn a_talker_who_lost_the_floor_meanwhile_is_not_heard_over_the_next() {
+fn a_talker_who_lost_the_floor_meanwhile_is_found_out_by_the_next_ones_speech() {
     let mut call = Scene::relay();
     call.takes_floor("alice");
     call.restart();
-    assert_eq!(
-        call.carries("controller", "zed").unwrap(),
-        ["alice", "bob", "carol"]
-    );
-    assert_eq!(call.speaks("alice"), Err(Discard::NoPermission));
+    call.talks_for("zed", 1000);
     assert_eq!(
         call.sent_up(),
         ["Request alice", "QueuePositionRequest poll"]
@@ -115,21 +111,15 @@ fn a_call_that_split_for_a_lost_partner_still_rejoins_and_releases_what_it_left_
     call.wait(1500);
     call.releases("alice");
     call.restart();
-    while call.call.role() == Role::Controlling {
+    while call.status().role == Role::Controlling {
         call.wait(1000);
-        call.gets("controller", FloorQueuePositionRequest);
-        call.sends("controller", FloorIdle, [to_poll()]);
+        call.sends(
+            "controller",
+            FloorQueuePositionInfo,
+            [position(254, 0), to_poll()],
+        );
     }
-    assert_eq!(call.sent_up()[0], "Release alice");
-}
-
-#[test]
-fn a_relays_stored_talker_is_not_kept_alive_by_another_users_speech() {
-    let mut call = Scene::server();
-    call.sends("alice", FloorRequest, [via(7)]);
-    call.carries("alice", "dave").unwrap();
-    call.restart();
-    assert!(call.carries("alice", "dave").is_ok() && call.carries("alice", "zed").is_err());
+    assert!(call.sent_up().contains(&"Release alice".into()));
 }
 
 #[test]

@@ -145,7 +145,7 @@ fn a_merge_with_no_talker_polls_a_bounded_number_of_times() {
     call.merge();
     call.wait(60_000);
     assert_eq!(
-        (call.kinds("controller"), call.call.deadline()),
+        (call.kinds("controller"), call.status().deadline),
         (vec![FloorQueuePositionRequest; 10], None)
     );
 }
@@ -155,8 +155,8 @@ fn a_talker_whose_merge_is_never_answered_gives_way_to_remote_speech() {
     let mut call = merged_with_talker(0);
     call.speaks("zed").unwrap();
     call.talks_for("alice", 6000);
-    call.speaks("zed").unwrap();
-    assert!(has(&call.gets("alice", FloorRevoke), cause(4)) && call.talkers().is_empty());
+    call.talks_for("zed", 1000);
+    assert!(has(&call.inbox("alice")[0], cause(4)) && call.talkers().is_empty());
 }
 
 #[test]

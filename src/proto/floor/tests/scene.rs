@@ -5,8 +5,6 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-pub use crate::discard::Discard;
-
 pub use crate::floor::*;
 pub use crate::wire::Kind::*;
 pub use crate::wire::codes::{id, indicator};
@@ -32,13 +30,15 @@ pub const BEARER: Bearer = Bearer {
 /// The call's own reference.
 pub const POLL: u32 = 99;
 
-type Witness = Box<dyn FnMut(&Call, &mut Step)>;
+type Witness = Box<dyn FnMut(&mut Step)>;
 
 pub struct Scene {
     pub call: Call,
     pub now: Instant,
     pub notes: Vec<Note>,
     pub mappings: Vec<Mapping>,
+    /// The reasons of all messages that have one.
+    pub reasons: Vec<Reason>,
     /// It is shown each step, with its marks.
     pub witness: Option<Witness>,
     settings: Settings,
@@ -72,20 +72,9 @@ fn leg(name: &str) -> Leg {
 }
 
 pub fn profile(name: &str) -> Profile {
-    Profile {
-        names: Names::new(name, &user(name)),
-        participant_type: None,
-        queueing: name != "carol",
-        max_priority: 255,
-        privacy: false,
-        receive_only: false,
-        dispatcher: false,
-        initiator: false,
-        chained: true,
-        hears: Hears::Both,
-        on_bearer: false,
-        media_ssrc: None,
-    }
+    let mut profile = Profile::new(name, &user(name));
+    profile.queueing = name != "carol";
+    profile
 }
 
 pub fn ms(count: u64) -> Duration {
@@ -157,12 +146,13 @@ impl Scene {
                 .iter()
                 .map(|name| (Reference(reference(name)), profile(name))),
         );
-        call.enrol(profiles.iter().cloned());
+        call.apply([Command::Enrol(profiles.clone())], &mut Step::at(now));
         Self {
             call,
             now,
             notes: Vec::new(),
             mappings: Vec::new(),
+            reasons: Vec::new(),
             witness: None,
             settings,
             profiles,
@@ -182,8 +172,7 @@ impl Scene {
     #[must_use]
     pub fn with(mut self, change: impl FnOnce(&mut Settings)) -> Self {
         change(&mut self.settings);
-        let settings = self.settings.clone();
-        self.act(|call, step| call.configure(settings, step));
+        self.command(Command::Configure(Box::new(self.settings.clone())));
         self
     }
 
@@ -197,18 +186,32 @@ impl Scene {
 
     fn admit(&mut self, reference: Reference, profile: Profile) {
         self.profiles.push((reference, profile.clone()));
-        self.act(|call, step| call.join(reference, profile, step));
+        self.command(Command::Join(reference, profile));
+    }
+
+    pub fn command(&mut self, command: Command) {
+        self.act(|call, step| call.apply([command], step));
+    }
+
+    pub fn status(&self) -> &Status {
+        self.call.status()
+    }
+
+    pub fn view(&self) -> View {
+        self.call.view(self.now)
     }
 
     pub fn act<T>(&mut self, act: impl FnOnce(&mut Call, &mut Step) -> T) -> T {
-        let mut step = Step::at(self.now).with_marks(self.witness.is_some());
+        let mut step = Step::at(self.now);
+        step.marks = self.witness.is_some().then(Vec::new);
         let result = act(&mut self.call, &mut step);
-        self.witness
-            .iter_mut()
-            .for_each(|witness| witness(&self.call, &mut step));
-        step.messages
-            .into_iter()
-            .for_each(|(to, message)| self.inboxes.entry(to).or_default().push(message));
+        if let Some(witness) = &mut self.witness {
+            witness(&mut step);
+        }
+        for sent in step.messages {
+            self.reasons.extend(sent.reason);
+            self.inboxes.entry(sent.to).or_default().push(sent.message);
+        }
         self.notes.extend(step.notes);
         self.mappings.extend(step.mappings);
         result
@@ -256,7 +259,7 @@ impl Scene {
     #[track_caller]
     pub fn takes_floor(&mut self, name: &str) {
         self.presses(name);
-        if self.call.role() == Role::NonControlling {
+        if self.call.status().role == Role::NonControlling {
             self.sends("controller", FloorGranted, [to(name)]);
         }
         assert!(self.talkers().contains(&name.into()));
@@ -286,13 +289,13 @@ impl Scene {
             priority: Some(u8::MAX),
             is_upgrade,
         };
-        self.act(|call, step| call.on_implicit_request(Reference(reference(name)), implicit, step));
+        self.command(Command::Request(Reference(reference(name)), implicit));
     }
 
     pub fn leaves(&mut self, name: &str) {
         self.profiles
             .retain(|(_, profile)| profile.names.id() != name);
-        self.act(|call, step| call.leave(&[Reference(reference(name))], step));
+        self.command(Command::Leave(vec![Reference(reference(name))]));
     }
 
     /// Starts the call again from a snapshot.
@@ -301,14 +304,17 @@ impl Scene {
         stored.skip_ahead();
         self.call = Call::new(
             self.settings.clone(),
-            self.call.role(),
+            self.call.status().role,
             9,
             Reference(POLL),
             self.now,
         );
-        self.call.enrol(self.profiles.iter().cloned());
         self.forget();
-        self.act(|call, step| call.resume(&stored, step));
+        let commands = [
+            Command::Enrol(self.profiles.clone()),
+            Command::Resume(Box::new(stored)),
+        ];
+        self.act(|call, step| call.apply(commands, step));
     }
 
     pub fn restart(&mut self) {
@@ -316,19 +322,24 @@ impl Scene {
     }
 
     pub fn split(&mut self) {
-        self.act(Call::split);
+        self.command(Command::Split);
     }
 
     pub fn merge(&mut self) {
-        self.act(Call::merge);
+        self.command(Command::Merge);
     }
 
     pub fn wait(&mut self, millis: u64) {
         let until = self.now + Duration::from_millis(millis);
-        while let Some(deadline) = self.call.deadline().filter(|at| *at <= until) {
+        while let Some(deadline) = self.call.status().deadline.filter(|at| *at <= until) {
             self.now = self.now.max(deadline);
             self.act(Call::on_timeout);
-            assert!(self.call.deadline().is_none_or(|next| next >= self.now));
+            assert!(
+                self.call
+                    .status()
+                    .deadline
+                    .is_none_or(|next| next >= self.now)
+            );
         }
         self.now = until;
     }
@@ -336,11 +347,11 @@ impl Scene {
     /// Who gets a media packet.
     pub fn plays(&mut self, from: &str, packet: Packet) -> Result<Vec<&'static str>, Discard> {
         let route = self.act(|call, step| call.on_media(leg(from), packet, step))?;
-        let legs: Vec<Leg> = self
-            .call
-            .listeners(route.voice)
-            .chain(route.up.then_some(Leg::Controller))
-            .collect();
+        let listeners = self.call.listeners(route.voice);
+        let mut legs = Vec::from_iter(listeners.filter(|leg| {
+            route.down && (route.talker.is_none() || leg.reference() != route.talker)
+        }));
+        legs.extend(route.up.then_some(Leg::Controller));
         Ok(NAMES
             .into_iter()
             .filter(|name| *name != from && legs.contains(&leg(name)))
@@ -411,6 +422,7 @@ impl Scene {
     pub fn forget(&mut self) {
         self.inboxes.clear();
         self.notes.clear();
+        self.reasons.clear();
     }
 
     pub fn reported(&self, event: &Event) -> bool {
@@ -420,17 +432,13 @@ impl Scene {
     }
 
     pub fn talkers(&self) -> Vec<String> {
-        self.call
-            .talkers()
-            .map(|talker| label(&talker.request.name, talker.path().references()))
-            .collect()
+        let talkers = self.view().talkers.into_iter();
+        talkers.map(|it| label(&it.participant, &it.via)).collect()
     }
 
     pub fn queue(&self) -> Vec<String> {
-        self.call
-            .queue()
-            .map(|request| label(&request.name, request.path.references()))
-            .collect()
+        let queue = self.view().queue.into_iter();
+        queue.map(|it| label(&it.participant, &it.via)).collect()
     }
 
     /// What has gone up, as `Request alice`, `Release bob/7` or `QueuePositionRequest poll`.

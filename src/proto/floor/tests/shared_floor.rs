@@ -130,7 +130,7 @@ fn a_local_talker_overrides_another_in_either_role() {
     let server = Scene::server()
         .with(|settings| (settings.dual_floor, settings.preempt_priority) = (true, Some(200)));
     for mut call in [listening(Scene::relay()), listening(server)] {
-        let is_relay = call.call.role() == Role::NonControlling;
+        let is_relay = call.status().role == Role::NonControlling;
         call.sends("bob", FloorRequest, [priority(200)]);
         is_relay.then(|| call.sends("controller", FloorGranted, [DUAL, to("bob")]));
         assert!(
@@ -263,6 +263,7 @@ fn floor_taken_has_the_fields_of_the_conformance_table() {
         (server(), false),
         (server(), true),
     ] {
+        let is_relay = call.status().role == Role::NonControlling;
         let mut taken = [("alice", 0x8400), ("bob", 0x8480)]
             .into_iter()
             .map(|(name, bits)| {
@@ -271,7 +272,7 @@ fn floor_taken_has_the_fields_of_the_conformance_table() {
                     FloorRequest,
                     has_alias.then(|| Field::FunctionalAlias(alias(name))),
                 );
-                if call.call.role() == Role::NonControlling {
+                if call.status().role == Role::NonControlling {
                     call.sends(
                         "controller",
                         FloorGranted,
@@ -290,6 +291,8 @@ fn floor_taken_has_the_fields_of_the_conformance_table() {
             Some(Field::Location(Location::NotProvided)),
         ];
         let several = [
+            // 6.5.4.6 has it, and 6.3.4.4.7a does not.
+            is_relay.then(|| Field::GrantedPartysIdentity(user("bob"))),
             Some(Field::PermissionToRequestTheFloor(true)),
             Some(Field::MessageSequenceNumber(2)),
             Some(MULTI),
@@ -298,7 +301,7 @@ fn floor_taken_has_the_fields_of_the_conformance_table() {
             has_alias.then(|| Field::ListOfFunctionalAliases(vec![alias("alice"), alias("bob")])),
             Some(Field::ListOfLocations(vec![Location::NotProvided; 2])),
         ];
-        for expected in [one, several] {
+        for expected in [one.to_vec(), several.to_vec()] {
             assert_eq!(
                 taken.next().unwrap(),
                 expected.into_iter().flatten().collect::<Vec<_>>()
@@ -408,8 +411,9 @@ fn each_end_of_one_of_several_talkers_is_told_and_the_weakest_is_pre_empted() {
 
 #[test]
 fn names_too_long_to_list_leave_the_ssrcs() {
-    let long =
-        |profile: &mut Profile| profile.names = Names::new(profile.names.id(), &"x".repeat(200));
+    let long = |profile: &mut Profile| {
+        profile.names = Names::new(profile.names.id(), &"x".repeat(200), None)
+    };
     let mut call = Scene::server()
         .with(|settings| settings.max_talkers = 2)
         .given("alice", long)

@@ -22,8 +22,8 @@ fn speaker(reference: u32, priority: u8, indicator: u16) -> CurrentSpeaker {
 fn bring(call: &mut Scene, speakers: &[(&str, CurrentSpeaker)]) {
     let speakers = speakers
         .iter()
-        .map(|(relay, speaker)| (Reference(reference(relay)), speaker));
-    call.act(|call, step| call.on_current_speakers(speakers, step));
+        .map(|(relay, speaker)| (Reference(reference(relay)), speaker.clone()));
+    call.command(Command::CurrentSpeakers(speakers.collect()));
 }
 
 fn temporary(call: Scene) -> Scene {
@@ -36,8 +36,9 @@ fn temporary(call: Scene) -> Scene {
 fn the_best_talker_is_kept_and_the_rest_are_revoked_in_whatever_order_they_come() {
     for (worse, better) in [
         ((4, 0), (5, 0)),
-        ((200, 0x0800), (0, 0x1000)),
-        ((200, 0x8000), (0, 0x0800)),
+        ((199, 0x8000), (0, 0x1000)),
+        ((0, 0x0800), (0, 0x1000)),
+        ((199, 0x8000), (0, 0x0800)),
     ] {
         let both = [
             ("alice", speaker(7, worse.0, worse.1)),
@@ -113,7 +114,7 @@ fn the_best_overriding_talker_overrides_where_the_call_has_a_dual_floor() {
 fn a_call_describes_those_who_talk_and_keeps_a_private_ones_name() {
     let call = Scene::server().with(|settings| settings.max_talkers = 3);
     let mut call = call.given("bob", |bob| bob.privacy = true);
-    assert_eq!(call.call.current_speakers(), []);
+    assert_eq!(call.view().current_speakers, []);
     call.sends(
         "alice",
         FloorRequest,
@@ -127,7 +128,7 @@ fn a_call_describes_those_who_talk_and_keeps_a_private_ones_name() {
     call.presses("bob");
     let mut expected = speaker(7, 5, 0x8400);
     expected.track_info.references.push(reference("alice"));
-    let described = call.call.current_speakers();
+    let described = call.view().current_speakers;
     assert_eq!((&described[0], &described[1].user), (&expected, &None));
 }
 

@@ -7,9 +7,9 @@ const POLLED: [&str; 1] = ["QueuePositionRequest poll"];
 #[test]
 fn speech_that_no_taken_accounts_for_brings_a_poll_whose_answer_is_passed_on_once() {
     let mut call = Scene::relay();
-    call.talks_for("zed", 1000);
+    call.talks_for("zed", 900);
     call.assert_quiet();
-    call.speaks("zed").unwrap();
+    call.talks_for("zed", 100);
     assert_eq!(call.sent_up(), POLLED);
     for told in [1, 0] {
         call.sends(
@@ -36,11 +36,13 @@ fn a_taken_floor_that_stays_silent_brings_a_poll_and_in_the_end_is_free() {
     let mut call = Scene::relay();
     call.sends("controller", FloorTaken, naming("zed"));
     call.forget();
-    call.wait(4999);
+    call.wait(999);
     call.assert_quiet();
     call.wait(1);
     assert_eq!(call.sent_up(), POLLED);
-    call.wait(5000);
+    call.wait(3999);
+    assert!(call.kinds("alice").is_empty());
+    call.wait(1);
     call.gets("alice", FloorIdle);
 }
 
@@ -52,22 +54,32 @@ fn a_shared_floor_is_polled_although_one_talker_speaks() {
         FloorTaken,
         [Field::ListOfSsrcs(vec![ssrc("zed"), ssrc("dave")])],
     );
-    call.talks_for("zed", 5000);
+    call.talks_for("zed", 1000);
     assert_eq!(call.sent_up(), POLLED);
 }
 
 #[test]
-fn a_taken_with_no_ssrc_does_not_account_for_speech_for_ever() {
+fn a_taken_with_no_ssrc_accounts_for_the_first_stream_that_follows_it() {
     let mut call = Scene::relay();
     call.sends(
         "controller",
         FloorTaken,
         [Field::GrantedPartysIdentity(user("zed"))],
     );
-    call.talks_for("zed", 5900);
-    assert!(call.sent_up().is_empty());
-    call.talks_for("zed", 300);
-    assert_eq!(call.sent_up(), POLLED);
+    call.forget();
+    call.talks_for("zed", 30_000);
+    call.assert_quiet();
+    for _ in 0..15 {
+        call.carries("controller", "erin").unwrap();
+        call.wait(100);
+    }
+    let taken = call.gets("alice", FloorTaken);
+    assert_eq!(
+        (taken.named_ssrc(), taken.has(id::GRANTED_PARTYS_IDENTITY)),
+        (Some(ssrc("erin")), false)
+    );
+    call.wait(1500);
+    call.gets("alice", FloorIdle);
 }
 
 #[test]
@@ -96,4 +108,15 @@ fn our_server_answers_a_poll_or_an_older_relays_probe_with_both_talkers_of_a_dua
             call.releases("bob");
         }
     }
+}
+
+#[test]
+fn a_burst_does_not_outlast_the_controllers_old_address_for_long() {
+    let mut call = Scene::relay();
+    call.sends("controller", FloorTaken, naming("zed"));
+    call.talks_for("zed", 1000);
+    call.forget();
+    call.command(Command::ControllerMoved);
+    call.wait(1000);
+    call.gets("alice", FloorIdle);
 }

@@ -1,240 +1,257 @@
-//! The controller's word on who talks: what it settles, and when it has to wait or be taken back.
+//! The controller's word on who talks: Floor Taken, Floor Idle and Floor Release Multi Talker.
 
 use std::time::Instant;
 
-use super::Relay;
-use super::releases::Debt;
-use crate::floor::Reference;
+use super::ledger::Belief;
+use super::{Context, prober};
 use crate::floor::group::announcer::{is_dual, is_plain};
 use crate::floor::group::talkers::Talker;
 use crate::floor::path::Path;
-use crate::floor::speaker::Speaker;
-use crate::wire::codes::id;
+use crate::floor::relay::{participant_interface, server_interface};
+use crate::floor::{Reason, Reference, Speaker, Voice};
+use crate::wire::codes::{id, indicator};
 use crate::wire::{Kind, Message};
 
-/// Announcements whose meaning is not known yet.
-#[derive(Debug, Default)]
-pub struct Backlog {
-    /// After a merge, what the controller says is older than our talker's request, until it has answered that.
-    deferred: Option<Message>,
-    /// A server begins an override with a plain Floor Idle (6.3.6.3.2). This is what the last one ended.
-    interrupted: Option<Interrupted>,
-}
-
+/// What the last Floor Idle has ended. A server begins an override with a Floor Idle that looks like
+/// any other (6.3.6.3.2), so it may turn out to have ended nothing.
 #[derive(Debug)]
-struct Interrupted {
+pub struct Interrupted {
     at: Instant,
     taken: Message,
     talkers: Vec<Talker>,
 }
 
-impl Backlog {
-    /// These paths have moved on, so an override gives them nothing back.
-    pub fn forget(&mut self, has_moved_on: impl Fn(&Path) -> bool) {
-        self.interrupted.take_if(|interrupted| {
-            interrupted
-                .talkers
-                .iter()
-                .any(|talker| has_moved_on(talker.path()))
-        });
+impl Interrupted {
+    pub fn concerns(&self, path: &Path) -> bool {
+        self.talkers.iter().any(|talker| talker.path() == path)
     }
 }
 
-pub fn on_message_for_all(relay: &mut Relay, message: Message) -> bool {
+pub fn on_message_for_all(cx: &mut Context, message: Message) {
     if message.kind() == Kind::FloorReleaseMultiTalker {
-        on_floor_release_multi_talker(relay, None, message);
-    } else {
-        take_note(relay, &message);
-        announce(relay, message, &[]);
+        return on_release_multi_talker(cx, None, message);
     }
-    false
+    server_interface::acknowledge(&mut cx.relay(), &message);
+    announce(cx, message, None);
 }
 
-pub fn on_poll_answered(relay: &mut Relay, answer: Message) -> bool {
-    relay
-        .uplink
-        .questions
-        .on_answered(&Path::direct(relay.uplink.reference));
-    relay.uplink.partner.on_answer(relay.step);
-    relay.role.watch.on_answered(relay.step.now);
-    relay.uplink.heartbeat.on_poll_answered(relay.step.now);
+pub fn on_poll_answered(cx: &mut Context, answer: Message) {
+    prober::on_poll_answered(cx);
     if matches!(answer.kind(), Kind::FloorTaken | Kind::FloorIdle) {
-        relay.uplink.habits.trust();
-        announce_if_news(relay, answer);
+        cx.up.kind.on_users_told_apart();
+        announce_if_news(cx, answer);
     }
-    false
 }
 
-/// A Floor Taken or Floor Idle for one path. Says whether that got it.
-pub fn on_message_for_one(relay: &mut Relay, path: &Path, message: Message) -> bool {
+/// A Floor Taken or Floor Idle with Track Info. It answers one user, but it is just as true for all.
+pub fn on_message_for_one(cx: &mut Context, path: &Path, message: Message) {
+    if let Belief::Released { .. } = cx.up.ledger.belief(path) {
+        cx.up.ledger.set(path, Belief::Nothing);
+    }
     let for_all = message.clone().without(id::TRACK_INFO);
-    if relay.is_aggregating() || !relay.group.roster.has(path.participant) {
-        take_note(relay, &for_all);
-        announce_if_news(relay, for_all);
-        return false;
+    let is_provisional = cx.group.talkers.iter().any(Talker::is_provisional);
+    if cx.is_aggregating() || is_provisional || !cx.group.roster.has(path.participant) {
+        return announce_if_news(cx, for_all);
     }
-    relay.uplink.releases.settle(path);
-    match relay.group.talkers.get(path) {
-        _ if relay.group.talkers.iter().any(Talker::is_provisional) => {
-            return on_message_for_all(relay, for_all);
+    if let Some(talker) = cx.group.talkers.get(path) {
+        if talker.has_released() {
+            cx.group.end_permission(path, true, cx.step);
         }
-        // It tells a talker who has the floor now, and the others have to know that too.
-        Some(talker) => {
-            if talker.has_released() {
-                relay.group.end_permission(path, true, relay.step);
-            }
-            take_note(relay, &for_all);
-            announce(relay, for_all, &[path.participant]);
-        }
-        None if is_plain_idle(&message) => {
-            relay.standard().empty_the_passive_queue();
-            relay
-                .group
-                .queue
-                .iter_mut()
-                .for_each(|request| request.stage.on_not_queued());
-        }
-        None => {}
-    }
-    relay.standard().on_idle_or_taken_for_one(path, message)
-}
-
-pub fn on_floor_release_multi_talker(
-    relay: &mut Relay,
-    path: Option<&Path>,
-    release: Message,
-) -> bool {
-    let ended = relay
-        .standard()
-        .on_floor_release_multi_talker(path, release);
-    ended
-        .iter()
-        .for_each(|talker| relay.uplink.releases.settle(talker.path()));
-    relay.on_bursts_ended(&ended);
-    true
-}
-
-/// A grant is later than anything that was put off.
-pub fn on_floor_granted(relay: &mut Relay, granted: &Message) {
-    relay.role.backlog.deferred = None;
-    relay.role.watch.on_announcement();
-    resume(relay, is_dual(granted));
-}
-
-/// Passes on what was put off, once no talker waits for the controller's verdict.
-pub fn catch_up(relay: &mut Relay) {
-    if let Some(message) = relay.role.backlog.deferred.take() {
-        announce(relay, message, &[]);
-    }
-}
-
-/// What a Floor Taken or Floor Idle settles, whether or not it is passed on.
-fn take_note(relay: &mut Relay, message: &Message) {
-    let named = Speaker::talking_in(message);
-    let is_remote = |speaker| {
-        !relay
+        let named = Speaker::all_in(&for_all);
+        announce(cx, for_all, Some(path.participant));
+        // A talker is not told of itself, since its radio would stop.
+        if cx
             .group
+            .talkers
+            .get(path)
+            .is_some_and(|talker| talker.is_among(&named))
+        {
+            return;
+        }
+    } else if is_plain_idle(&message) {
+        cx.up.ledger.on_queue_emptied();
+    }
+    server_interface::on_announcement_for_one(&mut cx.relay(), path, message);
+}
+
+/// The text lets the named talker keep its permission (6.5.5.4.9), although nothing else will end it.
+pub fn on_release_multi_talker(cx: &mut Context, path: Option<&Path>, release: Message) {
+    let named = Speaker::all_in(&release);
+    let ends = |talker: &Talker| !talker.is_provisional() && talker.request.is_among(&named);
+    for talker in cx.group.end_permissions(ends, true, cx.step) {
+        if !talker.is_asking {
+            cx.up.ledger.set(talker.path(), Belief::Nothing);
+        }
+    }
+    cx.group.announcer.record_release(&release, cx.group.author);
+    match path {
+        Some(path) if cx.group.roster.has(path.participant) => {
+            participant_interface::send(&mut cx.relay(), path, release)
+        }
+        Some(_) => {}
+        None => cx.group.announce_release(&release, cx.step),
+    }
+}
+
+/// A grant says who talks as well as a Floor Taken does.
+pub fn on_floor_granted(cx: &mut Context, granted: &Message) {
+    if is_plain(granted) {
+        cx.up.link.on_floor_moved(false, cx.step.now);
+    }
+    resume_if_overridden(cx, granted);
+}
+
+/// For an answer that only we have asked for: our users get it unless they know it already.
+pub fn announce_if_news(cx: &mut Context, message: Message) {
+    let named = Speaker::all_in(&message);
+    let agrees =
+        |talker: &Talker| talker.is_among(&named) || talker.overriding != is_dual(&message);
+    if !(cx.group.announcer.has_said(&message) && cx.group.talkers.iter().all(agrees)) {
+        return announce(cx, message, None);
+    }
+    let voice = if is_dual(&message) {
+        Voice::Overriding
+    } else {
+        Voice::Overridden
+    };
+    cx.group.announcer.confirm(voice, cx.step.now);
+    cx.up.display.on_confirmed(&message);
+    note_in_ledger(cx, &message);
+}
+
+/// Passes a Floor Taken or Floor Idle on to all, except to one who gets a copy of its own.
+fn announce(cx: &mut Context, message: Message, except: Option<Reference>) {
+    let named = Speaker::all_in(&message);
+    let is_ours = |speaker: &Speaker| {
+        cx.group
             .talkers
             .iter()
             .any(|talker| talker.is_among(std::slice::from_ref(speaker)))
     };
-    if !is_dual(message) {
-        relay
-            .uplink
-            .partner
-            .on_floor_moved(named.iter().any(is_remote), relay.step.now);
+    let is_remote = !named.iter().all(is_ours);
+    if !is_dual(&message) {
+        cx.up.link.on_floor_moved(is_remote, cx.step.now);
     }
-    // On a shared floor it says nothing about those whom the controller has granted.
-    let is_shared = !is_plain(message) && !is_plain_idle(message);
-    relay.uplink.releases.on_floor_moved(if is_shared {
-        &[Debt::Lingering, Debt::Certain]
-    } else {
-        &[Debt::Lingering]
-    });
-    if is_plain_idle(message) {
-        relay
-            .group
-            .requests_mut()
-            .for_each(|request| request.stage.on_not_queued());
+    if is_plain_idle(&message) {
+        cx.up.link.last_idle = Some(cx.step.now);
     }
-}
-
-/// For an answer that only we asked for: the participants get it unless they know it already.
-fn announce_if_news(relay: &mut Relay, message: Message) {
-    let named = Speaker::talking_in(&message);
-    let agrees =
-        |talker: &Talker| talker.is_among(&named) || talker.overriding != is_dual(&message);
-    if relay.group.announcer.has_said(&message) && relay.group.talkers.iter().all(agrees) {
-        relay.role.watch.on_announcement();
-        relay.group.announcer.confirm(&message, relay.step.now);
-    } else {
-        take_note(relay, &message);
-        announce(relay, message, &[]);
+    // After a merge, what the controller says is older than our talker's request until it has
+    // answered that. In a split call, our own talker comes first.
+    let is_overruled = cx
+        .group
+        .talkers
+        .iter()
+        .any(|talker| talker.is_provisional() || cx.is_split());
+    if is_overruled {
+        return note_in_ledger(cx, &message);
     }
-}
-
-fn announce(relay: &mut Relay, message: Message, except: &[Reference]) {
-    if relay.group.talkers.iter().any(Talker::is_provisional) {
-        relay.role.backlog.deferred = Some(message);
-        return;
+    if is_remote {
+        cx.group.streams.on_remote_talker();
     }
-    relay.role.watch.on_announcement();
     if message.kind() == Kind::FloorTaken {
-        resume(relay, is_dual(&message));
-        let ended = relay.standard().on_floor_taken(message, except);
-        return relay.on_bursts_ended(&ended);
+        resume_if_overridden(cx, &message);
     }
-    let taken = relay
+
+    let earlier = cx
         .group
         .announcer
         .taken()
-        .filter(|_| !is_dual(&message))
         .map(|taken| taken.message.clone());
-    let ended = relay.standard().on_floor_idle(message, except);
-    relay.on_bursts_ended(&ended);
-    // Some servers send a Floor Idle for no reason, and go on holding the floor for our talker.
-    let is_aggregating = relay.is_aggregating();
-    for talker in ended
-        .iter()
-        .filter(|talker| talker.holds_the_floor() && is_aggregating)
-    {
-        relay.uplink.owe(
-            relay.group,
-            &talker.request,
-            Debt::Lingering,
-            relay.step.now + relay.group.settings.beat(),
-        );
+    let ended = server_interface::end_permissions(&mut cx.relay(), &message, &named);
+    end_permissions_of_the_unlisted(cx, &message, &named);
+    let mut spared = talkers_who_know(cx, &message, &named);
+    spared.extend(except);
+    server_interface::announce(&mut cx.relay(), message.clone(), &spared);
+    if !is_dual(&message) {
+        cx.up.display.on_announcement(is_remote, cx.step.now);
     }
-    if let Some(taken) = taken.filter(|_| {
-        ended
-            .iter()
-            .all(|talker| talker.holds_the_floor() && !talker.may_still_wait())
-    }) {
-        relay.role.backlog.interrupted = Some(Interrupted {
-            at: relay.step.now,
-            taken,
-            talkers: ended,
-        });
+    note_in_ledger(cx, &message);
+
+    if is_plain_idle(&message) {
+        let could_go_on = |talker: &Talker| {
+            talker.holds_the_floor() && !talker.may_still_wait() && !talker.is_asking
+        };
+        if let Some(taken) = earlier
+            && ended.iter().all(could_go_on)
+        {
+            cx.up.interrupted = Some(Interrupted {
+                at: cx.step.now,
+                taken,
+                talkers: ended,
+            });
+        }
+    }
+}
+
+/// On a shared floor, a talker who is missing from the List of SSRCs has lost its permission, and
+/// so has one who has released.
+fn end_permissions_of_the_unlisted(cx: &mut Context, taken: &Message, named: &[Speaker]) {
+    let ends = |talker: &Talker| {
+        let is_missing = (taken.has(id::SSRCS) || talker.has_released()) && !talker.is_among(named);
+        is_missing && !talker.overriding
+    };
+    if taken.kind() == Kind::FloorTaken && !is_dual(taken) {
+        cx.group.end_permissions(ends, true, cx.step);
+    }
+}
+
+/// A lone talker is not told of itself, since its radio would stop. Its relay is, if the message
+/// says that it no longer overrides anybody.
+fn talkers_who_know(cx: &mut Context, taken: &Message, named: &[Speaker]) -> Vec<Reference> {
+    let is_alone = named.len() == 1 && !taken.indicates(indicator::MULTI_TALKER);
+    let mut spared = Vec::new();
+    for talker in cx
+        .group
+        .talkers
+        .iter_mut()
+        .filter(|talker| talker.is_among(named))
+    {
+        let is_promoted = talker.overriding && !is_dual(taken);
+        if is_promoted {
+            talker.overriding = false;
+        }
+        if is_alone && (talker.path().is_direct() || !is_promoted) {
+            spared.push(talker.path().participant);
+        }
+    }
+    spared
+}
+
+fn note_in_ledger(cx: &mut Context, message: &Message) {
+    let may_hold_on = cx.is_aggregating();
+    cx.up
+        .ledger
+        .on_floor_moved(cx.group, &Speaker::all_in(message), may_hold_on);
+    if is_plain_idle(message) {
+        cx.up.ledger.on_queue_emptied();
     }
 }
 
 /// Somebody has the floor. If that is an override, the Floor Idle just before it ended nothing.
-fn resume(relay: &mut Relay, is_override: bool) {
-    let Some(Interrupted { at, taken, talkers }) = relay.role.backlog.interrupted.take() else {
+fn resume_if_overridden(cx: &mut Context, message: &Message) {
+    let Some(Interrupted { at, taken, talkers }) = cx.up.interrupted.take() else {
         return;
     };
-    if !is_override || relay.step.now >= at + relay.group.settings.beat() {
+    let may_talk = |talker: &Talker| {
+        cx.group
+            .roster
+            .is(talker.path().participant, |it| !it.receive_only)
+    };
+    if !is_dual(message) || cx.step.now >= at + cx.retry_interval() || !talkers.iter().all(may_talk)
+    {
         return;
     }
-    let except: Vec<Reference> = talkers
-        .iter()
-        .map(|talker| talker.path().participant)
-        .collect();
+    cx.up
+        .display
+        .on_announcement(talkers.is_empty(), cx.step.now);
+    let mut except = Vec::new();
     for talker in talkers {
-        relay.uplink.releases.reopen(talker.path());
-        relay.group.begin_permission(talker, relay.step);
+        except.push(talker.path().participant);
+        cx.up.ledger.set(talker.path(), Belief::Granted);
+        cx.group.begin_permission(talker, cx.step);
     }
-    relay.group.announce(taken, &except, relay.step);
+    cx.group
+        .announce(taken, &except, Some(Reason::Override), cx.step);
 }
 
 fn is_plain_idle(message: &Message) -> bool {

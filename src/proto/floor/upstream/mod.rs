@@ -1,351 +1,317 @@
-//! The non-controlling role (TS 24.380 6.5).
+//! What we add to clause 6.5.
 //!
-//! The standard's procedures are in [`server_interface`] (6.5.4) and [`participant_interface`] (6.5.5). They assume
-//! that no packet is lost, and that the controller tells our users apart. The rest is ours, and does without either:
+//! The clause assumes that no packet is lost, and that the controller tells our users apart by Track
+//! Info. But links lose packets, and most servers keep one floor state for our whole leg, as the
+//! standard's own does (6.3.5). This module makes such a link and such a server look like the ideal.
 //!
 //! ```text
-//! participant ─► upward ─► 6.5.5, 6.5.4 ─────────────────────────────────────────► controller
-//!                  └─ aggregate, caution hold back ─► uplink: repeats, debts, polls ─┘
-//! participant ◄─ 6.5.5, 6.5.4 ◄─ answers, announcements ◄─ addressee ◄───────────── controller
+//! participants ─► from_users ───────► relay (6.5) ─► the group: what our users want ─┐
+//!                                                                                    ├─► reconcile ─► controller
+//! controller ─► addressee ─► answers, announcements ─► the ledger: what it holds ────┘
 //! ```
 //!
-//! Handling a message only changes state and passes the message on. Whatever else has to be sent, be it a repeat or
-//! the next user's request, follows from that state in [`Relay::settle`].
+//! Handling a message only brings the group or the [`ledger`] up to date. [`reconcile`] compares the
+//! two, and is the only place from which a Floor Request or a Floor Release goes up. The [`prober`]
+//! is the only place from which a poll does.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`server_kind`] | What has been learnt about the controller |
+//! | [`link`] | What has come down lately: whether the link works, and whether a remote user talks |
+//! | [`turns`] | The timers and decisions that a server would have for our users, where it has none |
+//! | [`display`] | Finds out who talks, when a Floor Taken or a Floor Idle has been lost |
+//! | [`rejoin`] | The way back for a call that has split because its partner was lost |
 
 mod addressee;
-mod aggregate;
 mod announcements;
 mod answers;
-mod caution;
-mod expected;
-mod heartbeat;
-mod participant_interface;
-mod partner;
-mod questions;
-mod rejoin;
-mod releases;
-mod sender;
-mod server_interface;
-mod uplink;
-mod upward;
-mod watch;
+mod display;
+pub mod from_users;
+mod ledger;
+mod link;
+pub mod prober;
+mod reconcile;
+pub mod rejoin;
+mod server_kind;
+pub mod turns;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use self::addressee::Addressee;
-use self::announcements::Backlog;
-use self::expected::Expected;
-pub use self::heartbeat::Heartbeat;
-use self::participant_interface::ParticipantInterface;
-pub use self::rejoin::{Heard, Rejoin};
-use self::releases::Debt;
-pub use self::sender::tracked;
-use self::server_interface::ServerInterface;
-pub use self::uplink::Uplink;
-use self::watch::Watch;
+use self::announcements::Interrupted;
+use self::display::Display;
+use self::ledger::{Belief, Ledger, Sender};
+use self::link::Link;
+use self::prober::Prober;
+use self::rejoin::Rejoin;
+use self::server_kind::ServerKind;
 use super::group::Group;
+use super::group::talkers::{Permission, Talker};
 use super::path::Path;
-use super::stage::Stage;
-use super::timer::{SECOND, millis};
-use super::{Ending, Leg, Reference, Role, Route, Step, Turn};
-use crate::discard::Discard;
-use crate::floor::group::request::Request;
-use crate::floor::group::talkers::{Permission, Talker};
-use crate::wire::codes::{OTHER_REASON, revoke};
-use crate::wire::rtp::Header;
-use crate::wire::{Field, Kind, Message};
+use super::relay::Relay;
+use super::relay::expected::Expected;
+use super::timer::millis;
+use super::{Discard, Note, Reference, Role, Route, Settings, Snapshot, Step};
+use crate::wire::Message;
 
-/// What a call keeps only while it is in this role.
-#[derive(Debug, Default)]
-pub struct NonControlling {
-    participants: ParticipantInterface,
+/// What a call knows of its controller. It outlives a split, because the controller remembers too.
+#[derive(Debug)]
+pub struct Upstream {
+    /// The call's own reference, under which it polls.
+    pub reference: Reference,
+    ledger: Ledger,
+    kind: ServerKind,
+    pub link: Link,
+    prober: Prober,
+    display: Display,
+    pub rejoin: Rejoin,
     /// The controller's Floor Acks and results that our users wait for.
     answers_due: Expected,
-    backlog: Backlog,
-    watch: Watch,
+    interrupted: Option<Interrupted>,
+    /// See [`Command::Examine`](super::Command::Examine).
+    pub is_examining: bool,
+    /// When the call carried on from a snapshot.
+    restarted: Option<Instant>,
 }
 
-impl NonControlling {
-    /// 6.5.2.3.3: the active queue becomes the passive one, and its requests go up. Ours: so do those of our talkers,
-    /// though only after T3 if the merge `is_signalled` with them.
-    pub fn after_merge(
-        group: &mut Group,
-        uplink: &mut Uplink,
-        is_signalled: bool,
-        step: &mut Step,
-    ) -> Self {
-        group.end_permissions(Talker::is_revoked, true, step);
-        group
-            .talkers
-            .iter_mut()
-            .for_each(|talker| talker.permission = Permission::Provisional { since: step.now });
-        group
-            .queue
-            .iter_mut()
-            .for_each(|request| request.is_listed = request.can_queue);
-        uplink.on_merge(group, step.now);
-        let until = step.now + millis(group.settings.timers.t3_ms);
-        for talker in group.talkers.iter_mut().filter(|_| is_signalled) {
-            talker.request.stage = Stage::Signalled { until };
-        }
-        let mut role = Self::default();
-        if group.talkers.is_empty() {
-            role.watch.find_out_who_talks();
-        }
-        role
-    }
-
-    /// The controller is taken to know what we do, and is asked if it says nothing.
-    pub fn after_restart(group: &mut Group, uplink: &mut Uplink, now: Instant) -> Self {
-        for talker in group
-            .talkers
-            .iter_mut()
-            .filter(|talker| !talker.is_provisional())
-        {
-            talker.request.stage = Stage::Granted;
-            uplink.last_talker = Some(talker.path().clone());
-        }
-        for talker in group.talkers.iter().filter(|talker| talker.has_released()) {
-            uplink.owe(group, &talker.request, Debt::DORMANT, now);
-        }
-        uplink.releases.revive(Debt::Likely(1), now);
-        let mut watch = Watch::recovering(now);
-        // A talker of ours is left alone, since the answer need not name it in a way that we know.
-        if group.talkers.is_empty() && group.announcer.all_speakers().next().is_some() {
-            watch.find_out_who_talks();
-        }
-        Self {
-            watch,
-            ..Self::default()
-        }
-    }
-}
-
-/// A non-controlling call, for the length of one input.
-pub struct Relay<'a> {
-    pub role: &'a mut NonControlling,
+/// A call that has a controller, for the length of one input.
+pub struct Context<'a> {
+    pub up: &'a mut Upstream,
     pub group: &'a mut Group,
-    pub uplink: &'a mut Uplink,
+    pub acks: &'a mut Expected,
     pub step: &'a mut Step,
 }
 
-impl Relay<'_> {
-    fn standard(&mut self) -> ServerInterface<'_> {
-        ServerInterface {
+impl Upstream {
+    pub fn new(reference: Reference) -> Self {
+        Self {
+            reference,
+            ledger: Ledger::default(),
+            kind: ServerKind::default(),
+            link: Link::default(),
+            prober: Prober::default(),
+            display: Display::default(),
+            rejoin: Rejoin::default(),
+            answers_due: Expected::default(),
+            interrupted: None,
+            is_examining: false,
+            restarted: None,
+        }
+    }
+
+    /// Whether our users take turns before the controller, as one participant.
+    pub fn is_aggregating(&self, settings: &Settings) -> bool {
+        !self.is_examining && settings.aggregate.unwrap_or(self.kind.keeps_one_state())
+    }
+
+    pub fn save(&self, group: &Group, snapshot: &mut Snapshot) {
+        snapshot.partner_lost = self.link.is_lost;
+        snapshot.rejoins = self.rejoin.is_waiting();
+        snapshot.echoes = !self.kind.keeps_one_state();
+        snapshot.answers_heartbeat = self.prober.answers_heartbeat;
+        self.ledger.save(group, snapshot);
+    }
+}
+
+impl Context<'_> {
+    fn relay(&mut self) -> Relay<'_> {
+        Relay {
             group: self.group,
-            participants: &mut self.role.participants,
+            acks: self.acks,
             step: self.step,
         }
     }
 
+    fn is_split(&self) -> bool {
+        self.group.role == Role::Controlling
+    }
+
     fn is_aggregating(&self) -> bool {
-        self.uplink
-            .habits
-            .call_for_aggregation(&self.group.settings)
+        self.up.is_aggregating(&self.group.settings)
     }
 
-    pub fn on_participant_message(&mut self, path: Path, message: Message) -> Result<(), Discard> {
-        upward::on_message(self, path, message)
+    /// Whether one user's messages are known to leave another's burst alone at the controller.
+    fn tells_users_apart(&self) -> bool {
+        let by_key = self.group.settings.aggregate.map(|aggregate| !aggregate);
+        !self.up.is_examining && by_key.unwrap_or(self.up.kind.tells_users_apart())
     }
 
-    pub fn on_request(&mut self, request: Request) -> Result<(), Discard> {
-        upward::on_floor_request(self, request)
-    }
-
-    pub fn on_controller_message(&mut self, message: Message) -> Result<(), Discard> {
-        self.uplink.partner.on_heard(self.step.now);
-        let message = addressee::restore_ssrcs(self.group, message);
-        let is_passed_on = match addressee::find(self, &message)? {
-            (Addressee::All, inner) => announcements::on_message_for_all(self, inner),
-            (Addressee::Poll, inner) => announcements::on_poll_answered(self, inner),
-            (Addressee::Path(path), inner) => answers::on_message(self, &path, inner, &message)?,
-        };
-        // 6.5.4.8 and 6.5.4.9 have us acknowledge what goes to all. Ours: so we do whatever goes to nobody.
-        if let Some(ack) = self
-            .group
-            .ack_for(&message, Role::NonControlling)
-            .filter(|_| !is_passed_on)
-        {
-            self.step.send(
-                Leg::Controller,
-                ack.with_all(message.track_info().map(Field::TrackInfo)),
-            );
+    /// One of our users who has the floor at the controller.
+    fn holder(&self) -> Option<&Talker> {
+        if self.is_split() {
+            return None;
         }
-        Ok(())
-    }
-
-    pub fn on_remote_speech(&mut self, ssrc: u32) {
-        // A merge that has gone unanswered leaves our talker talking, but not over the controller's.
-        let (now, group) = (self.step.now, &*self.group);
-        if let Some(path) = group
+        self.group
             .talkers
-            .find(|talker| verdict_is_due(group, talker).is_some_and(|at| at <= now))
-        {
-            self.cut_off(&path, revoke::PRE_EMPTED);
-        }
-        // Whether our talker still has the floor is something that every server says.
-        if self
-            .role
-            .watch
-            .on_remote_speech(self.group, ssrc, self.step)
-        {
-            let holders = self
-                .group
-                .talkers
-                .iter_mut()
-                .filter(|talker| talker.permission == Permission::Granted);
-            holders.for_each(|talker| talker.request.stage.hurry());
-        }
+            .iter()
+            .find(|talker| talker.holds_the_floor())
     }
 
-    pub fn on_local_media(
-        &mut self,
-        from: Reference,
-        ssrc: u32,
-        speech: Option<Header>,
-    ) -> Result<Route, Discard> {
-        let route = self
-            .standard()
-            .on_media_from_participant(from, ssrc, speech.is_some())?;
-        if self.role.watch.doubts_our_talkers(self.step.now) {
-            return Err(Discard::NoPermission);
-        }
-        if let Some(header) = speech.filter(|_| route.up) {
-            self.group.streams.on_sent_up(header, self.step.now);
-        }
-        Ok(route)
+    fn retry_interval(&self) -> Duration {
+        self.group.settings.retry_interval()
     }
 
-    /// Gives up all that leaving participants hold at the controller.
-    pub fn on_leaving(&mut self, is_leaving: impl Fn(&Path) -> bool) {
-        // The queue goes first, or the controller would grant the talker's floor to one who is leaving too.
-        for request in self
-            .group
-            .queue
-            .remove_where(|request| is_leaving(&request.path))
-        {
-            self.uplink.withdraw(self.group, &request, self.step.now);
-        }
-        while let Some(path) = self.group.talkers.find(|talker| is_leaving(talker.path())) {
-            self.end_burst(&path);
-        }
-        self.role.backlog.forget(is_leaving);
+    /// Whether a remote user has to be taken for talking. The call is woken when that ends.
+    fn remote_user_talks(&mut self) -> bool {
+        let until = self.up.link.remote_talks_until(&self.group.settings);
+        until.is_some_and(|until| !self.step.is_due(until))
     }
 
-    /// Ends a permission on our own account, and owes the controller its Floor Release.
-    fn end_burst(&mut self, path: &Path) {
-        let Some(talker) = self
-            .group
-            .end_permission(path, !self.group.queue.is_empty(), self.step)
-        else {
-            return;
-        };
-        if talker.holds_the_floor() {
-            let has_run_out =
-                self.step.now >= talker.heard() + millis(self.group.settings.timers.t1_ms);
-            let debt = if has_run_out {
-                Debt::LIKELY
-            } else {
-                Debt::Certain
-            };
-            self.uplink
-                .owe(self.group, &talker.request, debt, self.step.now);
-        } else if talker.is_provisional() {
-            self.uplink
-                .withdraw(self.group, &talker.request, self.step.now);
-            self.role.watch.find_out_who_talks();
-        }
-    }
-
-    /// The same with a Floor Revoke, and no grace.
-    fn cut_off(&mut self, path: &Path, cause: u16) {
-        if let Some(talker) = self.group.talkers.active(path) {
-            let permission = talker.permission;
-            talker.on_revoked(cause, self.step);
-            talker.permission = permission;
-            self.step
-                .answer(path, self.group.author.with_cause(Kind::FloorRevoke, cause));
-        }
-        self.end_burst(path);
-    }
-
-    /// Sends whatever the state calls for by now. Says whether the partner is lost.
-    pub fn settle(&mut self) -> bool {
-        self.let_requests_lapse();
-        self.end_overdue_bursts();
-        announcements::catch_up(self);
-        watch::free_a_silent_floor(self);
-        if self.is_aggregating() {
-            aggregate::take_turns(self);
-        }
-        let has_no_pulse = heartbeat::beat(self);
-        if self
-            .uplink
-            .finds_partner_lost(has_no_pulse, self.group, self.step)
-        {
-            return true;
-        }
-        caution::pay_debts(self.uplink, self.group, false, self.step);
-        self.uplink.ask(self.group, self.step);
-        let may_poll =
-            !self.is_aggregating() || self.uplink.habits.is_suspected(&self.group.settings);
-        if may_poll && self.role.watch.wants_a_poll(self.group, self.step) {
-            self.uplink.poll(self.group, self.step);
-        }
-        false
-    }
-
-    fn let_requests_lapse(&mut self) {
-        let step = &mut *self.step;
-        for request in self
-            .group
-            .queue
-            .remove_where(|request| request.lapses_at().is_some_and(|at| step.is_due(at)))
-        {
-            self.uplink.withdraw(self.group, &request, self.step.now);
-            self.step.mark(&request, Turn::Closed(Ending::Lapsed));
-            self.group
-                .dismiss(request, self.group.announcer.taken().is_some(), self.step);
-        }
-    }
-
-    fn end_overdue_bursts(&mut self) {
-        let (group, step) = (&*self.group, &mut *self.step);
-        let has_waited_in_vain = |talker: &Talker| {
-            talker.request.stage.is_queued()
-                && verdict_is_due(group, talker).is_some_and(|at| step.is_due(at))
-        };
-        if let Some(path) = group.talkers.find(has_waited_in_vain) {
-            self.cut_off(&path, revoke::PRE_EMPTED);
-        }
-        let silence = self.group.settings.longest_silence();
-        while let Some(path) = self
-            .group
-            .talkers
-            .find(|talker| self.step.is_due(talker.heard() + silence))
-        {
-            self.cut_off(&path, OTHER_REASON);
-        }
-    }
-
-    /// Takes note of permissions that the controller has ended.
-    fn on_bursts_ended(&mut self, ended: &[Talker]) {
-        for talker in ended.iter().filter(|talker| !talker.has_released()) {
-            let debt = if talker.request.stage == Stage::Granted {
-                Debt::None
-            } else {
-                Debt::LIKELY
-            };
-            self.uplink
-                .owe(self.group, &talker.request, debt, self.step.now);
-        }
+    /// The call itself, as the controller knows it under this header SSRC.
+    fn own_sender(&self, header: u32) -> Sender {
+        Sender::own(self.up.reference, header, &self.group.settings)
     }
 }
 
-/// How long a talker from before a merge talks on without the controller's grant: time to pre-empt another.
-fn verdict_is_due(group: &Group, talker: &Talker) -> Option<Instant> {
-    let Permission::Provisional { since } = talker.permission else {
-        return None;
-    };
-    Some(since + millis(group.settings.timers.t3_ms) + SECOND)
+pub fn on_controller_message(cx: &mut Context, message: Message) -> Result<(), Discard> {
+    cx.up.link.on_heard(cx.step.now);
+    let message = addressee::restore_ssrcs(cx.group, message);
+    let (addressee, inner) = addressee::find(cx, &message)?;
+    match addressee {
+        Addressee::All => announcements::on_message_for_all(cx, inner),
+        Addressee::Poll => announcements::on_poll_answered(cx, inner),
+        Addressee::User(path) => {
+            if message.track_info().is_none() {
+                cx.step.notes.push(Note::Untracked);
+            }
+            answers::on_message(cx, &path, inner, &message)?;
+        }
+    }
+    Ok(())
+}
+
+/// Our users have heard our own talkers directly, so what the controller sends back is dropped.
+/// Other speech passes however the floor stands, because it can outrun its Floor Taken.
+pub fn on_remote_media(
+    cx: &mut Context,
+    ssrc: u32,
+    sequence: Option<u16>,
+) -> Result<Route, Discard> {
+    let now = cx.step.now;
+    cx.up.link.on_heard(now);
+    if cx.group.streams.returned_to(ssrc, sequence, now).is_some() {
+        return Err(Discard::Echo);
+    }
+    if sequence.is_some() {
+        cx.up.link.on_remote_speech(now);
+    }
+    if cx.is_split() && !cx.group.talkers.is_empty() {
+        return Err(Discard::Split);
+    }
+    if sequence.is_some() {
+        display::on_remote_speech(cx, ssrc);
+    }
+    let is_steady = !cx.group.streams.has_sent_up(ssrc, now);
+    Ok(Route {
+        is_steady,
+        ..Route::down(cx.group.announcer.voice_of(ssrc), None)
+    })
+}
+
+/// Sends whatever the state calls for by now. Says whether the call is to split for a lost partner.
+pub fn settle(cx: &mut Context) -> bool {
+    if !cx.is_split() {
+        turns::settle(cx);
+        if prober::finds_partner_lost(cx) {
+            return true;
+        }
+    }
+    display::settle(cx);
+    let needs_link_check = reconcile::run(cx, None).needs_link_check;
+    prober::poll_if_due(cx, needs_link_check);
+    false
+}
+
+/// What the controller holds can change unseen from now on.
+pub fn after_split(cx: &mut Context) {
+    cx.up.ledger.doubt_all_that_is_held();
+    cx.up.prober.start_afresh(cx.step.now);
+    cx.up.interrupted = None;
+}
+
+/// Our talkers ask the controller too, unlike in 6.5.2.3.3, and are heard only here until it grants
+/// them. If the signalling plane takes them there, they give that T3 to work first.
+pub fn after_merge(cx: &mut Context, is_signalled: bool) {
+    let Context {
+        up, group, step, ..
+    } = cx;
+    group.end_permissions(Talker::is_revoked, true, step);
+    up.ledger.doubt_all_that_is_held();
+    for talker in group.talkers.iter_mut() {
+        talker.permission = Permission::Provisional { since: step.now };
+    }
+    for talker in group.talkers.iter() {
+        if is_signalled && let Some(sender) = Sender::of(group, &talker.request) {
+            let until = step.now + millis(group.settings.timers.t3_ms);
+            up.ledger.note(sender, Belief::Signalled { until });
+        }
+    }
+    for request in group.queue.iter_mut() {
+        request.is_listed = request.can_queue;
+    }
+    if group.talkers.is_empty() {
+        up.display.find_out_who_talks();
+    }
+}
+
+/// The controller is at another address, and so may be another one, or may have started afresh.
+pub fn on_controller_moved(cx: &mut Context) {
+    cx.up.kind = ServerKind::default();
+    cx.up.prober = Prober::default();
+    cx.up.ledger.doubt_all_that_is_held();
+    display::on_controller_moved(cx);
+}
+
+/// The controller is taken to hold what the snapshot says, and is asked where that may have changed.
+pub fn after_restart(cx: &mut Context, saved: &Snapshot) {
+    let Context {
+        up, group, step, ..
+    } = cx;
+    up.restarted = Some(step.now);
+    up.link.is_lost = saved.partner_lost;
+    up.prober.answers_heartbeat = saved.answers_heartbeat;
+    if !saved.echoes {
+        up.kind.on_answer_without_track_info();
+    }
+    up.ledger.restore(group, saved, step.now);
+    if saved.rejoins {
+        up.rejoin.begin(step.now);
+        up.prober.start_afresh(step.now);
+    }
+    // A Floor Taken that we wrote ourselves is not the controller's word.
+    let mut announced = group
+        .announcer
+        .taken()
+        .into_iter()
+        .chain(&group.announcer.overriding);
+    if group.talkers.is_empty() && announced.any(|taken| taken.message.ssrc() != group.author.ssrc)
+    {
+        up.link.on_floor_moved(true, step.now);
+        up.display.on_announcement(true, step.now);
+        up.display.find_out_who_talks();
+    }
+}
+
+/// Whether a Floor Release may be waiting for the end of a remote burst, or for an answer.
+pub fn may_owe_a_release(cx: &mut Context) -> bool {
+    let is_pending =
+        |entry: &ledger::Entry| !matches!(entry.belief, Belief::Nothing | Belief::Released { .. });
+    cx.up.ledger.iter().any(is_pending)
+        && (cx.remote_user_talks() || cx.up.link.has_just_heard_idle(cx.step) || cx.up.link.is_lost)
+}
+
+/// The call is over, so nobody wants anything. There will be no second chance to say so.
+pub fn on_end(cx: &mut Context) {
+    reconcile::release_all(cx);
+}
+
+/// Whether the controller may still be serving a participant who is not in the call. One who joined
+/// and left just before a restart is in no snapshot, so for a while after one that is anybody.
+fn may_have_left(cx: &Context, path: &Path) -> bool {
+    const AFTER_RESTART: Duration = Duration::from_secs(10);
+    let is_just_restarted = cx
+        .up
+        .restarted
+        .is_some_and(|at| cx.step.now < at + AFTER_RESTART);
+    is_just_restarted || cx.up.ledger.knows(path.participant)
 }

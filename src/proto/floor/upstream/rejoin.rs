@@ -1,196 +1,133 @@
 //! The way back for a call that has split because its partner was lost.
 //!
-//! It merges when its polls have been answered for the length of the hold-down. Many servers answer no poll, so after
-//! the hold-down a Floor Request also goes up for each new talker, and any answer to that will do.
+//! It stays split for a *hold-down*, so that a bad link cannot make it flap. It merges once its polls
+//! have been answered for that long. Many servers answer no poll, so after the hold-down each new
+//! talker's Floor Request goes up too, and an answer to that will do as well.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::answers::place_in;
-use super::releases::Debt;
-use super::sender::Sender;
-use super::{Uplink, caution};
-use crate::floor::Step;
-use crate::floor::group::Group;
-use crate::floor::group::announcer::is_dual;
-use crate::floor::group::talkers::Talker;
+use super::addressee::{self, Addressee};
+use super::answers::{believe, place_in};
+use super::ledger::Belief;
+use super::{Context, announcements, prober};
 use crate::floor::path::Path;
-use crate::floor::stage::{Need, Stage};
 use crate::floor::timer::{SECOND, millis};
+use crate::floor::{Discard, Event, Step};
 use crate::wire::codes::id;
 use crate::wire::{Kind, Message};
 
-#[derive(Debug)]
-pub struct Rejoin {
-    /// In seconds.
-    hold_down: u32,
-    split: Instant,
-    polled: Instant,
-    /// How many polls in a row have been answered, and whether the last one has.
-    streak: u32,
-    is_answered: bool,
-    /// The talker whose request went up, and when.
-    tried: Option<(Sender, Instant)>,
-}
+/// The hold-down, in seconds. It doubles each time that the link fails soon after a rejoin.
+const HOLD_DOWN: u32 = 3;
+const MAX_HOLD_DOWN: u32 = 48;
+const SOON: Duration = Duration::from_secs(60);
 
-/// What a message from the controller means to a call that has split.
-pub enum Heard {
-    Nothing,
-    /// A Floor Taken or Floor Idle that the participants may as well know of.
-    Announcement(Message),
-    /// It answers a poll, and says nothing new.
-    Poll,
-    /// The polls have been answered for long enough.
-    SteadyLink,
-    /// It answers our talker's request, and is for the non-controlling role.
-    Verdict,
+#[derive(Debug, Default)]
+pub struct Rejoin {
+    /// When the call split, while it waits to merge again.
+    split: Option<Instant>,
+    hold_down: u32,
+    rejoined: Option<Instant>,
 }
 
 impl Rejoin {
-    pub fn start(uplink: &Uplink, now: Instant) -> Self {
-        let hold_down = uplink.partner.hold_down(now);
-        Self {
-            hold_down,
-            split: now,
-            polled: now,
-            streak: 0,
-            is_answered: false,
-            tried: None,
-        }
-    }
-
-    pub fn has_waited(&self, step: &mut Step) -> bool {
-        step.is_due(self.split + self.hold_down * SECOND)
-    }
-
-    pub fn finish(&self, uplink: &mut Uplink, step: &mut Step) {
-        uplink.partner.on_rejoined(self.hold_down, step);
-    }
-
-    pub fn settle(&mut self, group: &mut Group, uplink: &mut Uplink, step: &mut Step) {
-        if step.is_due(self.polled + SECOND) {
-            self.streak = if std::mem::take(&mut self.is_answered) {
-                self.streak
-            } else {
-                0
-            };
-            self.polled = step.now;
-            uplink.poll(group, step);
-        }
-        if let Some((sender, _)) = self
-            .tried
-            .take_if(|(sender, _)| group.talkers.get(&sender.path).is_none())
-        {
-            uplink.releases.owe(sender, Debt::Likely(1), step.now);
-        }
-        let is_new = |talker: &&Talker| talker.request.stage == Stage::Held && !talker.is_revoked();
-        let has_waited = self.has_waited(step);
-        let next = group
-            .talkers
-            .iter()
-            .find(is_new)
-            .filter(|_| has_waited && self.tried.is_none());
-        match next.map(|talker| talker.path().clone()) {
-            Some(path) => self.try_talker(&path, group, uplink, step),
-            // A Floor Release would undo the request that is up there.
-            None if self.tried.is_some() => {}
-            None => caution::pay_debts(uplink, group, true, step),
-        }
-    }
-
-    fn try_talker(&mut self, path: &Path, group: &mut Group, uplink: &mut Uplink, step: &mut Step) {
-        uplink.releases.reopen(path);
-        uplink.releases.revive(Debt::Likely(1), step.now);
-        caution::pay_debts(uplink, group, true, step);
-        let Group {
-            roster,
-            settings,
-            talkers,
-            ..
-        } = group;
-        let Some(talker) = talkers.get_mut(path) else {
-            return;
+    pub fn begin(&mut self, now: Instant) {
+        let is_flapping = self.rejoined.is_some_and(|at| now < at + SOON);
+        self.hold_down = if is_flapping {
+            MAX_HOLD_DOWN.min(2 * self.hold_down)
+        } else {
+            HOLD_DOWN
         };
-        uplink.send(roster, settings, &mut talker.request, Need::Request, step);
-        self.tried = Sender::of(roster, settings, &talker.request).map(|sender| (sender, step.now));
+        self.split = Some(now);
     }
 
-    pub fn on_message(
-        &mut self,
-        group: &Group,
-        uplink: &mut Uplink,
-        message: &Message,
-        step: &mut Step,
-    ) -> Heard {
-        uplink.partner.on_heard(step.now);
-        let kind = message.kind();
+    /// The signalling plane has chosen the call's role.
+    pub fn cancel(&mut self) {
+        self.split = None;
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.split.is_some()
+    }
+
+    pub fn hold_down_is_over(&self, step: &mut Step) -> bool {
+        self.split
+            .is_some_and(|at| step.is_due(at + self.hold_down * SECOND))
+    }
+}
+
+/// The talker whose request is to try the link.
+pub fn talker_who_asks(cx: &mut Context) -> Option<Path> {
+    if !cx.up.rejoin.hold_down_is_over(cx.step) {
+        return None;
+    }
+    cx.group.talkers.find(|talker| !talker.is_revoked())
+}
+
+/// Handles a message to a split call. Says whether the call is to merge, and to handle it then.
+pub fn on_message(cx: &mut Context, message: &Message) -> Result<bool, Discard> {
+    let now = cx.step.now;
+    cx.up.link.on_heard(now);
+    let kind = message.kind();
+    let is_announcement = matches!(kind, Kind::FloorTaken | Kind::FloorIdle);
+    let (addressee, inner) = addressee::find(cx, message).or(Err(Discard::Split))?;
+    let is_for_poll = matches!(addressee, Addressee::Poll);
+
+    if is_for_poll {
+        prober::on_poll_answered(cx);
+        if cx.up.prober.answered_in_a_row > cx.up.rejoin.hold_down {
+            return Ok(rejoins(cx));
+        }
+    }
+    if let Addressee::User(path) = &addressee {
         let is_verdict =
             matches!(kind, Kind::FloorGranted | Kind::FloorDeny) || place_in(message).is_some();
-        let is_reply = is_verdict || kind == Kind::FloorQueuePositionInfo;
-        // An answer that comes later than this is more likely the controller's own repeat, over half a link.
-        let patience = millis(group.settings.partner_timeout_ms).max(SECOND);
-        let tried = self
-            .tried
-            .as_ref()
-            .filter(|(_, at)| step.now < *at + patience)
-            .map(|(sender, _)| &sender.path);
-        let (poll, last) = (
-            Path::direct(uplink.reference),
-            uplink.questions.requesters().next_back(),
-        );
-        let addressee = match Path::popped_from(message) {
-            Some((path, _)) => Some(path),
-            None if is_verdict && tried.is_some() => tried.cloned(),
-            None if kind == Kind::FloorQueuePositionInfo => Some(poll.clone()),
-            None => last
-                .map(|sender| sender.path.clone())
-                .filter(|_| !matches!(kind, Kind::FloorTaken | Kind::FloorIdle)),
-        };
-        match message.track_info() {
-            Some(_) => uplink.habits.on_echo(),
-            None if is_reply => uplink.habits.give_away(),
-            None => {}
+        // A later answer is more likely the controller's own repeat, over a link that only works down.
+        let patience = millis(cx.group.settings.partner_timeout_ms).max(SECOND);
+        if is_verdict
+            && matches!(cx.up.ledger.belief(path), Belief::Asked { since } if now < since + patience)
+        {
+            return Ok(rejoins(cx));
         }
-
-        if is_verdict && addressee.is_some() && addressee.as_ref() == tried {
-            return Heard::Verdict;
-        }
-        let is_for_poll = addressee.as_ref() == Some(&poll);
-        if is_for_poll && !std::mem::replace(&mut self.is_answered, true) {
-            uplink.questions.on_answered(&poll);
-            self.streak += 1;
-            if self.streak > self.hold_down {
-                return Heard::SteadyLink;
-            }
-        }
-        let otherwise = if is_for_poll {
-            Heard::Poll
-        } else {
-            Heard::Nothing
-        };
         match kind {
-            Kind::FloorTaken | Kind::FloorIdle => {
-                if !is_dual(message) {
-                    uplink
-                        .partner
-                        .on_floor_moved(kind == Kind::FloorTaken, step.now);
-                }
-                let is_news = group.talkers.is_empty()
-                    && (addressee.is_none() || !group.announcer.has_said(message));
-                if is_news {
-                    Heard::Announcement(message.clone().without(id::TRACK_INFO))
-                } else {
-                    otherwise
-                }
-            }
-            // The controller holds its floor for one of ours, and its own users wait.
-            Kind::FloorGranted | Kind::FloorRevoke => {
-                let sender = addressee.and_then(|path| uplink.releases.sender(&path).cloned());
-                sender
-                    .into_iter()
-                    .for_each(|sender| uplink.releases.owe(sender, Debt::Certain, step.now));
-                Heard::Nothing
-            }
-            _ => otherwise,
+            Kind::FloorGranted => believe(cx, path, message, Belief::Granted),
+            Kind::FloorRevoke => believe(cx, path, message, Belief::Revoked),
+            _ => {}
         }
+    }
+
+    let is_passed_on = is_announcement && cx.group.talkers.is_empty();
+    match addressee {
+        Addressee::All if is_announcement => announcements::on_message_for_all(cx, inner),
+        _ if is_announcement => announcements::announce_if_news(cx, inner.without(id::TRACK_INFO)),
+        _ => {}
+    }
+    if is_for_poll || is_passed_on {
+        Ok(false)
+    } else {
+        Err(Discard::Split)
+    }
+}
+
+fn rejoins(cx: &mut Context) -> bool {
+    (cx.up.rejoin.split, cx.up.rejoin.rejoined) = (None, Some(cx.step.now));
+    cx.up.link.is_lost = false;
+    cx.step.report(Event::PartnerRestored);
+    true
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_hold_down_doubles_while_the_link_flaps() {
+        let (now, mut rejoin) = (Instant::now(), Rejoin::default());
+        for expected in [3, 6, 12, 24, 48, 48] {
+            rejoin.begin(now);
+            assert_eq!(rejoin.hold_down, expected);
+            rejoin.rejoined = Some(now);
+        }
+        rejoin.begin(now + SOON);
+        assert_eq!(rejoin.hold_down, 3);
     }
 }

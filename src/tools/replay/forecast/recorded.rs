@@ -205,7 +205,11 @@ impl Recorded {
             Kind::FloorTaken | Kind::FloorIdle if self.talkers.contains_key(&user) => {
                 self.talkers
                     .retain(|other, talker| *other != user || !talker.released);
-                self.spread(message, Some(user))
+                let for_the_others = self.spread(message, Some(user));
+                if kind == Kind::FloorTaken && self.named_in(message).contains(&user) {
+                    return for_the_others;
+                }
+                for_the_others
             }
             _ => Vec::new(),
         };
@@ -323,6 +327,14 @@ impl Recorded {
         named.map(|(user, _)| *user).collect()
     }
 
+    /// Whether a Floor Taken may be the one that a relay makes up for speech that came without one.
+    fn announces_remote_speech(&self, taken: &Message) -> bool {
+        let is_remote = |ssrc| self.script.users.iter().all(|user| user.ssrc != ssrc);
+        taken.named_ssrc().is_some_and(is_remote)
+            && !taken.has(id::GRANTED_PARTYS_IDENTITY)
+            && taken.track_info().is_none()
+    }
+
     /// Those who wait are spared whatever would make them give up.
     fn all_but(&mut self, except: &[usize], pattern: Pattern) -> Expected {
         self.have_waited.extend(self.requests.keys());
@@ -355,7 +367,14 @@ impl Forecast for Recorded {
     fn skips(&self, cue: &Cue) -> bool {
         match &cue.action {
             Action::Speak(_) => cue.actor != self.script.far_end() && !self.talks(cue.actor),
-            Action::Say(request) if request.kind() == Kind::FloorRequest => self.talks(cue.actor),
+            Action::Say(question)
+                if matches!(
+                    question.kind(),
+                    Kind::FloorRequest | Kind::FloorQueuePositionRequest
+                ) =>
+            {
+                self.talks(cue.actor)
+            }
             Action::Tell(user, message) => !self.passes(*user, message),
             Action::Say(ack) if ack.kind() == Kind::FloorAck => {
                 let due = acknowledged(ack).and_then(|kind| self.acks_due.get(&(cue.actor, kind)));
@@ -411,6 +430,7 @@ impl Forecast for Recorded {
         match (actor == self.script.far_end(), message.kind()) {
             (true, FloorRequest | FloorRelease | FloorQueuePositionRequest) => true,
             (true, FloorAck) => is_its_own(),
+            (false, FloorTaken) if self.announces_remote_speech(message) => true,
             (false, FloorQueuePositionInfo | FloorDeny | FloorTaken | FloorIdle) => {
                 has_waited() && message.track_info().is_none()
             }

@@ -1,17 +1,16 @@
-//! What users must experience. Some of it holds always, and the rest from a stated time after the links calm down.
+//! The promises of `docs/conformance.md`. Some hold always, and the rest once the links have calmed down.
 
 use std::collections::HashMap;
+use std::time::Instant;
 
+use super::experience::Experience;
+use super::healing::{Healing, PATIENCE};
 use super::network::{End, LATENCY, LONGEST_DELAY};
 use super::parties::{Parties, User};
-use super::strangers::{
-    Cause, EMERGENCY, Make, News, Packet, REMOTE_USERS, Server, State, Type, field,
-};
+use super::strangers::{Cause, Make, News, Packet, Server, State, Type, field};
 use super::world::TICK;
-use crate::floor::{Hears, Role};
+use crate::floor::Role;
 
-/// How long anything may stay wrong on calm links.
-pub const HEALING: u64 = 15_000;
 /// How long an emergency may wait while others are granted the floor: their grants may be on the way.
 const OVERTAKING: u64 = 2_000;
 /// The most floor control messages that may go up in one tick.
@@ -19,18 +18,26 @@ const MAX_SENT_UP: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Check {
-    /// Whoever holds the button talks, is denied, or is queued behind somebody who talks.
-    Served,
-    /// No radio is sent a message that makes it give up its request.
-    Kept,
-    /// An emergency gets the floor, and before any routine request.
-    Emergency,
-    /// No burst ends through a message that a relay made up.
+    /// Promise 1: no burst ends through a message that a relay made up.
     Unharmed,
-    /// All hear those who have the floor, and nobody else.
+    /// Promise 2: whoever holds the button talks, is denied, or is queued behind somebody who talks.
+    Served,
+    /// Promise 2: no radio is sent a message that makes it give up its request.
+    Kept,
+    /// Promise 3: an emergency gets the floor, and before any routine request.
+    Emergency,
+    /// Promise 4: all hear those who have the floor once, and nobody else.
     Heard,
-    /// Radios show whether somebody talks.
+    /// Promise 5: radios show whether somebody talks, and never the wrong talker.
     Informed,
+    /// Promise 6: see [`Healing`].
+    Heals,
+    /// Promise 7: no private user's name, alias or location leaves its call.
+    Private,
+    /// Promise 8: only the controller's answers count as the partner's.
+    Measured,
+    /// A strict call says nothing of its own.
+    Literal,
     /// No grant reaches the wrong radio, and no reference reaches any.
     Addressee,
     /// When all have let go, nobody holds anything, and every call has rejoined.
@@ -63,10 +70,10 @@ pub struct Referee {
     /// Since when no link has been cut, and no call split for a lost partner.
     whole: u64,
     pub is_lossy: bool,
+    pub has_crashed: bool,
     /// Packets may be lost, but none has come late or twice, and no call has lost its memory.
     pub is_orderly: bool,
-    /// Since when each check has been failing for each user.
-    wrong: HashMap<(Check, usize), u64>,
+    pub healing: Healing,
     /// Whose speech each server or relay has passed on, in this tick and in the last.
     carried: [Vec<(End, u32)>; 2],
     sent_up: usize,
@@ -145,7 +152,7 @@ impl Referee {
             }
             News::GaveUp(_) => (is_fair && user.profile.queueing).then_some(Check::Served),
             News::Denied if user.is_in_an_emergency() => {
-                let is_alone = parties.nodes[user.node].call.participant_count() == 1;
+                let is_alone = parties.nodes[user.node].call.status().participants == 1;
                 (is_fair && user.profile.queueing && !is_alone && !denies(parties))
                     .then_some(Check::Emergency)
             }
@@ -155,8 +162,8 @@ impl Referee {
             News::Revoked if is_fair => {
                 let is_within = |time, of: Option<&u64>| of.is_some_and(|at| now < at + time);
                 let is_pre_empted = parties.users.iter().any(User::is_in_an_emergency)
-                    || is_within(HEALING, self.emergency.as_ref());
-                let has_run_out = is_within(HEALING, self.unaware.get(&index))
+                    || is_within(PATIENCE, self.emergency.as_ref());
+                let has_run_out = is_within(PATIENCE, self.unaware.get(&index))
                     || now + 1000 >= user.since + u64::from(parties.nodes[0].settings.timers.t2_ms);
                 // A stranger ends bursts at its own whim, and at another user's Floor Release that crosses the grant.
                 let is_strangers_doing = make(parties).is_some_and(|make| {
@@ -170,7 +177,8 @@ impl Referee {
         // With audio cut-in, anybody takes the floor from anybody.
         let may_be_cut = |check: &Check| {
             parties.nodes[0].settings.audio_cut_in
-                && matches!(check, Check::Emergency | Check::Unharmed)
+                && (matches!(check, Check::Emergency | Check::Unharmed)
+                    || (*check == Check::Kept && user.was_revoked))
         };
         check
             .filter(|check| !may_be_cut(check))
@@ -188,7 +196,12 @@ impl Referee {
                 server.make == Make::PerLeg && (is_hidden || server.floor.leg.is_some())
             };
             user.map_or(!parties.stranger.as_ref().is_some_and(is_exposed), |user| {
-                user.talks() && !user.was_revoked && parties.arbiter(user.node) == Some(server)
+                // The server's own Floor Idle may have ended it already, as far as its relay can know.
+                let has_permission = parties.gives_floor(End::Node(user.node), ssrc);
+                user.talks()
+                    && has_permission
+                    && !user.was_revoked
+                    && parties.arbiter(user.node) == Some(server)
             })
         };
         let carried = self.carried[1]
@@ -224,7 +237,7 @@ impl Referee {
         !user.talks() || self.carried[0].contains(&(server, user.radio.ssrc))
     }
 
-    pub fn after_tick(&mut self, parties: &Parties, now: u64) -> Outcome {
+    pub fn after_tick(&mut self, parties: &Parties, now: u64, instant: Instant) -> Outcome {
         if self.sent_up > MAX_SENT_UP {
             return fail(
                 Check::Bounded,
@@ -250,190 +263,40 @@ impl Referee {
                 && parties.stranger.as_ref().is_some_and(is_anothers)
         };
         if parties.users.iter().any(is_misled) {
-            self.wrong.clear();
+            self.healing.start_afresh();
         }
-        // Each request from beyond a cut link is granted in its turn, and holds the floor for T1.
-        let limit = if parties.nodes.iter().all(|node| node.cut == (false, false)) {
-            HEALING
-        } else {
-            2 * HEALING
-        };
         for (index, user) in parties.users.iter().enumerate() {
             if user.radio.state == State::HasNoPermission
                 && parties.gives_floor(End::Node(user.node), user.radio.ssrc)
             {
                 self.unaware.insert(index, now);
             }
-            let view = user
-                .reference
-                .and(parties.arbiter(user.node))
-                .map(|arbiter| View {
-                    parties,
-                    arbiter,
-                    user,
-                });
-            for check in [
-                Check::Served,
-                Check::Emergency,
-                Check::Heard,
-                Check::Informed,
+            let arbiter = user.reference.and(parties.arbiter(user.node));
+            let Some(arbiter) = arbiter else {
+                self.healing.forget(index);
+                continue;
+            };
+            let it = Experience {
+                parties,
+                arbiter,
+                user,
+                now: instant,
+                is_orderly: self.is_orderly,
+            };
+            for (check, holds) in [
+                (Check::Served, it.is_served()),
+                (Check::Emergency, !it.waits_needlessly()),
+                (
+                    Check::Heard,
+                    it.hears_rightly() && self.reaches(arbiter, user),
+                ),
+                (Check::Informed, it.is_informed()),
             ] {
-                let holds = view.as_ref().is_none_or(|view| match check {
-                    Check::Served => view.is_served(),
-                    Check::Emergency => !view.waits_needlessly(),
-                    Check::Heard => view.hears_rightly() && self.reaches(view.arbiter, user),
-                    _ => !self.is_orderly || view.is_informed(),
-                });
-                if holds {
-                    (!self.wrong.is_empty()).then(|| self.wrong.remove(&(check, index)));
-                } else if now
-                    > *self.wrong.entry((check, index)).or_insert(now)
-                        + if check == Check::Served {
-                            limit
-                        } else {
-                            HEALING
-                        }
-                {
-                    return fail(
-                        check,
-                        format!(
-                            "u{index} is {:?}, and hears {:?}",
-                            user.radio.state, user.hears
-                        ),
-                    );
-                }
+                self.healing
+                    .observe(check, (index, &it), holds, now - calm)?;
             }
         }
         Ok(())
-    }
-}
-
-/// The group as one user experiences it.
-struct View<'a> {
-    parties: &'a Parties,
-    arbiter: End,
-    user: &'a User,
-}
-
-impl View<'_> {
-    fn remote_talkers(&self) -> &[u32] {
-        self.parties
-            .stranger
-            .as_ref()
-            .filter(|_| self.arbiter == End::Stranger)
-            .map_or(&[], |server| &server.floor.talkers)
-    }
-
-    fn talkers(&self) -> impl Iterator<Item = u32> {
-        let ours = self
-            .parties
-            .group_of(self.arbiter)
-            .filter(|user| user.talks())
-            .map(|user| user.radio.ssrc);
-        ours.chain(self.remote_talkers().iter().copied())
-    }
-
-    /// Our users who have the floor. One may have it from beyond a link that is cut one way.
-    fn holders(&self) -> impl Iterator<Item = &User> {
-        let is_known = |User { radio, .. }: &User| {
-            self.user.hears.contains(&radio.ssrc)
-                || self.parties.gives_floor(self.arbiter, radio.ssrc)
-        };
-        (self.parties.users.iter()).filter(move |user| {
-            user.talks()
-                && (self.parties.arbiter(user.node) == Some(self.arbiter) || is_known(user))
-        })
-    }
-
-    fn is_overridden(&self) -> bool {
-        self.parties.nodes[self.user.node]
-            .call
-            .snapshot()
-            .overriding
-            .is_some()
-    }
-
-    fn is_served(&self) -> bool {
-        let somebody_talks = || {
-            self.holders().next().is_some()
-                || !self.remote_talkers().is_empty()
-                || !self.user.hears.is_empty()
-        };
-        let is_behind_a_talker = self.user.radio.state == State::Queued && somebody_talks();
-        self.user.holds.is_none() || self.user.talks() || is_behind_a_talker
-    }
-
-    /// Nothing outranks an emergency but another, or a talker whom a stranger does not pre-empt.
-    fn waits_needlessly(&self) -> bool {
-        let is_outranked = || {
-            self.holders()
-                .any(|user| self.parties.is_known_as_emergency(user))
-        };
-        let is_exempt = |&ssrc: &u32| {
-            ssrc == REMOTE_USERS[1]
-                || (ssrc == REMOTE_USERS[0]
-                    && make(self.parties).is_some_and(|make| !make.pre_empts()))
-        };
-        // The relay cannot know of an emergency that was lost on the air.
-        self.user.is_in_an_emergency()
-            && self.user.has_asked_for == EMERGENCY
-            && !is_outranked()
-            && !self
-                .remote_talkers()
-                .iter()
-                .chain(&self.user.hears)
-                .any(is_exempt)
-    }
-
-    fn hears_rightly(&self) -> bool {
-        let User {
-            radio,
-            hears,
-            profile,
-            ..
-        } = self.user;
-        let settings = &self.parties.nodes[0].settings;
-        let ours = hears
-            .iter()
-            .filter(|ssrc| !REMOTE_USERS.contains(ssrc))
-            .count();
-        let (wanted, heard) = self
-            .talkers()
-            .filter(|&ssrc| ssrc != radio.ssrc)
-            .fold((0, 0), |(all, heard), ssrc| {
-                (all + 1, heard + usize::from(hears.contains(&ssrc)))
-            });
-        let has_chosen =
-            heard + 1 == wanted && profile.hears != Hears::Both && self.is_overridden();
-        ours <= usize::from(settings.max_talkers) + usize::from(settings.dual_floor)
-            && !hears.contains(&radio.ssrc)
-            && (heard == wanted || has_chosen)
-    }
-
-    /// Only our own server says who talks when it is asked. Any Floor Taken is out of date in the end.
-    fn is_informed(&self) -> bool {
-        let User {
-            radio,
-            is_on_air,
-            profile,
-            ..
-        } = self.user;
-        let somebody_talks = self.talkers().next().is_some();
-        let is_excused =
-            *is_on_air || radio.state != State::HasNoPermission || !is_whole(self.parties);
-        let nobody_asks = || {
-            self.parties
-                .nodes
-                .iter()
-                .any(|node| node.call.is_aggregating())
-        };
-        let may_not_know = self.arbiter == End::Stranger
-            || nobody_asks()
-            || profile.hears != Hears::Both
-            || radio.is_curious;
-        is_excused
-            || radio.shows_a_talker() == somebody_talks
-            || (somebody_talks && (may_not_know || self.is_overridden()))
     }
 }
 
@@ -466,11 +329,11 @@ pub fn at_rest(parties: &Parties, referee: &Referee) -> Outcome {
 pub fn is_whole(parties: &Parties) -> bool {
     parties.nodes.iter().all(|node| {
         node.cut == (false, false)
-            && !(node.call.is_partner_lost() && node.call.role() == Role::Controlling)
+            && !(node.call.status().is_partner_lost && node.call.status().role == Role::Controlling)
     })
 }
 
-fn make(parties: &Parties) -> Option<Make> {
+pub fn make(parties: &Parties) -> Option<Make> {
     parties.stranger.as_ref().map(|server| server.make)
 }
 

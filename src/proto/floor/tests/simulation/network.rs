@@ -8,7 +8,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 
 use super::strangers::Packet;
 
-use crate::wire::{Message, parse_datagram};
+use crate::wire::{Field, Message, parse_datagram};
 
 /// How long a packet takes in fair weather.
 pub const LATENCY: u64 = 10;
@@ -104,7 +104,12 @@ impl Network {
                 .insert((self.now + delay, self.sent), (from, to, payload.clone()));
         }
         if let Payload::Floor { packet, .. } = &payload {
-            self.remark(|| format!("{from:?} > {to:?} {:?} x{copies} {delays:?}", read(packet)));
+            self.remark(|| {
+                format!(
+                    "{from:?} > {to:?} {} x{copies} {delays:?}",
+                    describe(packet)
+                )
+            });
         }
     }
 
@@ -142,4 +147,21 @@ pub fn read(packet: &Packet) -> Message {
     parse_datagram(&packet.0, Default::default())
         .remove(0)
         .unwrap()
+}
+
+/// A packet in one line of the ladder.
+fn describe(packet: &Packet) -> String {
+    let message = read(packet);
+    let mut text = format!("{:?} from {}", message.kind(), message.ssrc());
+    for field in message.fields() {
+        match field {
+            Field::TrackInfo(track) => text += &format!(" via {:?}", track.references),
+            Field::MessageSequenceNumber(_)
+            | Field::PermissionToRequestTheFloor(_)
+            | Field::Location(_)
+            | Field::Duration(_) => {}
+            _ => text += &format!(" {field:?}"),
+        }
+    }
+    text
 }

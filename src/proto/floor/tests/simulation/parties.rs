@@ -11,8 +11,12 @@ use super::network::End;
 use super::strangers::{EMERGENCY, Make, Radio, Server, State};
 use crate::floor::tests::scene;
 use crate::floor::{
-    Bearer, Call, CallType, Hears, Names, OnPartnerLoss, Profile, Reference, Role, Settings,
+    Bearer, Call, CallType, Command, Hears, Names, OnPartnerLoss, Profile, Reference, Role,
+    SavedTalker, Settings, Step,
 };
+
+/// The name of each user who has asked for privacy begins with this.
+pub const PRIVATE: &str = "private";
 
 /// One of our calls.
 pub struct Node {
@@ -24,6 +28,8 @@ pub struct Node {
     /// Whether its link to the controller drops all packets: going up, and coming down.
     pub cut: (bool, bool),
     pub deadline: Option<u64>,
+    /// Its talkers, as of its last input.
+    pub talkers: Vec<SavedTalker>,
     /// Whether its radios listen to its bearer.
     pub is_mapped: bool,
 }
@@ -44,6 +50,10 @@ pub struct User {
     pub since: u64,
     /// It has been revoked since, whether or not it has heard of that.
     pub was_revoked: bool,
+    /// Its last Floor Taken or Floor Idle came from the controller for it alone, or before a crash.
+    pub may_be_misinformed: bool,
+    /// It has heard the talker whom its radio shows, since that was announced.
+    pub has_heard_shown_talker: bool,
     /// The SSRCs that it has heard in this tick.
     pub hears: Vec<u32>,
 }
@@ -63,11 +73,13 @@ pub struct Parties {
     pub nodes: Vec<Node>,
     pub users: Vec<User>,
     pub stranger: Option<Server>,
+    /// No call has a key that it can do without.
+    pub is_plain: bool,
 }
 
 impl Parties {
     /// A server with one relay, with a chain of two, or, if it is ours, with two side by side.
-    pub fn draw(rng: &mut Rng, epoch: Instant) -> Self {
+    pub fn draw(rng: &mut Rng, is_strict: bool, epoch: Instant) -> Self {
         let by_the_book = Make::ByTheBook {
             regrants: rng.random(),
             dual_floor: rng.random_bool(0.3),
@@ -104,6 +116,12 @@ impl Parties {
         settings.timers.t2_ms = if rng.random_bool(0.1) { 6000 } else { 600_000 };
         settings.timers.t12_ms = settings.timers.t2_ms;
 
+        let is_plain = rng.random_bool(0.25);
+        if is_plain {
+            settings = Settings::default();
+        }
+        settings.strict = is_strict;
+
         let (top, first, second) = (None, Some(End::Node(0)), Some(End::Node(1)));
         let shapes: &[&[Option<End>]] = match make {
             Some(_) => &[
@@ -115,6 +133,7 @@ impl Parties {
         };
         let mut parties = Self {
             stranger: make.map(Server::new),
+            is_plain,
             ..Self::default()
         };
         for &above in *shapes.choose(rng).unwrap() {
@@ -144,7 +163,7 @@ impl Parties {
             settings.timers.t15_ms = *[1000, 30_000].choose(rng).unwrap();
         }
         settings.heartbeat_ms = *[None, None, Some(2000)].choose(rng).unwrap();
-        let is_plain = !settings.dual_floor && settings.max_talkers == 1;
+        let has_one_talker = !settings.dual_floor && settings.max_talkers == 1;
         (settings.aggregate, settings.upstream_ssrc) =
             match self.stranger.as_ref().filter(|_| node == 0) {
                 Some(server) => (
@@ -152,12 +171,19 @@ impl Parties {
                     server.make.floor_ssrc(),
                 ),
                 None => (
-                    *[None, None, Some(false), is_plain.then_some(true)]
+                    *[None, None, Some(false), has_one_talker.then_some(true)]
                         .choose(rng)
                         .unwrap(),
                     None,
                 ),
             };
+        if self.is_plain || settings.strict {
+            (settings.aggregate, settings.heartbeat_ms) = (None, None);
+            settings.on_partner_loss = OnPartnerLoss::Wait;
+        }
+        if self.is_plain {
+            (settings.bearer, settings.timers) = Default::default();
+        }
         let reference = Reference(10 + node as u32);
         if let Some(End::Node(parent)) = above {
             let profile = Profile {
@@ -165,9 +191,10 @@ impl Parties {
                 initiator: true,
                 ..profile(format!("call{node}"))
             };
-            self.nodes[parent]
-                .call
-                .enrol([(reference, profile.clone())].into_iter());
+            self.nodes[parent].call.apply(
+                [Command::Enrol(vec![(reference, profile.clone())])],
+                &mut Step::at(epoch),
+            );
             self.nodes[parent]
                 .members
                 .insert(reference, (End::Node(node), profile));
@@ -182,19 +209,24 @@ impl Parties {
             above.map(|above| (above, reference)),
         );
         let (is_mapped, is_broadcast) = (!settings.bearer.needs_mapping, settings.broadcast);
+        let may_be_private = !settings.strict;
         self.nodes.push(Node {
             call,
             settings,
             above,
             members: HashMap::new(),
             cut: (false, false),
-            deadline: None,
+            deadline: Some(0),
+            talkers: Vec::new(),
             is_mapped,
         });
 
         for _ in 0..rng.random_range(2..=3) {
             let (index, is_on_air) = (self.users.len(), rng.random_bool(0.4));
+            let privacy = may_be_private && rng.random_bool(0.15);
+            let name = format!("{}{index}", if privacy { PRIVATE } else { "u" });
             let profile = Profile {
+                privacy,
                 queueing: rng.random_bool(0.8),
                 dispatcher: rng.random_bool(0.3),
                 hears: *[
@@ -208,13 +240,14 @@ impl Parties {
                 on_bearer: rng.random(),
                 // The listeners of a broadcast are at its server, which alone can tell them from its initiators.
                 initiator: !is_broadcast || node > 0 || rng.random(),
-                ..profile(format!("u{index}"))
+                ..profile(name.clone())
             };
-            let radio = Radio::new(
+            let mut radio = Radio::new(
                 100 + index as u32,
                 *[700, 1000, 2000].choose(rng).unwrap(),
                 is_on_air,
             );
+            radio.discloses = privacy.then_some(name);
             let (reference, holds, has_asked_for, since, was_revoked, hears) = Default::default();
             self.users.push(User {
                 node,
@@ -227,6 +260,8 @@ impl Parties {
                 since,
                 was_revoked,
                 hears,
+                may_be_misinformed: false,
+                has_heard_shown_talker: false,
             });
         }
     }
@@ -241,7 +276,7 @@ impl Parties {
             ..
         } = &self.nodes[node];
         match *above {
-            _ if call.role() == Role::Controlling => Some(End::Node(node)),
+            _ if call.status().role == Role::Controlling => Some(End::Node(node)),
             _ if *cut != (false, false) => {
                 (settings.on_partner_loss == OnPartnerLoss::Split).then_some(End::Node(node))
             }
@@ -263,7 +298,8 @@ impl Parties {
             std::iter::successors(Some(node), above)
         };
         upwards(first).all(|node| {
-            !self.nodes[node].call.is_aggregating() || upwards(second).any(|other| other == node)
+            !self.nodes[node].call.status().is_aggregating
+                || upwards(second).any(|other| other == node)
         })
     }
 
@@ -276,28 +312,24 @@ impl Parties {
 
     /// A talker who has let go and pressed again, unnoticed, still has the grant of its emergency.
     pub fn is_known_as_emergency(&self, user: &User) -> bool {
-        let mut requests = self
-            .nodes
-            .iter()
-            .flat_map(|node| node.call.talkers())
-            .map(|talker| &talker.request);
+        let is_its_emergency = |talker: &SavedTalker| {
+            let claim = &talker.claim;
+            claim.ssrc == Some(user.radio.ssrc) && (claim.is_upgrade || claim.priority >= EMERGENCY)
+        };
         user.is_in_an_emergency()
-            || requests
-                .any(|it| it.ssrc == Some(user.radio.ssrc) && it.rank() >= (false, EMERGENCY))
+            || self
+                .nodes
+                .iter()
+                .flat_map(|node| &node.talkers)
+                .any(is_its_emergency)
     }
 
     pub fn note_revoked_talkers(&mut self) {
-        for talker in self
-            .nodes
-            .iter()
-            .flat_map(|node| node.call.talkers())
-            .filter(|talker| talker.is_revoked())
-        {
-            let user = self
-                .users
-                .iter_mut()
-                .find(|user| Some(user.radio.ssrc) == talker.request.ssrc);
-            user.into_iter().for_each(|user| user.was_revoked = true);
+        for talker in self.nodes.iter().flat_map(|node| &node.talkers) {
+            let is_revoked = talker.revoked.is_some() && !talker.released;
+            for user in &mut self.users {
+                user.was_revoked |= is_revoked && Some(user.radio.ssrc) == talker.claim.ssrc;
+            }
         }
     }
 
@@ -305,9 +337,8 @@ impl Parties {
     pub fn gives_floor(&self, server: End, ssrc: u32) -> bool {
         match server {
             End::Node(node) => {
-                let call = &self.nodes[node].call;
-                call.talkers()
-                    .any(|talker| talker.request.ssrc == Some(ssrc) && !talker.has_released())
+                let mut talkers = self.nodes[node].talkers.iter();
+                talkers.any(|talker| talker.claim.ssrc == Some(ssrc) && !talker.released)
             }
             _ => self
                 .stranger
@@ -316,9 +347,20 @@ impl Parties {
         }
     }
 
+    /// Whether a server that has no timer holds the floor for a user whom we do not take for a talker.
+    /// It takes a Floor Release only under that user's SSRC.
+    pub fn has_a_stale_floor(&self) -> bool {
+        let Some(server) = &self.stranger else {
+            return false;
+        };
+        let is_gone = |ssrc| !self.gives_floor(End::Node(0), ssrc);
+        matches!(server.make, Make::PerLeg | Make::GrantsOnly)
+            && server.floor.leg.is_some_and(is_gone)
+    }
+
     pub fn describe(&self) -> String {
         let nodes = self.nodes.iter().zip(0..).map(|(Node { settings: it, above, .. }, n)| {
-            let floor = (it.dual_floor, it.max_talkers, it.timers.t2_ms, it.bearer);
+            let floor = (it.dual_floor, it.max_talkers, it.timers.t2_ms, it.bearer.carries_media);
             let sort = (it.temporary_group, it.broadcast, it.audio_cut_in);
             format!(
                 "call{n}: above {above:?}, {:?}, aggregate {:?}, (dual, talkers, T2, bearer) {floor:?}, \
@@ -364,7 +406,7 @@ pub fn new_call(node: usize, settings: &Settings, role: Role, now: Instant) -> C
 
 fn profile(name: String) -> Profile {
     Profile {
-        names: Names::new(&name, &name),
+        names: Names::new(&name, &name, None),
         ..scene::profile("alice")
     }
 }

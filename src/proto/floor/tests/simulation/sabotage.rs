@@ -1,8 +1,8 @@
 //! Rules broken on purpose, by meddling with what a call sends.
 
-use crate::floor::{Call, Leg, Step, Voice};
+use crate::floor::{Call, Decider, Leg, Note, Outgoing, Reason, Step, Voice};
 use crate::wire::codes::id;
-use crate::wire::{Kind, Message};
+use crate::wire::{Field, Kind, Message};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sabotage {
@@ -12,7 +12,8 @@ pub enum Sabotage {
     RepeatsAreRoutine,
     /// A Floor Release goes up only when its user sends it.
     NoOwedReleases,
-    NoPolls,
+    /// The relay neither asks who talks, nor announces a talker that it hears.
+    NoLookAtWhoTalks,
     /// The relay asks its questions with a Floor Release.
     PollsAreReleases,
     /// Those who wait get a Floor Idle too.
@@ -23,13 +24,34 @@ pub enum Sabotage {
     SpeechIgnoresTheFloor,
     /// Each message goes up many times over.
     Chatter,
+    /// A request goes up with all the fields that it came with.
+    NothingHidden,
+    /// The relay's own decisions are counted as the partner's.
+    FalseCredit,
+    /// Each Floor Taken names the same user.
+    OneName,
 }
 
 impl Sabotage {
     /// `input` is the message that led to this step, if one did.
     pub fn meddle(self, call: &Call, input: Option<&Message>, step: &mut Step) {
+        for note in &mut step.notes {
+            if let (Self::FalseCredit, Note::Answered { by, .. }) = (self, note) {
+                *by = Decider::Controller;
+            }
+        }
         let sent = std::mem::take(&mut step.messages);
-        for (to, message) in sent {
+        for Outgoing {
+            to,
+            message,
+            reason,
+        } in sent
+        {
+            let outgoing = |to, message| Outgoing {
+                to,
+                message,
+                reason,
+            };
             let is_own = input.is_none_or(|input| input.kind() != message.kind());
             let instead = |kind| Message::new(kind, message.ssrc()).with_all(message.fields());
             let message = match (self, message.kind()) {
@@ -39,7 +61,11 @@ impl Sabotage {
                 {
                     continue;
                 }
-                (Self::NoPolls, Kind::FloorQueuePositionRequest) if is_own => continue,
+                (Self::NoLookAtWhoTalks, _)
+                    if matches!(reason, Some(Reason::WhoTalks | Reason::UnannouncedTalker)) =>
+                {
+                    continue;
+                }
                 (Self::RepeatsAreRoutine, Kind::FloorRequest) if is_own => {
                     message.without(id::FLOOR_PRIORITY)
                 }
@@ -47,27 +73,33 @@ impl Sabotage {
                     instead(Kind::FloorRelease)
                 }
                 (Self::StrayRevokes, Kind::FloorGranted) if input.is_some_and(|_| !is_own) => {
-                    step.messages.push((to, message.clone()));
+                    step.messages.push(outgoing(to, message.clone()));
                     instead(Kind::FloorRevoke)
                 }
                 (Self::IdleForAll, Kind::FloorIdle) if message.track_info().is_none() => {
                     step.messages.extend(
                         call.listeners(Voice::Plain)
-                            .map(|leg| (leg, message.clone())),
+                            .map(|leg| outgoing(leg, message.clone())),
                     );
                     continue;
                 }
                 (Self::ReferenceStays, Kind::FloorGranted) => {
                     input.filter(|_| !is_own).cloned().unwrap_or(message)
                 }
+                (Self::NothingHidden, Kind::FloorRequest) => {
+                    message.with_all(input.and_then(|it| it.field(id::LOCATION)))
+                }
+                (Self::OneName, Kind::FloorTaken) => {
+                    message.set(Field::GrantedPartysIdentity("u0".into()))
+                }
                 (Self::Chatter, _) if to == Leg::Controller => {
                     step.messages
-                        .extend(std::iter::repeat_n((to, message.clone()), 30));
+                        .extend(std::iter::repeat_n(outgoing(to, message.clone()), 30));
                     message
                 }
                 _ => message,
             };
-            step.messages.push((to, message));
+            step.messages.push(outgoing(to, message));
         }
     }
 }

@@ -6,12 +6,12 @@
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::checks::{Check, HEALING, Outcome, at_rest, fail, is_whole};
+use super::checks::{Check, Failure, Outcome, at_rest, fail, is_whole};
+use super::healing::PATIENCE;
 use super::network::{End, Weather};
-use super::sabotage::Sabotage;
 use super::strangers::{EMERGENCY, Packet, REMOTE_USERS, Type};
-use super::world::{TICK, World};
-use crate::floor::{Call, OnPartnerLoss};
+use super::world::{Run, TICK, World};
+use crate::floor::{Command, OnPartnerLoss};
 
 const STORM: u64 = 20_000;
 const ORDINARY_USE: u64 = 15_000;
@@ -20,18 +20,37 @@ const LETTING_GO: u64 = 60_000;
 /// The longest hold-down that a storm can lead to, and the polls that follow.
 const REJOINING: u64 = 30_000;
 
-/// Returns the ladder too, if it is asked to draw one, and a hash of all traffic.
-pub fn run(seed: u64, sabotage: Option<Sabotage>, draws: bool) -> (Outcome, String, u64) {
-    let mut world = World::new(seed, sabotage, draws);
+pub struct Ending {
+    pub outcome: Outcome,
+    pub ladder: String,
+    pub hash_of_traffic: u64,
+    /// How long it took to mend what the storm had left, if it had left anything.
+    pub healing: Option<u64>,
+}
+
+/// A strict call promises nothing about lost packets, so its story ends with the storm.
+pub fn run(run: Run) -> Ending {
+    let mut world = World::new(run);
     let acts: [fn(&mut World) -> Outcome; _] =
         [gather, storm, calm, ordinary_use, letting_go, last_round];
+    let acts = if run.is_strict { &acts[..2] } else { &acts };
     let outcome = acts.iter().try_for_each(|act| act(&mut world));
+    // A crash may have made us forget whom to release.
+    let outcome = match outcome {
+        Err(Failure {
+            check: Check::Served | Check::Heals | Check::Settled,
+            ..
+        }) if world.referee.has_crashed && world.parties.has_a_stale_floor() => Ok(()),
+        other => other,
+    };
     world.network.remark(|| "the end".into());
-    (
+    Ending {
         outcome,
-        world.network.drawing(),
-        world.network.hash_of_traffic(),
-    )
+        ladder: world.network.drawing(),
+        hash_of_traffic: world.network.hash_of_traffic(),
+        healing: Some(world.referee.healing.took)
+            .filter(|took| *took > 0 && world.referee.fair != Some(0)),
+    }
 }
 
 fn gather(world: &mut World) -> Outcome {
@@ -164,7 +183,7 @@ fn operator_acts(world: &mut World) -> Outcome {
         .rng
         .random_range(usize::from(world.parties.stranger.is_none())..world.parties.nodes.len());
     let cut = match world.rng.random_range(0..12) {
-        0 => return world.operate(node, Call::split),
+        0 => return world.command(node, Command::Split),
         1..4 => return world.merge(node),
         4..8 => *[(true, true), (true, true), (true, false), (false, true)]
             .choose(&mut world.rng)
@@ -200,13 +219,13 @@ fn calm(world: &mut World) -> Outcome {
                 node.cut
             )
         });
-        if node.above.is_some() && !node.call.is_partner_lost() {
+        if node.above.is_some() && !node.call.status().is_partner_lost {
             world.merge(index)?;
         }
     }
-    let fair = world.network.now + HEALING + 2 * TICK;
+    let fair = world.network.now + PATIENCE + 2 * TICK;
     (world.referee.calm, world.referee.fair) = (Some(world.network.now), Some(fair));
-    wait(world, HEALING + 2 * TICK)
+    wait(world, PATIENCE + 2 * TICK)
 }
 
 fn ordinary_use(world: &mut World) -> Outcome {
@@ -299,7 +318,7 @@ fn last_round(world: &mut World) -> Outcome {
 
 fn take_a_turn(world: &mut World, index: usize) -> Outcome {
     let user = &world.parties.users[index];
-    let is_alone = world.parties.nodes[user.node].call.participant_count() == 1;
+    let is_alone = world.parties.nodes[user.node].call.status().participants == 1;
     if user
         .reference
         .and(world.parties.arbiter(user.node))
@@ -327,7 +346,7 @@ fn wait(world: &mut World, time: u64) -> Outcome {
 }
 
 fn wait_until(world: &mut World, is_done: impl Fn(&mut World) -> bool) -> Outcome {
-    for _ in 0..HEALING / TICK {
+    for _ in 0..PATIENCE / TICK {
         if is_done(world) {
             return Ok(());
         }

@@ -7,16 +7,31 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::checks::{Check, Outcome, Referee, fail};
+use super::experience::name_of;
 use super::network::{End, Network, Payload, Weather, read};
+use super::outputs::{self, Input};
 use super::parties::{Node, Parties, new_call};
 use super::sabotage::Sabotage;
 use super::strangers::{EMERGENCY, News, Packet, Server, State, Type};
-use crate::floor::{Call, Implicit, Leg, Mapping, Reference, Role, Route, Snapshot, Step, Voice};
+use crate::floor::{
+    Call, Command, Implicit, Leg, Mapping, Outgoing, Reference, Role, Route, Snapshot, Step, Voice,
+};
 use crate::wire::rtp::{self, Header};
-use crate::wire::{Dialect, Message};
+use crate::wire::{Dialect, Kind};
 
 /// A talker sends one packet of speech each tick.
 pub const TICK: u64 = 100;
+
+/// All that decides how a run goes.
+#[derive(Clone, Copy, Default)]
+pub struct Run {
+    pub seed: u64,
+    pub sabotage: Option<Sabotage>,
+    /// Every call is strict.
+    pub is_strict: bool,
+    /// A ladder is drawn.
+    pub draws: bool,
+}
 
 pub struct World {
     pub rng: Xoshiro256PlusPlus,
@@ -30,10 +45,17 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(seed: u64, sabotage: Option<Sabotage>, draws: bool) -> Self {
+    pub fn new(
+        Run {
+            seed,
+            sabotage,
+            draws,
+            is_strict,
+        }: Run,
+    ) -> Self {
         let (mut rng, epoch) = (Xoshiro256PlusPlus::seed_from_u64(seed), Instant::now());
         let (parties, mut network) = (
-            Parties::draw(&mut rng, epoch),
+            Parties::draw(&mut rng, is_strict, epoch),
             Network::new(Xoshiro256PlusPlus::from_rng(&mut rng)),
         );
         if draws {
@@ -63,7 +85,7 @@ impl World {
         self.parties.nodes[node]
             .members
             .insert(reference, (End::User(index), profile.clone()));
-        self.operate(node, |call, step| call.join(reference, profile, step))
+        self.command(node, Command::Join(reference, profile))
     }
 
     pub fn leave(&mut self, index: usize) -> Outcome {
@@ -71,7 +93,7 @@ impl World {
         let (node, reference) = (user.node, user.reference.take().expect("it is in the call"));
         (user.holds, user.radio.state, user.radio.shown) =
             (None, State::HasNoPermission, (false, false));
-        self.operate(node, |call, step| call.leave(&[reference], step))?;
+        self.command(node, Command::Leave(vec![reference]))?;
         self.parties.nodes[node].members.remove(&reference);
         Ok(())
     }
@@ -89,9 +111,7 @@ impl World {
             is_upgrade: true,
         };
         self.network.remark(|| format!("u{index} upgrades"));
-        self.operate(user.node, |call, step| {
-            call.on_implicit_request(reference, implicit, step)
-        })
+        self.command(user.node, Command::Request(reference, implicit))
     }
 
     /// In a temporary group, SIP takes the call's talkers to its controller, unless that fails.
@@ -103,18 +123,20 @@ impl World {
             ..
         } = &self.parties.nodes[node];
         let is_signalled = settings.temporary_group
-            && call.role() == Role::Controlling
+            && call.status().role == Role::Controlling
             && self.rng.random_bool(0.8);
-        let (speakers, above) = (call.current_speakers(), above.filter(|_| is_signalled));
-        self.operate(node, Call::merge)?;
+        let (speakers, above) = (
+            call.view(self.instant()).current_speakers,
+            above.filter(|_| is_signalled),
+        );
+        self.command(node, Command::Merge)?;
         let Some((End::Node(above), relay)) = above else {
             return Ok(());
         };
         self.network
             .remark(|| format!("call{node} brings {} talkers", speakers.len()));
-        self.operate(above, |call, step| {
-            call.on_current_speakers(speakers.iter().map(|it| (relay, it)), step)
-        })
+        let speakers = speakers.into_iter().map(|it| (relay, it)).collect();
+        self.command(above, Command::CurrentSpeakers(speakers))
     }
 
     /// Kills a call and starts it again from its store.
@@ -122,24 +144,31 @@ impl World {
         self.network.remark(|| format!("call{node} restarts"));
         // A call that has forgotten a request cannot know whom to tell.
         for user in &mut self.parties.users {
-            user.radio.is_curious = true;
+            (user.radio.is_curious, user.may_be_misinformed) = (true, true);
             user.has_asked_for = if self.network.now > user.since + 2 * TICK {
                 user.has_asked_for
             } else {
                 0
             };
         }
+        self.referee.has_crashed = true;
         stored.skip_ahead();
         let (now, old) = (self.instant(), &mut self.parties.nodes[node]);
         old.call = new_call(node, &old.settings, stored.role, now);
         let mut members = Vec::from_iter(&old.members);
         members.sort_by_key(|(reference, _)| reference.0);
-        old.call.enrol(
-            members
-                .into_iter()
-                .map(|(reference, (_, profile))| (*reference, profile.clone())),
-        );
-        self.operate(node, |call, step| call.resume(&stored, step))
+        let members = members
+            .into_iter()
+            .map(|(reference, (_, profile))| (*reference, profile.clone()));
+        let commands = [
+            Command::Enrol(members.collect()),
+            Command::Resume(Box::new(stored)),
+        ];
+        self.operate(node, |call, step| call.apply(commands, step))
+    }
+
+    pub fn command(&mut self, node: usize, command: Command) -> Outcome {
+        self.operate(node, |call, step| call.apply([command], step))
     }
 
     pub fn tick(&mut self) -> Outcome {
@@ -204,7 +233,8 @@ impl World {
                 self.deliver(from, to, payload)?;
             } else {
                 self.network.now = until;
-                return self.referee.after_tick(&self.parties, until);
+                let instant = self.instant();
+                return self.referee.after_tick(&self.parties, until, instant);
             }
         }
         fail(Check::Bounded, "a timer or a message goes round and round")
@@ -214,8 +244,10 @@ impl World {
     fn on_news(&mut self, index: usize, news: Option<News>) -> Outcome {
         let Some(news) = news else { return Ok(()) };
         self.network.remark(|| format!("u{index}: {news:?}"));
-        self.referee
-            .on_news(&self.parties, index, news, self.network.now)?;
+        if !self.parties.nodes[0].settings.strict {
+            self.referee
+                .on_news(&self.parties, index, news, self.network.now)?;
+        }
         let user = &mut self.parties.users[index];
         match news {
             News::Granted => (user.since, user.was_revoked) = (self.network.now, false),
@@ -289,9 +321,15 @@ impl World {
         let user = &mut self.parties.users[index];
         match payload {
             _ if user.reference.is_none() => {}
-            Payload::Speech { ssrc, .. } => user.hears.push(ssrc),
+            Payload::Speech { ssrc, .. } => {
+                let (name, named_ssrc) = &user.radio.shown_talker;
+                user.has_heard_shown_talker |=
+                    *named_ssrc == Some(ssrc) || (name.is_some() && *name == Some(name_of(ssrc)));
+                user.hears.push(ssrc);
+            }
             Payload::Floor { packet, .. } => {
                 self.referee.on_packet(user, &packet)?;
+                user.has_heard_shown_talker &= packet.kind() != Type::Taken;
                 let news = user.radio.receive(&packet, self.network.now);
                 self.on_news(index, news)?;
                 self.empty_outbox(index);
@@ -316,9 +354,15 @@ impl World {
                     self.parties.users[index].has_asked_for = packet.priority();
                 }
                 let message = read(&packet);
-                return self.act(node, Some((&message, made_up)), |call, step| {
-                    _ = call.on_message(leg, message.clone(), step)
-                });
+                return self.act(
+                    node,
+                    Some(Input {
+                        from: leg,
+                        message: &message,
+                        made_up,
+                    }),
+                    |call, step| _ = call.on_message(leg, message.clone(), step),
+                );
             }
         };
         let (frame, mut route) = (
@@ -333,18 +377,16 @@ impl World {
             route = call.on_media(leg, frame, step).ok()
         })?;
         let unguarded = self.sabotage == Some(Sabotage::SpeechIgnoresTheFloor);
-        let Some(route) = route.or(unguarded.then_some(Route {
-            voice: Voice::Plain,
-            up: false,
-        })) else {
+        let Some(route) = route.or(unguarded.then_some(Route::down(Voice::Plain, leg.reference())))
+        else {
             return Ok(());
         };
         self.referee.on_carried(End::Node(node), ssrc);
-        let legs = self.parties.nodes[node]
-            .call
-            .listeners(route.voice)
-            .chain(route.up.then_some(Leg::Controller));
-        for to in Vec::from_iter(legs.filter(|to| *to != leg)) {
+        let listeners = self.parties.nodes[node].call.listeners(route.voice);
+        let talker = route.talker.map(Leg::Participant);
+        let mut legs = Vec::from_iter(listeners.filter(|to| route.down && Some(*to) != talker));
+        legs.extend(route.up.then_some(Leg::Controller));
+        for to in legs {
             self.send_on(node, to, Payload::Speech { ssrc, sequence });
         }
         Ok(())
@@ -358,16 +400,24 @@ impl World {
     fn act(
         &mut self,
         node: usize,
-        input: Option<(&Message, bool)>,
+        input: Option<Input>,
         act: impl FnOnce(&mut Call, &mut Step),
     ) -> Outcome {
         let (mut step, call) = (Step::at(self.instant()), &mut self.parties.nodes[node].call);
-        let before = (call.role(), call.is_aggregating());
+        let before = (call.status().role, call.status().is_aggregating);
         act(call, &mut step);
-        self.sabotage.inspect(|sabotage| {
-            sabotage.meddle(call, input.map(|(message, _)| message), &mut step)
-        });
-        let (after, deadline) = ((call.role(), call.is_aggregating()), call.deadline());
+        self.sabotage
+            .inspect(|sabotage| sabotage.meddle(call, input.map(|input| input.message), &mut step));
+        let Node { call, settings, .. } = &self.parties.nodes[node];
+        let is_relay = [before.0, call.status().role] == [Role::NonControlling; 2];
+        outputs::check(&step, input, settings.strict && is_relay)?;
+        let (after, deadline) = (
+            (call.status().role, call.status().is_aggregating),
+            call.status().deadline,
+        );
+        if !step.is_empty() {
+            self.parties.nodes[node].talkers = self.parties.nodes[node].call.snapshot().talkers;
+        }
         self.parties.nodes[node].deadline =
             deadline.map(|at| (at - self.epoch).as_nanos().div_ceil(1_000_000) as u64);
         if after != before {
@@ -377,12 +427,28 @@ impl World {
         step.mappings
             .last()
             .inspect(|&&last| self.parties.nodes[node].is_mapped = last == Mapping::Map);
+        let is_for_one = input.is_some_and(|it| {
+            it.from == Leg::Controller
+                && it.message.track_info().is_some()
+                && matches!(it.message.kind(), Kind::FloorTaken | Kind::FloorIdle)
+        });
         // Only the first message of the input's kind is that input, passed on.
         let mut input = input;
-        for (to, message) in step.messages {
-            let made_up = input
-                .take_if(|(input, _)| input.kind() == message.kind())
-                .is_none_or(|(_, made_up)| made_up);
+        for Outgoing {
+            to,
+            message,
+            reason,
+        } in step.messages
+        {
+            let is_input = input.take_if(|input| input.message.kind() == message.kind());
+            let made_up = reason.is_some() || is_input.is_none_or(|input| input.made_up);
+            if let Leg::Participant(reference) = to
+                && let Some((End::User(index), _)) =
+                    self.parties.nodes[node].members.get(&reference)
+                && matches!(message.kind(), Kind::FloorTaken | Kind::FloorIdle)
+            {
+                self.parties.users[*index].may_be_misinformed = is_for_one && reason.is_none();
+            }
             let floor_ssrc = self.parties.nodes[node]
                 .settings
                 .upstream_ssrc
@@ -394,6 +460,9 @@ impl World {
             }
             .write(&message, &mut octets);
             (to == Leg::Controller).then(|| self.referee.on_sent_up());
+            if let Some(reason) = reason {
+                self.network.remark(|| format!("({})", reason.name()));
+            }
             self.send_on(
                 node,
                 to,

@@ -25,11 +25,15 @@ pub mod field {
     pub const CAUSE: u8 = 2;
     pub const QUEUE_INFO: u8 = 3;
     pub const GRANTED_PARTY: u8 = 4;
+    pub const USER_ID: u8 = 6;
     pub const SOURCE: u8 = 10;
     pub const TRACK_INFO: u8 = 11;
     pub const MESSAGE_TYPE: u8 = 12;
     pub const INDICATOR: u8 = 13;
     pub const SSRC: u8 = 14;
+    pub const GRANTED_USERS: u8 = 15;
+    pub const ALIAS: u8 = 17;
+    pub const LOCATION: u8 = 19;
 }
 
 const ACK_BIT: u8 = 0x10;

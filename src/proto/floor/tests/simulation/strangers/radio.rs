@@ -7,6 +7,8 @@ const TRIES: u8 = 3;
 /// How often a curious user asks for its place in the queue.
 const CURIOSITY: u64 = 3000;
 const NOT_QUEUED: u8 = 254;
+/// A Location of the type "MBSFN area ID".
+const CELL: [u8; 2] = [5, 77];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
@@ -46,6 +48,10 @@ pub struct Radio {
     pub is_curious: bool,
     /// Whether it was last told that somebody talks, and that somebody overrides.
     pub shown: (bool, bool),
+    /// The name and the SSRC in the last Floor Taken for a plain floor, as far as it had them.
+    pub shown_talker: (Option<String>, Option<u32>),
+    /// What it says of itself in each request and release: its ID and alias, and that it has a location.
+    pub discloses: Option<String>,
     /// When the message of this state is sent again, and how often it has been sent.
     timer: (u64, u8),
     pub outbox: Vec<Packet>,
@@ -61,6 +67,8 @@ impl Radio {
             patience,
             is_curious,
             shown: (false, false),
+            shown_talker: (None, None),
+            discloses: None,
             timer: (0, 0),
             outbox,
         }
@@ -120,7 +128,7 @@ impl Radio {
         };
         if self.timer.1 < TRIES {
             self.timer = (now + self.patience, self.timer.1 + 1);
-            self.outbox.push(packet);
+            self.outbox.push(self.with_identity(packet));
             return None;
         }
         let news = self.waits().then_some(News::GaveUp(Cause::NoAnswer));
@@ -133,6 +141,16 @@ impl Radio {
             now,
         );
         news
+    }
+
+    fn with_identity(&self, packet: Packet) -> Packet {
+        let Some(name) = &self.discloses else {
+            return packet;
+        };
+        let packet = packet
+            .with(field::USER_ID, name.as_bytes())
+            .with(field::ALIAS, name.as_bytes());
+        packet.with(field::LOCATION, &CELL)
     }
 
     pub fn receive(&mut self, packet: &Packet, now: u64) -> Option<News> {
@@ -150,6 +168,15 @@ impl Radio {
             } else {
                 (is_taken, false)
             };
+        }
+        if kind == Type::Taken && !packet.is_dual() {
+            let name = packet
+                .field(field::GRANTED_PARTY)
+                .filter(|_| packet.field(field::GRANTED_USERS).is_none());
+            self.shown_talker = (
+                name.map(|name| String::from_utf8_lossy(name).into()),
+                packet.named_ssrc(),
+            );
         }
         let has_no_place = packet
             .field(field::QUEUE_INFO)

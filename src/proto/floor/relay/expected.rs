@@ -1,4 +1,4 @@
-//! Messages that are due on a path.
+//! Messages that are expected on a path.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -8,7 +8,7 @@ use crate::wire::Kind;
 
 /// Beyond this many, the oldest is forgotten.
 const LIMIT: usize = 1024;
-/// A sender gives up long before this.
+/// Whoever waits for such a message gives up long before this.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Default)]
@@ -23,21 +23,21 @@ impl Expected {
         self.0.push_back((path.clone(), kind, now + PATIENCE));
     }
 
-    /// Whether it was due. It no longer is.
+    /// Says whether it was expected. It no longer is.
     pub fn take(&mut self, path: &Path, kind: Kind, now: Instant) -> bool {
         self.0.retain(|(.., until)| now < *until);
-        let index = self
-            .0
-            .iter()
-            .position(|(due_on, due, _)| due_on == path && *due == kind);
-        index.and_then(|index| self.0.remove(index)).is_some()
+        let before = self.0.len();
+        self.0
+            .retain(|(on, what, _)| !(on == path && *what == kind));
+        self.0.len() < before
     }
 
     pub fn paths(&self, kind: Kind, now: Instant) -> impl Iterator<Item = &Path> {
-        self.0
+        let current = self
+            .0
             .iter()
-            .filter(move |(_, due, until)| *due == kind && now < *until)
-            .map(|(path, ..)| path)
+            .filter(move |(_, what, until)| *what == kind && now < *until);
+        current.map(|(path, ..)| path)
     }
 }
 
@@ -47,18 +47,14 @@ mod tests {
     use crate::floor::Reference;
 
     #[test]
-    fn a_message_is_due_once_and_not_for_ever() {
-        let (now, path, mut expected) = (
-            Instant::now(),
-            Path::direct(Reference(1)),
-            Expected::default(),
-        );
-        [Kind::FloorAck, Kind::FloorAck, Kind::FloorDeny]
-            .into_iter()
-            .for_each(|kind| expected.insert(&path, kind, now));
-        assert!(
-            expected.take(&path, Kind::FloorAck, now) && !expected.take(&path, Kind::FloorAck, now)
-        );
+    fn a_message_is_expected_once_and_not_for_ever() {
+        let (now, path) = (Instant::now(), Path::direct(Reference(1)));
+        let mut expected = Expected::default();
+        for kind in [Kind::FloorAck, Kind::FloorAck, Kind::FloorDeny] {
+            expected.insert(&path, kind, now);
+        }
+        assert!(expected.take(&path, Kind::FloorAck, now));
+        assert!(!expected.take(&path, Kind::FloorAck, now));
         assert!(!expected.take(&path, Kind::FloorDeny, now + PATIENCE));
     }
 }

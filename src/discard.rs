@@ -2,6 +2,7 @@
 
 use strum::{EnumCount, IntoStaticStr, VariantArray};
 
+use crate::floor;
 use crate::wire::Malformed;
 
 /// The fate of a packet that was dropped. Each name is a `reason` of the metric `dropped_total`.
@@ -44,6 +45,8 @@ pub enum Discard {
     Replayed,
     /// The kernel refused to send it, or there was no SRTCP index for it.
     SendFailed,
+    /// The participant's state has no procedure for it (TS 24.380 6.5.5.1).
+    NoProcedure,
 }
 
 impl Discard {
@@ -60,6 +63,7 @@ impl Discard {
                 | Self::NoPermission
                 | Self::Split
                 | Self::AckNotDue
+                | Self::NoProcedure
                 | Self::NotFloorControl
         )
     }
@@ -72,6 +76,26 @@ impl From<Malformed> for Discard {
             Malformed::UnknownSubtype(_) => Self::UnknownSubtype,
             Malformed::PrivateLayout => Self::PrivateLayout,
             _ => Self::Malformed,
+        }
+    }
+}
+
+impl From<floor::Discard> for Discard {
+    fn from(discard: floor::Discard) -> Self {
+        match discard {
+            floor::Discard::UnknownSource => Self::UnknownSource,
+            floor::Discard::Malformed => Self::Malformed,
+            floor::Discard::WrongDirection => Self::WrongDirection,
+            floor::Discard::UnknownReference => Self::UnknownReference,
+            floor::Discard::NoAddressee => Self::NoAddressee,
+            floor::Discard::AckNotDue => Self::AckNotDue,
+            floor::Discard::TrackInfoFull => Self::TrackInfoFull,
+            floor::Discard::NotAuthorised => Self::NotAuthorised,
+            floor::Discard::Split => Self::Split,
+            floor::Discard::NoPermission => Self::NoPermission,
+            floor::Discard::Echo => Self::Echo,
+            floor::Discard::Rtcp => Self::Rtcp,
+            floor::Discard::NoProcedure => Self::NoProcedure,
         }
     }
 }
