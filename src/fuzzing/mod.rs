@@ -1,4 +1,4 @@
-//! What the fuzzers in `fuzz/` run. Each target takes any bytes, and panics if something that must hold does not.
+//! What the fuzzers in `.ci/fuzz/` run. Each target takes any bytes, and panics if something that must hold does not.
 
 mod call;
 mod capture;
