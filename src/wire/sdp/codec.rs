@@ -154,16 +154,35 @@ impl Codec {
         )
     }
 
+    /// A name with no value stands for 1, as some peers write `octet-align`.
     fn parameter(&self, wanted: &str) -> Option<&str> {
-        let mut parameters = self
-            .parameters
-            .as_deref()?
-            .split(';')
-            .filter_map(|parameter| parameter.split_once('='));
-        parameters
-            .find(|(name, _)| name.trim().eq_ignore_ascii_case(wanted))
-            .map(|(_, value)| value.trim())
+        for parameter in split_parameters(self.parameters.as_deref()?) {
+            let (name, value) = parameter.split_once('=').unwrap_or((parameter, "1"));
+            if name.trim().eq_ignore_ascii_case(wanted) {
+                return Some(value.trim());
+            }
+        }
+        None
     }
+}
+
+/// RFC 4867 parts parameters with semicolons, but peers also use commas and spaces. A value may hold
+/// those too, as in `mode-set=0, 2`, so they count only before a name, which begins with a letter.
+fn split_parameters(text: &str) -> Vec<&str> {
+    let is_separator = |character: char| matches!(character, ';' | ',' | ' ' | '\t');
+    let (mut parameters, mut start) = (Vec::new(), 0);
+    for (at, character) in text.char_indices() {
+        let before = &text[start..at];
+        let is_a_value = before.trim_end().ends_with('=');
+        let begins_a_name =
+            character.is_ascii_alphabetic() && before.ends_with(is_separator) && !is_a_value;
+        if character == ';' || begins_a_name {
+            parameters.push(before.trim_matches(is_separator));
+            start = at;
+        }
+    }
+    parameters.push(text[start..].trim_matches(is_separator));
+    parameters
 }
 
 impl fmt::Display for Codec {
@@ -180,5 +199,31 @@ impl fmt::Display for Codec {
         } else {
             write!(f, " ({})", details.join(", "))
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parameters_are_read_however_they_are_parted() {
+        let with = |parameters: &str| Codec {
+            parameters: Some(parameters.into()),
+            ..Codec::amr_wb()
+        };
+        for parameters in [
+            "mode-set=0,2; octet-align=1",
+            "mode-set=0,2;octet-align",
+            "mode-set=0, 2, octet-align=1, max-red=0",
+            "Octet-Align = 1 mode-set = 0,2 ;",
+        ] {
+            assert_eq!(
+                (with(parameters).format(), with(parameters).modes()),
+                (vec!["octet-aligned".into()], Some(0b101)),
+                "{parameters}"
+            );
+        }
+        assert!(with("octet-align=0, max-red=0").matches(&Codec::amr_wb()));
     }
 }
