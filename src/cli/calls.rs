@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::target::Target;
-use super::trials;
+use super::{participants, trials};
 use crate::control::Page;
 use crate::http::client::{Client, call_path, escape};
 use crate::session::text::printable;
@@ -34,6 +34,14 @@ enum Action {
     List,
     /// Show a call's legs, talkers and queue
     Show { call: String },
+    /// Add a participant to a call
+    Add(participants::AddArgs),
+    /// Take a participant out of a call
+    Remove {
+        call: String,
+        /// The participant's name in the call
+        id: String,
+    },
     /// Take a call's floor over from its controller
     Split { call: String },
     /// Hand a call's floor to a controller: by default, its last one
@@ -79,6 +87,10 @@ pub async fn run(args: Args) -> Result<()> {
         Action::Trace { call, capture } => {
             return super::trace::run(client, &call, capture.as_deref(), args.json).await;
         }
+        Action::Add(leg) => return participants::add(client, leg, args.json).await,
+        Action::Remove { call, id } => {
+            return participants::remove(client, &call, &id, args.json).await;
+        }
         Action::Press(press) => return trials::press(client, press, args.json).await,
         Action::Commission(commission) => {
             return trials::commission(client, commission, args.json).await;
@@ -117,7 +129,7 @@ pub async fn run(args: Args) -> Result<()> {
     })
 }
 
-fn print(
+pub(super) fn print(
     as_json: bool,
     value: &impl Serialize,
     for_people: impl FnOnce() -> Result<String>,

@@ -8,6 +8,7 @@ mod drain;
 mod history;
 mod logging;
 mod manual;
+mod participants;
 mod replay;
 mod serve;
 mod target;

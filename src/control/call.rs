@@ -8,6 +8,7 @@ use crate::floor::{Bearer, Reference, Role, Settings};
 use crate::metrics::{NO_PARTNER, UNNAMED_PARTNER};
 use crate::session::{CallSpec, KeptLeg, LegSpec};
 use crate::store::Order;
+use crate::transport::leg::PlacedLeg;
 use crate::transport::placement::Supply;
 use crate::worker::Identity;
 
@@ -54,6 +55,25 @@ impl PlacedCall {
             legs,
             ..*self
         })
+    }
+
+    /// The body that would set the call up as it is, keys included.
+    pub fn spec(&self) -> CallSpec {
+        self.with_legs(|placed| placed.kept.spec())
+    }
+
+    /// The call's own keys, with each leg as `describe` has it.
+    pub fn with_legs(&self, describe: impl Fn(&PlacedLeg) -> LegSpec) -> CallSpec {
+        CallSpec {
+            controller: self.legs.controller().map(|placed| describe(placed).into()),
+            bearer: self.legs.bearer().map(|placed| describe(placed).into()),
+            participants: self
+                .legs
+                .participants()
+                .map(|placed| describe(placed))
+                .collect(),
+            ..self.policy.clone()
+        }
     }
 
     pub fn identity(&self, id: &Arc<str>) -> Identity {

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use tokio::sync::broadcast;
+use tracing::info;
 
 use super::call::PlacedCall;
 use super::error::Error;
@@ -11,9 +12,12 @@ use super::facilities::Facilities;
 use super::readiness::Readiness;
 use super::records;
 use super::registry::{Entry, Locked, Registry};
+use super::tag::Precondition;
 use super::view::{self, Page};
 use crate::floor::{Event, Role};
-use crate::session::{CallSpec, Invalid, LegKind, LegSpec, SdpType, check_id};
+use crate::session::{
+    CallSpec, Edited, Invalid, LegKind, LegSpec, Patch, SdpType, carry_over, check_id,
+};
 use crate::store::{CallRecord, Changes, Latch, Owner};
 use crate::wire::floor_request::CurrentSpeaker;
 use crate::worker::{CallEvent, TracedPacket};
@@ -94,32 +98,82 @@ impl Calls {
     }
 
     /// Creates a call or brings it in line with `spec`. Says whether it is new, and shows it.
-    pub async fn put(&self, id: &str, mut spec: CallSpec) -> Result<(bool, CallSpec), Error> {
-        self.facilities.profiles.borrow().apply_to_call(&mut spec)?;
-        self.put_as(id, spec, None).await
-    }
-
-    /// The same for a call that may be `standing`, with this table in the configuration.
-    pub(super) async fn put_as(
+    pub async fn put(
         &self,
         id: &str,
-        spec: CallSpec,
-        standing: Option<Arc<CallSpec>>,
+        mut spec: CallSpec,
+        condition: &Precondition,
     ) -> Result<(bool, CallSpec), Error> {
+        self.facilities.profiles.borrow().apply_to_call(&mut spec)?;
+        self.check(id, &spec)?;
+        let mut locked = self.lock(id).await?;
+        locked.check(condition)?;
+        let (id, is_new) = (locked.id.clone(), locked.entry.is_none());
+        match locked.entry.as_mut() {
+            Some(entry) => self.replace(&id, entry, spec, None).await?,
+            None => *locked.entry = Some(self.create(&id, &spec, None).await?),
+        }
+        Ok((is_new, view::call(&id, locked.existing()?).await))
+    }
+
+    /// Changes the keys that a patch names, and shows the call.
+    pub async fn patch(
+        &self,
+        id: &str,
+        patch: &Patch,
+        condition: &Precondition,
+    ) -> Result<CallSpec, Error> {
+        let mut locked = self.lock(id).await?;
+        let (id, entry) = (locked.id.clone(), locked.existing_if(condition)?);
+        let mut earlier = entry
+            .call
+            .with_legs(|placed| placed.kept.spec().without_secrets());
+        // A patch can only replace the list as a whole, so it need not see it.
+        let participants = std::mem::take(&mut earlier.participants);
+        let mut spec = patch.apply(&earlier)?;
+        self.facilities
+            .profiles
+            .borrow()
+            .apply_to_new_in_call(&mut spec, &earlier)?;
+        if !patch.names("participants") {
+            spec.participants = participants;
+        }
+        self.check(&id, &spec)?;
+        self.update(&id, entry, &spec, None, true).await?;
+        Ok(view::call(&id, entry).await)
+    }
+
+    /// Creates a standing call, or applies what has changed in its table.
+    pub(super) async fn put_standing(&self, id: &str, table: &CallSpec) -> Result<(), Error> {
+        self.check(id, table)?;
+        let mut locked = self.lock(id).await?;
+        let (id, standing) = (locked.id.clone(), Some(Arc::new(table.clone())));
+        let Some(entry) = locked.entry.as_mut() else {
+            *locked.entry = Some(self.create(&id, table, standing).await?);
+            return Ok(());
+        };
+        let Some(before) = &entry.call.standing else {
+            return self.replace(&id, entry, table.clone(), standing).await;
+        };
+        let Edited { call, changes } = carry_over(before, table, entry.call.spec());
+        self.check(&id, &call)?;
+        self.update(&id, entry, &call, standing, true).await?;
+        info!(
+            call = &*id,
+            changes = changes.join("; "),
+            "standing call edited"
+        );
+        Ok(())
+    }
+
+    fn check(&self, id: &str, spec: &CallSpec) -> Result<(), Error> {
         check_id(id)?;
         Invalid::unless(
             spec.id.as_deref().is_none_or(|named| named == id),
             "id",
             "differs from the call in the path",
         )?;
-        self.facilities.config.check_call(&spec)?;
-        let mut locked = self.lock(id).await?;
-        let (id, is_new) = (locked.id.clone(), locked.entry.is_none());
-        match locked.entry.as_mut() {
-            Some(entry) => self.update(&id, entry, spec, standing).await?,
-            None => *locked.entry = Some(self.create(&id, &spec, standing).await?),
-        }
-        Ok((is_new, view::call(&id, locked.existing()?).await))
+        Ok(self.facilities.config.check_call(spec)?)
     }
 
     async fn create(
@@ -166,13 +220,15 @@ impl Calls {
         Ok(Entry { call, handle })
     }
 
-    async fn update(
+    /// A whole body may be a repeat from before a merge, and then does not undo that.
+    async fn replace(
         &self,
         id: &Arc<str>,
-        Entry { call, handle }: &mut Entry,
+        entry: &mut Entry,
         mut spec: CallSpec,
         standing: Option<Arc<CallSpec>>,
     ) -> Result<(), Error> {
+        let call = &entry.call;
         let keeps_merged = match &spec.controller {
             None => call.merged_in,
             Some(named) => call
@@ -189,6 +245,17 @@ impl Calls {
                 spec.check_with_controller(controller)?;
             }
         }
+        self.update(id, entry, &spec, standing, keeps_merged).await
+    }
+
+    async fn update(
+        &self,
+        id: &Arc<str>,
+        Entry { call, handle }: &mut Entry,
+        spec: &CallSpec,
+        standing: Option<Arc<CallSpec>>,
+        keeps_merged: bool,
+    ) -> Result<(), Error> {
         if spec.controller.is_some() && call.legs.controller().is_none() {
             return Err(Error::Conflict(
                 "controller: the call is controlling, and only a merge changes that".into(),
@@ -201,8 +268,8 @@ impl Calls {
                 "controller: the call is non-controlling, and only a split changes that".into(),
             ));
         }
-        let mut next = call.revised(&spec, &self.facilities.supply(id, handle.worker()))?;
-        if keeps_merged {
+        let mut next = call.revised(spec, &self.facilities.supply(id, handle.worker()))?;
+        if keeps_merged && spec.controller.is_some() {
             (next.merged_in, next.superseded) = (call.merged_in, call.superseded.clone());
         }
         next.standing = standing.or(next.standing);
@@ -218,6 +285,14 @@ impl Calls {
 
     pub async fn end(&self, id: &str, reason: &'static str) -> Result<(), Error> {
         self.end_locked(&mut self.lock(id).await?, reason).await
+    }
+
+    pub async fn delete(&self, id: &str, condition: &Precondition) -> Result<(), Error> {
+        let mut locked = self.lock(id).await?;
+        if self.registry.stranded.contains_key(id) || locked.entry.is_some() {
+            locked.check(condition)?;
+        }
+        self.end_locked(&mut locked, "deleted").await
     }
 
     pub(super) async fn end_locked(
@@ -268,75 +343,10 @@ impl Calls {
         }
     }
 
-    /// Adds a participant or updates it. Says whether it is new, and shows its leg.
-    pub async fn put_participant(
-        &self,
-        id: &str,
-        name: &str,
-        mut spec: LegSpec,
-    ) -> Result<(bool, LegSpec), Error> {
-        let named = spec.id.get_or_insert_with(|| name.into());
-        Invalid::unless(
-            **named == *name,
-            "id",
-            "differs from the participant in the path",
-        )?;
-        let mut locked = self.lock(id).await?;
-        let id = locked.id.clone();
-        let Entry { call, handle } = locked.existing()?;
-        self.facilities
-            .profiles
-            .borrow()
-            .apply(&mut spec, LegKind::Participant)?;
-        self.facilities
-            .config
-            .check_leg(&spec, LegKind::Participant)?;
-        let (earlier, most) = (
-            call.legs.participant(name),
-            self.facilities.config.limits.participants,
-        );
-        let is_new = earlier.is_none();
-        if is_new && call.legs.participants().len() >= most as usize {
-            return Err(Error::Unavailable(format!(
-                "the call has its {most} participants (limits.participants)"
-            )));
-        }
-        let placed = call.legs.prepare(
-            LegKind::Participant,
-            &spec,
-            &call.policy,
-            &self.facilities.supply(&id, handle.worker()),
-        )?;
-        if earlier.is_none_or(|earlier| !Arc::ptr_eq(earlier, &placed)) {
-            let mut changes = Changes::default();
-            changes.leg(&id, placed.leg, Some(&records::of_leg(&placed)));
-            self.facilities.store.commit(changes).await?;
-        }
-        call.legs.put(placed.clone());
-        let joiner = placed.clone();
-        handle.run(|call, step| call.join(joiner, step)).await;
-        Ok((is_new, placed.view()))
-    }
-
-    pub async fn remove_participant(&self, id: &str, name: &str) -> Result<(), Error> {
-        let mut locked = self.lock(id).await?;
-        let Entry { call, handle } = locked.existing()?;
-        let placed = call.legs.participant(name);
-        let leg = placed
-            .ok_or_else(|| Error::NotFound(format!("call {id:?} has no participant {name:?}")))?
-            .leg;
-        let mut changes = Changes::default();
-        changes.leg(id, leg, None);
-        self.facilities.store.commit(changes).await?;
-        call.legs.remove(name);
-        handle.run(move |call, step| call.leave(leg, step)).await;
-        Ok(())
-    }
-
     /// Turns a call controlling, if it is not yet.
-    pub async fn split(&self, id: &str) -> Result<CallSpec, Error> {
+    pub async fn split(&self, id: &str, condition: &Precondition) -> Result<CallSpec, Error> {
         let mut locked = self.lock(id).await?;
-        let entry = locked.existing()?;
+        let entry = locked.existing_if(condition)?;
         let (order, mut changes) = (entry.call.next_order(Role::Controlling), Changes::default());
         changes.call(
             id,
@@ -359,6 +369,7 @@ impl Calls {
         &self,
         id: &str,
         mut controller: Option<LegSpec>,
+        condition: &Precondition,
     ) -> Result<CallSpec, Error> {
         let apply = |leg| {
             self.facilities
@@ -372,7 +383,7 @@ impl Calls {
             .map_err(|invalid| invalid.within("controller"))?;
         let mut locked = self.lock(id).await?;
         let id = locked.id.clone();
-        let Entry { call, handle } = locked.existing()?;
+        let Entry { call, handle } = locked.existing_if(condition)?;
         let last = call
             .legs
             .controller()

@@ -13,6 +13,9 @@ pub enum Error {
     /// It does not go with the state of the call, or of the machine's ports.
     #[error("{0}")]
     Conflict(String),
+    /// The request holds only for a state that the call or participant does not have.
+    #[error("{0}")]
+    PreconditionFailed(&'static str),
     /// A side's address is not one of this machine's.
     #[error("{0}")]
     WrongAddress(String),

@@ -8,6 +8,8 @@ use tokio::time::Instant;
 
 use super::call::PlacedCall;
 use super::error::Error;
+use super::tag::{Precondition, Tag};
+use super::view;
 use crate::store::StoredCall;
 use crate::worker::CallHandle;
 
@@ -76,6 +78,25 @@ impl Registry {
 }
 
 impl Locked<'_> {
+    /// Refuses a change that was meant for another state of the call.
+    pub fn check(&self, condition: &Precondition) -> Result<(), Error> {
+        condition.check(|| match self.entry.as_ref() {
+            Some(entry) => Some(Tag::of_call(&view::set_up(&entry.call))),
+            None => self
+                .registry
+                .stranded
+                .contains_key(&self.id)
+                .then(Tag::unknown),
+        })
+    }
+
+    /// The call, if it exists and is in the state that the request was meant for.
+    pub fn existing_if(&mut self, condition: &Precondition) -> Result<&mut Entry, Error> {
+        self.existing()?;
+        self.check(condition)?;
+        self.existing()
+    }
+
     pub fn existing(&mut self) -> Result<&mut Entry, Error> {
         self.entry
             .as_mut()

@@ -98,7 +98,7 @@ pub async fn bring_in_line(
     for (id, &call) in changed {
         failures.extend(
             calls
-                .put_as(id, call.clone(), Some(call.clone().into()))
+                .put_standing(id, call)
                 .await
                 .err()
                 .map(|error| error.of_standing_call(id)),

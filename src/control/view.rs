@@ -7,10 +7,12 @@ use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
+use super::call::PlacedCall;
 use super::registry::{Entry, Registry, Stranded};
 use crate::floor::{Call, Leg, Role};
 use crate::metrics::UNNAMED_PARTNER;
 use crate::session::{CallSpec, QueueEntry, TalkerEntry};
+use crate::transport::leg::PlacedLeg;
 
 /// One call in a list.
 #[skip_serializing_none]
@@ -86,19 +88,17 @@ pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallSpec {
     CallSpec {
         id: Some(id.into()),
         role: Some(role),
-        controller: call.legs.controller().map(|placed| placed.view().into()),
-        participants: call
-            .legs
-            .participants()
-            .map(|placed| placed.view())
-            .collect(),
-        bearer: call.legs.bearer().map(|placed| placed.view().into()),
         talkers: Some(talkers),
         queue: Some(queue),
         partner_lost: Some(lost),
         aggregating: call.legs.controller().map(|_| is_aggregating),
-        ..call.policy.clone()
+        ..set_up(call)
     }
+}
+
+/// The call without what happens on its floor.
+pub fn set_up(call: &PlacedCall) -> CallSpec {
+    call.with_legs(PlacedLeg::view)
 }
 
 async fn summary(id: Arc<str>, Entry { call, handle }: &Entry) -> Summary {

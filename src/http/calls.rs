@@ -1,4 +1,4 @@
-//! The routes for calls and participants.
+//! The routes for calls.
 
 use std::sync::Arc;
 
@@ -10,10 +10,11 @@ use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
+use super::conditional::Tagged;
 use super::extract::{JsonBody, Path, Query};
 use super::problem::Problem;
-use crate::control::{Error, Node, Page};
-use crate::session::{CallSpec, Invalid, LegSpec, by_name};
+use crate::control::{Error, Node, Page, Precondition};
+use crate::session::{CallSpec, Invalid, LegSpec, Patch, by_name};
 use crate::wire::floor_request;
 
 const DEFAULT_PAGE: usize = 100;
@@ -38,17 +39,6 @@ pub struct CallPath {
     pub call: String,
 }
 
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Path)]
-pub struct ParticipantPath {
-    /// The call's name.
-    #[param(min_length = 1, max_length = 255, example = "fire-north")]
-    call: String,
-    /// The participant's name in that call.
-    #[param(min_length = 1, max_length = 255, example = "alice")]
-    participant: String,
-}
-
 /// `{}` means the call's last controller.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -63,17 +53,6 @@ pub(super) async fn finish<T: Send + 'static>(
 ) -> Result<T, Problem> {
     let stopped = |_| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the relay is stopping");
     Ok(tokio::spawn(change).await.map_err(stopped)??)
-}
-
-fn created_or_updated<T>((is_new, view): (bool, T)) -> (StatusCode, Json<T>) {
-    (
-        if is_new {
-            StatusCode::CREATED
-        } else {
-            StatusCode::OK
-        },
-        Json(view),
-    )
 }
 
 /// List calls
@@ -108,25 +87,46 @@ pub async fn list_calls(
 pub async fn put_call(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
+    condition: Precondition,
     JsonBody(spec): JsonBody<CallSpec>,
-) -> Result<(StatusCode, Json<CallSpec>), Problem> {
-    finish(async move { node.calls.put(&call, spec).await })
-        .await
-        .map(created_or_updated)
+) -> Result<Response, Problem> {
+    let put = finish(async move { node.calls.put(&call, spec, &condition).await }).await?;
+    Ok(CallSpec::answer_to_put(put))
+}
+
+/// Change some keys of a call
+///
+/// What is not named stays. `participants` is a list, so naming it replaces them all.
+#[utoipa::path(patch, path = "/v1/calls/{call}", params(CallPath),
+    request_body(content = Patch, content_type = "application/merge-patch+json"),
+    responses(
+        (status = 200, description = "Updated", body = CallSpec),
+        (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+    ),
+)]
+pub async fn patch_call(
+    State(node): State<Arc<Node>>,
+    Path(CallPath { call }): Path<CallPath>,
+    condition: Precondition,
+    JsonBody(patch): JsonBody<Patch>,
+) -> Result<Response, Problem> {
+    let view = finish(async move { node.calls.patch(&call, &patch, &condition).await }).await?;
+    Ok(view.answer(StatusCode::OK))
 }
 
 /// Show a call
 #[utoipa::path(get, path = "/v1/calls/{call}", params(CallPath), responses(
-    (status = 200, description = "The call", body = CallSpec),
+    (status = 200, description = "The call, with an `ETag`", body = CallSpec),
+    (status = 304, description = "`If-None-Match` names its tag"),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn show_call(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
-) -> Result<Json<CallSpec>, Problem> {
-    finish(async move { node.calls.show(&call).await })
-        .await
-        .map(Json)
+    condition: Precondition,
+) -> Result<Response, Problem> {
+    let view = finish(async move { node.calls.show(&call).await }).await?;
+    view.answer_to_get(&condition)
 }
 
 /// Describe a call's talkers for the controller of a temporary group
@@ -157,44 +157,9 @@ pub async fn show_floor_request(
 pub async fn end_call(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
+    condition: Precondition,
 ) -> Result<StatusCode, Problem> {
-    finish(async move { node.calls.end(&call, "deleted").await })
-        .await
-        .map(|()| StatusCode::NO_CONTENT)
-}
-
-/// Add or update a participant
-#[utoipa::path(put, path = "/v1/calls/{call}/participants/{participant}", request_body = LegSpec,
-    params(ParticipantPath),
-    responses(
-        (status = 200, description = "Updated", body = LegSpec),
-        (status = 201, description = "Joined", body = LegSpec),
-        (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
-    ),
-)]
-pub async fn put_participant(
-    State(node): State<Arc<Node>>,
-    Path(ParticipantPath { call, participant }): Path<ParticipantPath>,
-    JsonBody(spec): JsonBody<LegSpec>,
-) -> Result<(StatusCode, Json<LegSpec>), Problem> {
-    finish(async move { node.calls.put_participant(&call, &participant, spec).await })
-        .await
-        .map(created_or_updated)
-}
-
-/// Remove a participant
-#[utoipa::path(delete, path = "/v1/calls/{call}/participants/{participant}",
-    params(ParticipantPath),
-    responses(
-        (status = 204, description = "Left"),
-        (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
-    ),
-)]
-pub async fn remove_participant(
-    State(node): State<Arc<Node>>,
-    Path(ParticipantPath { call, participant }): Path<ParticipantPath>,
-) -> Result<StatusCode, Problem> {
-    finish(async move { node.calls.remove_participant(&call, &participant).await })
+    finish(async move { node.calls.delete(&call, &condition).await })
         .await
         .map(|()| StatusCode::NO_CONTENT)
 }
@@ -207,10 +172,10 @@ pub async fn remove_participant(
 pub async fn split(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
-) -> Result<Json<CallSpec>, Problem> {
-    finish(async move { node.calls.split(&call).await })
-        .await
-        .map(Json)
+    condition: Precondition,
+) -> Result<Response, Problem> {
+    let view = finish(async move { node.calls.split(&call, &condition).await }).await?;
+    Ok(view.answer(StatusCode::OK))
 }
 
 /// Turn a call non-controlling
@@ -221,9 +186,10 @@ pub async fn split(
 pub async fn merge(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
+    condition: Precondition,
     JsonBody(body): JsonBody<Merge>,
-) -> Result<Json<CallSpec>, Problem> {
-    finish(async move { node.calls.merge(&call, body.controller).await })
-        .await
-        .map(Json)
+) -> Result<Response, Problem> {
+    let view =
+        finish(async move { node.calls.merge(&call, body.controller, &condition).await }).await?;
+    Ok(view.answer(StatusCode::OK))
 }

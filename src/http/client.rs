@@ -58,6 +58,8 @@ pub struct Client {
     token: Option<Zeroizing<String>>,
     tls: Option<TlsConnector>,
     connection: Option<SendRequest<Full<Bytes>>>,
+    /// Its requests have `If-None-Match: *`.
+    only_creates: bool,
 }
 
 impl Client {
@@ -67,6 +69,7 @@ impl Client {
             token: None,
             tls: None,
             connection: None,
+            only_creates: false,
         }
     }
 
@@ -79,6 +82,15 @@ impl Client {
         Self {
             token,
             tls: tls.map(|config| Arc::new(config).into()),
+            ..self
+        }
+    }
+
+    /// A client whose `PUT` replaces nothing.
+    #[must_use]
+    pub fn only_creating(self) -> Self {
+        Self {
+            only_creates: true,
             ..self
         }
     }
@@ -173,6 +185,11 @@ impl Client {
             .header(header::HOST, authority.as_str())
             .header(header::CONTENT_TYPE, "application/json")
             .body(Full::new(body))?;
+        if self.only_creates {
+            request
+                .headers_mut()
+                .insert(header::IF_NONE_MATCH, header::HeaderValue::from_static("*"));
+        }
         if let Some(token) = &self.token {
             request.headers_mut().insert(
                 header::AUTHORIZATION,

@@ -2,6 +2,7 @@
 
 mod calls;
 pub mod client;
+mod conditional;
 pub mod credentials;
 mod drain;
 pub mod embedded;
@@ -9,6 +10,7 @@ mod events;
 mod extract;
 mod guard;
 mod history;
+mod participants;
 mod problem;
 mod redirect;
 mod server;
@@ -49,8 +51,18 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
     let (status, status_document) = status.split_for_parts();
     let (api, document) = OpenApiRouter::with_openapi(Document::openapi())
         .routes(routes!(calls::list_calls))
-        .routes(routes!(calls::put_call, calls::show_call, calls::end_call))
-        .routes(routes!(calls::put_participant, calls::remove_participant))
+        .routes(routes!(
+            calls::put_call,
+            calls::patch_call,
+            calls::show_call,
+            calls::end_call
+        ))
+        .routes(routes!(
+            participants::put_participant,
+            participants::patch_participant,
+            participants::show_participant,
+            participants::remove_participant
+        ))
         .routes(routes!(calls::show_floor_request))
         .routes(routes!(calls::split))
         .routes(routes!(calls::merge))

@@ -55,6 +55,7 @@ impl From<Error> for Problem {
                 location: Some(api_url.clone()),
                 ..Self::new(StatusCode::TEMPORARY_REDIRECT, error.to_string())
             },
+            Error::PreconditionFailed(detail) => Self::new(StatusCode::PRECONDITION_FAILED, detail),
             Error::Conflict(detail) => Self::new(StatusCode::CONFLICT, detail),
             Error::WrongAddress(detail) | Error::Unavailable(detail) => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)

@@ -35,6 +35,7 @@ pub struct CallSpec {
     #[serde(default, deserialize_with = "by_name")]
     pub controller: Option<Box<LegSpec>>,
     #[serde(default, deserialize_with = "participants")]
+    #[schema(value_type = Option<Vec<LegSpec>>)]
     pub participants: Vec<LegSpec>,
     /// A leg that is only sent to, such as the entry of a multicast bearer.
     #[serde(default, deserialize_with = "by_name")]
@@ -119,6 +120,14 @@ fn participants<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<LegSpe
             f.write_str("a list of legs")
         }
 
+        fn visit_none<E: de::Error>(self) -> Result<Self::Value, E> {
+            Ok(Vec::new())
+        }
+
+        fn visit_some<D: Deserializer<'de>>(self, list: D) -> Result<Self::Value, D::Error> {
+            list.deserialize_seq(self)
+        }
+
         fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
             let mut legs = Vec::new();
             while let Some(ByName(leg)) = list.next_element()? {
@@ -133,7 +142,7 @@ fn participants<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<LegSpe
         }
     }
 
-    deserializer.deserialize_seq(Legs)
+    deserializer.deserialize_option(Legs)
 }
 
 pub fn check_id(id: &str) -> Result<(), Invalid> {

@@ -457,6 +457,18 @@ impl LegSpec {
         })
     }
 
+    /// The same with its SRTCP keys named by their MKIs alone, which in a request keeps them.
+    #[must_use]
+    pub fn without_secrets(mut self) -> Self {
+        for key in [&mut self.srtcp, &mut self.control_srtcp]
+            .into_iter()
+            .flatten()
+        {
+            **key = key.public();
+        }
+        self
+    }
+
     /// The peer's addresses for floor control, speech and RTCP.
     pub fn addresses(&self) -> [Option<SocketAddr>; 3] {
         addresses(self.floor, self.media, self.rtcp)

@@ -2,11 +2,13 @@
 
 mod by_name;
 mod call;
+mod edit;
 mod format;
 mod invalid;
 mod kept;
 mod leg;
 mod negotiation;
+mod patch;
 mod profiles;
 mod srtcp;
 pub mod text;
@@ -15,10 +17,12 @@ pub use self::kept::KeptLeg;
 pub use self::profiles::Profiles;
 pub use by_name::{ByName, by_name};
 pub use call::{CallSpec, MAX_PARTICIPANTS, QueueEntry, TalkerEntry, check_id};
+pub use edit::{Edited, carry_over};
 #[cfg(any(test, fuzzing))]
 pub use format::CallFormat;
 pub use format::PayloadTypes;
 pub use invalid::Invalid;
 pub use leg::{LegKind, LegSpec, RelayEnd, SdpType};
 pub use negotiation::{Agreement, ImplicitRequest, Negotiated, OwnSsrcs, Session, Setting, Stage};
+pub use patch::Patch;
 pub use srtcp::{Secret, SrtcpSpec};

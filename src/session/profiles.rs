@@ -60,13 +60,32 @@ impl Profiles {
     }
 
     pub fn apply_to_call(&self, call: &mut CallSpec) -> Result<(), Invalid> {
-        for (leg, kind, field) in [
-            (&mut call.controller, LegKind::Controller, "controller"),
-            (&mut call.bearer, LegKind::Bearer, "bearer"),
+        self.apply_to_new_in_call(call, &CallSpec::default())
+    }
+
+    /// The same, except for a controller or a bearer that had its profile `earlier`, and has taken its keys.
+    pub fn apply_to_new_in_call(
+        &self,
+        call: &mut CallSpec,
+        earlier: &CallSpec,
+    ) -> Result<(), Invalid> {
+        for (leg, earlier, kind, field) in [
+            (
+                &mut call.controller,
+                &earlier.controller,
+                LegKind::Controller,
+                "controller",
+            ),
+            (&mut call.bearer, &earlier.bearer, LegKind::Bearer, "bearer"),
         ] {
-            leg.iter_mut()
-                .try_for_each(|leg| self.apply(leg, kind))
-                .map_err(|invalid| invalid.within(field))?;
+            if let Some(leg) = leg
+                && earlier
+                    .as_ref()
+                    .is_none_or(|earlier| earlier.profile != leg.profile)
+            {
+                self.apply(leg, kind)
+                    .map_err(|invalid| invalid.within(field))?;
+            }
         }
         call.participants
             .iter_mut()

@@ -119,9 +119,7 @@ impl PlacedLeg {
             ),
             reference: self.leg.reference().map(|reference| reference.0),
             negotiated: self.negotiated().cloned().map(Box::new),
-            srtcp: self.kept.srtcp().map(|srtcp| srtcp.public().into()),
-            control_srtcp: self.kept.control_srtcp().map(|srtcp| srtcp.public().into()),
-            ..self.kept.spec()
+            ..self.kept.spec().without_secrets()
         }
     }
 }

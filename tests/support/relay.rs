@@ -54,6 +54,7 @@ pub struct Answer {
     pub status: u16,
     pub content_type: String,
     pub location: String,
+    pub etag: String,
     pub body: String,
 }
 
@@ -224,11 +225,13 @@ impl Relay {
                 .map(|value| text(value.as_bytes()))
                 .unwrap_or_default()
         };
-        let (content_type, location) = (header("content-type"), header("location"));
+        let (content_type, location, etag) =
+            (header("content-type"), header("location"), header("etag"));
         Ok(Answer {
             status: response.status().into(),
             content_type,
             location,
+            etag,
             body: response.body_mut().read_to_string()?,
         })
     }

@@ -1,0 +1,206 @@
+//! Carrying an edit of a standing call's table over to the running call.
+//!
+//! The API may have changed the call since the table was last read: it may have removed a stolen
+//! radio, let others join, or given a leg a new key. So only what the edit has changed is applied.
+
+use std::collections::HashMap;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::patch::{from_keys, keys_of};
+use super::{CallSpec, LegKind, LegSpec};
+
+/// A call after an edit.
+pub struct Edited {
+    pub call: CallSpec,
+    /// What the edit has changed, by name and never by value, such as `participant alice: privacy`.
+    pub changes: Vec<String>,
+}
+
+/// `running` with whatever differs between the tables `before` and `after`.
+pub fn carry_over(before: &CallSpec, after: &CallSpec, running: CallSpec) -> Edited {
+    let (policy, keys) = edit_keys(&before.policy(), &after.policy(), &running.policy());
+    let mut changes = keys;
+    // An edit that does not go with the API's changes takes their place.
+    let mut call = policy
+        .filter(|policy| policy.check().is_ok())
+        .unwrap_or_else(|| after.policy());
+
+    let mut edit_single = |name,
+                           kind,
+                           before: &Option<Box<LegSpec>>,
+                           after: &Option<Box<LegSpec>>,
+                           running: Option<Box<LegSpec>>| {
+        let running = running.map(|leg| *leg);
+        edit_leg(
+            (name, kind),
+            before.as_deref(),
+            after.as_deref(),
+            running,
+            &mut changes,
+        )
+        .map(Box::new)
+    };
+    call.controller = edit_single(
+        "controller",
+        LegKind::Controller,
+        &before.controller,
+        &after.controller,
+        running.controller,
+    );
+    call.bearer = edit_single(
+        "bearer",
+        LegKind::Bearer,
+        &before.bearer,
+        &after.bearer,
+        running.bearer,
+    );
+
+    let (earlier, mut later) = (by_id(before), by_id(after));
+    let mut edit_participant = |id: &str, after, running| {
+        let name = format!("participant {id}");
+        edit_leg(
+            (&name, LegKind::Participant),
+            earlier.get(id).copied(),
+            after,
+            running,
+            &mut changes,
+        )
+    };
+    for leg in running.participants {
+        let id = leg.name();
+        call.participants
+            .extend(edit_participant(&id, later.remove(&*id), Some(leg)));
+    }
+    for leg in &after.participants {
+        let id = leg.name();
+        if later.contains_key(&*id) {
+            call.participants
+                .extend(edit_participant(&id, Some(leg), None));
+        }
+    }
+    Edited { call, changes }
+}
+
+fn by_id(call: &CallSpec) -> HashMap<&str, &LegSpec> {
+    let legs = call.participants.iter();
+    legs.map(|leg| (leg.id.as_deref().unwrap_or_default(), leg))
+        .collect()
+}
+
+/// One leg after the edit, if the call is to have it.
+fn edit_leg(
+    (name, kind): (&str, LegKind),
+    before: Option<&LegSpec>,
+    after: Option<&LegSpec>,
+    running: Option<LegSpec>,
+    changes: &mut Vec<String>,
+) -> Option<LegSpec> {
+    if before == after {
+        return running;
+    }
+    let (change, leg) = match (before, after, running) {
+        (_, None, _) => ("removed".into(), None),
+        (None, Some(after), _) => ("added".into(), Some(after.clone())),
+        (Some(_), Some(_), None) => (
+            "edited, but stays out, since the API has removed it".into(),
+            None,
+        ),
+        (Some(before), Some(after), Some(running)) => {
+            let (edited, keys) = edit_keys(before, after, &running);
+            let edited = edited.filter(|leg| leg.check(kind).is_ok());
+            (keys.join(", "), edited.or_else(|| Some(after.clone())))
+        }
+    };
+    changes.push(format!("{name}: {change}"));
+    leg
+}
+
+/// `running` with each key that differs between `before` and `after`, and the names of those keys.
+/// A key's value is taken whole, so that the parts of two SRTCP keys are never mixed.
+fn edit_keys<T: Serialize + DeserializeOwned>(
+    before: &T,
+    after: &T,
+    running: &T,
+) -> (Option<T>, Vec<String>) {
+    let (before, after, mut keys) = (keys_of(before), keys_of(after), keys_of(running));
+    let mut changed = Vec::new();
+    for key in before.keys().filter(|key| !after.contains_key(*key)) {
+        keys.remove(key);
+        changed.push(key.clone());
+    }
+    for (key, value) in after {
+        if before.get(&key) != Some(&value) {
+            changed.push(key.clone());
+            keys.insert(key, value);
+        }
+    }
+    (from_keys(&keys).ok(), changed)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, from_value, json, to_value};
+
+    use super::*;
+
+    fn leg(id: &str, keys: Value) -> Value {
+        let mut leg = json!({"id": id, "user": "sip:a", "floor": "127.0.0.1:1"});
+        leg.as_object_mut()
+            .unwrap()
+            .extend(keys.as_object().unwrap().clone());
+        leg
+    }
+
+    fn edit(calls: [Value; 3]) -> (Value, Vec<String>) {
+        let [before, after, running] = calls.map(|call| from_value::<CallSpec>(call).unwrap());
+        let Edited { call, changes } = carry_over(&before, &after, running);
+        (to_value(call).unwrap(), changes)
+    }
+
+    #[test]
+    fn the_edit_is_applied_and_all_else_stays_as_the_api_left_it() {
+        let plain = |id| leg(id, json!({}));
+        let key = |mki: &str| json!({"mki": mki});
+        let (call, changes) = edit([
+            json!({"max_queue": 10, "group": "g", "participants": [
+                leg("alice", json!({"srtcp": key("00000001")})), plain("stolen"), plain("gone")]}),
+            json!({"max_queue": 20, "participants": [
+                leg("alice", json!({"srtcp": key("00000001"), "privacy": true})), leg("stolen", json!({"queueing": true})), plain("new")]}),
+            json!({"max_queue": 10, "group": "g", "call_type": "emergency", "participants": [
+                leg("alice", json!({"srtcp": key("00000002")})), plain("gone"), plain("joiner")]}),
+        ]);
+        let participants = [
+            leg("alice", json!({"srtcp": key("00000002"), "privacy": true})),
+            plain("joiner"),
+            plain("new"),
+        ];
+        assert_eq!(
+            call,
+            json!({"max_queue": 20, "call_type": "emergency", "participants": participants})
+        );
+        assert_eq!(
+            changes,
+            [
+                "group",
+                "max_queue",
+                "participant alice: privacy",
+                "participant gone: removed",
+                "participant stolen: edited, but stays out, since the API has removed it",
+                "participant new: added",
+            ]
+        );
+    }
+
+    #[test]
+    fn where_the_two_do_not_go_together_the_table_wins() {
+        let moved = leg("alice", json!({"floor": "127.0.0.1:2"}));
+        let (call, _) = edit([
+            json!({"participants": [leg("alice", json!({}))]}),
+            json!({"dual_floor": true, "participants": [moved]}),
+            json!({"max_talkers": 2, "participants": [{"id": "alice", "user": "sip:a", "sdp": "v=0"}]}),
+        ]);
+        assert_eq!(call, json!({"dual_floor": true, "participants": [moved]}));
+    }
+}

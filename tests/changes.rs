@@ -1,0 +1,234 @@
+//! Changing a live call without undoing what others have changed.
+
+mod support;
+
+use mcptt_relay::wire::Kind::*;
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+use support::*;
+
+const CALL: &str = "/v1/calls/c";
+const ALICE: &str = "/v1/calls/c/participants/alice";
+
+fn members(relay: &Relay) -> Vec<String> {
+    let call = relay.show("c");
+    let legs = call["participants"].as_array().unwrap().iter();
+    legs.map(|leg| leg["id"].as_str().unwrap().into()).collect()
+}
+
+fn key(mki: &str) -> Value {
+    json!({"master_key": "11".repeat(16), "master_salt": "22".repeat(12), "mki": mki})
+}
+
+#[test]
+fn a_patch_changes_what_it_names_in_mid_burst() {
+    let relay = Relay::start();
+    let [server, alice, _bob] = relay.crew(json!({"max_queue": 5, "timers": {"t1_ms": 60_000}}));
+    let mut phone = Peer::new("phone");
+    relay.describe(&mut phone, |phone| phone.sdp("mc_queueing"), 201);
+    relay.api(
+        "PATCH",
+        "c/participants/phone",
+        json!({"srtcp": key("00000001")}),
+        200,
+    );
+    server.grant(&alice);
+    let before = relay.show("c");
+
+    let patch = json!({"call_type": "emergency", "max_queue": null, "timers": {"t2_ms": 9000}, "controller": {"partner": "county"}});
+    let after = relay.api("PATCH", "c", patch, 200);
+    assert_eq!(
+        [
+            &after["call_type"],
+            &after["max_queue"],
+            &after["timers"]["t1_ms"],
+            &after["controller"]["partner"]
+        ],
+        [
+            &json!("emergency"),
+            &Value::Null,
+            &json!(60_000),
+            &json!("county")
+        ]
+    );
+    assert_eq!(after["participants"], before["participants"]);
+    server.hears(&alice.speak());
+
+    let muted = relay.api(
+        "PATCH",
+        "c/participants/phone",
+        json!({"receive_only": true}),
+        200,
+    );
+    assert_eq!(muted["srtcp"], json!({"mki": "00000001"}));
+    relay.api(
+        "PATCH",
+        "c/participants/alice",
+        json!({"receive_only": true}),
+        200,
+    );
+    alice.expect(FloorRevoke);
+}
+
+#[test]
+fn a_patch_that_cannot_be_used_changes_nothing() {
+    let relay = Relay::start();
+    let _crew = relay.crew(json!({}));
+    let before = relay.show("c");
+    for (path, patch, status, field) in [
+        ("c", json!({"max_talkers": 0}), 422, json!("max_talkers")),
+        (
+            "c",
+            json!({"controller": {"flor": 1}}),
+            422,
+            json!("controller.flor"),
+        ),
+        ("c", json!({"controller": null}), 409, Value::Null),
+        (
+            "c/participants/alice",
+            json!({"user": null}),
+            422,
+            json!("user"),
+        ),
+        (
+            "c/participants/alice",
+            json!({"id": "bob"}),
+            422,
+            json!("id"),
+        ),
+        ("c/participants/nobody", json!({}), 404, Value::Null),
+        ("none", json!({}), 404, Value::Null),
+    ] {
+        assert_eq!(relay.api("PATCH", path, patch, status)["field"], field);
+    }
+    assert_eq!(relay.show("c"), before);
+}
+
+#[test]
+fn a_tag_follows_the_set_up_and_not_the_floor_and_outlasts_a_restart() {
+    let mut relay = Relay::start();
+    let [server, alice, _bob] = relay.crew(json!({}));
+    let tags = |relay: &Relay| [CALL, ALICE].map(|path| relay.request("GET", path, "").etag);
+    let [call, leg] = tags(&relay);
+    server.grant(&alice);
+    relay.restart(Signal::SIGKILL);
+    assert_eq!(tags(&relay), [call.clone(), leg.clone()]);
+    assert_eq!(
+        relay
+            .request_with("GET", CALL, &[("If-None-Match", &call)], "")
+            .status,
+        304
+    );
+
+    let changed = relay.request_with(
+        "PATCH",
+        ALICE,
+        &[("If-Match", &leg)],
+        r#"{"privacy": true}"#,
+    );
+    assert_eq!(
+        (changed.status, changed.etag),
+        (200, tags(&relay)[1].clone())
+    );
+    let split = format!("{CALL}/split");
+    for (method, path, stale) in [
+        ("PUT", CALL, &call),
+        ("PATCH", CALL, &call),
+        ("DELETE", CALL, &call),
+        ("POST", &split, &call),
+        ("PUT", ALICE, &leg),
+        ("PATCH", ALICE, &leg),
+        ("DELETE", ALICE, &leg),
+    ] {
+        for condition in [("If-Match", &**stale), ("If-None-Match", "*")] {
+            assert_eq!(
+                relay.request_with(method, path, &[condition], "{}").status,
+                412,
+                "{method} {path}"
+            );
+        }
+    }
+    assert_eq!(members(&relay), ["alice", "bob"]);
+    let create = |condition| {
+        relay
+            .request_with(
+                "PUT",
+                "/v1/calls/new",
+                &[(condition, "*")],
+                r#"{"participants": null}"#,
+            )
+            .status
+    };
+    assert_eq!(["If-Match", "If-None-Match"].map(create), [412, 201]);
+}
+
+#[test]
+fn the_command_line_adds_and_removes_but_never_replaces() {
+    let relay = Relay::start();
+    let _crew = relay.crew(json!({}));
+    let calls = |words: &str| {
+        run(&Vec::from_iter(
+            ["calls", "--target", &relay.url]
+                .into_iter()
+                .chain(words.split(' ')),
+        ))
+    };
+    let add = "add c dave/2 --user sip:dave --floor 127.0.0.1:9";
+    assert!(text(&calls(add).stdout).starts_with("Added dave/2 to c. It sends floor control to "));
+    assert!(text(&calls(add).stderr).contains("exists already"));
+    assert!(calls("remove c bob").status.success() && !calls("remove c bob").status.success());
+    assert_eq!(members(&relay), ["alice", "dave/2"]);
+}
+
+#[test]
+fn an_edited_table_keeps_what_the_api_did_at_a_reload_and_at_a_start() {
+    let leg =
+        |id, port| format!("{{ id = '{id}', user = 'sip:{id}', floor = '127.0.0.1:{port}' }}");
+    let mut relay = Relay::with(&format!(
+        "[[call]]\nid = 'c'\nmax_queue = 10\nparticipants = [{}, {}]",
+        leg("alice", 7),
+        leg("stolen", 8)
+    ));
+    relay.api("DELETE", "c/participants/stolen", Value::Null, 204);
+    relay.api(
+        "PUT",
+        "c/participants/joiner",
+        json!({"user": "sip:j", "floor": "127.0.0.1:9"}),
+        201,
+    );
+    relay.api(
+        "PATCH",
+        "c/participants/alice",
+        json!({"srtcp": key("00000002")}),
+        200,
+    );
+    for (from, to) in [(10, 20), (20, 30)] {
+        let file = relay.path("relay.toml");
+        let text = std::fs::read_to_string(&file).unwrap();
+        std::fs::write(
+            &file,
+            text.replace(&format!("max_queue = {from}"), &format!("max_queue = {to}")),
+        )
+        .unwrap();
+        if to == 20 {
+            relay.signal(Signal::SIGHUP);
+        } else {
+            relay.restart(Signal::SIGTERM);
+        }
+        let edit = eventually("the edit is logged", || {
+            relay
+                .logged("standing call edited")
+                .pop()
+                .filter(|_| relay.show("c")["max_queue"] == to)
+        });
+        assert!(
+            edit.to_string().contains(r#""changes":"max_queue""#),
+            "{edit}"
+        );
+        assert_eq!(members(&relay), ["alice", "joiner"]);
+        assert_eq!(
+            relay.show("c")["participants"][0]["srtcp"]["mki"],
+            "00000002"
+        );
+    }
+}
