@@ -15,7 +15,7 @@ use super::{participants, trials};
 use crate::control::Page;
 use crate::http::client::{Client, call_path, escape};
 use crate::session::text::printable;
-use crate::session::{CallSpec, LegKind, LegSpec};
+use crate::session::{CallBody, LegBody, LegKind};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -105,11 +105,11 @@ pub async fn run(args: Args) -> Result<()> {
         Action::Merge { call, floor, media } => {
             // The leg keeps its key, its partner and its dialect.
             let last = client
-                .get::<CallSpec>(&call_path(&call))
+                .get::<CallBody>(&call_path(&call))
                 .await?
                 .controller
                 .unwrap_or_default();
-            let controller = floor.map(|_| LegSpec {
+            let controller = floor.map(|_| LegBody {
                 floor,
                 media,
                 rtcp: None,
@@ -231,8 +231,8 @@ fn tabulate(
     causes.fold(table, |text, cause| text + "\n" + &cause)
 }
 
-fn describe(call: &CallSpec) -> String {
-    let state = |leg: &LegSpec| {
+fn describe(call: &CallBody) -> String {
+    let state = |leg: &LegBody| {
         let is_it = |participant| leg.id.as_ref() == Some(participant);
         let talks = call
             .talkers

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::calls::print;
 use crate::http::client::{Client, call_path, escape};
-use crate::session::LegSpec;
+use crate::session::LegBody;
 use crate::session::text::printable;
 
 #[derive(clap::Args)]
@@ -35,19 +35,19 @@ fn path(call: &str, id: &str) -> String {
 
 /// One who is in the call already is left alone, since these few options would take its other keys away.
 pub async fn add(client: Client, args: AddArgs, as_json: bool) -> Result<()> {
-    let leg = LegSpec {
+    let leg = LegBody {
         user: Some(args.user.into()),
         floor: Some(args.floor),
         media: args.media,
         profile: args.profile.map(Into::into),
-        ..LegSpec::default()
+        ..LegBody::default()
     };
     let (call, id) = (printable(&args.call), printable(&args.id));
     let added = client
         .only_creating()
         .put(&path(&args.call, &args.id), &leg)
         .await;
-    let leg: LegSpec = added.with_context(|| format!("cannot add {id} to {call}"))?;
+    let leg: LegBody = added.with_context(|| format!("cannot add {id} to {call}"))?;
     print(as_json, &leg, || {
         let relay = leg.relay.as_ref().context("the answer names no ports")?;
         Ok(format!(

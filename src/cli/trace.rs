@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::http::client::{Client, call_path};
-use crate::session::CallSpec;
+use crate::session::CallBody;
 use crate::tools::capture::writer::Writer;
 use crate::tools::ladder::{Ladder, caption, in_hex, title};
 use crate::wire::{TrackInfoLength, control, parse_datagram};
@@ -25,7 +25,7 @@ pub async fn run(
     as_json: bool,
 ) -> Result<()> {
     let stop = super::interruption()?;
-    let call: CallSpec = client.get(&call_path(id)).await?;
+    let call: CallBody = client.get(&call_path(id)).await?;
     let names: HashMap<u32, String> = call
         .participants
         .iter()

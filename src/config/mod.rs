@@ -24,7 +24,7 @@ pub use self::side::{PortRange, SideConfig};
 pub use self::state::StateConfig;
 use crate::floor::Leg;
 use crate::session::{
-    ByName, CallSpec, Invalid, LegKind, LegSpec, MAX_PARTICIPANTS, Profiles, by_name, check_id,
+    ByName, CallBody, Invalid, LegBody, LegKind, MAX_PARTICIPANTS, Profiles, by_name, check_id,
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -49,10 +49,10 @@ pub struct Config {
     pub profiles: Profiles,
     /// Standing calls, with the keys of their legs' profiles filled in.
     #[serde(rename = "call", deserialize_with = "calls")]
-    pub calls: Vec<CallSpec>,
+    pub calls: Vec<CallBody>,
 }
 
-fn calls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<CallSpec>, D::Error> {
+fn calls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<CallBody>, D::Error> {
     Ok(Vec::deserialize(deserializer)?
         .into_iter()
         .map(|ByName(call)| call)
@@ -178,7 +178,7 @@ impl Config {
     }
 
     /// How long a call may be silent before it is ended, if there is a limit.
-    pub fn idle_limit(&self, call: &CallSpec) -> Option<Duration> {
+    pub fn idle_limit(&self, call: &CallBody) -> Option<Duration> {
         let seconds = call.idle_seconds.unwrap_or(self.limits.idle_call_seconds);
         (seconds > 0).then(|| Duration::from_secs(seconds.into()))
     }
@@ -201,7 +201,7 @@ impl Config {
     }
 
     /// Finds what is wrong with a call, in itself or for this node.
-    pub fn check_call(&self, call: &CallSpec) -> Result<(), Invalid> {
+    pub fn check_call(&self, call: &CallBody) -> Result<(), Invalid> {
         let most = self.limits.participants;
         let fits = call.participants.len() <= most as usize;
         Invalid::unless(
@@ -216,7 +216,7 @@ impl Config {
         })
     }
 
-    pub fn check_leg(&self, leg: &LegSpec, kind: LegKind) -> Result<(), Invalid> {
+    pub fn check_leg(&self, leg: &LegBody, kind: LegKind) -> Result<(), Invalid> {
         leg.check(kind)?;
         self.side(kind.into()).admit(leg, kind)
     }
@@ -289,7 +289,7 @@ impl Config {
     /// `taken` holds the fixed ports of the calls before it.
     fn check_standing_call(
         &self,
-        call: &CallSpec,
+        call: &CallBody,
         taken: &mut HashSet<SocketAddr>,
     ) -> Result<(), Invalid> {
         check_id(

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use crate::session::{Invalid, LegKind, LegSpec};
+use crate::session::{Invalid, LegBody, LegKind};
 
 /// Expedited forwarding (RFC 3246), the class for speech.
 const DEFAULT_DSCP: u8 = 46;
@@ -80,8 +80,8 @@ impl SideConfig {
     }
 
     /// Whether a leg with these addresses can be served on this side.
-    pub(super) fn admit(&self, leg: &LegSpec, kind: LegKind) -> Result<(), Invalid> {
-        for (field, address) in LegSpec::ADDRESS_KEYS
+    pub(super) fn admit(&self, leg: &LegBody, kind: LegKind) -> Result<(), Invalid> {
+        for (field, address) in LegBody::ADDRESS_KEYS
             .into_iter()
             .zip(leg.addresses())
             .chain([("control", leg.control)])

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::error::Error;
-use super::leg::Legs;
+use super::legs::Legs;
 use crate::floor::{Bearer, Reference, Role, Settings};
 use crate::metrics::{NO_PARTNER, UNNAMED_PARTNER};
-use crate::session::{CallSpec, KeptLeg, LegSpec};
+use crate::session::{CallBody, LegBody, LegSetup};
 use crate::store::Order;
 use crate::transport::leg::PlacedLeg;
 use crate::transport::placement::Supply;
@@ -14,16 +14,16 @@ use crate::worker::Identity;
 
 #[derive(Debug)]
 pub struct PlacedCall {
-    pub policy: CallSpec,
+    pub policy: CallBody,
     /// Of a standing call: the table in the configuration that it was last made to match.
-    pub standing: Option<Arc<CallSpec>>,
+    pub standing: Option<Arc<CallBody>>,
     /// The call's own header SSRC and reference.
     pub ssrc: u32,
     pub reference: Reference,
     /// The controller came with a merge, so a body that lacks it does not contradict the call.
     pub merged_in: bool,
     /// The controller of the last body, if a merge has replaced it. Repeating that body does not bring it back.
-    pub superseded: Option<Box<LegSpec>>,
+    pub superseded: Option<Box<LegBody>>,
     pub order: Order,
     pub legs: Legs,
 }
@@ -33,7 +33,7 @@ impl PlacedCall {
     pub fn new(role: Role) -> Self {
         let reference = Reference(rand::random());
         Self {
-            policy: CallSpec::default(),
+            policy: CallBody::default(),
             standing: None,
             ssrc: rand::random(),
             reference,
@@ -45,7 +45,7 @@ impl PlacedCall {
     }
 
     /// The call as `spec` describes it.
-    pub fn revised(&self, spec: &CallSpec, supply: &Supply) -> Result<Self, Error> {
+    pub fn revised(&self, spec: &CallBody, supply: &Supply) -> Result<Self, Error> {
         let legs = self.legs.revised(spec, supply)?;
         Ok(Self {
             policy: spec.policy(),
@@ -58,13 +58,13 @@ impl PlacedCall {
     }
 
     /// The body that would set the call up as it is, keys included.
-    pub fn spec(&self) -> CallSpec {
-        self.with_legs(|placed| placed.kept.spec())
+    pub fn spec(&self) -> CallBody {
+        self.with_legs(|placed| placed.setup.spec())
     }
 
     /// The call's own keys, with each leg as `describe` has it.
-    pub fn with_legs(&self, describe: impl Fn(&PlacedLeg) -> LegSpec) -> CallSpec {
-        CallSpec {
+    pub fn with_legs(&self, describe: impl Fn(&PlacedLeg) -> LegBody) -> CallBody {
+        CallBody {
             controller: self.legs.controller().map(|placed| describe(placed).into()),
             bearer: self.legs.bearer().map(|placed| describe(placed).into()),
             participants: self
@@ -95,7 +95,7 @@ impl PlacedCall {
     pub fn settings(&self) -> Settings {
         let mut settings = self.policy.settings();
         if let Some(controller) = self.legs.controller() {
-            let keys = controller.kept.options();
+            let keys = controller.setup.options();
             settings.strict = keys.strict == Some(true);
             settings.send_user_id = keys.send_user_id == Some(true);
             settings.single_ssrc = keys.single_ssrc == Some(true);
@@ -104,7 +104,7 @@ impl PlacedCall {
             settings.upstream_ssrc = controller.dialect().floor_ssrc;
         }
         if let Some(bearer) = self.legs.bearer() {
-            settings.bearer = abilities(&bearer.kept);
+            settings.bearer = abilities(&bearer.setup);
         }
         settings
     }
@@ -114,12 +114,12 @@ impl PlacedCall {
         let name = self
             .legs
             .controller()
-            .map(|controller| controller.kept.options().partner.as_deref());
+            .map(|controller| controller.setup.options().partner.as_deref());
         name.map_or(NO_PARTNER, |name| name.unwrap_or(UNNAMED_PARTNER))
     }
 }
 
-fn abilities(bearer: &KeptLeg) -> Bearer {
+fn abilities(bearer: &LegSetup) -> Bearer {
     let [carries_floor_control, carries_media, _] =
         bearer.addresses().map(|address| address.is_some());
     Bearer {

@@ -16,7 +16,7 @@ use super::tag::Precondition;
 use super::view::{self, Page};
 use crate::floor::{Event, Role};
 use crate::session::{
-    CallSpec, Edited, Invalid, LegKind, LegSpec, Patch, SdpType, carry_over, check_id,
+    CallBody, Edited, Invalid, LegBody, LegKind, Patch, SdpType, carry_over, check_id,
 };
 use crate::store::{CallRecord, Changes, Latch, Owner};
 use crate::wire::floor_request::CurrentSpeaker;
@@ -68,7 +68,7 @@ impl Calls {
         }
     }
 
-    pub async fn show(&self, id: &str) -> Result<CallSpec, Error> {
+    pub async fn show(&self, id: &str) -> Result<CallBody, Error> {
         Ok(view::call(id, self.lock(id).await?.existing()?).await)
     }
 
@@ -101,9 +101,9 @@ impl Calls {
     pub async fn put(
         &self,
         id: &str,
-        mut spec: CallSpec,
+        mut spec: CallBody,
         condition: &Precondition,
-    ) -> Result<(bool, CallSpec), Error> {
+    ) -> Result<(bool, CallBody), Error> {
         self.facilities.profiles.borrow().apply_to_call(&mut spec)?;
         self.check(id, &spec)?;
         let mut locked = self.lock(id).await?;
@@ -122,12 +122,12 @@ impl Calls {
         id: &str,
         patch: &Patch,
         condition: &Precondition,
-    ) -> Result<CallSpec, Error> {
+    ) -> Result<CallBody, Error> {
         let mut locked = self.lock(id).await?;
         let (id, entry) = (locked.id.clone(), locked.existing_if(condition)?);
         let mut earlier = entry
             .call
-            .with_legs(|placed| placed.kept.spec().without_secrets());
+            .with_legs(|placed| placed.setup.spec().without_secrets());
         // A patch can only replace the list as a whole, so it need not see it.
         let participants = std::mem::take(&mut earlier.participants);
         let mut spec = patch.apply(&earlier)?;
@@ -144,7 +144,7 @@ impl Calls {
     }
 
     /// Creates a standing call, or applies what has changed in its table.
-    pub(super) async fn put_standing(&self, id: &str, table: &CallSpec) -> Result<(), Error> {
+    pub(super) async fn put_standing(&self, id: &str, table: &CallBody) -> Result<(), Error> {
         self.check(id, table)?;
         let mut locked = self.lock(id).await?;
         let (id, standing) = (locked.id.clone(), Some(Arc::new(table.clone())));
@@ -166,7 +166,7 @@ impl Calls {
         Ok(())
     }
 
-    fn check(&self, id: &str, spec: &CallSpec) -> Result<(), Error> {
+    fn check(&self, id: &str, spec: &CallBody) -> Result<(), Error> {
         check_id(id)?;
         Invalid::unless(
             spec.id.as_deref().is_none_or(|named| named == id),
@@ -179,8 +179,8 @@ impl Calls {
     async fn create(
         &self,
         id: &Arc<str>,
-        spec: &CallSpec,
-        standing: Option<Arc<CallSpec>>,
+        spec: &CallBody,
+        standing: Option<Arc<CallBody>>,
     ) -> Result<Entry, Error> {
         let Self {
             facilities,
@@ -225,8 +225,8 @@ impl Calls {
         &self,
         id: &Arc<str>,
         entry: &mut Entry,
-        mut spec: CallSpec,
-        standing: Option<Arc<CallSpec>>,
+        mut spec: CallBody,
+        standing: Option<Arc<CallBody>>,
     ) -> Result<(), Error> {
         let call = &entry.call;
         let keeps_merged = match &spec.controller {
@@ -240,7 +240,7 @@ impl Calls {
             spec.controller = call
                 .legs
                 .controller()
-                .map(|controller| controller.kept.spec().into());
+                .map(|controller| controller.setup.spec().into());
             if let Some(controller) = &spec.controller {
                 spec.check_with_controller(controller)?;
             }
@@ -252,8 +252,8 @@ impl Calls {
         &self,
         id: &Arc<str>,
         Entry { call, handle }: &mut Entry,
-        spec: &CallSpec,
-        standing: Option<Arc<CallSpec>>,
+        spec: &CallBody,
+        standing: Option<Arc<CallBody>>,
         keeps_merged: bool,
     ) -> Result<(), Error> {
         if spec.controller.is_some() && call.legs.controller().is_none() {
@@ -344,7 +344,7 @@ impl Calls {
     }
 
     /// Turns a call controlling, if it is not yet.
-    pub async fn split(&self, id: &str, condition: &Precondition) -> Result<CallSpec, Error> {
+    pub async fn split(&self, id: &str, condition: &Precondition) -> Result<CallBody, Error> {
         let mut locked = self.lock(id).await?;
         let entry = locked.existing_if(condition)?;
         let (order, mut changes) = (entry.call.next_order(Role::Controlling), Changes::default());
@@ -368,9 +368,9 @@ impl Calls {
     pub async fn merge(
         &self,
         id: &str,
-        mut controller: Option<LegSpec>,
+        mut controller: Option<LegBody>,
         condition: &Precondition,
-    ) -> Result<CallSpec, Error> {
+    ) -> Result<CallBody, Error> {
         let apply = |leg| {
             self.facilities
                 .profiles
@@ -387,7 +387,7 @@ impl Calls {
         let last = call
             .legs
             .controller()
-            .map(|controller| controller.kept.spec());
+            .map(|controller| controller.setup.spec());
         let spec = controller.or_else(|| last.clone());
         let spec = spec.ok_or_else(|| {
             Error::Conflict("controller: the call has never had one, so name it".into())
@@ -421,7 +421,7 @@ impl Calls {
             call.merged_in || last.is_none(),
         );
         let replaced = last.filter(|_| is_another && !merged_in).map(|last| {
-            LegSpec {
+            LegBody {
                 srtcp: None,
                 ..last
             }

@@ -12,7 +12,7 @@ mod error;
 mod facilities;
 mod idle;
 mod kernel;
-mod leg;
+mod legs;
 mod participants;
 mod readiness;
 mod records;

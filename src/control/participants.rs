@@ -8,7 +8,7 @@ use super::error::Error;
 use super::records;
 use super::registry::Entry;
 use super::tag::{Precondition, Tag};
-use crate::session::{Invalid, LegKind, LegSpec, Patch};
+use crate::session::{Invalid, LegBody, LegKind, Patch};
 use crate::store::Changes;
 use crate::transport::leg::PlacedLeg;
 
@@ -20,7 +20,7 @@ pub struct Participant<'a> {
 }
 
 impl Participant<'_> {
-    pub async fn show(&self) -> Result<LegSpec, Error> {
+    pub async fn show(&self) -> Result<LegBody, Error> {
         let mut locked = self.calls.lock(self.call).await?;
         Ok(self
             .existing(locked.existing()?, &Precondition::default())?
@@ -30,9 +30,9 @@ impl Participant<'_> {
     /// Adds it or replaces it. Says whether it is new, and shows its leg.
     pub async fn put(
         &self,
-        mut spec: LegSpec,
+        mut spec: LegBody,
         condition: &Precondition,
-    ) -> Result<(bool, LegSpec), Error> {
+    ) -> Result<(bool, LegBody), Error> {
         self.check_id(&mut spec)?;
         let mut locked = self.calls.lock(self.call).await?;
         let (call_id, entry) = (locked.id.clone(), locked.existing()?);
@@ -43,10 +43,10 @@ impl Participant<'_> {
         Ok((is_new, self.place(&call_id, entry, &spec).await?))
     }
 
-    pub async fn patch(&self, patch: &Patch, condition: &Precondition) -> Result<LegSpec, Error> {
+    pub async fn patch(&self, patch: &Patch, condition: &Precondition) -> Result<LegBody, Error> {
         let mut locked = self.calls.lock(self.call).await?;
         let (call_id, entry) = (locked.id.clone(), locked.existing()?);
-        let earlier = self.existing(entry, condition)?.kept.spec();
+        let earlier = self.existing(entry, condition)?.setup.spec();
         let mut spec = patch.apply(&earlier.without_secrets())?;
         self.check_id(&mut spec)?;
         if patch.names("profile") {
@@ -83,7 +83,7 @@ impl Participant<'_> {
         Ok(placed)
     }
 
-    fn check_id(&self, spec: &mut LegSpec) -> Result<(), Invalid> {
+    fn check_id(&self, spec: &mut LegBody) -> Result<(), Invalid> {
         let named = spec.id.get_or_insert_with(|| self.id.into());
         Invalid::unless(
             **named == *self.id,
@@ -92,7 +92,7 @@ impl Participant<'_> {
         )
     }
 
-    fn apply_profile(&self, spec: &mut LegSpec) -> Result<(), Invalid> {
+    fn apply_profile(&self, spec: &mut LegBody) -> Result<(), Invalid> {
         let profiles = self.calls.facilities.profiles.borrow();
         profiles.apply(spec, LegKind::Participant)
     }
@@ -101,8 +101,8 @@ impl Participant<'_> {
         &self,
         call_id: &Arc<str>,
         Entry { call, handle }: &mut Entry,
-        spec: &LegSpec,
-    ) -> Result<LegSpec, Error> {
+        spec: &LegBody,
+    ) -> Result<LegBody, Error> {
         let facilities = &self.calls.facilities;
         facilities.config.check_leg(spec, LegKind::Participant)?;
         let (earlier, most) = (

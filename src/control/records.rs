@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::call::PlacedCall;
 use super::error::Error;
-use super::leg::Legs;
+use super::legs::Legs;
 use crate::config::Config;
 use crate::floor::{Leg, Reference};
 use crate::store::{CallRecord, Changes, LegRecord, StoredCall};
@@ -32,7 +32,7 @@ pub fn of_call(call: &PlacedCall) -> CallRecord {
 
 pub fn of_leg(
     PlacedLeg {
-        kept,
+        setup,
         ports,
         own,
         session,
@@ -41,7 +41,7 @@ pub fn of_leg(
     }: &PlacedLeg,
 ) -> LegRecord {
     LegRecord {
-        spec: kept.clone(),
+        spec: setup.clone(),
         ports: (ports.media, ports.floor),
         own: *own,
         session: session.clone(),

@@ -43,7 +43,7 @@ pub async fn restore(calls: &Calls, contents: Contents, mut standby: Standby) {
         let prepared = ready
             .values()
             .flat_map(|prepared| prepared.call.legs.iter())
-            .map(|placed| &placed.kept);
+            .map(|placed| &placed.setup);
         let others = stored
             .iter()
             .flat_map(|call| &call.legs)

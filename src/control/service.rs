@@ -12,7 +12,7 @@ use super::error::Error;
 use super::facilities::Facilities;
 use super::standby::Standby;
 use super::{restore, standing};
-use crate::session::CallSpec;
+use crate::session::CallBody;
 use crate::store::{Changes, Fault, Saved};
 
 /// How long a node that gets the address waits for the other's last write, and how often it looks.
@@ -25,11 +25,11 @@ const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(500);
 pub struct Service {
     calls: Arc<Calls>,
     /// As the configuration has them. The lock also keeps a reload, a takeover and a stand-down apart.
-    standing_calls: Mutex<Vec<CallSpec>>,
+    standing_calls: Mutex<Vec<CallBody>>,
 }
 
 impl Service {
-    pub(super) fn new(calls: Arc<Calls>, standing_calls: Vec<CallSpec>) -> Self {
+    pub(super) fn new(calls: Arc<Calls>, standing_calls: Vec<CallBody>) -> Self {
         Self {
             calls,
             standing_calls: standing_calls.into(),
@@ -186,7 +186,7 @@ impl Service {
     }
 
     /// See [`standing::bring_in_line`]. A standby only notes them, for when it takes over.
-    pub async fn set_standing_calls(&self, wanted: Vec<CallSpec>) -> Result<Vec<Error>, Error> {
+    pub async fn set_standing_calls(&self, wanted: Vec<CallBody>) -> Result<Vec<Error>, Error> {
         let mut standing = self.standing_calls.lock().await;
         let failures = standing::bring_in_line(&self.calls, &wanted, true).await?;
         *standing = wanted;

@@ -7,12 +7,12 @@ use super::calls::Calls;
 use super::error::Error;
 use super::facilities::Facilities;
 use crate::config::Side;
-use crate::session::CallSpec;
+use crate::session::CallBody;
 
 /// A side, and a media and a floor control port on it.
 type PortSet = (Side, u16, u16);
 
-fn fixed_ports(call: &CallSpec) -> impl Iterator<Item = PortSet> {
+fn fixed_ports(call: &CallBody) -> impl Iterator<Item = PortSet> {
     call.legs().filter_map(|(_, kind, leg)| {
         Some((
             kind.into(),
@@ -27,13 +27,13 @@ fn fixed_ports(call: &CallSpec) -> impl Iterator<Item = PortSet> {
 /// If it `rehearses`, nothing has changed after an error. What could not be foreseen, such as a full disk, is listed.
 pub async fn bring_in_line(
     calls: &Calls,
-    wanted: &[CallSpec],
+    wanted: &[CallBody],
     rehearses: bool,
 ) -> Result<Vec<Error>, Error> {
     if !calls.readiness.is_serving() {
         return Ok(Vec::new());
     }
-    let wanted: HashMap<Arc<str>, &CallSpec> = wanted
+    let wanted: HashMap<Arc<str>, &CallBody> = wanted
         .iter()
         .map(|call| (call.id.clone().unwrap_or_default(), call))
         .collect();
@@ -115,7 +115,7 @@ pub fn count_missing(
         readiness,
         ..
     }: &Calls,
-    wanted: &[CallSpec],
+    wanted: &[CallBody],
 ) {
     let missing = wanted
         .iter()
@@ -134,7 +134,7 @@ pub fn count_missing(
 /// Whether a standing call would be taken, once the `freed` sets of ports are free.
 fn rehearse(
     facilities: &Facilities,
-    call: &CallSpec,
+    call: &CallBody,
     freed: &HashSet<PortSet>,
 ) -> Result<(), Error> {
     facilities.config.check_call(call)?;

@@ -6,7 +6,7 @@ use serde::Serialize;
 use sha2::{Digest, Sha256};
 
 use super::error::Error;
-use crate::session::{CallSpec, LegSpec};
+use crate::session::{CallBody, LegBody};
 
 /// Names one state of a call's or a participant's set-up. It is made of what the API shows, so it is
 /// the same after a restart and on a standby, and says nothing of a key.
@@ -15,7 +15,7 @@ pub struct Tag(String);
 
 impl Tag {
     /// Who talks or waits is no part of the set-up, and neither is the role.
-    pub fn of_call(call: &CallSpec) -> Self {
+    pub fn of_call(call: &CallBody) -> Self {
         Self::of(&(
             call.policy(),
             &call.controller,
@@ -24,7 +24,7 @@ impl Tag {
         ))
     }
 
-    pub fn of_leg(leg: &LegSpec) -> Self {
+    pub fn of_leg(leg: &LegBody) -> Self {
         Self::of(leg)
     }
 

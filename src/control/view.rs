@@ -11,7 +11,7 @@ use super::call::PlacedCall;
 use super::registry::{Entry, Registry, Stranded};
 use crate::floor::{Call, Leg, Role};
 use crate::metrics::UNNAMED_PARTNER;
-use crate::session::{CallSpec, QueueEntry, TalkerEntry};
+use crate::session::{CallBody, QueueEntry, TalkerEntry};
 use crate::transport::leg::PlacedLeg;
 
 /// One call in a list.
@@ -76,7 +76,7 @@ pub async fn page(registry: &Registry, after: Option<&str>, limit: usize) -> Pag
     }
 }
 
-pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallSpec {
+pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallBody {
     let ((role, lost, talkers, queue), is_aggregating) = handle
         .run(|call, step| {
             (
@@ -85,7 +85,7 @@ pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallSpec {
             )
         })
         .await;
-    CallSpec {
+    CallBody {
         id: Some(id.into()),
         role: Some(role),
         talkers: Some(talkers),
@@ -97,7 +97,7 @@ pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallSpec {
 }
 
 /// The call without what happens on its floor.
-pub fn set_up(call: &PlacedCall) -> CallSpec {
+pub fn set_up(call: &PlacedCall) -> CallBody {
     call.with_legs(PlacedLeg::view)
 }
 

@@ -8,15 +8,15 @@ use serde_json::json;
 
 use super::assert_printable;
 use crate::config::Config;
-use crate::session::{CallSpec, Invalid, LegKind, LegSpec, text};
+use crate::session::{CallBody, Invalid, LegBody, LegKind, text};
 
 pub fn run(bytes: &[u8]) -> bool {
     let config = Config::default();
-    let call = read_body(bytes, |call: &CallSpec| {
+    let call = read_body(bytes, |call: &CallBody| {
         config.check_call(call)?;
         call.legs().try_for_each(|(_, _, leg)| check_keeping(leg))
     });
-    let leg = read_body(bytes, |leg: &LegSpec| {
+    let leg = read_body(bytes, |leg: &LegBody| {
         config
             .check_leg(leg, LegKind::Participant)
             .or_else(|_| config.check_leg(leg, LegKind::Controller))?;
@@ -61,7 +61,7 @@ fn read_body<T: DeserializeOwned + Serialize + PartialEq + Debug>(
 }
 
 /// The form that a node keeps is the same leg when it is put again.
-fn check_keeping(leg: &LegSpec) -> Result<(), Invalid> {
+fn check_keeping(leg: &LegBody) -> Result<(), Invalid> {
     let kind = if leg.id.is_some() {
         LegKind::Participant
     } else {

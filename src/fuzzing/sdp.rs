@@ -4,7 +4,7 @@
 use super::assert_printable;
 use super::input::Input;
 use crate::session::{
-    CallFormat, Invalid, LegKind, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session, Setting,
+    CallFormat, Invalid, LegBody, LegKind, Negotiated, OwnSsrcs, RelayEnd, Session, Setting,
 };
 use crate::wire::sdp::{Codec, Description, with_granted, without_keys};
 
@@ -40,12 +40,12 @@ pub fn run(bytes: &[u8]) -> bool {
             (without_keys(&kept), kept.lines().count()),
             (kept.clone(), text.lines().count())
         );
-        let spec = LegSpec {
+        let spec = LegBody {
             sdp: (!text.is_empty()).then_some(kept),
             queueing: never_queues.then_some(false),
             max_priority: has_ceiling.then_some(9),
             upgrade: Some(is_upgrade),
-            ..LegSpec::default()
+            ..LegBody::default()
         };
         let setting = Setting {
             kind: if is_controller {

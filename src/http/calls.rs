@@ -14,7 +14,7 @@ use super::conditional::Tagged;
 use super::extract::{JsonBody, Path, Query};
 use super::problem::Problem;
 use crate::control::{Error, Node, Page, Precondition};
-use crate::session::{CallSpec, Invalid, LegSpec, Patch, by_name};
+use crate::session::{CallBody, Invalid, LegBody, Patch, by_name};
 use crate::wire::floor_request;
 
 const DEFAULT_PAGE: usize = 100;
@@ -44,7 +44,7 @@ pub struct CallPath {
 #[serde(deny_unknown_fields)]
 pub struct Merge {
     #[serde(default, deserialize_with = "by_name")]
-    controller: Option<LegSpec>,
+    controller: Option<LegBody>,
 }
 
 /// Runs a change to its end, even if the client goes away meanwhile.
@@ -79,19 +79,19 @@ pub async fn list_calls(
 /// Create or update a call
 ///
 /// Legs that stay keep their ports, references and floor state. The role never changes.
-#[utoipa::path(put, path = "/v1/calls/{call}", params(CallPath), request_body = CallSpec, responses(
-    (status = 200, description = "Updated", body = CallSpec),
-    (status = 201, description = "Created", body = CallSpec),
+#[utoipa::path(put, path = "/v1/calls/{call}", params(CallPath), request_body = CallBody, responses(
+    (status = 200, description = "Updated", body = CallBody),
+    (status = 201, description = "Created", body = CallBody),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn put_call(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
     condition: Precondition,
-    JsonBody(spec): JsonBody<CallSpec>,
+    JsonBody(spec): JsonBody<CallBody>,
 ) -> Result<Response, Problem> {
     let put = finish(async move { node.calls.put(&call, spec, &condition).await }).await?;
-    Ok(CallSpec::answer_to_put(put))
+    Ok(CallBody::answer_to_put(put))
 }
 
 /// Change some keys of a call
@@ -100,7 +100,7 @@ pub async fn put_call(
 #[utoipa::path(patch, path = "/v1/calls/{call}", params(CallPath),
     request_body(content = Patch, content_type = "application/merge-patch+json"),
     responses(
-        (status = 200, description = "Updated", body = CallSpec),
+        (status = 200, description = "Updated", body = CallBody),
         (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
     ),
 )]
@@ -116,7 +116,7 @@ pub async fn patch_call(
 
 /// Show a call
 #[utoipa::path(get, path = "/v1/calls/{call}", params(CallPath), responses(
-    (status = 200, description = "The call, with an `ETag`", body = CallSpec),
+    (status = 200, description = "The call, with an `ETag`", body = CallBody),
     (status = 304, description = "`If-None-Match` names its tag"),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
@@ -166,7 +166,7 @@ pub async fn end_call(
 
 /// Turn a call controlling
 #[utoipa::path(post, path = "/v1/calls/{call}/split", params(CallPath), responses(
-    (status = 200, description = "The call", body = CallSpec),
+    (status = 200, description = "The call", body = CallBody),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn split(
@@ -180,7 +180,7 @@ pub async fn split(
 
 /// Turn a call non-controlling
 #[utoipa::path(post, path = "/v1/calls/{call}/merge", params(CallPath), request_body = Merge, responses(
-    (status = 200, description = "The call", body = CallSpec),
+    (status = 200, description = "The call", body = CallBody),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn merge(

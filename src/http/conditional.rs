@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use super::problem::Problem;
 use crate::control::{Precondition, Tag};
-use crate::session::{CallSpec, LegSpec};
+use crate::session::{CallBody, LegBody};
 
 impl<S: Sync> FromRequestParts<S> for Precondition {
     type Rejection = Infallible;
@@ -59,13 +59,13 @@ pub trait Tagged: Serialize + Sized {
     }
 }
 
-impl Tagged for CallSpec {
+impl Tagged for CallBody {
     fn tag(&self) -> Tag {
         Tag::of_call(self)
     }
 }
 
-impl Tagged for LegSpec {
+impl Tagged for LegBody {
     fn tag(&self) -> Tag {
         Tag::of_leg(self)
     }

@@ -13,7 +13,7 @@ use super::conditional::Tagged;
 use super::extract::{JsonBody, Path};
 use super::problem::Problem;
 use crate::control::{Node, Participant, Precondition};
-use crate::session::{LegSpec, Patch};
+use crate::session::{LegBody, Patch};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -38,7 +38,7 @@ impl ParticipantPath {
 
 /// Show a participant
 #[utoipa::path(get, path = "/v1/calls/{call}/participants/{participant}", params(ParticipantPath), responses(
-    (status = 200, description = "Its leg, with an `ETag`", body = LegSpec),
+    (status = 200, description = "Its leg, with an `ETag`", body = LegBody),
     (status = 304, description = "`If-None-Match` names its tag"),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
 ))]
@@ -52,11 +52,11 @@ pub async fn show_participant(
 }
 
 /// Add or replace a participant
-#[utoipa::path(put, path = "/v1/calls/{call}/participants/{participant}", request_body = LegSpec,
+#[utoipa::path(put, path = "/v1/calls/{call}/participants/{participant}", request_body = LegBody,
     params(ParticipantPath),
     responses(
-        (status = 200, description = "Updated", body = LegSpec),
-        (status = 201, description = "Joined", body = LegSpec),
+        (status = 200, description = "Updated", body = LegBody),
+        (status = 201, description = "Joined", body = LegBody),
         (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
     ),
 )]
@@ -64,17 +64,17 @@ pub async fn put_participant(
     State(node): State<Arc<Node>>,
     Path(path): Path<ParticipantPath>,
     condition: Precondition,
-    JsonBody(spec): JsonBody<LegSpec>,
+    JsonBody(spec): JsonBody<LegBody>,
 ) -> Result<Response, Problem> {
     let put = finish(async move { path.on(&node).put(spec, &condition).await }).await?;
-    Ok(LegSpec::answer_to_put(put))
+    Ok(LegBody::answer_to_put(put))
 }
 
 /// Change some keys of a participant
 #[utoipa::path(patch, path = "/v1/calls/{call}/participants/{participant}", params(ParticipantPath),
     request_body(content = Patch, content_type = "application/merge-patch+json"),
     responses(
-        (status = 200, description = "Updated", body = LegSpec),
+        (status = 200, description = "Updated", body = LegBody),
         (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
     ),
 )]

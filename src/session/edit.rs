@@ -9,17 +9,17 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::patch::{from_keys, keys_of};
-use super::{CallSpec, LegKind, LegSpec};
+use super::{CallBody, LegBody, LegKind};
 
 /// A call after an edit.
 pub struct Edited {
-    pub call: CallSpec,
+    pub call: CallBody,
     /// What the edit has changed, by name and never by value, such as `participant alice: privacy`.
     pub changes: Vec<String>,
 }
 
 /// `running` with whatever differs between the tables `before` and `after`.
-pub fn carry_over(before: &CallSpec, after: &CallSpec, running: CallSpec) -> Edited {
+pub fn carry_over(before: &CallBody, after: &CallBody, running: CallBody) -> Edited {
     let (policy, keys) = edit_keys(&before.policy(), &after.policy(), &running.policy());
     let mut changes = keys;
     // An edit that does not go with the API's changes takes their place.
@@ -29,9 +29,9 @@ pub fn carry_over(before: &CallSpec, after: &CallSpec, running: CallSpec) -> Edi
 
     let mut edit_single = |name,
                            kind,
-                           before: &Option<Box<LegSpec>>,
-                           after: &Option<Box<LegSpec>>,
-                           running: Option<Box<LegSpec>>| {
+                           before: &Option<Box<LegBody>>,
+                           after: &Option<Box<LegBody>>,
+                           running: Option<Box<LegBody>>| {
         let running = running.map(|leg| *leg);
         edit_leg(
             (name, kind),
@@ -83,7 +83,7 @@ pub fn carry_over(before: &CallSpec, after: &CallSpec, running: CallSpec) -> Edi
     Edited { call, changes }
 }
 
-fn by_id(call: &CallSpec) -> HashMap<&str, &LegSpec> {
+fn by_id(call: &CallBody) -> HashMap<&str, &LegBody> {
     let legs = call.participants.iter();
     legs.map(|leg| (leg.id.as_deref().unwrap_or_default(), leg))
         .collect()
@@ -92,11 +92,11 @@ fn by_id(call: &CallSpec) -> HashMap<&str, &LegSpec> {
 /// One leg after the edit, if the call is to have it.
 fn edit_leg(
     (name, kind): (&str, LegKind),
-    before: Option<&LegSpec>,
-    after: Option<&LegSpec>,
-    running: Option<LegSpec>,
+    before: Option<&LegBody>,
+    after: Option<&LegBody>,
+    running: Option<LegBody>,
     changes: &mut Vec<String>,
-) -> Option<LegSpec> {
+) -> Option<LegBody> {
     if before == after {
         return running;
     }
@@ -154,7 +154,7 @@ mod tests {
     }
 
     fn edit(calls: [Value; 3]) -> (Value, Vec<String>) {
-        let [before, after, running] = calls.map(|call| from_value::<CallSpec>(call).unwrap());
+        let [before, after, running] = calls.map(|call| from_value::<CallBody>(call).unwrap());
         let Edited { call, changes } = carry_over(&before, &after, running);
         (to_value(call).unwrap(), changes)
     }

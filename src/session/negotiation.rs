@@ -7,7 +7,7 @@ use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
 use super::format::{self, CallFormat, PayloadTypes};
-use super::{Invalid, LegKind, LegSpec, RelayEnd, SdpType};
+use super::{Invalid, LegBody, LegKind, RelayEnd, SdpType};
 use crate::floor::Implicit;
 use crate::wire::sdp::{Codec, Description, Direction, Line, Ours, Parameters, Speech, Unusable};
 
@@ -102,7 +102,7 @@ pub struct OwnSsrcs {
 /// What one leg's negotiation depends on.
 pub struct Setting<'a> {
     pub kind: LegKind,
-    pub spec: &'a LegSpec,
+    pub spec: &'a LegBody,
     pub own: OwnSsrcs,
     /// The leg's session so far, and the description that the peer gave for it.
     pub earlier: Option<(&'a Session, Option<&'a str>)>,

@@ -4,18 +4,18 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
-use super::{ByName, CallSpec, Invalid, LegKind, LegSpec};
+use super::{ByName, CallBody, Invalid, LegBody, LegKind};
 use crate::wire::codes::id;
 
 const MAX_NAME: usize = 64;
 
 /// Those of the configuration. One with the name of a built-in profile takes its place.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
-#[serde(from = "BTreeMap<String, ByName<LegSpec>>")]
-pub struct Profiles(BTreeMap<String, LegSpec>);
+#[serde(from = "BTreeMap<String, ByName<LegBody>>")]
+pub struct Profiles(BTreeMap<String, LegBody>);
 
-impl From<BTreeMap<String, ByName<LegSpec>>> for Profiles {
-    fn from(tables: BTreeMap<String, ByName<LegSpec>>) -> Self {
+impl From<BTreeMap<String, ByName<LegBody>>> for Profiles {
+    fn from(tables: BTreeMap<String, ByName<LegBody>>) -> Self {
         Self(
             tables
                 .into_iter()
@@ -25,22 +25,22 @@ impl From<BTreeMap<String, ByName<LegSpec>>> for Profiles {
     }
 }
 
-fn built_in() -> [(&'static str, LegSpec); 3] {
-    let keeps_one_state = LegSpec {
+fn built_in() -> [(&'static str, LegBody); 3] {
+    let keeps_one_state = LegBody {
         aggregate: Some(true),
-        ..LegSpec::default()
+        ..LegBody::default()
     };
     [
         (
             "mcop",
-            LegSpec {
+            LegBody {
                 omit_fields: Some([id::LOCATION].into()),
-                ..LegSpec::default()
+                ..LegBody::default()
             },
         ),
         (
             "psc-ns3",
-            LegSpec {
+            LegBody {
                 floor_ssrc: Some(1),
                 single_ssrc: Some(true),
                 ..keeps_one_state.clone()
@@ -59,15 +59,15 @@ impl Profiles {
         })
     }
 
-    pub fn apply_to_call(&self, call: &mut CallSpec) -> Result<(), Invalid> {
-        self.apply_to_new_in_call(call, &CallSpec::default())
+    pub fn apply_to_call(&self, call: &mut CallBody) -> Result<(), Invalid> {
+        self.apply_to_new_in_call(call, &CallBody::default())
     }
 
     /// The same, except for a controller or a bearer that had its profile `earlier`, and has taken its keys.
     pub fn apply_to_new_in_call(
         &self,
-        call: &mut CallSpec,
-        earlier: &CallSpec,
+        call: &mut CallBody,
+        earlier: &CallBody,
     ) -> Result<(), Invalid> {
         for (leg, earlier, kind, field) in [
             (
@@ -97,7 +97,7 @@ impl Profiles {
     }
 
     /// Gives a leg the keys of its profile that it lacks.
-    pub fn apply(&self, leg: &mut LegSpec, kind: LegKind) -> Result<(), Invalid> {
+    pub fn apply(&self, leg: &mut LegBody, kind: LegKind) -> Result<(), Invalid> {
         let Some(name) = leg.profile.clone() else {
             return Ok(());
         };
@@ -121,8 +121,8 @@ impl Profiles {
     }
 }
 
-fn check(keys: &LegSpec) -> Result<(), Invalid> {
-    let mut shareable = LegSpec::default();
+fn check(keys: &LegBody) -> Result<(), Invalid> {
+    let mut shareable = LegBody::default();
     [LegKind::Participant, LegKind::Controller]
         .into_iter()
         .for_each(|kind| fill_in(&mut shareable, kind, keys));
@@ -143,7 +143,7 @@ fn check(keys: &LegSpec) -> Result<(), Invalid> {
 }
 
 /// A profile may describe a product in several parts, so keys for another kind of leg are passed over.
-fn fill_in(leg: &mut LegSpec, kind: LegKind, profile: &LegSpec) {
+fn fill_in(leg: &mut LegBody, kind: LegKind, profile: &LegBody) {
     macro_rules! take {
         ($($key:ident),+) => {{ $(leg.$key = leg.$key.take().or(profile.$key.clone());)+ }};
     }
@@ -181,7 +181,7 @@ mod tests {
     use super::*;
 
     fn applied(profiles: Value, kind: LegKind, leg: Value) -> Result<Value, String> {
-        let (profiles, mut leg): (Profiles, LegSpec) =
+        let (profiles, mut leg): (Profiles, LegBody) =
             (from_value(profiles).unwrap(), from_value(leg).unwrap());
         profiles
             .check()

@@ -43,7 +43,7 @@ impl fmt::Debug for Secret {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "an object with the key")]
 #[schema(as = Srtcp)]
-pub struct SrtcpSpec {
+pub struct SrtcpBody {
     /// 16 octets.
     #[schema(write_only)]
     pub master_key: Option<Secret>,
@@ -64,7 +64,7 @@ pub struct SrtcpSpec {
     pub cs_id: Option<u8>,
 }
 
-impl SrtcpSpec {
+impl SrtcpBody {
     /// `None` if it only names a key, by its MKI.
     pub fn master(&self) -> Result<Option<MasterKey>, Invalid> {
         let secret = |field, value: &Option<Secret>, lengths| {

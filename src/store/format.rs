@@ -34,7 +34,7 @@ use zeroize::Zeroizing;
 use self::form::Stored;
 use super::Fault;
 use crate::floor::{Leg, Reference, Role, Snapshot};
-use crate::session::{CallSpec, KeptLeg, LegSpec, OwnSsrcs, Session};
+use crate::session::{CallBody, LegBody, LegSetup, OwnSsrcs, Session};
 use crate::transport::indices::Reservation;
 
 const VERSION: u32 = 1;
@@ -47,12 +47,12 @@ pub(super) type Value = Zeroizing<Vec<u8>>;
 /// A call, without its legs.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CallRecord {
-    pub policy: CallSpec,
-    pub standing: Option<Arc<CallSpec>>,
+    pub policy: CallBody,
+    pub standing: Option<Arc<CallBody>>,
     pub ssrc: u32,
     pub reference: u32,
     pub merged_in: bool,
-    pub superseded: Option<Box<LegSpec>>,
+    pub superseded: Option<Box<LegBody>>,
     pub order: Order,
     /// The participants' references, as the last body listed them. Those who have joined since come after them.
     pub listed: Vec<u32>,
@@ -67,7 +67,7 @@ pub struct Order {
 
 #[derive(Clone, Debug)]
 pub struct LegRecord {
-    pub spec: KeptLeg,
+    pub spec: LegSetup,
     /// Our media port and floor control port.
     pub ports: (u16, u16),
     pub own: OwnSsrcs,

@@ -8,7 +8,7 @@ use super::ports::Ports;
 use super::remote::Remote;
 use crate::floor::{Leg, Profile};
 use crate::session::{
-    ImplicitRequest, KeptLeg, LegSpec, Negotiated, OwnSsrcs, RelayEnd, Session, SrtcpSpec,
+    ImplicitRequest, LegBody, LegSetup, Negotiated, OwnSsrcs, RelayEnd, Session, SrtcpBody,
 };
 use crate::wire::floor_request::CurrentSpeaker;
 use crate::wire::srtcp::MasterKey;
@@ -18,7 +18,7 @@ use crate::wire::{Dialect, sdp};
 #[derive(Debug)]
 pub struct PlacedLeg {
     pub leg: Leg,
-    pub kept: KeptLeg,
+    pub setup: LegSetup,
     pub ports: Arc<Ports>,
     pub own: OwnSsrcs,
     /// Microseconds since 1970. It keeps the participants in order across a restart.
@@ -59,19 +59,19 @@ impl PlacedLeg {
     }
 
     pub fn remote(&self) -> Remote {
-        Remote::new(self.leg, &self.kept, self.negotiated())
+        Remote::new(self.leg, &self.setup, self.negotiated())
     }
 
     /// Whether the peer has begun another SDP session, as after a reboot.
     pub fn is_another_session_than(&self, earlier: &Self) -> bool {
-        let origin = |leg: &Self| Some(sdp::Description::read(leg.kept.sdp()?).ok()?.origin);
+        let origin = |leg: &Self| Some(sdp::Description::read(leg.setup.sdp()?).ok()?.origin);
         origin(self)
             .zip(origin(earlier))
             .is_some_and(|(new, old)| new != old)
     }
 
     pub fn profile(&self) -> Profile {
-        let mut profile = self.kept.profile();
+        let mut profile = self.setup.profile();
         if let Some(negotiated) = self.negotiated() {
             profile.queueing = negotiated.queueing;
             profile.negotiated_priority = negotiated.max_priority.unwrap_or(u8::MAX);
@@ -85,22 +85,22 @@ impl PlacedLeg {
         let asked = self
             .negotiated()
             .and_then(|negotiated| negotiated.floor_ssrc)
-            .or(self.kept.options().floor_ssrc);
+            .or(self.setup.options().floor_ssrc);
         // An SSRC that a peer chose may be sending under the same key.
         let needs_one =
-            self.kept.srtcp().is_some() || self.kept.options().single_ssrc == Some(true);
+            self.setup.srtcp().is_some() || self.setup.options().single_ssrc == Some(true);
         Dialect {
             floor_ssrc: asked.or(needs_one.then_some(self.own.floor_out)),
-            ..self.kept.options().dialect()
+            ..self.setup.options().dialect()
         }
     }
 
     pub fn master_key(&self) -> Option<MasterKey> {
-        self.kept.srtcp().map(SrtcpSpec::master_key)
+        self.setup.srtcp().map(SrtcpBody::master_key)
     }
 
     /// The leg as the API shows it.
-    pub fn view(&self) -> LegSpec {
+    pub fn view(&self) -> LegBody {
         let is_granted = self.granted.load(Ordering::Relaxed);
         let sdp = self.session.as_ref().map(|session| {
             if is_granted {
@@ -109,7 +109,7 @@ impl PlacedLeg {
                 session.ours.clone()
             }
         });
-        LegSpec {
+        LegBody {
             relay: Some(
                 RelayEnd {
                     sdp,
@@ -119,7 +119,7 @@ impl PlacedLeg {
             ),
             reference: self.leg.reference().map(|reference| reference.0),
             negotiated: self.negotiated().cloned().map(Box::new),
-            ..self.kept.spec().without_secrets()
+            ..self.setup.spec().without_secrets()
         }
     }
 }

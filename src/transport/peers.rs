@@ -113,7 +113,7 @@ impl Peers {
         match leg {
             Leg::Controller => Some("(controller)".into()),
             Leg::Bearer => Some("(bearer)".into()),
-            Leg::Participant(_) => Some(self.get(leg)?.placed.kept.id().into()),
+            Leg::Participant(_) => Some(self.get(leg)?.placed.setup.id().into()),
         }
     }
 
@@ -214,7 +214,7 @@ impl Peers {
             .map(|format| format.payload_type)
             .or(self.common_payload_type);
         let (gets_echo, allowances) = (
-            placed.kept.options().send_back == Some(true),
+            placed.setup.options().send_back == Some(true),
             Default::default(),
         );
         let peer = Peer {
@@ -274,7 +274,7 @@ impl Peer {
 
     /// Whether its key covers the speech's RTCP (TS 24.380 13.3.5).
     pub fn protects_rtcp(&self) -> bool {
-        self.protection.is_some() && self.placed.kept.options().protect_rtcp == Some(true)
+        self.protection.is_some() && self.placed.setup.options().protect_rtcp == Some(true)
     }
 
     pub fn has_learnt(&self) -> bool {
@@ -320,7 +320,7 @@ impl Peer {
             self.placed.remote().addresses,
             next.remote().addresses,
         );
-        if next.kept.sdp().is_some() && next.kept.sdp() != self.placed.kept.sdp() {
+        if next.setup.sdp().is_some() && next.setup.sdp() != self.placed.setup.sdp() {
             nat.reopen(now);
         }
         for (&plane, (before, after)) in Plane::VARIANTS.iter().zip(before.into_iter().zip(after)) {

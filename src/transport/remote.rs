@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use strum::{EnumCount, VariantArray};
 
 use crate::floor::Leg;
-use crate::session::{KeptLeg, Negotiated};
+use crate::session::{LegSetup, Negotiated};
 
 /// What a port carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, EnumCount, VariantArray)]
@@ -29,12 +29,12 @@ pub struct Remote {
 }
 
 impl Remote {
-    pub fn new(leg: Leg, kept: &KeptLeg, negotiated: Option<&Negotiated>) -> Self {
-        let addresses = negotiated.map_or_else(|| kept.addresses(), Negotiated::addresses);
+    pub fn new(leg: Leg, setup: &LegSetup, negotiated: Option<&Negotiated>) -> Self {
+        let addresses = negotiated.map_or_else(|| setup.addresses(), Negotiated::addresses);
         Self {
             leg,
             addresses,
-            latch: kept.options().latch == Some(true),
+            latch: setup.options().latch == Some(true),
         }
     }
 

@@ -166,7 +166,7 @@ impl RunningCall {
         if let Some(trial) = self.trial.take() {
             let controller = self.peers.get(Leg::Controller);
             let is_strict =
-                controller.is_some_and(|it| it.placed.kept.options().strict == Some(true));
+                controller.is_some_and(|it| it.placed.setup.options().strict == Some(true));
             trial.end(&mut self.floor, is_strict, step);
         }
     }

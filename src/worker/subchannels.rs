@@ -20,7 +20,7 @@ pub struct Subchannels {
 impl Subchannels {
     /// `None` for a bearer that needs no mapping.
     pub fn of((bearer, group): (&Arc<PlacedLeg>, &str)) -> Option<Box<Self>> {
-        let (keys, [floor, media, _]) = (bearer.kept.options(), bearer.kept.addresses());
+        let (keys, [floor, media, _]) = (bearer.setup.options(), bearer.setup.addresses());
         let (audio_line, floor_line) = (keys.audio_line.unwrap_or(1), keys.floor_line.unwrap_or(2));
         let subchannel = Subchannel {
             media: media?,
@@ -29,7 +29,7 @@ impl Subchannels {
             floor_line,
         };
         let ssrc = bearer.dialect().floor_ssrc.unwrap_or(bearer.own.floor_out);
-        let key = bearer.kept.control_srtcp();
+        let key = bearer.setup.control_srtcp();
         Some(Box::new(Self {
             map: mbms::map(ssrc, group, &keys.tmgi_octets()?, &subchannel),
             unmap: mbms::unmap(ssrc, group),

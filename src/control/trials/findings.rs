@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::speech_path::SpeechPath;
-use crate::session::LegSpec;
+use crate::session::LegBody;
 use crate::wire::codes::{cause_name, deny, id};
 use crate::wire::{FieldIds, Kind, Message, TrackInfoLength};
 use crate::worker::Writing;
@@ -78,7 +78,7 @@ pub struct Report {
     pub findings: Vec<Finding>,
     /// Keys for the controller's leg, or for a profile.
     #[schema(value_type = Object)]
-    pub settings: LegSpec,
+    pub settings: LegBody,
     /// What the test could not show, in plain words.
     #[serde(default)]
     pub untested: Vec<String>,
@@ -127,7 +127,7 @@ impl Observations {
         Report {
             complete: false,
             findings: vec![finding("answers", answers)],
-            settings: LegSpec::default(),
+            settings: LegBody::default(),
             untested: vec!["Everything else, for want of a grant.".into()],
         }
     }
@@ -174,7 +174,7 @@ impl Granting {
             Some(fault) => findings.push(finding("takes_speech", (Some(false), fault))),
             None => untested.push(path.doubt().into()),
         }
-        let settings = LegSpec {
+        let settings = LegBody {
             single_ssrc: needs_one_ssrc.then_some(true),
             aggregate: self.users().0.map(|tells_them_apart| !tells_them_apart),
             heartbeat_ms: (self.poll == Poll::Answered).then_some(HEARTBEAT_MS),
@@ -186,7 +186,7 @@ impl Granting {
             track_info_length: Some(track_info_length)
                 .filter(|length| *length != TrackInfoLength::Full),
             field_ids: Some(field_ids).filter(|ids| *ids != FieldIds::Standard),
-            ..LegSpec::default()
+            ..LegBody::default()
         };
         Report {
             complete: true,

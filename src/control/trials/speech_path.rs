@@ -23,7 +23,7 @@ impl SpeechPath {
         let Some(controller) = locked.existing()?.call.legs.controller() else {
             return Ok(None);
         };
-        let keys = controller.kept.options();
+        let keys = controller.setup.options();
         Ok(Some(
             if controller.remote().addresses[Plane::Media as usize].is_none() {
                 Self::NoAddress

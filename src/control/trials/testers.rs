@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use crate::control::calls::Calls;
 use crate::control::error::Error;
 use crate::floor::{Call, Leg, Profile, Reference, Step};
-use crate::session::{LegKind, LegSpec};
+use crate::session::{LegBody, LegKind};
 use crate::wire::{Field, Kind, Message};
 use crate::worker::{RunningCall, Seen, Writing};
 
@@ -216,7 +216,7 @@ pub async fn unless<T>(
 }
 
 fn profile(name: &str, terms: &Terms) -> Result<Profile, Error> {
-    let leg = LegSpec {
+    let leg = LegBody {
         id: Some(name.into()),
         user: Some(terms.user.unwrap_or(DEFAULT_USER).into()),
         // Its length is no multiple of 4, so each way of counting Track Info gives another number.
@@ -224,7 +224,7 @@ fn profile(name: &str, terms: &Terms) -> Result<Profile, Error> {
         queueing: Some(terms.can_queue),
         max_priority: Some(0),
         chained: Some(false),
-        ..LegSpec::default()
+        ..LegBody::default()
     };
     leg.check(LegKind::Participant)?;
     Ok(leg.profile(leg.names()))

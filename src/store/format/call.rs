@@ -9,7 +9,7 @@ use super::form::{Stored, enum_form, struct_form};
 use super::leg::LegV1;
 use super::{CallRecord, Order};
 use crate::floor::{CallType, OnPartnerLoss, Role, Timers};
-use crate::session::{CallSpec, QueueEntry, TalkerEntry};
+use crate::session::{CallBody, QueueEntry, TalkerEntry};
 
 struct_form! {
     #[skip_serializing_none]
@@ -39,7 +39,7 @@ struct_form! {
     #[skip_serializing_none]
     #[derive(Serialize, Deserialize)]
     #[serde(deny_unknown_fields)]
-    CallV1 for CallSpec {
+    CallV1 for CallBody {
         id: Option<Arc<str>>,
         role: Option<RoleV1>,
         group: Option<String>,

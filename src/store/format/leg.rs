@@ -11,7 +11,7 @@ use super::LegRecord;
 use super::form::{Stored, enum_form, struct_form};
 use crate::floor::Hears;
 use crate::session::{
-    KeptLeg, LegSpec, Negotiated, OwnSsrcs, RelayEnd, SdpType, Secret, Session, SrtcpSpec, Stage,
+    LegBody, LegSetup, Negotiated, OwnSsrcs, RelayEnd, SdpType, Secret, Session, SrtcpBody, Stage,
 };
 use crate::wire::sdp::Codec;
 use crate::wire::{FieldIds, TrackInfoLength};
@@ -32,7 +32,7 @@ struct_form! {
     #[skip_serializing_none]
     #[derive(Serialize, Deserialize)]
     #[serde(deny_unknown_fields)]
-    LegV1 for LegSpec {
+    LegV1 for LegBody {
         id: Option<Arc<str>>,
         user: Option<Arc<str>>,
         floor: Option<SocketAddr>,
@@ -95,7 +95,7 @@ struct_form! {
     #[skip_serializing_none]
     #[derive(Serialize, Deserialize)]
     #[serde(deny_unknown_fields)]
-    SrtcpV1 for SrtcpSpec {
+    SrtcpV1 for SrtcpBody {
         master_key: Option<SecretV1>,
         master_salt: Option<SecretV1>,
         mki: Option<String>,
@@ -106,7 +106,7 @@ struct_form! {
     }
 }
 
-impl Stored for KeptLeg {
+impl Stored for LegSetup {
     type Form = LegV1;
 
     fn to_form(&self) -> LegV1 {
@@ -114,7 +114,7 @@ impl Stored for KeptLeg {
     }
 
     fn from_form(form: LegV1) -> Self {
-        LegSpec::from_form(form).into()
+        LegBody::from_form(form).into()
     }
 }
 

@@ -17,7 +17,7 @@ use self::Actor::*;
 use crate::floor::OnPartnerLoss;
 use crate::http::client::{Client, call_path};
 use crate::http::embedded::Embedded;
-use crate::session::{CallSpec, LegSpec};
+use crate::session::{CallBody, LegBody};
 use crate::tools::capture::writer::Writer;
 use crate::tools::ladder::{Ladder, caption};
 use crate::wire::rtp::Packet;
@@ -107,15 +107,15 @@ impl Stage {
             ];
             legs.insert(
                 actor,
-                LegSpec {
+                LegBody {
                     floor: Some(floor.local_addr()?),
                     media: Some(media.local_addr()?),
-                    ..LegSpec::default()
+                    ..LegBody::default()
                 },
             );
             bound.insert(actor, [floor, media]);
         }
-        let member = |actor: Actor| LegSpec {
+        let member = |actor: Actor| LegBody {
             id: Some(actor.to_string().into()),
             user: Some(
                 format!(
@@ -127,13 +127,13 @@ impl Stage {
             queueing: Some(true),
             ..legs[&actor].clone()
         };
-        let policy = CallSpec {
+        let policy = CallBody {
             preempt_priority: Some(preempt_priority),
-            ..CallSpec::default()
+            ..CallBody::default()
         };
-        let ours = CallSpec {
+        let ours = CallBody {
             controller: Some(
-                LegSpec {
+                LegBody {
                     send_user_id: Some(true),
                     ..legs[&Controller].clone()
                 }
@@ -144,11 +144,11 @@ impl Stage {
             partner_timeout_ms: Some(900),
             ..policy.clone()
         };
-        let theirs = CallSpec {
+        let theirs = CallBody {
             participants: [Relay, Zed].map(member).into(),
             ..policy
         };
-        let (ours, theirs): (CallSpec, CallSpec) = (
+        let (ours, theirs): (CallBody, CallBody) = (
             api.put(&call_path(CALL), &ours).await?,
             home.put(&call_path(CALL), &theirs).await?,
         );
@@ -202,7 +202,7 @@ impl Stage {
         )?)
     }
 
-    pub async fn call(&mut self) -> Result<CallSpec> {
+    pub async fn call(&mut self) -> Result<CallBody> {
         self.api.get(&call_path(CALL)).await
     }
 

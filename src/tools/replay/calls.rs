@@ -11,7 +11,7 @@ use super::script::{Script, User};
 use super::{Controller, Options};
 use crate::floor::{MAX_QUEUE, Timers};
 use crate::http::client::{Client, call_path};
-use crate::session::{CallSpec, LegSpec};
+use crate::session::{CallBody, LegBody};
 use crate::transport::udp;
 
 /// The longest that a timer may be.
@@ -123,11 +123,11 @@ impl Calls {
     async fn interconnect(
         &mut self,
         id: &str,
-        mut body: CallSpec,
-        far_leg: LegSpec,
+        mut body: CallBody,
+        far_leg: LegBody,
         options: &Options,
-    ) -> Result<(CallSpec, LegSpec)> {
-        let named = |name: &str, leg| LegSpec {
+    ) -> Result<(CallBody, LegBody)> {
+        let named = |name: &str, leg| LegBody {
             id: Some(name.into()),
             user: Some(format!("sip:{name}@replay.invalid").into()),
             queueing: Some(true),
@@ -143,14 +143,14 @@ impl Calls {
             .unwrap_or_default();
 
         // Each call needs the other's ports. Legs of a call mostly share theirs, so the far end's are a good guess.
-        let controller = |leg: &LegSpec| controller(facing(leg), options).map(Box::new);
+        let controller = |leg: &LegBody| controller(facing(leg), options).map(Box::new);
         body.controller = controller(&far_end);
         let mut call = self.put(id, &body).await?;
         let trunk = named(
             "trunk",
             facing(&call.controller.clone().unwrap_or_default()),
         );
-        let trunk: LegSpec = (self
+        let trunk: LegBody = (self
             .client
             .put(
                 &format!("{}/participants/trunk", call_path(&home_id)),
@@ -165,7 +165,7 @@ impl Calls {
         Ok((call, far_end))
     }
 
-    async fn put(&mut self, id: &str, body: &CallSpec) -> Result<CallSpec> {
+    async fn put(&mut self, id: &str, body: &CallBody) -> Result<CallBody> {
         let call = self
             .client
             .put(&call_path(id), body)
@@ -196,37 +196,37 @@ fn bind(address: IpAddr) -> Result<UdpSocket> {
 }
 
 /// RTCP is multiplexed, because the port after the media port may be anyone's.
-fn leg([floor, media]: &[UdpSocket; 2]) -> io::Result<LegSpec> {
+fn leg([floor, media]: &[UdpSocket; 2]) -> io::Result<LegBody> {
     let (floor, media) = (Some(floor.local_addr()?), Some(media.local_addr()?));
-    Ok(LegSpec {
+    Ok(LegBody {
         floor,
         media,
         rtcp: media,
-        ..LegSpec::default()
+        ..LegBody::default()
     })
 }
 
 /// A leg whose peer is the relay's own end of another leg.
-fn facing(other: &LegSpec) -> LegSpec {
+fn facing(other: &LegBody) -> LegBody {
     let relay = other.relay.as_ref();
-    LegSpec {
+    LegBody {
         floor: relay.map(|end| end.floor),
         media: relay.map(|end| end.media),
-        ..LegSpec::default()
+        ..LegBody::default()
     }
 }
 
 /// The forecasts are of clause 6.5, which the relay keeps to the letter for a controller that is vouched for.
-fn controller(leg: LegSpec, options: &Options) -> Option<LegSpec> {
-    Some(LegSpec {
+fn controller(leg: LegBody, options: &Options) -> Option<LegBody> {
+    Some(LegBody {
         partner: options.partner.clone(),
         aggregate: Some(false),
         ..leg
     })
 }
 
-fn participant(index: usize, user: &User, leg: LegSpec) -> LegSpec {
-    LegSpec {
+fn participant(index: usize, user: &User, leg: LegBody) -> LegBody {
+    LegBody {
         id: Some(format!("user-{}", index + 1).into()),
         user: Some(user.uri.as_str().into()),
         queueing: Some(user.queueing),
@@ -236,7 +236,7 @@ fn participant(index: usize, user: &User, leg: LegSpec) -> LegSpec {
 }
 
 /// No timer ends a burst or repeats a message, so a call goes the same way at any speed.
-fn policy(script: &Script) -> CallSpec {
+fn policy(script: &Script) -> CallBody {
     let timers = Timers {
         t1_ms: A_DAY_MS,
         t2_ms: A_DAY_MS,
@@ -247,11 +247,11 @@ fn policy(script: &Script) -> CallSpec {
         c20: 0,
         ..Timers::default()
     };
-    CallSpec {
+    CallBody {
         preempt_priority: script.preempt_priority,
         max_queue: Some(MAX_QUEUE),
         timers: Some(timers),
         partner_timeout_ms: Some(A_DAY_MS),
-        ..CallSpec::default()
+        ..CallBody::default()
     }
 }

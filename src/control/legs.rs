@@ -12,7 +12,7 @@ use indexmap::IndexSet;
 
 use super::error::Error;
 use crate::floor::{Leg, Reference};
-use crate::session::{Agreement, CallSpec, Invalid, KeptLeg, LegKind, LegSpec, OwnSsrcs, Setting};
+use crate::session::{Agreement, CallBody, Invalid, LegBody, LegKind, LegSetup, OwnSsrcs, Setting};
 use crate::store::LegRecord;
 use crate::transport::leg::{Extras, PlacedLeg, Requests};
 use crate::transport::placement::{Placement, Supply};
@@ -39,19 +39,19 @@ struct ById(Arc<PlacedLeg>);
 
 impl Borrow<str> for ById {
     fn borrow(&self) -> &str {
-        self.0.kept.id()
+        self.0.setup.id()
     }
 }
 
 impl Hash for ById {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.0.kept.id().hash(state);
+        self.0.setup.id().hash(state);
     }
 }
 
 impl PartialEq for ById {
     fn eq(&self, other: &Self) -> bool {
-        self.0.kept.id() == other.0.kept.id()
+        self.0.setup.id() == other.0.setup.id()
     }
 }
 
@@ -112,7 +112,7 @@ impl Legs {
     }
 
     /// The leg that this description would replace.
-    fn get(&self, kind: LegKind, spec: &LegSpec) -> Option<&Arc<PlacedLeg>> {
+    fn get(&self, kind: LegKind, spec: &LegBody) -> Option<&Arc<PlacedLeg>> {
         match kind {
             LegKind::Controller => self.controller(),
             LegKind::Bearer => self.bearer(),
@@ -121,7 +121,7 @@ impl Legs {
     }
 
     /// The legs as `spec` describes them. Those that stay keep their ports and references.
-    pub fn revised(&self, spec: &CallSpec, supply: &Supply) -> Result<Self, Error> {
+    pub fn revised(&self, spec: &CallBody, supply: &Supply) -> Result<Self, Error> {
         let mut next = Self::new(self.own, spec.participants.len());
         next.placement = self.placement.vacated();
         // A newcomer must not draw the reference of one who stays, nor of one who leaves just now.
@@ -134,7 +134,8 @@ impl Legs {
             .map(|(field, kind, leg)| (field, kind, leg, self.get(kind, leg)))
             .collect();
         legs.sort_by_cached_key(|&(_, kind, leg, earlier)| {
-            let has_moved = earlier.is_none_or(|earlier| !earlier.kept.spec().is_same_peer_as(leg));
+            let has_moved =
+                earlier.is_none_or(|earlier| !earlier.setup.spec().is_same_peer_as(leg));
             (
                 has_moved,
                 kind != LegKind::Controller,
@@ -171,8 +172,8 @@ impl Legs {
     pub fn prepare(
         &self,
         kind: LegKind,
-        spec: &LegSpec,
-        policy: &CallSpec,
+        spec: &LegBody,
+        policy: &CallBody,
         supply: &Supply,
     ) -> Result<Arc<PlacedLeg>, Error> {
         self.place(kind, spec, self.get(kind, spec), policy, supply)
@@ -228,9 +229,9 @@ impl Legs {
     fn place(
         &self,
         kind: LegKind,
-        spec: &LegSpec,
+        spec: &LegBody,
         earlier: Option<&Arc<PlacedLeg>>,
-        policy: &CallSpec,
+        policy: &CallBody,
         supply: &Supply,
     ) -> Result<Arc<PlacedLeg>, Error> {
         let leg = match (earlier, kind) {
@@ -239,10 +240,10 @@ impl Legs {
             (None, LegKind::Bearer) => Leg::Bearer,
             (None, LegKind::Participant) => Leg::Participant(self.unused_reference()),
         };
-        let spec = spec.as_kept(kind, earlier.map(|earlier| &earlier.kept))?;
-        let kept = KeptLeg::from(spec.clone());
+        let spec = spec.as_kept(kind, earlier.map(|earlier| &earlier.setup))?;
+        let setup = LegSetup::from(spec.clone());
         if let Some(same) =
-            earlier.filter(|earlier| earlier.kept == kept && self.placement.has_room_for(earlier))
+            earlier.filter(|earlier| earlier.setup == setup && self.placement.has_room_for(earlier))
         {
             return Ok(same.clone());
         }
@@ -263,13 +264,13 @@ impl Legs {
             };
             self.iter().any(|other| other.leg != leg && has_it(other))
         };
-        let before = earlier.map(|earlier| earlier.kept.options());
+        let before = earlier.map(|earlier| earlier.setup.options());
         let setting = spec.is_negotiated(kind).then(|| Setting {
             kind,
             spec: &spec,
             own,
             earlier: earlier
-                .and_then(|earlier| Some((earlier.session.as_deref()?, earlier.kept.sdp()))),
+                .and_then(|earlier| Some((earlier.session.as_deref()?, earlier.setup.sdp()))),
             call: self
                 .formats
                 .values()
@@ -295,7 +296,7 @@ impl Legs {
             .map_err(|why| Invalid::new("sdp", why))?;
         let remote = Remote::new(
             leg,
-            &kept,
+            &setup,
             agreement.as_ref().map(|agreement| &agreement.negotiated),
         );
         let blame = |plane: usize, why| blame(agreement.as_ref(), plane, why);
@@ -313,7 +314,7 @@ impl Legs {
         let ports = self
             .placement
             .choose(remote, fixed, earlier.map(AsRef::as_ref), supply)?;
-        prepare_for_control(&kept, &ports)?;
+        prepare_for_control(&setup, &ports)?;
         let wiring = supply
             .loops
             .wire(supply.owner.call, remote, |plane| ports.address(plane));
@@ -350,7 +351,7 @@ impl Legs {
         );
         Ok(Arc::new(PlacedLeg {
             leg,
-            kept,
+            setup,
             ports,
             own,
             joined,
@@ -363,7 +364,7 @@ impl Legs {
     /// Puts a stored leg back on the ports that it had.
     pub fn restore(&mut self, leg: Leg, record: &LegRecord, supply: &Supply) -> Result<(), Error> {
         let LegRecord {
-            spec: kept,
+            spec: setup,
             ports,
             own,
             session,
@@ -371,11 +372,11 @@ impl Legs {
         } = record.clone();
         let remote = Remote::new(
             leg,
-            &kept,
+            &setup,
             session.as_ref().map(|session| &session.negotiated),
         );
         let ports = self.placement.choose_again(remote, ports, supply)?;
-        prepare_for_control(&kept, &ports)?;
+        prepare_for_control(&setup, &ports)?;
         let wiring = supply
             .loops
             .wire(supply.owner.call, remote, |plane| ports.address(plane));
@@ -385,7 +386,7 @@ impl Legs {
         );
         self.attach(Arc::new(PlacedLeg {
             leg,
-            kept,
+            setup,
             ports,
             own,
             joined,
@@ -397,7 +398,7 @@ impl Legs {
     }
 }
 
-fn prepare_for_control(bearer: &KeptLeg, ports: &Ports) -> Result<(), Error> {
+fn prepare_for_control(bearer: &LegSetup, ports: &Ports) -> Result<(), Error> {
     let is_multicast = bearer
         .options()
         .control
@@ -413,6 +414,6 @@ fn prepare_for_control(bearer: &KeptLeg, ports: &Ports) -> Result<(), Error> {
 fn blame(agreement: Option<&Agreement>, plane: usize, why: String) -> Invalid {
     match agreement {
         Some(agreement) => Invalid::new("sdp", Unusable::new(agreement.lines[plane], why)),
-        None => Invalid::new(LegSpec::ADDRESS_KEYS[plane], why),
+        None => Invalid::new(LegBody::ADDRESS_KEYS[plane], why),
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use super::{Invalid, KeptLeg, Negotiated, SrtcpSpec, by_name, check_id};
+use super::{Invalid, LegSetup, Negotiated, SrtcpBody, by_name, check_id};
 use crate::floor::{Hears, Leg, Names, Profile};
 use crate::wire::codes::id;
 use crate::wire::floor_request::{self, CurrentSpeaker};
@@ -26,7 +26,7 @@ pub(super) const TIMER_MS: RangeInclusive<u32> = 10..=86_400_000;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "a leg: an object with its keys")]
 #[schema(as = Leg)]
-pub struct LegSpec {
+pub struct LegBody {
     /// A participant's name in the API.
     #[schema(min_length = 1, max_length = 255)]
     pub id: Option<Arc<str>>,
@@ -51,7 +51,7 @@ pub struct LegSpec {
     pub latch: Option<bool>,
     /// Protects floor control.
     #[serde(default, deserialize_with = "by_name")]
-    pub srtcp: Option<Box<SrtcpSpec>>,
+    pub srtcp: Option<Box<SrtcpBody>>,
     /// That key protects the speech's RTCP too.
     pub protect_rtcp: Option<bool>,
     /// The relay's end of the leg. In a request, it fixes the ports.
@@ -118,7 +118,7 @@ pub struct LegSpec {
     pub control: Option<SocketAddr>,
     /// Protects that subchannel (MSCCK).
     #[serde(default, deserialize_with = "by_name")]
-    pub control_srtcp: Option<Box<SrtcpSpec>>,
+    pub control_srtcp: Option<Box<SrtcpBody>>,
     /// The number of the `m=audio` line in the bearer's announcement. Default 1.
     #[schema(minimum = 1, maximum = 15)]
     pub audio_line: Option<u8>,
@@ -187,7 +187,7 @@ impl From<Leg> for LegKind {
     }
 }
 
-impl LegSpec {
+impl LegBody {
     pub const ADDRESS_KEYS: [&str; 3] = ["floor", "media", "rtcp"];
 
     pub fn check(&self, kind: LegKind) -> Result<(), Invalid> {
@@ -263,7 +263,7 @@ impl LegSpec {
         ] {
             srtcp
                 .as_deref()
-                .map(SrtcpSpec::master)
+                .map(SrtcpBody::master)
                 .transpose()
                 .map_err(|invalid| invalid.within(key))?;
         }
@@ -429,8 +429,8 @@ impl LegSpec {
     }
 
     /// The form that a node keeps: nothing read-only, no key in the SDP, and the SRTCP keys in full.
-    pub fn as_kept(&self, kind: LegKind, earlier: Option<&KeptLeg>) -> Result<Self, Invalid> {
-        let resolve = |key, srtcp: &Option<Box<SrtcpSpec>>, earlier| {
+    pub fn as_kept(&self, kind: LegKind, earlier: Option<&LegSetup>) -> Result<Self, Invalid> {
+        let resolve = |key, srtcp: &Option<Box<SrtcpBody>>, earlier| {
             let resolved = srtcp
                 .as_ref()
                 .map(|srtcp| srtcp.resolved(kind, earlier).map(Box::new));
@@ -438,11 +438,11 @@ impl LegSpec {
         };
         Ok(Self {
             sdp: self.sdp.as_deref().map(sdp::without_keys),
-            srtcp: resolve("srtcp", &self.srtcp, earlier.and_then(KeptLeg::srtcp))?,
+            srtcp: resolve("srtcp", &self.srtcp, earlier.and_then(LegSetup::srtcp))?,
             control_srtcp: resolve(
                 "control_srtcp",
                 &self.control_srtcp,
-                earlier.and_then(KeptLeg::control_srtcp),
+                earlier.and_then(LegSetup::control_srtcp),
             )?,
             relay: self.relay.as_ref().map(|relay| {
                 RelayEnd {

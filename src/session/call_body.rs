@@ -9,8 +9,8 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use super::leg::{MAX_TYPE, MAX_URI, TIMER_MS};
-use super::{ByName, Invalid, LegKind, LegSpec, by_name};
+use super::leg_body::{MAX_TYPE, MAX_URI, TIMER_MS};
+use super::{ByName, Invalid, LegBody, LegKind, by_name};
 use crate::floor::{CallType, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Role, Settings, Timers};
 
 const MAX_ID: usize = 255;
@@ -22,7 +22,7 @@ pub const MAX_PARTICIPANTS: usize = 100_000;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "a call: an object with its keys")]
 #[schema(as = Call)]
-pub struct CallSpec {
+pub struct CallBody {
     /// The call's name. In a request it must match the path.
     #[schema(min_length = 1, max_length = 255)]
     pub id: Option<Arc<str>>,
@@ -33,13 +33,13 @@ pub struct CallSpec {
     pub group: Option<String>,
     /// The partner's floor control server. A call that is created without one is controlling.
     #[serde(default, deserialize_with = "by_name")]
-    pub controller: Option<Box<LegSpec>>,
+    pub controller: Option<Box<LegBody>>,
     #[serde(default, deserialize_with = "participants")]
-    #[schema(value_type = Option<Vec<LegSpec>>)]
-    pub participants: Vec<LegSpec>,
+    #[schema(value_type = Option<Vec<LegBody>>)]
+    pub participants: Vec<LegBody>,
     /// A leg that is only sent to, such as the entry of a multicast bearer.
     #[serde(default, deserialize_with = "by_name")]
-    pub bearer: Option<Box<LegSpec>>,
+    pub bearer: Option<Box<LegBody>>,
 
     pub call_type: Option<CallType>,
     /// Only its initiator may talk.
@@ -110,11 +110,11 @@ pub struct QueueEntry {
 }
 
 /// Gives up on a list that no node would take. An empty leg needs a hundred times more memory than text.
-fn participants<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<LegSpec>, D::Error> {
+fn participants<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<LegBody>, D::Error> {
     struct Legs;
 
     impl<'de> Visitor<'de> for Legs {
-        type Value = Vec<LegSpec>;
+        type Value = Vec<LegBody>;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
             f.write_str("a list of legs")
@@ -149,7 +149,7 @@ pub fn check_id(id: &str) -> Result<(), Invalid> {
     Invalid::unless_text("id", Some(id), MAX_ID)
 }
 
-impl CallSpec {
+impl CallBody {
     /// Finds what is wrong with the call in itself, whatever node it is for.
     pub fn check(&self) -> Result<(), Invalid> {
         Invalid::unless_text("group", self.group.as_deref(), MAX_URI)?;
@@ -200,7 +200,7 @@ impl CallSpec {
     }
 
     /// Every leg, with the name of its field.
-    pub fn legs(&self) -> impl Iterator<Item = (String, LegKind, &LegSpec)> {
+    pub fn legs(&self) -> impl Iterator<Item = (String, LegKind, &LegBody)> {
         let controller = self
             .controller
             .iter()
@@ -265,7 +265,7 @@ impl CallSpec {
     }
 
     /// Finds what in the call's own keys cannot go with this controller.
-    pub fn check_with_controller(&self, controller: &LegSpec) -> Result<(), Invalid> {
+    pub fn check_with_controller(&self, controller: &LegBody) -> Result<(), Invalid> {
         Invalid::unless(
             controller.strict != Some(true) || self.on_partner_loss != Some(OnPartnerLoss::Split),
             "on_partner_loss",

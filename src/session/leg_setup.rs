@@ -7,22 +7,22 @@ use std::collections::VecDeque;
 use std::net::{SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 
-use super::leg::addresses;
-use super::{LegSpec, SrtcpSpec};
+use super::leg_body::addresses;
+use super::{LegBody, SrtcpBody};
 use crate::floor::{Names, Profile};
 
 /// A new leg's keys are compared with this many sets that were used lately.
 const REMEMBERED: usize = 32;
 
 thread_local! {
-    static RECENT: RefCell<VecDeque<Arc<LegSpec>>> = RefCell::default();
+    static RECENT: RefCell<VecDeque<Arc<LegBody>>> = RefCell::default();
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct KeptLeg {
+pub struct LegSetup {
     names: Names,
     own: Own,
-    shared: Arc<LegSpec>,
+    shared: Arc<LegBody>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -40,11 +40,11 @@ struct OwnKeys {
     addresses: [Option<SocketAddr>; 3],
     sdp: Option<String>,
     /// `srtcp` and `control_srtcp`.
-    keys: [Option<Box<SrtcpSpec>>; 2],
+    keys: [Option<Box<SrtcpBody>>; 2],
 }
 
-impl From<LegSpec> for KeptLeg {
-    fn from(mut spec: LegSpec) -> Self {
+impl From<LegBody> for LegSetup {
+    fn from(mut spec: LegBody) -> Self {
         let keys = [spec.srtcp.take(), spec.control_srtcp.take()];
         let own = match (
             [spec.floor.take(), spec.media.take(), spec.rtcp.take()],
@@ -72,7 +72,7 @@ impl From<LegSpec> for KeptLeg {
         Self {
             names: spec.names(),
             own,
-            shared: share(LegSpec {
+            shared: share(LegBody {
                 id: None,
                 user: None,
                 functional_alias: None,
@@ -82,7 +82,7 @@ impl From<LegSpec> for KeptLeg {
     }
 }
 
-fn share(keys: LegSpec) -> Arc<LegSpec> {
+fn share(keys: LegBody) -> Arc<LegBody> {
     RECENT.with_borrow_mut(|recent| {
         let known = recent
             .iter()
@@ -95,16 +95,16 @@ fn share(keys: LegSpec) -> Arc<LegSpec> {
     })
 }
 
-impl KeptLeg {
+impl LegSetup {
     /// The description, whole again.
-    pub fn spec(&self) -> LegSpec {
+    pub fn spec(&self) -> LegBody {
         let [floor, media, rtcp] = self.given();
         let [id, user] =
             [self.id(), self.names.user()].map(|name| (!name.is_empty()).then(|| name.into()));
         let [srtcp, control_srtcp] =
             [self.srtcp(), self.control_srtcp()].map(|key| key.cloned().map(Box::new));
         let sdp = self.sdp().map(String::from);
-        LegSpec {
+        LegBody {
             id,
             user,
             functional_alias: self.names.alias().map(Into::into),
@@ -114,12 +114,12 @@ impl KeptLeg {
             sdp,
             srtcp,
             control_srtcp,
-            ..LegSpec::clone(&self.shared)
+            ..LegBody::clone(&self.shared)
         }
     }
 
     /// All its keys but its names, the addresses, `sdp` and those for SRTCP.
-    pub fn options(&self) -> &LegSpec {
+    pub fn options(&self) -> &LegBody {
         &self.shared
     }
 
@@ -136,7 +136,7 @@ impl KeptLeg {
         }
     }
 
-    pub fn srtcp(&self) -> Option<&SrtcpSpec> {
+    pub fn srtcp(&self) -> Option<&SrtcpBody> {
         if let Own::Other(own) = &self.own {
             own.keys[0].as_deref()
         } else {
@@ -144,7 +144,7 @@ impl KeptLeg {
         }
     }
 
-    pub fn control_srtcp(&self) -> Option<&SrtcpSpec> {
+    pub fn control_srtcp(&self) -> Option<&SrtcpBody> {
         if let Own::Other(own) = &self.own {
             own.keys[1].as_deref()
         } else {
@@ -152,7 +152,7 @@ impl KeptLeg {
         }
     }
 
-    /// See [`LegSpec::addresses`].
+    /// See [`LegBody::addresses`].
     pub fn addresses(&self) -> [Option<SocketAddr>; 3] {
         let [floor, media, rtcp] = self.given();
         addresses(floor, media, rtcp)
@@ -184,9 +184,9 @@ mod tests {
             json!({"id": "c", "floor": "[::1]:1", "media": "[::1]:2", "rtcp": "[::1]:2", "queueing": true}),
             json!({"id": "d", "sdp": "v=0", "srtcp": {"mki": "00000001"}, "queueing": true}),
         ];
-        let legs = legs.map(|leg| from_value::<LegSpec>(leg).unwrap());
-        let kept = legs.clone().map(KeptLeg::from);
-        assert_eq!(kept.each_ref().map(KeptLeg::spec), legs);
+        let legs = legs.map(|leg| from_value::<LegBody>(leg).unwrap());
+        let kept = legs.clone().map(LegSetup::from);
+        assert_eq!(kept.each_ref().map(LegSetup::spec), legs);
         assert_eq!(
             kept.each_ref()
                 .map(|leg| Arc::ptr_eq(&leg.shared, &kept[0].shared)),
