@@ -1,6 +1,6 @@
 # From the top of the checkout: docker build --file deploy/Dockerfile --tag mcptt-relay:0.3.0 .
 
-FROM rust:1.95-slim-bookworm AS build
+FROM rust:1.100-slim-bookworm AS build
 # hadolint ignore=DL3008
 RUN apt-get update && apt-get install --yes --no-install-recommends clang && rm -rf /var/lib/apt/lists/*
 WORKDIR /src

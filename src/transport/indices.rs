@@ -78,7 +78,7 @@ impl Indices {
         let since = Some(self.since.load(Relaxed)).filter(|&since| since > 0)?;
         let limit = grown(self.limits[counter].load(Relaxed), since, now());
         self.next[counter]
-            .fetch_update(Relaxed, Relaxed, |next| (next < limit).then_some(next + 1))
+            .try_update(Relaxed, Relaxed, |next| (next < limit).then_some(next + 1))
             .ok()
     }
 

@@ -4,8 +4,9 @@ use std::collections::HashSet;
 use std::io;
 use std::net::IpAddr;
 
+use libc::{NETLINK_ROUTE, NETLINK_XFRM};
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+    Emitable, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
 };
 use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
 use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags};
@@ -13,7 +14,6 @@ use netlink_packet_route::neighbour::{NeighbourMessage, NeighbourState};
 use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use netlink_sys::Socket;
-use netlink_sys::protocols::{NETLINK_ROUTE, NETLINK_XFRM};
 
 pub type Mac = [u8; 6];
 
@@ -67,16 +67,17 @@ impl Changes {
 }
 
 /// The kernel answers within the call that asks, so no socket ever has to be waited for.
-fn open(protocol: isize) -> io::Result<Socket> {
-    let mut socket = Socket::new(protocol)?;
+fn open(protocol: i32) -> io::Result<Socket> {
+    let socket = Socket::new(protocol)?;
     socket.bind_auto()?;
-    socket.set_non_blocking(true)?;
+    socket.set_nonblocking(true)?;
     Ok(socket)
 }
 
 fn receive(socket: &Socket) -> io::Result<Vec<u8>> {
-    let mut buffer = Vec::with_capacity(BUFFER);
-    socket.recv(&mut buffer, 0)?;
+    let mut buffer = vec![0; BUFFER];
+    let length = socket.recv(&mut buffer, 0)?;
+    buffer.truncate(length);
     Ok(buffer)
 }
 
@@ -162,9 +163,8 @@ impl Netlink {
     fn ask(&self, question: Message, flags: u16) -> Option<Message> {
         let mut question = NetlinkMessage::from(question);
         question.header.flags = NLM_F_REQUEST | flags;
-        question.finalize();
-        let mut octets = vec![0; question.buffer_len()];
-        question.serialize(&mut octets);
+        let mut octets = Vec::new();
+        question.emit(&mut octets).ok()?;
         self.questions.send(&octets, 0).ok()?;
         parse(&receive(&self.questions).ok()?)
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use aya::maps::{Map, MapData};
 use aya::programs::links::FdLink;
-use aya::programs::tc::TcAttachOptions;
+use aya::programs::tc::TcAttach;
 use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType};
 use aya::util::KernelVersion;
 use aya::{Ebpf, include_bytes_aligned};
@@ -136,10 +136,12 @@ impl Attachments {
     fn attach(&mut self, index: u32, name: &str) -> Result<FdLink> {
         let program = program(&mut self.ebpf)?;
         // Last, so that the host's own filters at tc come first, and so does the program of the process before.
-        let id = program.attach_with_options(
-            name,
-            TcAttachType::Ingress,
-            TcAttachOptions::TcxOrder(LinkOrder::last()),
+        let id = program.attach(
+            index,
+            TcAttach::Tcx {
+                attach_type: TcAttachType::Ingress,
+                order: LinkOrder::last(),
+            },
         )?;
         let mut link = Some(FdLink::try_from(program.take_link(id)?)?);
         info!(interface = name, "forwarding speech in the kernel");

@@ -116,10 +116,12 @@ impl Table {
         };
         self.renew_lease();
         let mut numbered = (0..).zip(others.chunks(CHUNK));
-        let written = numbered
-            .try_for_each(|(n, chunk)| self.chunks.insert([id, n], ListenerValue::chunk(chunk), 0));
+        let written = numbered.try_for_each(|(n, chunk)| {
+            self.chunks
+                .insert(&[id, n], &ListenerValue::chunk(chunk), 0)
+        });
         if written
-            .and_then(|()| self.flows.insert(key, value, 0))
+            .and_then(|()| self.flows.insert(&key, &value, 0))
             .is_err()
         {
             self.remove(entry);
@@ -185,6 +187,6 @@ impl Table {
     fn renew_lease(&mut self) {
         let _ = self
             .leases
-            .set(self.worker, now() + LEASE.as_nanos() as u64, 0);
+            .set(self.worker, &(now() + LEASE.as_nanos() as u64), 0);
     }
 }
