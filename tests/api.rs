@@ -141,7 +141,7 @@ fn a_refusal_names_the_field_and_changes_nothing() {
         (
             with("partner", json!("p")),
             422,
-            "participants[1].partner: is a key of the controller",
+            "participants[1].partner: is only for the controller, or a participant with `side`",
         ),
         (
             json!({"timers": {"t1_ms": 0}}).to_string(),

@@ -392,7 +392,7 @@ fn a_second_merge_brings_the_answer_to_the_first_ones_offer() {
 
 /// 12.1.2.2, 14.2.3 and 14.3.3.
 #[test]
-fn mc_priority_is_never_0_and_one_who_only_listens_has_none() {
+fn mc_priority_is_0_only_as_an_echo_and_one_who_only_listens_has_none() {
     let relay = Relay::start();
     relay.api("PUT", "c", json!({}), 201);
     for (name, mut keys, asked) in [
@@ -410,7 +410,11 @@ fn mc_priority_is_never_0_and_one_who_only_listens_has_none() {
         keys["sdp"] = peer.sdp(&format!("mc_queueing;mc_priority={asked}")).into();
         assert_eq!(
             parameters(&relay.negotiate(&mut peer, keys, 201)),
-            "mc_queueing"
+            if asked == 0 {
+                "mc_queueing;mc_priority=0"
+            } else {
+                "mc_queueing"
+            }
         );
     }
 }

@@ -13,7 +13,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
-use strum::{EnumCount, IntoStaticStr, VariantArray};
+use strum::VariantArray;
 
 pub use self::file::ConfigError;
 pub use self::history::HistoryConfig;
@@ -22,9 +22,10 @@ pub use self::kernel::KernelConfig;
 pub use self::secret::read_secret;
 pub use self::side::{PortRange, SideConfig};
 pub use self::state::StateConfig;
-use crate::floor::Leg;
+pub use crate::session::Side;
 use crate::session::{
-    ByName, CallBody, Invalid, LegBody, LegKind, MAX_PARTICIPANTS, Profiles, by_name, check_id,
+    ByName, CallBody, Invalid, LegBody, LegKind, LegSetup, MAX_PARTICIPANTS, Policy, Profiles,
+    by_name, check_id,
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -113,34 +114,6 @@ impl Default for Limits {
     }
 }
 
-/// Which way a socket faces.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Hash, EnumCount, IntoStaticStr, VariantArray, strum::Display,
-)]
-#[strum(serialize_all = "snake_case")]
-pub enum Side {
-    /// Towards our participants.
-    Local,
-    /// Towards controllers.
-    Partner,
-}
-
-impl From<Leg> for Side {
-    fn from(leg: Leg) -> Self {
-        LegKind::from(leg).into()
-    }
-}
-
-impl From<LegKind> for Side {
-    fn from(kind: LegKind) -> Self {
-        if kind == LegKind::Controller {
-            Self::Partner
-        } else {
-            Self::Local
-        }
-    }
-}
-
 impl Config {
     pub fn side(&self, side: Side) -> &SideConfig {
         match side {
@@ -178,8 +151,8 @@ impl Config {
     }
 
     /// How long a call may be silent before it is ended, if there is a limit.
-    pub fn idle_limit(&self, call: &CallBody) -> Option<Duration> {
-        let seconds = call.idle_seconds.unwrap_or(self.limits.idle_call_seconds);
+    pub fn idle_limit(&self, call: &Policy) -> Option<Duration> {
+        let seconds = call.idle_seconds().unwrap_or(self.limits.idle_call_seconds);
         (seconds > 0).then(|| Duration::from_secs(seconds.into()))
     }
 
@@ -211,14 +184,15 @@ impl Config {
         )?;
         call.check()?;
         call.legs().try_for_each(|(field, kind, leg)| {
-            self.check_leg(leg, kind)
+            self.side(leg.side(kind))
+                .admit(leg, kind)
                 .map_err(|invalid| invalid.within(field))
         })
     }
 
     pub fn check_leg(&self, leg: &LegBody, kind: LegKind) -> Result<(), Invalid> {
         leg.check(kind)?;
-        self.side(kind.into()).admit(leg, kind)
+        self.side(leg.side(kind)).admit(leg, kind)
     }
 
     fn apply_profiles(&mut self) -> Result<(), Invalid> {
@@ -326,8 +300,8 @@ impl Config {
             let lacks_key = |it: Invalid| {
                 Invalid::new(&it.field, "is required in a standing call").within(&field)
             };
-            leg.as_kept(kind, None).map_err(lacks_key)?;
-            let side = Side::from(kind);
+            LegSetup::parse(leg, kind, None).map_err(lacks_key)?;
+            let side = leg.side(kind);
             let Some((floor, media)) = leg
                 .relay
                 .as_ref()
@@ -337,6 +311,7 @@ impl Config {
             };
             let mut declared = leg
                 .addresses()
+                .in_full()
                 .into_iter()
                 .enumerate()
                 .filter(|(_, address)| address.is_some());

@@ -83,7 +83,7 @@ impl SideConfig {
     pub(super) fn admit(&self, leg: &LegBody, kind: LegKind) -> Result<(), Invalid> {
         for (field, address) in LegBody::ADDRESS_KEYS
             .into_iter()
-            .zip(leg.addresses())
+            .zip(leg.addresses().in_full())
             .chain([("control", leg.control)])
         {
             if let Some(why) = address.and_then(|address| self.objection(address, kind)) {

@@ -1,106 +1,103 @@
 //! A call as it was set up: what was asked for, and the ports and references that were chosen.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::error::Error;
 use super::legs::Legs;
-use crate::floor::{Bearer, Reference, Role, Settings};
+use crate::floor::{Bearer, Leg, Reference, Role, Settings};
 use crate::metrics::{NO_PARTNER, UNNAMED_PARTNER};
-use crate::session::{CallBody, LegBody, LegSetup};
-use crate::store::Order;
+use crate::session::{CallBody, Dialog, DialogEntry, LegBody, LegSetup, Policy};
+use crate::store::{CallOwner, CallRecord, Order};
 use crate::transport::leg::PlacedLeg;
-use crate::transport::placement::Supply;
 use crate::worker::Identity;
 
 #[derive(Debug)]
 pub struct PlacedCall {
-    pub policy: CallBody,
-    /// Of a standing call: the table in the configuration that it was last made to match.
-    pub standing: Option<Arc<CallBody>>,
-    /// The call's own header SSRC and reference.
-    pub ssrc: u32,
-    pub reference: Reference,
-    /// The controller came with a merge, so a body that lacks it does not contradict the call.
-    pub merged_in: bool,
-    /// The controller of the last body, if a merge has replaced it. Repeating that body does not bring it back.
-    pub superseded: Option<Box<LegBody>>,
-    pub order: Order,
+    /// All but its legs.
+    pub record: CallRecord,
     pub legs: Legs,
+    /// The legs that belong to the SIP side.
+    pub dialogs: HashMap<Leg, Arc<Dialog>>,
 }
 
 impl PlacedCall {
     /// A call with no legs.
-    pub fn new(role: Role) -> Self {
-        let reference = Reference(rand::random());
-        Self {
-            policy: CallBody::default(),
-            standing: None,
+    pub fn new(policy: Policy, owner: CallOwner, role: Role) -> Self {
+        let record = CallRecord {
+            policy,
+            owner,
             ssrc: rand::random(),
-            reference,
+            reference: rand::random(),
             merged_in: false,
             superseded: None,
             order: Order { role, number: 0 },
-            legs: Legs::new(reference, 0),
+            is_merging: false,
+            listed: Arc::default(),
+        };
+        Self {
+            legs: Legs::new(Reference(record.reference), 0),
+            record,
+            dialogs: HashMap::new(),
         }
     }
 
-    /// The call as `spec` describes it.
-    pub fn revised(&self, spec: &CallBody, supply: &Supply) -> Result<Self, Error> {
-        let legs = self.legs.revised(spec, supply)?;
-        Ok(Self {
-            policy: spec.policy(),
-            standing: self.standing.clone(),
-            merged_in: false,
-            superseded: None,
-            legs,
-            ..*self
-        })
-    }
-
     /// The body that would set the call up as it is, keys included.
-    pub fn spec(&self) -> CallBody {
-        self.with_legs(|placed| placed.setup.spec())
+    pub fn body(&self) -> CallBody {
+        self.with_legs(|placed| placed.setup.body())
     }
 
     /// The call's own keys, with each leg as `describe` has it.
     pub fn with_legs(&self, describe: impl Fn(&PlacedLeg) -> LegBody) -> CallBody {
         CallBody {
-            controller: self.legs.controller().map(|placed| describe(placed).into()),
-            bearer: self.legs.bearer().map(|placed| describe(placed).into()),
             participants: self
                 .legs
                 .participants()
                 .map(|placed| describe(placed))
                 .collect(),
-            ..self.policy.clone()
+            ..self.without_participants(describe)
+        }
+    }
+
+    pub fn without_participants(&self, describe: impl Fn(&PlacedLeg) -> LegBody) -> CallBody {
+        CallBody {
+            controller: self.legs.controller().map(|placed| describe(placed).into()),
+            bearer: self.legs.bearer().map(|placed| describe(placed).into()),
+            ..self.record.policy.body().clone()
+        }
+    }
+
+    /// One of its legs as the API shows it.
+    pub fn view_of(&self, placed: &PlacedLeg) -> LegBody {
+        let dialog = self.dialogs.get(&placed.leg);
+        LegBody {
+            dialog: dialog.map(|dialog| Box::new(DialogEntry::from(&**dialog))),
+            ..placed.view()
         }
     }
 
     pub fn identity(&self, id: &Arc<str>) -> Identity {
         Identity {
             id: id.clone(),
-            ssrc: self.ssrc,
-            reference: self.reference,
+            ssrc: self.record.ssrc,
+            reference: Reference(self.record.reference),
         }
     }
 
-    /// The order that follows the last one.
-    pub fn next_order(&self, role: Role) -> Order {
-        Order {
-            role,
-            number: self.order.number + 1,
-        }
+    /// Whether the SIP side has to hear of a change that another has made.
+    pub fn concerns_sip(&self) -> bool {
+        self.record.owner == CallOwner::Sip || !self.dialogs.is_empty()
     }
 
     pub fn settings(&self) -> Settings {
-        let mut settings = self.policy.settings();
-        if let Some(controller) = self.legs.controller() {
-            let keys = controller.setup.options();
-            settings.strict = keys.strict == Some(true);
-            settings.send_user_id = keys.send_user_id == Some(true);
-            settings.single_ssrc = keys.single_ssrc == Some(true);
-            settings.aggregate = keys.aggregate;
-            settings.heartbeat_ms = keys.heartbeat_ms;
+        let mut settings = self.record.policy.settings();
+        if let Some(controller) = self.legs.controller()
+            && let Some(options) = controller.setup.options().controller()
+        {
+            settings.strict = options.strict;
+            settings.send_user_id = options.send_user_id;
+            settings.single_ssrc = options.single_ssrc;
+            settings.aggregate = options.aggregate;
+            settings.heartbeat_ms = options.link.heartbeat_ms;
             settings.upstream_ssrc = controller.dialect().floor_ssrc;
         }
         if let Some(bearer) = self.legs.bearer() {
@@ -111,12 +108,18 @@ impl PlacedCall {
 
     /// The `partner` label of the call's metrics.
     pub fn partner(&self) -> &str {
-        let name = self
-            .legs
-            .controller()
-            .map(|controller| controller.setup.options().partner.as_deref());
-        name.map_or(NO_PARTNER, |name| name.unwrap_or(UNNAMED_PARTNER))
+        match self.legs.controller() {
+            Some(controller) => partner_of(&controller.setup),
+            None => NO_PARTNER,
+        }
     }
+}
+
+/// The name of the system that a leg on the partner side leads to.
+pub fn partner_of(leg: &LegSetup) -> &str {
+    let link = leg.options().partner_link();
+    link.and_then(|link| link.partner.as_deref())
+        .unwrap_or(UNNAMED_PARTNER)
 }
 
 fn abilities(bearer: &LegSetup) -> Bearer {
@@ -125,6 +128,6 @@ fn abilities(bearer: &LegSetup) -> Bearer {
     Bearer {
         carries_floor_control,
         carries_media,
-        needs_mapping: bearer.options().tmgi.is_some(),
+        needs_mapping: bearer.options().mapping().is_some(),
     }
 }

@@ -18,7 +18,7 @@ use crate::transport::indices::Indices;
 use crate::transport::loops::Loops;
 use crate::transport::placement::Supply;
 use crate::transport::ports::{Owner, Pool, check_buffers};
-use crate::worker::{CallEvent, Setup, Shared, Subchannels, WorkerHandle};
+use crate::worker::{CallEvent, CallTerms, Setup, Shared, Subchannels, WorkerHandle};
 
 /// How far a reader of events may fall behind before it misses some.
 const EVENT_BACKLOG: usize = 8192;
@@ -132,19 +132,26 @@ impl Facilities {
 
     pub(super) fn setup(&self, call: &PlacedCall) -> Setup {
         Setup {
-            settings: call.settings(),
+            terms: self.terms(call),
             legs: call.legs.iter().cloned().collect(),
+        }
+    }
+
+    pub(super) fn terms(&self, call: &PlacedCall) -> CallTerms {
+        let record = &call.record;
+        CallTerms {
+            settings: call.settings(),
             subchannels: call
                 .legs
                 .bearer()
-                .zip(call.policy.group.as_deref())
+                .zip(record.policy.group())
                 .and_then(Subchannels::of),
-            order: call.order,
+            order: record.order,
             partner: self.metrics.partner(call.partner()),
             idle_limit: self
                 .config
-                .idle_limit(&call.policy)
-                .filter(|_| call.standing.is_none()),
+                .idle_limit(&record.policy)
+                .filter(|_| record.owner.table().is_none()),
         }
     }
 }

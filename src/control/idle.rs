@@ -6,6 +6,7 @@ use tokio::time::sleep;
 use tracing::warn;
 
 use super::calls::Calls;
+use super::change::{Author, Change};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -15,7 +16,7 @@ pub async fn end_idle_calls(calls: &Calls) -> ! {
         sleep(INTERVAL).await;
         for worker in &calls.facilities.workers {
             for id in worker.ask(|worker| worker.idle_calls()).await {
-                let mut locked = calls.registry.lock(&id).await;
+                let locked = calls.registry.lock(&id).await;
                 let Some(entry) = locked
                     .entry
                     .as_ref()
@@ -26,7 +27,9 @@ pub async fn end_idle_calls(calls: &Calls) -> ! {
                 if !entry.handle.run(|call, step| call.is_idle(step.now)).await {
                     continue;
                 }
-                let outcome = calls.end_locked(&mut locked, "idle").await;
+                let outcome = Change::new(calls, locked)
+                    .end("idle", Author::Operator)
+                    .await;
                 let had_warned = std::mem::replace(&mut has_warned, outcome.is_err());
                 // A store that refuses one refuses all, so the others wait for the next round.
                 if let Err(cause) = outcome {

@@ -3,22 +3,62 @@
 
 use std::borrow::Borrow;
 use std::collections::{BTreeMap, HashSet};
+use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use indexmap::IndexSet;
 
 use super::error::Error;
 use crate::floor::{Leg, Reference};
-use crate::session::{Agreement, CallBody, Invalid, LegBody, LegKind, LegSetup, OwnSsrcs, Setting};
+use crate::session::{
+    Agreement, Invalid, LegBody, LegKind, LegSetup, OwnSsrcs, Policy, Reach, Setting,
+};
 use crate::store::LegRecord;
 use crate::transport::leg::{Extras, PlacedLeg, Requests};
 use crate::transport::placement::{Placement, Supply};
 use crate::transport::ports::Ports;
 use crate::transport::remote::Remote;
+use crate::wire::floor_request;
 use crate::wire::sdp::Unusable;
+
+/// What the signalling plane calls a leg.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum LegName {
+    Controller,
+    Bearer,
+    Participant(Arc<str>),
+}
+
+impl LegName {
+    pub fn of(setup: &LegSetup) -> Self {
+        match setup.kind() {
+            LegKind::Controller => Self::Controller,
+            LegKind::Bearer => Self::Bearer,
+            LegKind::Participant => Self::Participant(setup.id().into()),
+        }
+    }
+}
+
+impl fmt::Display for LegName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Controller => f.write_str("controller"),
+            Self::Bearer => f.write_str("bearer"),
+            Self::Participant(id) => write!(f, "participant {id:?}"),
+        }
+    }
+}
+
+/// A leg that a call is to have, and the field that an error about it names.
+pub struct Wanted {
+    pub field: String,
+    pub setup: LegSetup,
+}
 
 #[derive(Debug)]
 pub struct Legs {
@@ -111,55 +151,83 @@ impl Legs {
             .chain(self.participants())
     }
 
-    /// The leg that this description would replace.
-    fn get(&self, kind: LegKind, spec: &LegBody) -> Option<&Arc<PlacedLeg>> {
-        match kind {
-            LegKind::Controller => self.controller(),
-            LegKind::Bearer => self.bearer(),
-            LegKind::Participant => self.participant(spec.id.as_ref()?),
+    pub fn get(&self, name: &LegName) -> Option<&Arc<PlacedLeg>> {
+        match name {
+            LegName::Controller => self.controller(),
+            LegName::Bearer => self.bearer(),
+            LegName::Participant(id) => self.participant(id),
         }
     }
 
-    /// The legs as `spec` describes them. Those that stay keep their ports and references.
-    pub fn revised(&self, spec: &CallBody, supply: &Supply) -> Result<Self, Error> {
-        let mut next = Self::new(self.own, spec.participants.len());
+    /// The `id` counts only for a participant.
+    pub fn find(&self, kind: LegKind, id: &str) -> Option<&Arc<PlacedLeg>> {
+        match kind {
+            LegKind::Controller => self.controller(),
+            LegKind::Bearer => self.bearer(),
+            LegKind::Participant => self.participant(id),
+        }
+    }
+
+    /// The leg that this one would replace.
+    pub fn namesake(&self, setup: &LegSetup) -> Option<&Arc<PlacedLeg>> {
+        self.find(setup.kind(), setup.id())
+    }
+
+    /// The participants' references in their order, or none if that is the order in which they joined.
+    pub fn order_unless_by_age(&self) -> Vec<u32> {
+        if self.participants().is_sorted_by_key(|placed| placed.joined) {
+            return Vec::new();
+        }
+        self.participants()
+            .filter_map(|placed| Some(placed.leg.reference()?.0))
+            .collect()
+    }
+
+    /// Exactly the `wanted` legs. Those that stay keep their ports and references.
+    pub fn revised(
+        &self,
+        mut wanted: Vec<Wanted>,
+        policy: &Policy,
+        supply: &Supply,
+    ) -> Result<Self, Error> {
+        let has_kind = |leg: &Wanted, kind| leg.setup.kind() == kind;
+        let can_queue =
+            policy.has_a_queue() || wanted.iter().any(|leg| has_kind(leg, LegKind::Controller));
+        let participants = wanted
+            .iter()
+            .filter(|leg| has_kind(leg, LegKind::Participant));
+        let listed: Vec<String> = participants.map(|leg| leg.setup.id().into()).collect();
+        let mut next = Self::new(self.own, listed.len());
         next.placement = self.placement.vacated();
         // A newcomer must not draw the reference of one who stays, nor of one who leaves just now.
         next.references.clone_from(&self.references);
 
         // Those who are unchanged have the first right to their ports and the say in the codec, what the controller
         // negotiates bounds the participants, and fixed ports are there for others to share.
-        let mut legs: Vec<_> = spec
-            .legs()
-            .map(|(field, kind, leg)| (field, kind, leg, self.get(kind, leg)))
-            .collect();
-        legs.sort_by_cached_key(|&(_, kind, leg, earlier)| {
-            let has_moved =
-                earlier.is_none_or(|earlier| !earlier.setup.spec().is_same_peer_as(leg));
+        wanted.sort_by_cached_key(|Wanted { setup, .. }| {
+            let earlier = self.namesake(setup);
+            let has_moved = earlier.is_none_or(|earlier| !earlier.setup.is_same_peer_as(setup));
             (
                 has_moved,
-                kind != LegKind::Controller,
-                leg.relay.is_none(),
+                setup.kind() != LegKind::Controller,
+                setup.options().fixed_ports.is_none(),
                 earlier.is_none(),
             )
         });
-        for (field, kind, leg, earlier) in legs {
-            next.attach(
-                next.place(kind, leg, earlier, spec, supply)
-                    .map_err(|error| error.within(&field))?,
-            );
+        for Wanted { field, setup } in wanted {
+            let earlier = self.namesake(&setup);
+            let placed = next.place(setup, earlier, can_queue, supply);
+            next.attach(placed.map_err(|error| error.within(&field))?);
         }
         next.placement.tidy();
 
         let mut placed = std::mem::replace(
             &mut next.participants,
-            IndexSet::with_capacity(spec.participants.len()),
+            IndexSet::with_capacity(listed.len()),
         );
-        next.participants.extend(
-            spec.participants
-                .iter()
-                .filter_map(|leg| placed.swap_take(&*leg.name())),
-        );
+        for id in &listed {
+            next.participants.extend(placed.swap_take(id.as_str()));
+        }
         next.references = next
             .iter()
             .filter_map(|placed| placed.leg.reference())
@@ -171,31 +239,51 @@ impl Legs {
     /// Prepares a new or changed leg. The call does not have it until [`Self::put`].
     pub fn prepare(
         &self,
-        kind: LegKind,
-        spec: &LegBody,
-        policy: &CallBody,
+        setup: LegSetup,
+        policy: &Policy,
         supply: &Supply,
     ) -> Result<Arc<PlacedLeg>, Error> {
-        self.place(kind, spec, self.get(kind, spec), policy, supply)
+        let can_queue = policy.has_a_queue() || self.controller.is_some();
+        let earlier = self.namesake(&setup);
+        self.place(setup, earlier, can_queue, supply)
     }
 
-    pub fn put(&mut self, placed: Arc<PlacedLeg>) {
-        self.attach(placed);
+    /// Returns the leg that it replaces.
+    pub fn put(&mut self, placed: Arc<PlacedLeg>) -> Option<Arc<PlacedLeg>> {
+        let earlier = self.attach(placed);
         self.placement.tidy();
+        earlier
     }
 
-    pub fn remove(&mut self, participant: &str) {
-        if let Some(ById(placed)) = self.participants.shift_take(participant) {
-            placed
-                .leg
-                .reference()
-                .map(|reference| self.references.remove(&reference));
-            self.unplace(&placed);
-            self.placement.tidy();
+    /// Returns the leg, and its position if it was a participant.
+    pub fn remove(&mut self, name: &LegName) -> Option<(Arc<PlacedLeg>, usize)> {
+        let (placed, position) = match name {
+            LegName::Controller => (self.controller.take()?, 0),
+            LegName::Bearer => (self.bearer.take()?, 0),
+            LegName::Participant(id) => {
+                let (position, ById(placed)) = self.participants.shift_remove_full(&**id)?;
+                (placed, position)
+            }
+        };
+        if let Some(reference) = placed.leg.reference() {
+            self.references.remove(&reference);
+        }
+        self.unplace(&placed);
+        self.placement.tidy();
+        Some((placed, position))
+    }
+
+    /// Undoes [`Self::remove`].
+    pub fn put_back(&mut self, placed: Arc<PlacedLeg>, position: usize) {
+        let is_participant = placed.leg.reference().is_some();
+        self.attach(placed);
+        if is_participant {
+            self.participants
+                .move_index(self.participants.len() - 1, position);
         }
     }
 
-    fn attach(&mut self, placed: Arc<PlacedLeg>) {
+    fn attach(&mut self, placed: Arc<PlacedLeg>) -> Option<Arc<PlacedLeg>> {
         self.references.extend(placed.leg.reference());
         let earlier = match placed.leg {
             Leg::Controller => self.controller.replace(placed.clone()),
@@ -205,9 +293,12 @@ impl Legs {
                 .replace(ById(placed.clone()))
                 .map(|ById(earlier)| earlier),
         };
-        earlier.iter().for_each(|earlier| self.unplace(earlier));
+        if let Some(earlier) = &earlier {
+            self.unplace(earlier);
+        }
         self.placement.add(&placed);
         self.formats.extend(seniority(&placed).zip(Some(placed)));
+        earlier
     }
 
     fn unplace(&mut self, placed: &PlacedLeg) {
@@ -228,20 +319,18 @@ impl Legs {
     /// `earlier` is the leg that it replaces. If nothing has changed, that is the result.
     fn place(
         &self,
-        kind: LegKind,
-        spec: &LegBody,
+        setup: LegSetup,
         earlier: Option<&Arc<PlacedLeg>>,
-        policy: &CallBody,
+        can_queue: bool,
         supply: &Supply,
     ) -> Result<Arc<PlacedLeg>, Error> {
+        let (kind, options) = (setup.kind(), setup.options());
         let leg = match (earlier, kind) {
             (Some(earlier), _) => earlier.leg,
             (None, LegKind::Controller) => Leg::Controller,
             (None, LegKind::Bearer) => Leg::Bearer,
             (None, LegKind::Participant) => Leg::Participant(self.unused_reference()),
         };
-        let spec = spec.as_kept(kind, earlier.map(|earlier| &earlier.setup))?;
-        let setup = LegSetup::from(spec.clone());
         if let Some(same) =
             earlier.filter(|earlier| earlier.setup == setup && self.placement.has_room_for(earlier))
         {
@@ -255,7 +344,7 @@ impl Legs {
         };
         let own = earlier.map_or_else(fresh, |earlier| earlier.own);
         let objection =
-            |address: SocketAddr| supply.config.side(kind.into()).objection(address, kind);
+            |address: SocketAddr| supply.config.side(options.side).objection(address, kind);
         let is_taken = |ssrc| {
             let has_it = |other: &PlacedLeg| {
                 other
@@ -264,13 +353,11 @@ impl Legs {
             };
             self.iter().any(|other| other.leg != leg && has_it(other))
         };
-        let before = earlier.map(|earlier| earlier.setup.options());
-        let setting = spec.is_negotiated(kind).then(|| Setting {
-            kind,
-            spec: &spec,
+        let setting = matches!(setup.reach(), Reach::BySdp(_)).then(|| Setting {
+            setup: &setup,
             own,
             earlier: earlier
-                .and_then(|earlier| Some((earlier.session.as_deref()?, earlier.setup.sdp()))),
+                .and_then(|earlier| Some((earlier.session.as_deref()?, &earlier.setup))),
             call: self
                 .formats
                 .values()
@@ -280,13 +367,9 @@ impl Legs {
             controller: (self
                 .controller()
                 .and_then(|controller| controller.negotiated()))
-            .filter(|terms| kind == LegKind::Participant && terms.floor.is_some()),
-            call_can_queue: kind == LegKind::Controller
-                || self.controller.is_some()
-                || policy.controller.is_some()
-                || policy.has_a_queue(),
+            .filter(|terms| kind == LegKind::Participant && terms.are_agreed()),
+            call_can_queue: can_queue || kind == LegKind::Controller,
             is_taken: &is_taken,
-            was_upgrade: before.is_some_and(|before| before.upgrade == Some(true)),
         });
         setting.as_ref().map(Setting::check_order).transpose()?;
         let agreement = setting
@@ -307,13 +390,12 @@ impl Legs {
             return Err(blame(plane as usize, why).into());
         }
 
-        let fixed = spec
-            .relay
-            .as_ref()
-            .map(|fixed| (fixed.media.port(), fixed.floor.port()));
-        let ports = self
-            .placement
-            .choose(remote, fixed, earlier.map(AsRef::as_ref), supply)?;
+        let ports = self.placement.choose(
+            remote,
+            options.fixed_ports,
+            earlier.map(AsRef::as_ref),
+            supply,
+        )?;
         prepare_for_control(&setup, &ports)?;
         let wiring = supply
             .loops
@@ -322,11 +404,15 @@ impl Legs {
         let implicit = agreement
             .as_ref()
             .and_then(|agreement| agreement.implicit_request);
-        let is_brought = before.is_none_or(|before| before.floor_request != spec.floor_request);
-        let current_speakers = if is_brought {
-            spec.current_speakers()?
-        } else {
-            Vec::new()
+        let document = |setup: &LegSetup| setup.options().participant()?.floor_request.clone();
+        let current_speakers = match document(&setup) {
+            Some(new)
+                if earlier
+                    .is_none_or(|earlier| document(&earlier.setup).as_ref() != Some(&new)) =>
+            {
+                floor_request::read(&new).map_err(|why| Invalid::new("floor_request", why))?
+            }
+            _ => Vec::new(),
         };
         let asks = implicit.is_some() || !current_speakers.is_empty();
         let extras = Extras::of(
@@ -339,16 +425,8 @@ impl Legs {
         let session = setting
             .zip(agreement)
             .map(|(setting, agreement)| setting.conclude(agreement, &ports.end()).into());
-        let now = || {
-            SystemTime::UNIX_EPOCH
-                .elapsed()
-                .unwrap_or_default()
-                .as_micros() as u64
-        };
-        let (joined, granted) = (
-            earlier.map_or_else(now, |earlier| earlier.joined),
-            false.into(),
-        );
+        let joined = earlier.map_or_else(time_of_joining, |earlier| earlier.joined);
+        let granted = false.into();
         Ok(Arc::new(PlacedLeg {
             leg,
             setup,
@@ -364,11 +442,12 @@ impl Legs {
     /// Puts a stored leg back on the ports that it had.
     pub fn restore(&mut self, leg: Leg, record: &LegRecord, supply: &Supply) -> Result<(), Error> {
         let LegRecord {
-            spec: setup,
+            setup,
             ports,
             own,
             session,
             joined,
+            ..
         } = record.clone();
         let remote = Remote::new(
             leg,
@@ -398,11 +477,22 @@ impl Legs {
     }
 }
 
+/// Microseconds since 1970, and never the same twice, so that it gives the order of joining.
+fn time_of_joining() -> u64 {
+    static LAST: AtomicU64 = AtomicU64::new(0);
+    let now = SystemTime::UNIX_EPOCH
+        .elapsed()
+        .unwrap_or_default()
+        .as_micros() as u64;
+    LAST.fetch_max(now, Relaxed);
+    LAST.fetch_add(1, Relaxed)
+}
+
 fn prepare_for_control(bearer: &LegSetup, ports: &Ports) -> Result<(), Error> {
     let is_multicast = bearer
         .options()
-        .control
-        .is_some_and(|address| address.ip().is_multicast());
+        .mapping()
+        .is_some_and(|mapping| mapping.control.ip().is_multicast());
     Ok(if is_multicast {
         ports.prepare_for_multicast()
     } else {

@@ -1,19 +1,25 @@
-//! Makes and ends calls. All of it runs on the control thread, which does whatever can fail or be slow.
+//! Makes and ends calls. None of it runs on a worker, so it does whatever can fail or be slow.
 //!
 //! Each call has two halves. Here it is a [`call::PlacedCall`]: what the signalling plane asked for, with the ports and
 //! references that were chosen for it. Its running state belongs to one [`worker`](crate::worker), which is only ever
-//! handed changes that cannot fail. A change is prepared, then stored, and only then made: see [`calls`].
+//! handed changes that cannot fail. A change is prepared, then stored, and only then made: see [`change`].
+//! The commands that make one up are in [`draft`].
 
 mod address;
 mod call;
+mod call_requests;
 mod calls;
+mod change;
+mod draft;
 mod drain;
 mod error;
 mod facilities;
 mod idle;
+mod invitations;
 mod kernel;
 mod legs;
-mod participants;
+mod notices;
+mod participant_requests;
 mod readiness;
 mod records;
 mod registry;
@@ -23,16 +29,21 @@ mod standby;
 mod standing;
 mod tag;
 pub mod trials;
+mod unsaved;
 mod view;
 
 use std::sync::Arc;
 
-use self::calls::Calls;
+pub use self::call_requests::CallRequests;
+pub use self::calls::Calls;
+pub use self::change::{Author, Change};
+pub use self::draft::Draft;
 use self::drain::Drain;
 pub use self::drain::DrainStatus;
 pub use self::error::Error;
 use self::facilities::Facilities;
-pub use self::participants::Participant;
+pub use self::legs::LegName;
+pub use self::participant_requests::ParticipantRequests;
 use self::readiness::Readiness;
 use self::service::Service;
 pub use self::tag::{Precondition, Tag};
@@ -75,7 +86,15 @@ impl Node {
         tokio::select! {
             never = self.service.follow_address() => never,
             never = self.service.maintain() => never,
+            never = invitations::end_unanswered(&self.calls) => never,
             never = idle::end_idle_calls(&self.calls) => never,
+        }
+    }
+
+    pub fn call<'a>(&'a self, id: &'a str) -> CallRequests<'a> {
+        CallRequests {
+            calls: &self.calls,
+            id,
         }
     }
 

@@ -8,9 +8,10 @@ use tokio::time::Instant;
 
 use super::call::PlacedCall;
 use super::error::Error;
+use super::records;
 use super::tag::{Precondition, Tag};
 use super::view;
-use crate::store::StoredCall;
+use crate::store::{Changes, StoredCall};
 use crate::worker::CallHandle;
 
 #[derive(Default)]
@@ -35,7 +36,7 @@ pub struct Stranded {
 
 /// The sole right to change one call.
 pub struct Locked<'a> {
-    registry: &'a Registry,
+    pub(super) registry: &'a Registry,
     pub id: Arc<str>,
     pub entry: OwnedMutexGuard<Option<Entry>>,
 }
@@ -52,6 +53,26 @@ impl Registry {
 
     pub fn knows(&self, id: &str) -> bool {
         self.calls.contains_key(id) || self.stranded.contains_key(id)
+    }
+
+    /// What deletes the stranded call of this name, if there is one.
+    pub fn stranded_deletion(&self, id: &str) -> Option<Changes> {
+        let stranded = self.stranded.get(id)?;
+        Some(records::deletion(
+            id,
+            stranded.stored.legs.iter().map(|(leg, _)| *leg),
+        ))
+    }
+
+    /// The error for a call that is not up.
+    pub fn why_missing(&self, id: &str) -> Error {
+        match self.stranded.get(id) {
+            Some(stranded) => Error::Unavailable(format!(
+                "the call is stored, and waits for its ports: {}",
+                stranded.cause
+            )),
+            None => Error::NotFound(format!("there is no call {id:?}")),
+        }
     }
 
     /// Waits for the right to change a call, which need not exist.
@@ -90,23 +111,10 @@ impl Locked<'_> {
         })
     }
 
-    /// The call, if it exists and is in the state that the request was meant for.
-    pub fn existing_if(&mut self, condition: &Precondition) -> Result<&mut Entry, Error> {
-        self.existing()?;
-        self.check(condition)?;
-        self.existing()
-    }
-
     pub fn existing(&mut self) -> Result<&mut Entry, Error> {
         self.entry
             .as_mut()
-            .ok_or_else(|| match self.registry.stranded.get(&self.id) {
-                Some(stranded) => Error::Unavailable(format!(
-                    "the call is stored, and waits for its ports: {}",
-                    stranded.cause
-                )),
-                None => Error::NotFound(format!("there is no call {:?}", self.id)),
-            })
+            .ok_or_else(|| self.registry.why_missing(&self.id))
     }
 }
 

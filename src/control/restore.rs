@@ -8,6 +8,7 @@ use tokio::time::Instant;
 use tracing::{error, info, warn};
 
 use super::calls::Calls;
+use super::change::{Author, Change};
 use super::facilities::Facilities;
 use super::records::objection;
 use super::registry::{Entry, Stranded};
@@ -47,7 +48,7 @@ pub async fn restore(calls: &Calls, contents: Contents, mut standby: Standby) {
         let others = stored
             .iter()
             .flat_map(|call| &call.legs)
-            .map(|(_, record)| &record.spec);
+            .map(|(_, record)| &record.setup);
         prepared
             .chain(others)
             .any(|leg| leg.srtcp().or(leg.control_srtcp()).is_some())
@@ -94,6 +95,7 @@ pub async fn restore(calls: &Calls, contents: Contents, mut standby: Standby) {
     }
     let start = async |(id, prepared, floor): (Arc<str>, Box<Prepared>, _)| {
         let mut locked = registry.lock(&id).await;
+        calls.invitations.note(&id, prepared.call.legs.iter());
         *locked.entry = Some(prepared.resume(&id, floor, facilities).await);
     };
     stream::iter(prepared)
@@ -109,7 +111,7 @@ fn leave_out_forbidden_legs(call: &mut StoredCall, facilities: &Facilities, chan
         };
         error!(
             call = &*call.id,
-            leg = record.spec.id(),
+            leg = record.setup.id(),
             cause,
             "a stored leg is left out"
         );
@@ -139,6 +141,10 @@ pub async fn retry_stranded(calls: &Calls) {
         match Prepared::new(&stranded.stored, facilities) {
             Ok(prepared) => {
                 info!(call = &*id, "call restored");
+                calls.invitations.note(&id, prepared.call.legs.iter());
+                if prepared.call.concerns_sip() {
+                    calls.changed.note(&id);
+                }
                 *locked.entry = Some(
                     prepared
                         .resume(&id, stranded.stored.floor, facilities)
@@ -151,7 +157,11 @@ pub async fn retry_stranded(calls: &Calls) {
         let limit = facilities.config.idle_limit(&stranded.stored.record.policy);
         let is_forgotten = limit.is_some_and(|limit| stranded.since.elapsed() >= limit);
         registry.stranded.insert(id.clone(), stranded);
-        if is_forgotten && let Err(cause) = calls.end_locked(&mut locked, "idle").await {
+        if is_forgotten
+            && let Err(cause) = Change::new(calls, locked)
+                .end("idle", Author::Operator)
+                .await
+        {
             warn!(call = &*id, %cause, "cannot end an idle call");
         }
     }
@@ -187,7 +197,7 @@ pub async fn suspend(calls: &Calls) {
         .collect()
         .await;
     let (floors, stopped): (Vec<_>, Vec<_>) = stopped.into_iter().flatten().unzip();
-    let mut changes = Changes::default();
+    let mut changes = calls.unsaved.take_all();
     floors.into_iter().for_each(|store| store(&mut changes));
     changes.indices(&facilities.indices.close());
     if let Err(cause) = facilities.store.commit(changes).await {

@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::{error, info, warn};
 
 use super::calls::Calls;
+use super::change::Author;
 use super::error::Error;
 use super::facilities::Facilities;
 use super::standby::Standby;
@@ -42,6 +43,7 @@ impl Service {
             facilities,
             readiness,
             registry,
+            ..
         } = &*self.calls;
         if !facilities.store.is_shared() {
             self.take_over(true, &mut Standby::default()).await?;
@@ -210,7 +212,23 @@ impl Service {
             if self.calls.readiness.is_serving() {
                 reserve_indices(&self.calls.facilities).await;
                 restore::retry_stranded(&self.calls).await;
+                store_unsaved(&self.calls).await;
             }
+        }
+    }
+}
+
+async fn store_unsaved(calls: &Calls) {
+    for id in calls.unsaved.calls() {
+        let _locked = calls.registry.lock(&id).await;
+        // A store that refuses one refuses all, and has logged why.
+        if calls
+            .unsaved
+            .commit(&id, Changes::default(), Author::Operator)
+            .await
+            .is_err()
+        {
+            return;
         }
     }
 }

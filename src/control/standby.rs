@@ -10,7 +10,6 @@ use super::error::Error;
 use super::facilities::Facilities;
 use super::records;
 use super::registry::Entry;
-use crate::config::Side;
 use crate::store::{FloorRecord, Latch, StoredCall};
 use crate::worker::{DormantCall, WorkerHandle};
 
@@ -30,7 +29,7 @@ impl Prepared {
                 let sets: HashSet<_> = stored
                     .legs
                     .iter()
-                    .map(|(leg, record)| (Side::from(*leg), record.ports))
+                    .map(|(_, record)| (record.setup.options().side, record.ports))
                     .collect();
                 sets.into_iter()
                     .for_each(|(side, set)| facilities.pools[side as usize].put_last(set));

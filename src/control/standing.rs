@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use super::call_requests::CallRequests;
 use super::calls::Calls;
 use super::error::Error;
 use super::facilities::Facilities;
@@ -15,7 +16,7 @@ type PortSet = (Side, u16, u16);
 fn fixed_ports(call: &CallBody) -> impl Iterator<Item = PortSet> {
     call.legs().filter_map(|(_, kind, leg)| {
         Some((
-            kind.into(),
+            leg.side(kind),
             leg.relay.as_ref()?.media.port(),
             leg.relay.as_ref()?.floor.port(),
         ))
@@ -48,7 +49,7 @@ pub async fn bring_in_line(
             continue;
         };
         let table = wanted.get(&id).copied();
-        if call.standing.as_deref() == table {
+        if call.record.owner.table() == table {
             unchanged.insert(id);
             continue;
         }
@@ -59,14 +60,14 @@ pub async fn bring_in_line(
         };
         freed.extend(sets());
         // A call starts anew if its table gains or loses the controller, or if another is to have its ports.
-        let had_controller = call.legs.controller().is_some() && !call.merged_in;
+        let had_controller = call.legs.controller().is_some() && !call.record.merged_in;
         let is_in_the_way = sets().any(|set| fixed.get(&set).is_some_and(|other| **other != *id));
         if is_in_the_way || table.is_none_or(|table| table.controller.is_some() != had_controller) {
             ending.push(id);
         }
     }
     for call in calls.registry.stranded.iter() {
-        let Some(stored) = call.stored.record.standing.as_deref() else {
+        let Some(stored) = call.stored.record.owner.table() else {
             continue;
         };
         match wanted.get(call.key()).copied() {
@@ -97,8 +98,8 @@ pub async fn bring_in_line(
     changed.sort_by_key(|&(id, call)| (fixed_ports(call).next().is_none(), id));
     for (id, &call) in changed {
         failures.extend(
-            calls
-                .put_standing(id, call)
+            CallRequests { calls, id }
+                .put_standing(call)
                 .await
                 .err()
                 .map(|error| error.of_standing_call(id)),

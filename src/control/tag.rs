@@ -17,7 +17,7 @@ impl Tag {
     /// Who talks or waits is no part of the set-up, and neither is the role.
     pub fn of_call(call: &CallBody) -> Self {
         Self::of(&(
-            call.policy(),
+            call.own_keys(),
             &call.controller,
             &call.bearer,
             &call.participants,

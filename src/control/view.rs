@@ -7,12 +7,11 @@ use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use super::call::PlacedCall;
+use super::call::{PlacedCall, partner_of};
 use super::registry::{Entry, Registry, Stranded};
 use crate::floor::{Call, Leg, Role};
-use crate::metrics::UNNAMED_PARTNER;
-use crate::session::{CallBody, QueueEntry, TalkerEntry};
-use crate::transport::leg::PlacedLeg;
+use crate::session::{CallBody, Owner, QueueEntry, TalkerEntry};
+use crate::store::CallOwner;
 
 /// One call in a list.
 #[skip_serializing_none]
@@ -88,6 +87,11 @@ pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallBody {
     CallBody {
         id: Some(id.into()),
         role: Some(role),
+        owner: match call.record.owner {
+            CallOwner::Api => None,
+            CallOwner::Configuration(_) => Some(Owner::Configuration),
+            CallOwner::Sip => Some(Owner::Sip),
+        },
         talkers: Some(talkers),
         queue: Some(queue),
         partner_lost: Some(lost),
@@ -98,7 +102,7 @@ pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallBody {
 
 /// The call without what happens on its floor.
 pub fn set_up(call: &PlacedCall) -> CallBody {
-    call.with_legs(PlacedLeg::view)
+    call.with_legs(|placed| call.view_of(placed))
 }
 
 async fn summary(id: Arc<str>, Entry { call, handle }: &Entry) -> Summary {
@@ -107,7 +111,7 @@ async fn summary(id: Arc<str>, Entry { call, handle }: &Entry) -> Summary {
     Summary {
         id,
         role,
-        group: call.policy.group.clone(),
+        group: call.record.policy.group().map(String::from),
         partner: call.legs.controller().map(|_| call.partner().into()),
         partner_lost,
         participant_count: call.legs.participants().len(),
@@ -120,15 +124,8 @@ fn stranded_call(Stranded { stored, cause, .. }: &Stranded) -> StrandedCall {
     let controller = stored.legs.iter().find(|(leg, _)| *leg == Leg::Controller);
     StrandedCall {
         id: stored.id.clone(),
-        group: stored.record.policy.group.clone(),
-        partner: controller.map(|(_, leg)| {
-            leg.spec
-                .options()
-                .partner
-                .as_deref()
-                .unwrap_or(UNNAMED_PARTNER)
-                .into()
-        }),
+        group: stored.record.policy.group().map(String::from),
+        partner: controller.map(|(_, leg)| partner_of(&leg.setup).into()),
         participant_count: stored
             .legs
             .iter()

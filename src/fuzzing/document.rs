@@ -8,19 +8,23 @@ use serde_json::json;
 
 use super::assert_printable;
 use crate::config::Config;
-use crate::session::{CallBody, Invalid, LegBody, LegKind, text};
+use crate::session::{CallBody, Invalid, LegBody, LegKind, LegSetup, text};
 
 pub fn run(bytes: &[u8]) -> bool {
     let config = Config::default();
     let call = read_body(bytes, |call: &CallBody| {
         config.check_call(call)?;
-        call.legs().try_for_each(|(_, _, leg)| check_keeping(leg))
+        call.legs()
+            .try_for_each(|(_, kind, leg)| check_keeping(leg, kind))
     });
     let leg = read_body(bytes, |leg: &LegBody| {
-        config
-            .check_leg(leg, LegKind::Participant)
-            .or_else(|_| config.check_leg(leg, LegKind::Controller))?;
-        check_keeping(leg)
+        let kind = if leg.id.is_some() {
+            LegKind::Participant
+        } else {
+            LegKind::Controller
+        };
+        config.check_leg(leg, kind)?;
+        check_keeping(leg, kind)
     });
     read_configuration(bytes) || call || leg
 }
@@ -60,22 +64,12 @@ fn read_body<T: DeserializeOwned + Serialize + PartialEq + Debug>(
         .is_ok()
 }
 
-/// The form that a node keeps is the same leg when it is put again.
-fn check_keeping(leg: &LegBody) -> Result<(), Invalid> {
-    let kind = if leg.id.is_some() {
-        LegKind::Participant
-    } else {
-        LegKind::Bearer
-    };
-    let kept = leg.as_kept(kind, None)?;
-    assert_eq!(
-        kept.as_kept(kind, Some(&kept.clone().into())).as_ref(),
-        Ok(&kept)
-    );
-    assert_eq!(
-        (kept.addresses(), kept.profile(kept.names()), kept.dialect()),
-        (leg.addresses(), leg.profile(leg.names()), leg.dialect())
-    );
+/// A leg's set-up gives a body that sets the same leg up.
+fn check_keeping(leg: &LegBody, kind: LegKind) -> Result<(), Invalid> {
+    let setup = LegSetup::parse(leg, kind, None)?;
+    let again = LegSetup::from_stored(&setup.body(), kind);
+    assert_eq!(again.as_ref(), Ok(&setup));
+    assert_eq!(setup.addresses(), leg.addresses().in_full());
     Ok(())
 }
 

@@ -4,7 +4,7 @@
 use super::assert_printable;
 use super::input::Input;
 use crate::session::{
-    CallFormat, Invalid, LegBody, LegKind, Negotiated, OwnSsrcs, RelayEnd, Session, Setting,
+    CallFormat, Invalid, LegBody, LegKind, LegSetup, OwnSsrcs, RelayEnd, Session, Setting, Terms,
 };
 use crate::wire::sdp::{Codec, Description, with_granted, without_keys};
 
@@ -27,12 +27,12 @@ pub fn run(bytes: &[u8]) -> bool {
     };
     let (codec, controller) = (
         Codec::amr_wb(),
-        Negotiated {
+        Terms {
             max_priority: Some(7),
-            ..Negotiated::default()
+            ..Terms::default()
         },
     );
-    let mut earlier: Option<(Session, Option<String>)> = None;
+    let mut earlier: Option<(Session, LegSetup)> = None;
 
     for text in String::from_utf8_lossy(input.0).split('\0').take(8) {
         let kept = without_keys(text);
@@ -47,21 +47,20 @@ pub fn run(bytes: &[u8]) -> bool {
             upgrade: Some(is_upgrade),
             ..LegBody::default()
         };
+        let kind = if is_controller {
+            LegKind::Controller
+        } else {
+            LegKind::Participant
+        };
+        let setup = LegSetup::from_stored(&spec, kind).expect("it has no keys");
         let setting = Setting {
-            kind: if is_controller {
-                LegKind::Controller
-            } else {
-                LegKind::Participant
-            },
-            spec: &spec,
+            setup: &setup,
             own: OwnSsrcs {
                 floor_in: 1,
                 floor_out: 2,
                 media: 3,
             },
-            earlier: earlier
-                .as_ref()
-                .map(|(session, theirs)| (session, theirs.as_deref())),
+            earlier: earlier.as_ref().map(|(session, setup)| (session, setup)),
             call: has_codec.then_some(CallFormat {
                 codec: &codec,
                 payload_type: codec.payload_type,
@@ -71,7 +70,6 @@ pub fn run(bytes: &[u8]) -> bool {
             controller: has_controller.then_some(&controller),
             is_taken: &|_| collides,
             call_can_queue: true,
-            was_upgrade: is_upgrade,
         };
         match setting.negotiate() {
             Ok(agreement) => {
@@ -80,7 +78,7 @@ pub fn run(bytes: &[u8]) -> bool {
                     .as_ref()
                     .is_none_or(|(earlier, _)| earlier.ours != session.ours);
                 check(&session, &end, spec.sdp.as_deref().filter(|_| is_new));
-                earlier = Some((session, spec.sdp));
+                earlier = Some((session, setup));
             }
             Err(unusable) => {
                 assert!(
@@ -96,7 +94,7 @@ pub fn run(bytes: &[u8]) -> bool {
 
 /// Whatever the peer wrote, our description names only our own ports, and an answer keeps to its offer.
 fn check(session: &Session, end: &RelayEnd, offer: Option<&str>) {
-    let ours = Description::read(&session.ours).expect("our own description");
+    let ours = Description::read(&session.ours.unpack()).expect("our own description");
     assert_eq!(ours.floor.address, Some(end.floor));
     assert!(
         ours.speech
@@ -109,7 +107,7 @@ fn check(session: &Session, end: &RelayEnd, offer: Option<&str>) {
     assert_eq!(ours.layout, theirs.layout);
     assert_eq!(
         ours.speech.map(|speech| speech.codecs).unwrap_or_default(),
-        session.codec.as_slice()
+        Vec::from_iter(session.codec.as_deref().cloned())
     );
     let offered = theirs
         .speech
@@ -123,7 +121,7 @@ fn check(session: &Session, end: &RelayEnd, offer: Option<&str>) {
         };
         ours.is_speech() && offered.iter().all(fits)
     };
-    assert!(session.codec.iter().all(keeps_its_meaning));
+    assert!(session.codec.as_deref().is_none_or(keeps_its_meaning));
     assert!(
         answered.queueing <= asked.queueing && answered.implicit_request <= asked.implicit_request
     );
@@ -133,7 +131,7 @@ fn check(session: &Session, end: &RelayEnd, offer: Option<&str>) {
     );
     if answered.implicit_request {
         assert!(
-            Description::read(&with_granted(&session.ours))
+            Description::read(&with_granted(&session.ours.unpack()))
                 .expect("our grant")
                 .floor
                 .parameters

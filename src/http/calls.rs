@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
@@ -90,17 +90,19 @@ pub async fn put_call(
     condition: Precondition,
     JsonBody(spec): JsonBody<CallBody>,
 ) -> Result<Response, Problem> {
-    let put = finish(async move { node.calls.put(&call, spec, &condition).await }).await?;
+    let put = finish(async move { node.call(&call).put(spec, &condition).await }).await?;
     Ok(CallBody::answer_to_put(put))
 }
 
 /// Change some keys of a call
 ///
-/// What is not named stays. `participants` is a list, so naming it replaces them all.
+/// What is not named stays. `participants` is a list, so naming it replaces them all. With
+/// `Prefer: return=minimal`, the call is not shown.
 #[utoipa::path(patch, path = "/v1/calls/{call}", params(CallPath),
     request_body(content = Patch, content_type = "application/merge-patch+json"),
     responses(
         (status = 200, description = "Updated", body = CallBody),
+        (status = 204, description = "Updated, and not shown"),
         (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
     ),
 )]
@@ -108,10 +110,25 @@ pub async fn patch_call(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
     condition: Precondition,
+    headers: HeaderMap,
     JsonBody(patch): JsonBody<Patch>,
 ) -> Result<Response, Problem> {
-    let view = finish(async move { node.calls.patch(&call, &patch, &condition).await }).await?;
+    if prefers_no_answer(&headers) {
+        finish(async move { node.call(&call).patch_unseen(&patch, &condition).await }).await?;
+        return Ok(StatusCode::NO_CONTENT.into_response());
+    }
+    let view = finish(async move { node.call(&call).patch(&patch, &condition).await }).await?;
     Ok(view.answer(StatusCode::OK))
+}
+
+/// RFC 7240 4.2.
+fn prefers_no_answer(headers: &HeaderMap) -> bool {
+    let lines = headers
+        .get_all("prefer")
+        .into_iter()
+        .filter_map(|line| line.to_str().ok());
+    let mut preferences = lines.flat_map(|line| line.split([',', ';']));
+    preferences.any(|preference| preference.trim().eq_ignore_ascii_case("return=minimal"))
 }
 
 /// Show a call
@@ -142,7 +159,7 @@ pub async fn show_floor_request(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
 ) -> Result<Response, Problem> {
-    let speakers = finish(async move { node.calls.current_speakers(&call).await }).await?;
+    let speakers = finish(async move { node.calls.change(&call).await?.talkers().await }).await?;
     Ok(match floor_request::write(&speakers) {
         Some(document) => ([(CONTENT_TYPE, floor_request::MEDIA_TYPE)], document).into_response(),
         None => StatusCode::NO_CONTENT.into_response(),
@@ -159,7 +176,7 @@ pub async fn end_call(
     Path(CallPath { call }): Path<CallPath>,
     condition: Precondition,
 ) -> Result<StatusCode, Problem> {
-    finish(async move { node.calls.delete(&call, &condition).await })
+    finish(async move { node.call(&call).delete(&condition).await })
         .await
         .map(|()| StatusCode::NO_CONTENT)
 }
@@ -174,7 +191,7 @@ pub async fn split(
     Path(CallPath { call }): Path<CallPath>,
     condition: Precondition,
 ) -> Result<Response, Problem> {
-    let view = finish(async move { node.calls.split(&call, &condition).await }).await?;
+    let view = finish(async move { node.call(&call).split(&condition).await }).await?;
     Ok(view.answer(StatusCode::OK))
 }
 
@@ -190,6 +207,6 @@ pub async fn merge(
     JsonBody(body): JsonBody<Merge>,
 ) -> Result<Response, Problem> {
     let view =
-        finish(async move { node.calls.merge(&call, body.controller, &condition).await }).await?;
+        finish(async move { node.call(&call).merge(body.controller, &condition).await }).await?;
     Ok(view.answer(StatusCode::OK))
 }

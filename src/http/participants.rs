@@ -12,7 +12,7 @@ use super::calls::finish;
 use super::conditional::Tagged;
 use super::extract::{JsonBody, Path};
 use super::problem::Problem;
-use crate::control::{Node, Participant, Precondition};
+use crate::control::{Node, ParticipantRequests, Precondition};
 use crate::session::{LegBody, Patch};
 
 #[derive(Deserialize, IntoParams)]
@@ -27,8 +27,8 @@ pub struct ParticipantPath {
 }
 
 impl ParticipantPath {
-    fn on<'a>(&'a self, node: &'a Node) -> Participant<'a> {
-        Participant {
+    fn on<'a>(&'a self, node: &'a Node) -> ParticipantRequests<'a> {
+        ParticipantRequests {
             calls: &node.calls,
             call: &self.call,
             id: &self.participant,

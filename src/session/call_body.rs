@@ -1,4 +1,4 @@
-//! A whole call.
+//! A whole call, as JSON and TOML have it.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use super::leg_body::{MAX_TYPE, MAX_URI, TIMER_MS};
 use super::{ByName, Invalid, LegBody, LegKind, by_name};
-use crate::floor::{CallType, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Role, Settings, Timers};
+use crate::floor::{CallType, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Role, Timers};
 
 const MAX_ID: usize = 255;
 /// The most that `limits.participants` may be.
@@ -28,6 +28,9 @@ pub struct CallBody {
     pub id: Option<Arc<str>>,
     #[schema(read_only)]
     pub role: Option<Role>,
+    /// Who has set the call up, unless the API has.
+    #[schema(read_only)]
+    pub owner: Option<Owner>,
     /// The MCPTT group ID, under which it is mapped to a bearer.
     #[schema(min_length = 1, max_length = 255)]
     pub group: Option<String>,
@@ -86,6 +89,14 @@ pub struct CallBody {
     /// Whether the call's users take turns before the controller, as one participant. See its key `aggregate`.
     #[schema(read_only)]
     pub aggregating: Option<bool>,
+}
+
+/// Who sets calls up, beside the API.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Owner {
+    Configuration,
+    Sip,
 }
 
 #[skip_serializing_none]
@@ -150,8 +161,8 @@ pub fn check_id(id: &str) -> Result<(), Invalid> {
 }
 
 impl CallBody {
-    /// Finds what is wrong with the call in itself, whatever node it is for.
-    pub fn check(&self) -> Result<(), Invalid> {
+    /// Finds what is wrong with the keys that are not legs.
+    pub(super) fn check_own_keys(&self) -> Result<(), Invalid> {
         Invalid::unless_text("group", self.group.as_deref(), MAX_URI)?;
         Invalid::unless_text("default_type", self.default_type.as_deref(), MAX_TYPE)?;
         Invalid::unless_within("max_talkers", self.max_talkers, 1..=MAX_TALKERS)?;
@@ -172,6 +183,16 @@ impl CallBody {
             "audio_cut_in",
             "cannot go with `dual_floor`, or `max_talkers` above 1",
         )?;
+        for (key, value) in self.timers.iter().flat_map(durations) {
+            Invalid::unless_within(key, Some(value), TIMER_MS)
+                .map_err(|invalid| invalid.within("timers"))?;
+        }
+        Ok(())
+    }
+
+    /// Finds what is wrong with the call in itself, whatever node it is for.
+    pub fn check(&self) -> Result<(), Invalid> {
+        self.check_own_keys()?;
         let needs_group = self
             .bearer
             .as_ref()
@@ -181,10 +202,6 @@ impl CallBody {
             "group",
             "is required with `bearer.tmgi`",
         )?;
-        for (key, value) in self.timers.iter().flat_map(durations) {
-            Invalid::unless_within(key, Some(value), TIMER_MS)
-                .map_err(|invalid| invalid.within("timers"))?;
-        }
         if let Some(controller) = &self.controller {
             self.check_with_controller(controller)?;
         }
@@ -219,7 +236,7 @@ impl CallBody {
     }
 
     /// The call's own keys: no legs, and nothing read-only.
-    pub fn policy(&self) -> Self {
+    pub fn own_keys(&self) -> Self {
         Self {
             group: self.group.clone(),
             call_type: self.call_type,
@@ -237,31 +254,6 @@ impl CallBody {
             idle_seconds: self.idle_seconds,
             ..Self::default()
         }
-    }
-
-    /// The policy with its defaults filled in. What follows from the legs is left at its default.
-    pub fn settings(&self) -> Settings {
-        let mut settings = Settings::default();
-        settings.call_type = self.call_type.unwrap_or_default();
-        settings.broadcast = self.broadcast.unwrap_or_default();
-        settings.temporary_group = self.temporary_group.unwrap_or_default();
-        settings.audio_cut_in = self.audio_cut_in.unwrap_or_default();
-        settings.default_type = self.default_type.clone().unwrap_or(settings.default_type);
-        settings.preempt_priority = self.preempt_priority;
-        settings.dual_floor = self.dual_floor.unwrap_or_default();
-        settings.max_talkers = self.max_talkers.unwrap_or(settings.max_talkers);
-        settings.max_queue = self.max_queue.unwrap_or(settings.max_queue);
-        settings.timers = self.timers.unwrap_or_default();
-        settings.on_partner_loss = self.on_partner_loss.unwrap_or_default();
-        settings.partner_timeout_ms = self
-            .partner_timeout_ms
-            .unwrap_or(settings.partner_timeout_ms);
-        settings
-    }
-
-    /// Whether a request can wait, when the call decides about the floor itself.
-    pub fn has_a_queue(&self) -> bool {
-        self.max_queue != Some(0) && self.audio_cut_in != Some(true)
     }
 
     /// Finds what in the call's own keys cannot go with this controller.

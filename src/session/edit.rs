@@ -20,12 +20,12 @@ pub struct Edited {
 
 /// `running` with whatever differs between the tables `before` and `after`.
 pub fn carry_over(before: &CallBody, after: &CallBody, running: CallBody) -> Edited {
-    let (policy, keys) = edit_keys(&before.policy(), &after.policy(), &running.policy());
+    let (policy, keys) = edit_keys(&before.own_keys(), &after.own_keys(), &running.own_keys());
     let mut changes = keys;
     // An edit that does not go with the API's changes takes their place.
     let mut call = policy
         .filter(|policy| policy.check().is_ok())
-        .unwrap_or_else(|| after.policy());
+        .unwrap_or_else(|| after.own_keys());
 
     let mut edit_single = |name,
                            kind,

@@ -1,6 +1,6 @@
-//! One leg of a call.
+//! One leg of a call, as JSON and TOML have it, and the rules that its keys must keep.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use super::{Invalid, LegSetup, Negotiated, SrtcpBody, by_name, check_id};
-use crate::floor::{Hears, Leg, Names, Profile};
+use super::{Addresses, DialogEntry, Invalid, Negotiated, Side, SrtcpBody, by_name, check_id};
+use crate::floor::{Hears, Leg};
 use crate::wire::codes::id;
-use crate::wire::floor_request::{self, CurrentSpeaker};
-use crate::wire::{Dialect, FieldIds, TrackInfoLength, sdp};
+use crate::wire::floor_request;
+use crate::wire::{FieldIds, TrackInfoLength, sdp};
 
 /// What one length octet can count.
 pub(super) const MAX_URI: usize = 255;
@@ -61,6 +61,11 @@ pub struct LegBody {
     #[schema(min_length = 1, max_length = 64)]
     pub profile: Option<Arc<str>>,
 
+    /// The side of the relay that a participant is on. `partner` is for a partner's relay whose group we host.
+    pub side: Option<Side>,
+    /// A participant leaves if it has not answered our first offer within this time. By default it may take any.
+    #[schema(minimum = 10, maximum = 86_400_000)]
+    pub answer_timeout_ms: Option<u32>,
     /// Whether a participant can be queued. Default false.
     pub queueing: Option<bool>,
     /// The highest priority that a participant gets where the relay decides, in an emergency too. Default 255.
@@ -95,19 +100,22 @@ pub struct LegBody {
     /// A participant gets what is meant for all through the bearer.
     pub on_bearer: Option<bool>,
 
-    /// The name of the controller's system in metrics. Default `default`.
+    /// The name of the peer's system in metrics, on the partner side. Default `default`.
     #[schema(min_length = 1, max_length = 64)]
     pub partner: Option<Arc<str>>,
     /// The call follows clause 6.5 to the letter: it adds nothing, and withholds nothing.
     pub strict: Option<bool>,
     /// All speech goes up under the leg's `floor_ssrc`, as one continuous RTP stream.
     pub single_ssrc: Option<bool>,
+    /// The highest `mc_priority` that our SDP names to the controller. Default 255.
+    #[schema(minimum = 1, maximum = 255)]
+    pub priority_ceiling: Option<u8>,
     /// The controller is told who asks for the floor.
     pub send_user_id: Option<bool>,
     /// Whether the controller keeps one floor state for all our users, so that they have to take turns before it. Left
     /// out, the relay finds that out from its answers.
     pub aggregate: Option<bool>,
-    /// The controller is polled this often while nobody talks or asks, so that a dead link shows. Off by default.
+    /// A peer on the partner side is polled this often while nobody talks or asks, so that a dead link shows. Off by default.
     #[schema(minimum = 10, maximum = 86_400_000)]
     pub heartbeat_ms: Option<u32>,
 
@@ -141,6 +149,9 @@ pub struct LegBody {
     pub reference: Option<u32>,
     #[schema(read_only)]
     pub negotiated: Option<Box<Negotiated>>,
+    /// The SIP dialog that the leg belongs to.
+    #[schema(read_only)]
+    pub dialog: Option<Box<DialogEntry>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -196,6 +207,11 @@ impl LegBody {
                 key,
                 format_args!("is a key of {owner}, not of {kind}"),
             ));
+        }
+        if self.side(kind) == Side::Local {
+            let why = "is only for the controller, or a participant with `side` partner";
+            Invalid::unless(self.partner.is_none(), "partner", why)?;
+            Invalid::unless(self.heartbeat_ms.is_none(), "heartbeat_ms", why)?;
         }
         if kind == LegKind::Participant {
             check_id(
@@ -283,7 +299,9 @@ impl LegBody {
             "floor_request",
             "cannot go with `chained` false: only a relay brings talkers",
         )?;
-        self.current_speakers()?;
+        if let Some(document) = &self.floor_request {
+            floor_request::read(document).map_err(|why| Invalid::new("floor_request", why))?;
+        }
         Invalid::unless(
             self.rtcp.is_none() || self.media.is_some(),
             "rtcp",
@@ -307,6 +325,8 @@ impl LegBody {
         Invalid::unless_text("type", self.participant_type.as_deref(), MAX_TYPE)?;
         Invalid::unless_text("partner", self.partner.as_deref(), MAX_PARTNER)?;
         Invalid::unless_within("heartbeat_ms", self.heartbeat_ms, TIMER_MS)?;
+        Invalid::unless_within("answer_timeout_ms", self.answer_timeout_ms, TIMER_MS)?;
+        Invalid::unless_within("priority_ceiling", self.priority_ceiling, 1..=255)?;
         if self.strict == Some(true) {
             Invalid::unless(
                 self.aggregate != Some(true),
@@ -361,6 +381,7 @@ impl LegBody {
         }
         let [floor, media, _] = self
             .addresses()
+            .in_full()
             .map(|address| address.map(|address| address.ip()));
         Invalid::unless(
             floor == media,
@@ -369,17 +390,10 @@ impl LegBody {
         )
     }
 
-    pub fn tmgi_octets(&self) -> Option<Vec<u8>> {
+    pub(super) fn tmgi_octets(&self) -> Option<Vec<u8>> {
         hex::decode(self.tmgi.as_ref()?.trim())
             .ok()
             .filter(|octets| matches!(octets.len(), 3 | 6))
-    }
-
-    pub fn current_speakers(&self) -> Result<Vec<CurrentSpeaker>, Invalid> {
-        let read = |document| {
-            floor_request::read(document).map_err(|why| Invalid::new("floor_request", why))
-        };
-        self.floor_request.as_deref().map_or(Ok(Vec::new()), read)
     }
 
     /// The keys that are set, among those that only one kind of leg has.
@@ -406,12 +420,21 @@ impl LegBody {
             ("chained", self.chained.is_some(), Participant),
             ("hears", self.hears.is_some(), Participant),
             ("on_bearer", self.on_bearer.is_some(), Participant),
-            ("partner", self.partner.is_some(), Controller),
+            ("side", self.side.is_some(), Participant),
+            (
+                "answer_timeout_ms",
+                self.answer_timeout_ms.is_some(),
+                Participant,
+            ),
             ("strict", self.strict.is_some(), Controller),
             ("single_ssrc", self.single_ssrc.is_some(), Controller),
             ("send_user_id", self.send_user_id.is_some(), Controller),
             ("aggregate", self.aggregate.is_some(), Controller),
-            ("heartbeat_ms", self.heartbeat_ms.is_some(), Controller),
+            (
+                "priority_ceiling",
+                self.priority_ceiling.is_some(),
+                Controller,
+            ),
             ("tmgi", self.tmgi.is_some(), Bearer),
             ("control", self.control.is_some(), Bearer),
             ("control_srtcp", self.control_srtcp.is_some(), Bearer),
@@ -428,33 +451,40 @@ impl LegBody {
         kind != LegKind::Bearer && self.floor.is_none()
     }
 
-    /// The form that a node keeps: nothing read-only, no key in the SDP, and the SRTCP keys in full.
-    pub fn as_kept(&self, kind: LegKind, earlier: Option<&LegSetup>) -> Result<Self, Invalid> {
-        let resolve = |key, srtcp: &Option<Box<SrtcpBody>>, earlier| {
-            let resolved = srtcp
-                .as_ref()
-                .map(|srtcp| srtcp.resolved(kind, earlier).map(Box::new));
-            resolved.transpose().map_err(|invalid| invalid.within(key))
+    pub fn side(&self, kind: LegKind) -> Side {
+        match kind {
+            LegKind::Controller => Side::Partner,
+            LegKind::Participant | LegKind::Bearer => self.side.unwrap_or(Side::Local),
+        }
+    }
+
+    /// The keys that many legs can have in common.
+    pub(super) fn options(&self) -> Self {
+        let fixed_ports = |relay: &RelayEnd| {
+            Box::new(RelayEnd {
+                sdp: None,
+                ..*relay
+            })
         };
-        Ok(Self {
-            sdp: self.sdp.as_deref().map(sdp::without_keys),
-            srtcp: resolve("srtcp", &self.srtcp, earlier.and_then(LegSetup::srtcp))?,
-            control_srtcp: resolve(
-                "control_srtcp",
-                &self.control_srtcp,
-                earlier.and_then(LegSetup::control_srtcp),
-            )?,
-            relay: self.relay.as_ref().map(|relay| {
-                RelayEnd {
-                    sdp: None,
-                    ..**relay
-                }
-                .into()
-            }),
+        Self {
+            id: None,
+            user: None,
+            functional_alias: None,
+            floor: None,
+            media: None,
+            rtcp: None,
+            sdp: None,
+            sdp_type: None,
+            // `true` belongs to one offer, and is kept with that.
+            upgrade: self.upgrade.filter(|&is_upgrade| !is_upgrade),
+            srtcp: None,
+            control_srtcp: None,
+            relay: self.relay.as_deref().map(fixed_ports),
             reference: None,
             negotiated: None,
+            dialog: None,
             ..self.clone()
-        })
+        }
     }
 
     /// The same with its SRTCP keys named by their MKIs alone, which in a request keeps them.
@@ -469,79 +499,11 @@ impl LegBody {
         self
     }
 
-    /// The peer's addresses for floor control, speech and RTCP.
-    pub fn addresses(&self) -> [Option<SocketAddr>; 3] {
-        addresses(self.floor, self.media, self.rtcp)
-    }
-
-    /// Whether both give the same addresses or the same SDP but for its version.
-    pub fn is_same_peer_as(&self, other: &Self) -> bool {
-        let sdp = |leg: &Self| {
-            leg.sdp
-                .as_deref()
-                .map(|text| sdp::without_version(&sdp::without_keys(text)))
-        };
-        self.addresses() == other.addresses() && (self.sdp == other.sdp || sdp(self) == sdp(other))
+    pub fn addresses(&self) -> Addresses {
+        Addresses::new([self.floor, self.media, self.rtcp])
     }
 
     pub fn name(&self) -> Arc<str> {
         self.id.clone().unwrap_or_default()
     }
-
-    pub fn names(&self) -> Names {
-        Names::new(
-            self.id.as_deref().unwrap_or_default(),
-            self.user.as_deref().unwrap_or_default(),
-            self.functional_alias.as_deref(),
-        )
-    }
-
-    pub fn profile(&self, names: Names) -> Profile {
-        let mut profile = Profile::named(names);
-        profile.participant_type = self.participant_type.as_deref().map(Into::into);
-        profile.queueing = self.queueing.unwrap_or_default();
-        profile.max_priority = self.max_priority.unwrap_or(u8::MAX);
-        profile.privacy = self.privacy.unwrap_or_default();
-        profile.receive_only = self.receive_only.unwrap_or_default();
-        profile.dispatcher = self.dispatcher.unwrap_or_default();
-        profile.initiator = self.initiator.unwrap_or_default();
-        profile.chained = self.chained.unwrap_or(true);
-        profile.hears = self.hears.unwrap_or_default();
-        profile.on_bearer = self.on_bearer.unwrap_or_default();
-        profile
-    }
-
-    pub fn dialect(&self) -> Dialect {
-        Dialect {
-            floor_ssrc: self.floor_ssrc,
-            track_info_length: self.track_info_length.unwrap_or_default(),
-            field_ids: self.field_ids.unwrap_or_default(),
-            omit_fields: self.omit_fields.clone().unwrap_or_default(),
-        }
-    }
-}
-
-impl Negotiated {
-    pub fn addresses(&self) -> [Option<SocketAddr>; 3] {
-        addresses(self.floor, self.media, self.rtcp)
-    }
-}
-
-pub(super) fn addresses(
-    floor: Option<SocketAddr>,
-    media: Option<SocketAddr>,
-    rtcp: Option<SocketAddr>,
-) -> [Option<SocketAddr>; 3] {
-    let after = |mut media: SocketAddr| {
-        media
-            .port()
-            .checked_add(1)
-            .map(|port| media.set_port(port))
-            .map(|()| media)
-    };
-    let canonical = |address: SocketAddr| match address.ip().to_canonical() {
-        ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
-        IpAddr::V6(_) => address,
-    };
-    [floor, media, rtcp.or(media.and_then(after))].map(|address| address.map(canonical))
 }

@@ -1,172 +1,232 @@
-//! A leg's description in the form that a node keeps, which is a fifth of the size for most legs.
+//! A leg as the relay works with it.
 //!
-//! Legs differ in their names and addresses, and mostly agree in all their other keys. So they share those.
+//! JSON and TOML bring a [`LegBody`], in which any key can go with any other. It is checked once,
+//! and becomes a [`LegSetup`], in which a wrong combination cannot be written.
 
-use std::cell::RefCell;
-use std::collections::VecDeque;
-use std::net::{SocketAddr, SocketAddrV4};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::leg_body::addresses;
-use super::{LegBody, SrtcpBody};
+use super::{Addresses, Invalid, LegBody, LegKind, Options, PackedText, SdpType, SrtcpBody};
 use crate::floor::{Names, Profile};
-
-/// A new leg's keys are compared with this many sets that were used lately.
-const REMEMBERED: usize = 32;
-
-thread_local! {
-    static RECENT: RefCell<VecDeque<Arc<LegBody>>> = RefCell::default();
-}
+use crate::wire::sdp;
+use crate::wire::srtcp::MasterKey;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct LegSetup {
+    /// They are empty unless it is a participant.
     names: Names,
-    own: Own,
-    shared: Arc<LegBody>,
+    reach: Reach,
+    keys: Option<Box<Keys>>,
+    options: Arc<Options>,
+}
+
+/// How the relay knows where the peer is.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Reach {
+    ByAddress(Addresses),
+    BySdp(SdpStep),
+}
+
+/// The last step of offer and answer that was asked of a leg.
+#[derive(Clone, Debug, PartialEq)]
+pub enum SdpStep {
+    OurOffer,
+    /// The peer has refused our offer.
+    Rollback,
+    Theirs(TheirSdp),
 }
 
 #[derive(Clone, Debug, PartialEq)]
-enum Own {
-    Usual {
-        floor: SocketAddrV4,
-        media: SocketAddrV4,
-    },
-    Other(Box<OwnKeys>),
+pub struct TheirSdp {
+    /// Any keys in it have been struck out.
+    pub text: PackedText,
+    pub purpose: Purpose,
+    /// Its implicit request upgrades the call to an emergency or an imminent peril call.
+    pub is_upgrade: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-struct OwnKeys {
-    /// `floor`, `media` and `rtcp`, as they were given.
-    addresses: [Option<SocketAddr>; 3],
-    sdp: Option<String>,
-    /// `srtcp` and `control_srtcp`.
-    keys: [Option<Box<SrtcpBody>>; 2],
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Offer,
+    Answer,
+    /// The API's client has not said. It is an answer if an offer of ours waits for one.
+    Unstated,
 }
 
-impl From<LegBody> for LegSetup {
-    fn from(mut spec: LegBody) -> Self {
-        let keys = [spec.srtcp.take(), spec.control_srtcp.take()];
-        let own = match (
-            [spec.floor.take(), spec.media.take(), spec.rtcp.take()],
-            spec.sdp.take(),
-            keys,
-        ) {
-            (
-                [
-                    Some(SocketAddr::V4(floor)),
-                    Some(SocketAddr::V4(media)),
-                    None,
-                ],
-                None,
-                [None, None],
-            ) => Own::Usual { floor, media },
-            (addresses, sdp, keys) => Own::Other(
-                OwnKeys {
-                    addresses,
-                    sdp,
-                    keys,
-                }
-                .into(),
-            ),
-        };
-        Self {
-            names: spec.names(),
-            own,
-            shared: share(LegBody {
-                id: None,
-                user: None,
-                functional_alias: None,
-                ..spec
-            }),
-        }
+impl SdpStep {
+    pub fn theirs(text: &str, purpose: Purpose, is_upgrade: bool) -> Self {
+        Self::Theirs(TheirSdp {
+            text: PackedText::new(&sdp::without_keys(text)),
+            purpose,
+            is_upgrade,
+        })
     }
 }
 
-fn share(keys: LegBody) -> Arc<LegBody> {
-    RECENT.with_borrow_mut(|recent| {
-        let known = recent
-            .iter()
-            .position(|known| **known == keys)
-            .and_then(|index| recent.remove(index));
-        recent.truncate(REMEMBERED - 1);
-        recent
-            .push_front_mut(known.unwrap_or_else(|| keys.into()))
-            .clone()
-    })
+/// A leg's keys for SRTCP.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Keys {
+    pub floor: Option<MasterKey>,
+    /// For a bearer's general purpose subchannel.
+    pub control: Option<MasterKey>,
 }
 
 impl LegSetup {
-    /// The description, whole again.
-    pub fn spec(&self) -> LegBody {
-        let [floor, media, rtcp] = self.given();
-        let [id, user] =
-            [self.id(), self.names.user()].map(|name| (!name.is_empty()).then(|| name.into()));
-        let [srtcp, control_srtcp] =
-            [self.srtcp(), self.control_srtcp()].map(|key| key.cloned().map(Box::new));
-        let sdp = self.sdp().map(String::from);
-        LegBody {
-            id,
-            user,
+    /// `earlier` is the leg that it replaces, whose keys the body may name by their MKIs alone.
+    pub fn parse(body: &LegBody, kind: LegKind, earlier: Option<&Self>) -> Result<Self, Invalid> {
+        body.check(kind)?;
+        Self::convert(body, kind, earlier)
+    }
+
+    /// A stored leg is not checked again, since it has to open even if the rules have become stricter.
+    pub fn from_stored(body: &LegBody, kind: LegKind) -> Result<Self, Invalid> {
+        Self::convert(body, kind, None)
+    }
+
+    fn convert(body: &LegBody, kind: LegKind, earlier: Option<&Self>) -> Result<Self, Invalid> {
+        let resolve = |field, given: &Option<Box<SrtcpBody>>, earlier| match given {
+            Some(given) => match given.resolve(kind, earlier) {
+                Ok(key) => Ok(Some(key)),
+                Err(invalid) => Err(invalid.within(field)),
+            },
+            None => Ok(None),
+        };
+        let keys = Keys {
+            floor: resolve("srtcp", &body.srtcp, earlier.and_then(Self::srtcp))?,
+            control: resolve(
+                "control_srtcp",
+                &body.control_srtcp,
+                earlier.and_then(Self::control_srtcp),
+            )?,
+        };
+        let is_upgrade = body.upgrade == Some(true);
+        let reach = match (&body.sdp, body.sdp_type) {
+            _ if !body.is_negotiated(kind) => Reach::ByAddress(body.addresses()),
+            (None, Some(SdpType::Rollback)) => Reach::BySdp(SdpStep::Rollback),
+            (None, _) => Reach::BySdp(SdpStep::OurOffer),
+            (Some(text), sdp_type) => {
+                let purpose = match sdp_type {
+                    Some(SdpType::Offer) => Purpose::Offer,
+                    Some(SdpType::Answer) => Purpose::Answer,
+                    _ => Purpose::Unstated,
+                };
+                Reach::BySdp(SdpStep::theirs(text, purpose, is_upgrade))
+            }
+        };
+        Ok(Self {
+            names: Names::new(
+                body.id.as_deref().unwrap_or_default(),
+                body.user.as_deref().unwrap_or_default(),
+                body.functional_alias.as_deref(),
+            ),
+            reach,
+            keys: (keys != Keys::default()).then(|| Box::new(keys)),
+            options: Options::shared(body.options(), kind),
+        })
+    }
+
+    /// The body that sets the leg up as it is, keys included.
+    pub fn body(&self) -> LegBody {
+        let named = |name: &str| (!name.is_empty()).then(|| name.into());
+        let mut body = LegBody {
+            id: named(self.id()),
+            user: named(self.user()),
             functional_alias: self.names.alias().map(Into::into),
-            floor,
-            media,
-            rtcp,
-            sdp,
-            srtcp,
-            control_srtcp,
-            ..LegBody::clone(&self.shared)
+            srtcp: self.srtcp().map(|key| Box::new(key.into())),
+            control_srtcp: self.control_srtcp().map(|key| Box::new(key.into())),
+            ..self.options.written.clone()
+        };
+        match &self.reach {
+            Reach::ByAddress(addresses) => [body.floor, body.media, body.rtcp] = addresses.given(),
+            Reach::BySdp(SdpStep::OurOffer) => {}
+            Reach::BySdp(SdpStep::Rollback) => body.sdp_type = Some(SdpType::Rollback),
+            Reach::BySdp(SdpStep::Theirs(theirs)) => {
+                body.sdp = Some(theirs.text.unpack());
+                body.sdp_type = match theirs.purpose {
+                    Purpose::Offer => Some(SdpType::Offer),
+                    Purpose::Answer => Some(SdpType::Answer),
+                    Purpose::Unstated => None,
+                };
+                if theirs.is_upgrade {
+                    body.upgrade = Some(true);
+                }
+            }
+        }
+        body
+    }
+
+    /// The same leg, at another step of offer and answer. It must not be the bearer.
+    #[must_use]
+    pub fn at(&self, step: SdpStep) -> Self {
+        Self {
+            reach: Reach::BySdp(step),
+            ..self.clone()
         }
     }
 
-    /// All its keys but its names, the addresses, `sdp` and those for SRTCP.
-    pub fn options(&self) -> &LegBody {
-        &self.shared
-    }
-
-    /// Empty unless it is a participant.
     pub fn id(&self) -> &str {
         self.names.id()
     }
 
-    pub fn sdp(&self) -> Option<&str> {
-        if let Own::Other(own) = &self.own {
-            own.sdp.as_deref()
-        } else {
-            None
+    pub fn user(&self) -> &str {
+        self.names.user()
+    }
+
+    pub fn kind(&self) -> LegKind {
+        self.options.kind()
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    pub fn reach(&self) -> &Reach {
+        &self.reach
+    }
+
+    pub fn their_sdp(&self) -> Option<&TheirSdp> {
+        match &self.reach {
+            Reach::BySdp(SdpStep::Theirs(theirs)) => Some(theirs),
+            _ => None,
         }
     }
 
-    pub fn srtcp(&self) -> Option<&SrtcpBody> {
-        if let Own::Other(own) = &self.own {
-            own.keys[0].as_deref()
-        } else {
-            None
-        }
+    /// The text of the peer's description.
+    pub fn sdp(&self) -> Option<String> {
+        Some(self.their_sdp()?.text.unpack())
     }
 
-    pub fn control_srtcp(&self) -> Option<&SrtcpBody> {
-        if let Own::Other(own) = &self.own {
-            own.keys[1].as_deref()
-        } else {
-            None
-        }
+    pub fn srtcp(&self) -> Option<&MasterKey> {
+        self.keys.as_ref()?.floor.as_ref()
     }
 
-    /// See [`LegBody::addresses`].
+    pub fn control_srtcp(&self) -> Option<&MasterKey> {
+        self.keys.as_ref()?.control.as_ref()
+    }
+
+    /// The peer's addresses for floor control, speech and RTCP, unless SDP decides them.
     pub fn addresses(&self) -> [Option<SocketAddr>; 3] {
-        let [floor, media, rtcp] = self.given();
-        addresses(floor, media, rtcp)
-    }
-
-    pub fn profile(&self) -> Profile {
-        self.shared.profile(self.names.clone())
-    }
-
-    fn given(&self) -> [Option<SocketAddr>; 3] {
-        match &self.own {
-            Own::Usual { floor, media } => [Some((*floor).into()), Some((*media).into()), None],
-            Own::Other(own) => own.addresses,
+        match &self.reach {
+            Reach::ByAddress(addresses) => addresses.in_full(),
+            Reach::BySdp(_) => [None; 3],
         }
+    }
+
+    /// Whether both have the same addresses, or the same SDP but for its version.
+    pub fn is_same_peer_as(&self, other: &Self) -> bool {
+        let unversioned = |leg: &Self| leg.sdp().map(|text| sdp::without_version(&text));
+        self.reach == other.reach
+            || (self.addresses() == other.addresses() && unversioned(self) == unversioned(other))
+    }
+
+    /// What the floor has to know of a participant.
+    pub fn profile(&self) -> Profile {
+        let mut profile = match self.options.participant() {
+            Some(options) => options.profile.clone(),
+            None => Profile::named(Names::default()),
+        };
+        profile.names = self.names.clone();
+        profile
     }
 }
 
@@ -178,18 +238,21 @@ mod tests {
 
     #[test]
     fn a_leg_comes_back_whole_and_shares_its_options_with_those_that_are_alike() {
-        let legs = [
-            json!({"id": "a", "user": "sip:a", "functional_alias": "sip:chief", "floor": "127.0.0.1:1", "media": "127.0.0.1:2", "queueing": true}),
-            json!({"id": "b", "floor": "127.0.0.1:3", "dispatcher": true}),
-            json!({"id": "c", "floor": "[::1]:1", "media": "[::1]:2", "rtcp": "[::1]:2", "queueing": true}),
-            json!({"id": "d", "sdp": "v=0", "srtcp": {"mki": "00000001"}, "queueing": true}),
+        let key = json!({"master_key": "00".repeat(16), "master_salt": "00".repeat(12), "mki": "00000001"});
+        let bodies = [
+            json!({"id": "a", "user": "sip:a", "functional_alias": "sip:chief", "floor": "127.0.0.1:1", "queueing": true}),
+            json!({"id": "b", "user": "sip:b", "floor": "127.0.0.1:3", "dispatcher": true, "upgrade": false}),
+            json!({"id": "c", "user": "sip:c", "floor": "[::1]:1", "media": "[::1]:2", "rtcp": "[::1]:2", "queueing": true}),
+            json!({"id": "d", "user": "sip:d", "sdp": "v=0", "sdp_type": "offer", "upgrade": true, "srtcp": key, "queueing": true}),
         ];
-        let legs = legs.map(|leg| from_value::<LegBody>(leg).unwrap());
-        let kept = legs.clone().map(LegSetup::from);
-        assert_eq!(kept.each_ref().map(LegSetup::spec), legs);
+        let bodies = bodies.map(|body| from_value::<LegBody>(body).unwrap());
+        let legs = bodies
+            .each_ref()
+            .map(|body| LegSetup::parse(body, LegKind::Participant, None).unwrap());
+        assert_eq!(legs.each_ref().map(LegSetup::body), bodies);
         assert_eq!(
-            kept.each_ref()
-                .map(|leg| Arc::ptr_eq(&leg.shared, &kept[0].shared)),
+            legs.each_ref()
+                .map(|leg| Arc::ptr_eq(&leg.options, &legs[0].options)),
             [true, false, true, true]
         );
     }

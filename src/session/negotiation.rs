@@ -2,127 +2,35 @@
 
 use std::net::SocketAddr;
 
-use serde::{Deserialize, Serialize};
-use serde_with::skip_serializing_none;
-use utoipa::ToSchema;
-
-use super::format::{self, CallFormat, PayloadTypes};
-use super::{Invalid, LegBody, LegKind, RelayEnd, SdpType};
+use super::format::{self, CallFormat};
+use super::{
+    Addresses, Invalid, LegKind, LegSetup, OwnSsrcs, PackedText, Purpose, Reach, RelayEnd,
+    SdpLimits, SdpStep, Session, Stage, Terms,
+};
 use crate::floor::Implicit;
 use crate::wire::sdp::{Codec, Description, Direction, Line, Ours, Parameters, Speech, Unusable};
 
-/// What offer and answer settled for a leg. It stands in for the leg's keys of the same names.
-#[skip_serializing_none]
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
-pub struct Negotiated {
-    #[schema(value_type = Option<String>)]
-    pub floor: Option<SocketAddr>,
-    #[schema(value_type = Option<String>)]
-    pub media: Option<SocketAddr>,
-    #[schema(value_type = Option<String>)]
-    pub rtcp: Option<SocketAddr>,
-    pub queueing: bool,
-    pub max_priority: Option<u8>,
-    pub floor_ssrc: Option<u32>,
-    /// The SSRC of the peer's speech.
-    pub media_ssrc: Option<u32>,
-    /// The peer is sent no media.
-    pub on_hold: bool,
-    /// Present if the peer has said that it sends no speech. A participant may then not have the floor.
-    pub receive_only: Option<bool>,
-}
-
-/// Where a leg's offer and answer stand.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Session {
-    pub stage: Stage,
-    pub negotiated: Negotiated,
-    /// As we describe it. `None` if the leg has no speech.
-    pub codec: Option<Codec>,
-    /// The peer's payload type for it, and the call's, where those are not ours.
-    pub their_type: Option<u8>,
-    pub common_type: Option<u8>,
-    /// Our last offer or answer.
-    pub ours: String,
-    pub version: u32,
-}
-
-impl Session {
-    pub fn payload_types(&self) -> Option<PayloadTypes> {
-        let (inbound, is_protected) = self
-            .codec
-            .as_ref()
-            .map(|codec| (codec.payload_type, codec.is_protected()))?;
-        let (outbound, common) = (
-            self.their_type.unwrap_or(inbound),
-            self.common_type.unwrap_or(inbound),
-        );
-        Some(PayloadTypes {
-            inbound,
-            outbound,
-            common,
-            is_protected,
-        })
-    }
-
-    /// An offer of ours binds the call until it is withdrawn.
-    pub fn format(&self) -> Option<CallFormat<'_>> {
-        let is_agreed = self.negotiated.floor.is_some();
-        let codec = self
-            .codec
-            .as_ref()
-            .filter(|_| is_agreed || self.stage == Stage::WeOffered)?;
-        Some(CallFormat {
-            codec,
-            payload_type: self.payload_types()?.common,
-            is_agreed,
-        })
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stage {
-    WeOffered,
-    TheyAnswered,
-    /// Or we have withdrawn our offer. Either way, the peer's next description is an offer.
-    WeAnswered,
-}
-
-/// Random numbers that are chosen once for each leg.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct OwnSsrcs {
-    /// Our `mc_floor_ssrc`, which is also the ID of our description.
-    pub floor_in: u32,
-    /// The header SSRC towards a protected leg that asks for none.
-    pub floor_out: u32,
-    /// Our `mc_ssrc`, for a peer that names no SSRC of its own.
-    pub media: u32,
-}
-
 /// What one leg's negotiation depends on.
 pub struct Setting<'a> {
-    pub kind: LegKind,
-    pub spec: &'a LegBody,
+    pub setup: &'a LegSetup,
     pub own: OwnSsrcs,
-    /// The leg's session so far, and the description that the peer gave for it.
-    pub earlier: Option<(&'a Session, Option<&'a str>)>,
+    /// The leg's session so far, and the set-up that led to it.
+    pub earlier: Option<(&'a Session, &'a LegSetup)>,
     pub call: Option<CallFormat<'a>>,
     /// Why the leg may not point at an address.
     pub objection: &'a dyn Fn(SocketAddr) -> Option<String>,
     /// For a participant: what was settled with the controller, if that was by SDP.
-    pub controller: Option<&'a Negotiated>,
+    pub controller: Option<&'a Terms>,
     /// Whether a request can wait, as far as the call's own keys say (14.2.2, 14.3.2).
     pub call_can_queue: bool,
     /// Whether another leg's speech has this SSRC.
     pub is_taken: &'a dyn Fn(u32) -> bool,
-    /// The leg's last description came with `upgrade`.
-    pub was_upgrade: bool,
 }
 
 /// A session that lacks only our ports.
 pub struct Agreement {
     stage: Stage,
-    pub negotiated: Negotiated,
+    pub negotiated: Terms,
     /// With the peer's payload type for it.
     codec: Option<(Codec, u8)>,
     /// `None` if our earlier offer stands.
@@ -140,25 +48,25 @@ pub struct ImplicitRequest {
 }
 
 impl Setting<'_> {
-    /// Whether `sdp_type` goes with where the session stands.
+    /// Whether the leg's step goes with where the session stands.
     pub fn check_order(&self) -> Result<(), Invalid> {
         let stage = self.session().map(|session| session.stage);
-        let (is_in_order, why) = match self.spec.sdp_type {
-            Some(SdpType::Answer) => (
-                stage == Some(Stage::WeOffered) || self.is_repeated(),
-                "no offer of ours waits for an answer",
-            ),
-            Some(SdpType::Rollback) => (stage.is_some(), "there is no offer of ours to withdraw"),
-            _ => return Ok(()),
+        let (is_in_order, why) = if self.purpose() == Some(Purpose::Answer) {
+            let is_awaited = stage == Some(Stage::WeOffered) || self.is_repeated();
+            (is_awaited, "no offer of ours waits for an answer")
+        } else if self.is_rollback() {
+            (stage.is_some(), "there is no offer of ours to withdraw")
+        } else {
+            return Ok(());
         };
         Invalid::unless(is_in_order, "sdp_type", why)
     }
 
     pub fn negotiate(&self) -> Result<Agreement, Unusable> {
-        let Some(text) = self.spec.sdp.as_deref() else {
+        let Some(text) = self.setup.sdp() else {
             return Ok(self.offer());
         };
-        let mut theirs = Description::read(text)?;
+        let mut theirs = Description::read(&text)?;
         let is_answer = self.is_answer(&theirs);
         if let Some(ours) = self.ours().filter(|_| is_answer) {
             theirs.floor.parameters = theirs.floor.parameters.within(ours.floor.parameters);
@@ -202,28 +110,26 @@ impl Setting<'_> {
     }
 
     fn is_answer(&self, theirs: &Description) -> bool {
-        match (
-            self.spec.sdp_type,
-            self.session().map(|session| session.stage),
-        ) {
-            (Some(sdp_type), _) => sdp_type == SdpType::Answer,
+        match (self.purpose(), self.session().map(|session| session.stage)) {
+            (Some(Purpose::Offer), _) => false,
+            (Some(Purpose::Answer), _) => true,
             // An answer has no more `m=` lines than its offer (RFC 3264 section 6).
-            (None, Some(Stage::WeOffered)) => self
+            (_, Some(Stage::WeOffered)) => self
                 .ours()
                 .is_none_or(|ours| theirs.layout.len() <= ours.layout.len()),
-            (None, Some(Stage::TheyAnswered)) => self.is_repeated(),
-            (None, _) => false,
+            (_, Some(Stage::TheyAnswered)) => self.is_repeated(),
+            _ => false,
         }
     }
 
     fn answer(&self, theirs: Description, rtcp_mux: bool, mut agreement: Agreement) -> Agreement {
         let (asked, negotiated) = (theirs.floor.parameters, &mut agreement.negotiated);
         // Only the offer that begins a session asks for the floor, or an upgrade. Others carry the parameter along (14.5).
-        let (begins, is_upgrade) = (
-            self.begins_a_session(&theirs),
-            self.spec.upgrade == Some(true),
-        );
-        let is_new = begins || (is_upgrade && !(self.was_upgrade && self.is_repeated()));
+        let begins = self.begins_a_session(&theirs);
+        let upgrades = |setup: &LegSetup| setup.their_sdp().is_some_and(|sdp| sdp.is_upgrade);
+        let is_upgrade = upgrades(self.setup);
+        let was_upgrade = self.earlier.is_some_and(|(_, earlier)| upgrades(earlier));
+        let is_new = begins || (is_upgrade && !(was_upgrade && self.is_repeated()));
         let was_accepted = self.is_repeated()
             && self
                 .ours()
@@ -231,7 +137,7 @@ impl Setting<'_> {
         let only_talks =
             |speech: &Speech| speech.address.is_some() && speech.direction == Direction::SendOnly;
         let asks = asked.implicit_request
-            && self.kind == LegKind::Participant
+            && self.setup.kind() == LegKind::Participant
             && (!negotiated.on_hold || theirs.speech.as_ref().is_some_and(only_talks))
             && (is_new || was_accepted);
         let priority = asked.priority.and(negotiated.max_priority);
@@ -246,7 +152,11 @@ impl Setting<'_> {
         });
         let parameters = Parameters {
             queueing: negotiated.queueing,
-            priority: self.to_be_named(priority),
+            // One server offers 0, which is outside the range of 12.1.2.2, and needs it back.
+            priority: match asked.priority {
+                Some(0) if self.limits().may_talk => Some(0),
+                _ => self.to_be_named(priority),
+            },
             implicit_request: asks,
             granted: false,
             ssrc,
@@ -285,8 +195,8 @@ impl Setting<'_> {
         let Some((session, earlier)) = self.earlier else {
             return true;
         };
-        let earlier = earlier.and_then(|text| Description::read(text).ok());
-        session.negotiated.floor.is_none()
+        let earlier = earlier.sdp().and_then(|text| Description::read(&text).ok());
+        !session.negotiated.are_agreed()
             || earlier.is_some_and(|earlier| earlier.origin != offer.origin)
     }
 
@@ -318,12 +228,13 @@ impl Setting<'_> {
             .map_or((None, vec![Line::Speech, Line::Floor]), |ours| {
                 (ours.timing, ours.layout)
             });
+        let [_, media, rtcp] = negotiated.addresses.given();
         let ours = Ours {
             timing,
             layout,
             codec: codec.clone(),
             direction: Direction::SendRecv,
-            rtcp_mux: negotiated.media.is_some() && negotiated.rtcp == negotiated.media,
+            rtcp_mux: media.is_some() && rtcp == media,
             parameters: Parameters {
                 queueing: self.may_queue(),
                 priority: self.to_be_named(self.highest_priority(Some(u8::MAX))),
@@ -331,9 +242,10 @@ impl Setting<'_> {
                 ..Parameters::default()
             },
         };
-        let (stage, ours) = match self.spec.sdp_type {
-            Some(SdpType::Rollback) => (Stage::WeAnswered, None),
-            _ => (Stage::WeOffered, Some(ours)),
+        let (stage, ours) = if self.is_rollback() {
+            (Stage::WeAnswered, None)
+        } else {
+            (Stage::WeOffered, Some(ours))
         };
         Agreement {
             stage,
@@ -345,7 +257,7 @@ impl Setting<'_> {
         }
     }
 
-    fn settle(&self, theirs: &Description, rtcp_mux: bool) -> Result<Negotiated, Unusable> {
+    fn settle(&self, theirs: &Description, rtcp_mux: bool) -> Result<Terms, Unusable> {
         let earlier = self
             .session()
             .map(|session| session.negotiated.clone())
@@ -353,7 +265,8 @@ impl Setting<'_> {
         let checked = |address, line| {
             (self.objection)(address).map_or(Ok(address), |why| Err(Unusable::new(line, why)))
         };
-        let floor = theirs.floor.address.or(earlier.floor);
+        let [earlier_floor, earlier_media, earlier_rtcp] = earlier.addresses.given();
+        let floor = theirs.floor.address.or(earlier_floor);
         let floor = floor.ok_or_else(|| {
             Unusable::new(
                 theirs.floor.address_line,
@@ -382,7 +295,7 @@ impl Setting<'_> {
                     if rtcp_mux { Some(media) } else { rtcp },
                 )
             }
-            Some(_) => (earlier.media, earlier.rtcp),
+            Some(_) => (earlier_media, earlier_rtcp),
         };
         let is_held = |speech: &Speech| {
             speech.address.is_none()
@@ -392,18 +305,17 @@ impl Setting<'_> {
         // A server that has no priorities may write 0, which is outside the range of 12.1.2.2.
         let priority = asked
             .priority
-            .filter(|&priority| priority > 0 || self.kind == LegKind::Participant);
+            .filter(|&priority| priority > 0 || self.setup.kind() == LegKind::Participant);
         let sends_no_speech = match &theirs.speech {
             Some(speech) => matches!(speech.direction, Direction::RecvOnly | Direction::Inactive),
-            None => earlier.media.is_some() || earlier.receive_only.is_some(),
+            None => earlier_media.is_some() || earlier.receive_only,
         };
         // A participant that negotiates no priority has the default one (12.1.2.2).
-        let default =
-            (self.kind == LegKind::Participant && self.spec.max_priority.is_none()).then_some(0);
-        Ok(Negotiated {
-            floor: Some(floor),
-            media,
-            rtcp,
+        let default = (self.setup.kind() == LegKind::Participant
+            && self.limits().max_priority.is_none())
+        .then_some(0);
+        Ok(Terms {
+            addresses: Addresses::new([Some(floor), media, rtcp]),
             queueing: asked.queueing && self.may_queue(),
             max_priority: self.highest_priority(priority.or(default)),
             floor_ssrc: asked.floor_ssrc,
@@ -411,46 +323,60 @@ impl Setting<'_> {
                 .filter(|_| !self.keeps_our_ssrc(theirs))
                 .or(earlier.media_ssrc),
             on_hold: theirs.speech.as_ref().is_some_and(is_held),
-            receive_only: sends_no_speech.then_some(true),
+            receive_only: sends_no_speech,
         })
     }
 
     /// Whether the peer goes on naming an SSRC in place of which we have given it another.
     fn keeps_our_ssrc(&self, theirs: &Description) -> bool {
-        let Some((session, Some(earlier))) = self.earlier else {
+        let Some((session, earlier)) = self.earlier else {
             return false;
         };
         let is_alike = |earlier: Description| {
             earlier.origin == theirs.origin && named_ssrc(&earlier) == named_ssrc(theirs)
         };
         session.negotiated.media_ssrc == Some(self.own.media)
-            && Description::read(earlier).is_ok_and(is_alike)
+            && earlier
+                .sdp()
+                .is_some_and(|text| Description::read(&text).is_ok_and(is_alike))
     }
 
     /// `mc_priority` is from 1 to 255 (12.1.2.2), and one who may only listen has none (14.3.3).
     fn to_be_named(&self, priority: Option<u8>) -> Option<u8> {
-        priority.filter(|&priority| priority > 0 && self.spec.receive_only != Some(true))
+        priority.filter(|&priority| priority > 0 && self.limits().may_talk)
     }
 
     fn is_repeated(&self) -> bool {
         self.earlier
-            .is_some_and(|(_, earlier)| earlier == self.spec.sdp.as_deref())
+            .is_some_and(|(_, earlier)| earlier.sdp() == self.setup.sdp())
+    }
+
+    fn purpose(&self) -> Option<Purpose> {
+        Some(self.setup.their_sdp()?.purpose)
+    }
+
+    fn is_rollback(&self) -> bool {
+        *self.setup.reach() == Reach::BySdp(SdpStep::Rollback)
+    }
+
+    fn limits(&self) -> SdpLimits {
+        self.setup.options().limits
     }
 
     /// Our last offer or answer.
     fn ours(&self) -> Option<Description> {
-        Description::read(&self.session()?.ours).ok()
+        Description::read(&self.session()?.ours.unpack()).ok()
     }
 
     fn may_queue(&self) -> bool {
         self.call_can_queue
-            && self.spec.queueing != Some(false)
+            && self.limits().may_queue
             && self.controller.is_none_or(|controller| controller.queueing)
     }
 
     /// The controller's own limit is left to it, or it would bind emergencies after a split too.
     fn highest_priority(&self, asked: Option<u8>) -> Option<u8> {
-        asked.into_iter().chain(self.spec.max_priority).min()
+        asked.into_iter().chain(self.limits().max_priority).min()
     }
 
     fn session(&self) -> Option<&Session> {
@@ -458,14 +384,14 @@ impl Setting<'_> {
     }
 
     fn own_codec(&self) -> Option<&Codec> {
-        self.session()?.codec.as_ref()
+        self.session()?.codec.as_deref()
     }
 
     /// Writes our description. Its version goes up only if it has changed.
     pub fn conclude(&self, agreement: Agreement, end: &RelayEnd) -> Session {
-        let (earlier, version) = self
-            .session()
-            .map_or(("", 0), |session| (&session.ours, session.version));
+        let (earlier, version) = self.session().map_or((String::new(), 0), |session| {
+            (session.ours.unpack(), session.version)
+        });
         let write =
             |ours: &Ours, version| ours.write(self.own.floor_in, version, end.floor, end.media);
         let (ours, version) = match &agreement.ours {
@@ -473,7 +399,7 @@ impl Setting<'_> {
                 write(ours, version.wrapping_add(1)),
                 version.wrapping_add(1),
             ),
-            _ => (earlier.to_owned(), version),
+            _ => (earlier, version),
         };
         let (codec, their_type) = agreement.codec.unzip();
         let so_far = self
@@ -491,10 +417,10 @@ impl Setting<'_> {
         Session {
             stage: agreement.stage,
             negotiated: agreement.negotiated,
-            codec,
+            codec: codec.map(Session::share),
             their_type,
             common_type,
-            ours,
+            ours: PackedText::new(&ours),
             version,
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
-use super::{ByName, CallBody, Invalid, LegBody, LegKind};
+use super::{ByName, CallBody, Invalid, LegBody, LegKind, Side};
 use crate::wire::codes::id;
 
 const MAX_NAME: usize = 64;
@@ -156,6 +156,7 @@ fn fill_in(leg: &mut LegBody, kind: LegKind, profile: &LegBody) {
             strict,
             single_ssrc,
             send_user_id,
+            priority_ceiling,
             aggregate,
             heartbeat_ms
         ),
@@ -169,7 +170,10 @@ fn fill_in(leg: &mut LegBody, kind: LegKind, profile: &LegBody) {
                 receive_only,
                 dispatcher
             );
-            take!(send_back, chained, hears, on_bearer);
+            take!(send_back, chained, hears, on_bearer, answer_timeout_ms);
+            if leg.side == Some(Side::Partner) {
+                take!(partner, heartbeat_ms);
+            }
         }
     }
 }

@@ -108,60 +108,50 @@ impl SrtcpBody {
         }))
     }
 
-    /// The same key in full, as master key, salt and MKI. `earlier` is the leg's key so far, in that form.
-    pub fn resolved(&self, kind: LegKind, earlier: Option<&Self>) -> Result<Self, Invalid> {
-        let unicast = self.in_full(earlier)?;
-        // A bearer that an earlier release has keyed as for unicast keeps that key when its set-up is repeated.
-        match kind == LegKind::Bearer
-            && self.key.is_some()
-            && self.cs_id.is_none()
-            && earlier != Some(&unicast)
-        {
-            true => Self {
-                cs_id: Some(BEARER_CS_ID),
-                ..self.clone()
-            }
-            .in_full(earlier),
-            false => Ok(unicast),
-        }
-    }
-
-    fn in_full(&self, earlier: Option<&Self>) -> Result<Self, Invalid> {
-        let Some(master) = self.master()? else {
-            let is_named = |earlier: &&Self| {
-                earlier.mki == self.mki.as_ref().map(|mki| mki.trim().to_lowercase())
-            };
-            return earlier.filter(is_named).cloned().ok_or_else(|| {
-                Invalid::new(
+    /// The key that it gives or names. `earlier` is the leg's key so far.
+    pub(super) fn resolve(
+        &self,
+        kind: LegKind,
+        earlier: Option<&MasterKey>,
+    ) -> Result<MasterKey, Invalid> {
+        let Some(given) = self.master()? else {
+            let mki = octets("mki", self.mki.as_deref(), 4..=4)?;
+            return match earlier {
+                Some(earlier) if earlier.mki == mki[..] => Ok(earlier.clone()),
+                _ => Err(Invalid::new(
                     "master_key",
                     "is required: the leg has no key with this MKI",
-                )
-            });
+                )),
+            };
         };
-        let (master_key, master_salt) = (
-            Some(Secret(hex::encode(master.key))),
-            Some(Secret(hex::encode(master.salt))),
-        );
-        Ok(Self {
-            master_key,
-            master_salt,
-            mki: Some(hex::encode(master.mki)),
-            ..Self::default()
-        })
-    }
-
-    /// The key of one that has been [resolved](Self::resolved).
-    pub fn master_key(&self) -> MasterKey {
-        self.master()
-            .ok()
-            .flatten()
-            .expect("a kept leg's key has been resolved")
+        let is_derived_for_a_bearer =
+            kind == LegKind::Bearer && self.key.is_some() && self.cs_id.is_none();
+        // A bearer that release 0.1 has keyed as for unicast keeps that key when its set-up is repeated.
+        if is_derived_for_a_bearer && earlier != Some(&given) {
+            let for_a_bearer = Self {
+                cs_id: Some(BEARER_CS_ID),
+                ..self.clone()
+            };
+            return for_a_bearer.resolve(kind, earlier);
+        }
+        Ok(given)
     }
 
     /// What may be shown.
     pub fn public(&self) -> Self {
         Self {
             mki: self.mki.clone(),
+            ..Self::default()
+        }
+    }
+}
+
+impl From<&MasterKey> for SrtcpBody {
+    fn from(master: &MasterKey) -> Self {
+        Self {
+            master_key: Some(Secret(hex::encode(master.key))),
+            master_salt: Some(Secret(hex::encode(master.salt))),
+            mki: Some(hex::encode(master.mki)),
             ..Self::default()
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Fault;
 use super::format::{
-    CallRecord, Changes, FloorRecord, Latch, LegRecord, call_of, decode, leg_named,
+    CallRecord, Changes, FloorRecord, Latch, LegRecord, call_of, decode, decode_leg, leg_named,
 };
 use crate::floor::Leg;
 use crate::transport::indices::Reservation;
@@ -102,7 +102,8 @@ impl Reader {
             (_, "\tcall") => call.record = Some(decode(value)?),
             (_, "\tfloor") => call.floor = Some(decode(value)?),
             _ if let Some(leg) = part.strip_prefix('\t') => {
-                call.legs.push((leg_named(leg)?, decode(value)?))
+                let leg = leg_named(leg)?;
+                call.legs.push((leg, decode_leg(leg, value)?));
             }
             _ => {
                 let leg = leg_named(part.strip_prefix('\n')?.strip_suffix("\tfloor")?)?;

@@ -18,6 +18,7 @@
 //! The records here hold live types, which are free to change. Only their forms, in the modules below, decide the JSON.
 
 mod call;
+mod dialog;
 mod floor;
 mod form;
 mod indices;
@@ -32,9 +33,10 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 use self::form::Stored;
+use self::leg::LegRecordV1;
 use super::Fault;
 use crate::floor::{Leg, Reference, Role, Snapshot};
-use crate::session::{CallBody, LegBody, LegSetup, OwnSsrcs, Session};
+use crate::session::{CallBody, Dialog, LegBody, LegSetup, OwnSsrcs, Policy, Session};
 use crate::transport::indices::Reservation;
 
 const VERSION: u32 = 1;
@@ -47,15 +49,38 @@ pub(super) type Value = Zeroizing<Vec<u8>>;
 /// A call, without its legs.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CallRecord {
-    pub policy: CallBody,
-    pub standing: Option<Arc<CallBody>>,
+    pub policy: Policy,
+    pub owner: CallOwner,
+    /// The call's own header SSRC and reference.
     pub ssrc: u32,
     pub reference: u32,
+    /// The controller came with a merge, so a body that lacks it does not contradict the call.
     pub merged_in: bool,
+    /// The controller of the last body, if a merge has replaced it. Repeating that body does not bring it back.
     pub superseded: Option<Box<LegBody>>,
     pub order: Order,
-    /// The participants' references, as the last body listed them. Those who have joined since come after them.
-    pub listed: Vec<u32>,
+    /// A merge has been asked for, and waits for the controller to answer our offer.
+    pub is_merging: bool,
+    /// The references of participants that come first, in this order. The rest follow in the order of joining.
+    pub listed: Arc<[u32]>,
+}
+
+/// Who has set a call up, and so decides when it ends.
+#[derive(Clone, Debug, PartialEq)]
+pub enum CallOwner {
+    Api,
+    /// It is a standing call, and was last made to match this table.
+    Configuration(Arc<CallBody>),
+    Sip,
+}
+
+impl CallOwner {
+    pub fn table(&self) -> Option<&CallBody> {
+        match self {
+            Self::Configuration(table) => Some(table),
+            Self::Api | Self::Sip => None,
+        }
+    }
 }
 
 /// The role that the signalling plane last asked for. Whether the floor has caught up with it shows in `number`.
@@ -67,13 +92,14 @@ pub struct Order {
 
 #[derive(Clone, Debug)]
 pub struct LegRecord {
-    pub spec: LegSetup,
+    pub setup: LegSetup,
     /// Our media port and floor control port.
     pub ports: (u16, u16),
     pub own: OwnSsrcs,
     pub session: Option<Box<Session>>,
     /// Microseconds since 1970.
     pub joined: u64,
+    pub dialog: Option<Arc<Dialog>>,
 }
 
 /// What a call has come to by its packets.
@@ -123,7 +149,7 @@ impl Latch {
 }
 
 /// Values to put, and with `None` keys to delete. They take effect together.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Changes(pub(super) BTreeMap<String, Option<Value>>);
 
 impl Changes {
@@ -148,7 +174,8 @@ impl Changes {
     }
 
     pub fn leg(&mut self, call: &str, leg: Leg, record: Option<&LegRecord>) {
-        self.set(call, &leg_name(leg), record);
+        let value = record.map(|record| to_json(&LegRecordV1::from(record)));
+        self.0.insert(format!("{call}\t{}", leg_name(leg)), value);
     }
 
     /// The ports that have been learnt of one leg, in the call that has this `reference`. With none, its key goes.
@@ -174,6 +201,10 @@ impl Changes {
         self.0.extend(later.0);
     }
 
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -196,7 +227,11 @@ pub(super) fn leg_named(name: &str) -> Option<Leg> {
 }
 
 fn encode(record: &impl Stored) -> Value {
-    serde_json::to_vec(&record.to_form())
+    to_json(&record.to_form())
+}
+
+fn to_json(form: &impl serde::Serialize) -> Value {
+    serde_json::to_vec(form)
         .expect("records have no keys but names")
         .into()
 }
@@ -206,6 +241,12 @@ pub(super) fn decode<T: Stored>(value: &[u8]) -> Option<T> {
     serde_json::from_str(str::from_utf8(value).ok()?)
         .ok()
         .map(T::from_form)
+}
+
+/// A leg's record does not say what kind of leg it is. Its key does.
+pub(super) fn decode_leg(leg: Leg, value: &[u8]) -> Option<LegRecord> {
+    let form: LegRecordV1 = serde_json::from_str(str::from_utf8(value).ok()?).ok()?;
+    form.into_record(leg.into())
 }
 
 /// The call that a key belongs to. The node's own keys have an empty name.

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, SystemTime};
 
 use super::loops::Wiring;
 use super::ports::Ports;
 use super::remote::Remote;
 use crate::floor::{Leg, Profile};
 use crate::session::{
-    ImplicitRequest, LegBody, LegSetup, Negotiated, OwnSsrcs, RelayEnd, Session, SrtcpBody,
+    ImplicitRequest, LegBody, LegSetup, Negotiated, OwnSsrcs, RelayEnd, Session, Terms,
 };
 use crate::wire::floor_request::CurrentSpeaker;
 use crate::wire::srtcp::MasterKey;
@@ -54,7 +55,7 @@ impl PlacedLeg {
         self.extras.as_ref()?.requests.as_ref()
     }
 
-    pub fn negotiated(&self) -> Option<&Negotiated> {
+    pub fn negotiated(&self) -> Option<&Terms> {
         self.session.as_ref().map(|session| &session.negotiated)
     }
 
@@ -64,7 +65,7 @@ impl PlacedLeg {
 
     /// Whether the peer has begun another SDP session, as after a reboot.
     pub fn is_another_session_than(&self, earlier: &Self) -> bool {
-        let origin = |leg: &Self| Some(sdp::Description::read(leg.setup.sdp()?).ok()?.origin);
+        let origin = |leg: &Self| Some(sdp::Description::read(&leg.setup.sdp()?).ok()?.origin);
         origin(self)
             .zip(origin(earlier))
             .is_some_and(|(new, old)| new != old)
@@ -76,7 +77,7 @@ impl PlacedLeg {
             profile.queueing = negotiated.queueing;
             profile.negotiated_priority = negotiated.max_priority.unwrap_or(u8::MAX);
             profile.media_ssrc = negotiated.media_ssrc;
-            profile.receive_only |= negotiated.receive_only == Some(true);
+            profile.receive_only |= negotiated.receive_only;
         }
         profile
     }
@@ -85,41 +86,56 @@ impl PlacedLeg {
         let asked = self
             .negotiated()
             .and_then(|negotiated| negotiated.floor_ssrc)
-            .or(self.setup.options().floor_ssrc);
+            .or(self.setup.options().dialect.floor_ssrc);
         // An SSRC that a peer chose may be sending under the same key.
-        let needs_one =
-            self.setup.srtcp().is_some() || self.setup.options().single_ssrc == Some(true);
+        let needs_one = self.setup.srtcp().is_some()
+            || self
+                .setup
+                .options()
+                .controller()
+                .is_some_and(|it| it.single_ssrc);
         Dialect {
             floor_ssrc: asked.or(needs_one.then_some(self.own.floor_out)),
-            ..self.setup.options().dialect()
+            ..self.setup.options().dialect.clone()
         }
     }
 
     pub fn master_key(&self) -> Option<MasterKey> {
-        self.setup.srtcp().map(SrtcpBody::master_key)
+        self.setup.srtcp().cloned()
+    }
+
+    /// When the leg leaves, if it has been invited and has not answered.
+    pub fn answer_deadline(&self) -> Option<SystemTime> {
+        let timeout = self.setup.options().participant()?.answer_timeout?;
+        let invited = SystemTime::UNIX_EPOCH + Duration::from_micros(self.joined);
+        (!self.negotiated()?.are_agreed()).then(|| invited + timeout)
+    }
+
+    /// Our last offer or answer.
+    pub fn our_sdp(&self) -> Option<String> {
+        let ours = self.session.as_ref()?.ours.unpack();
+        if self.granted.load(Ordering::Relaxed) {
+            Some(sdp::with_granted(&ours))
+        } else {
+            Some(ours)
+        }
     }
 
     /// The leg as the API shows it.
     pub fn view(&self) -> LegBody {
-        let is_granted = self.granted.load(Ordering::Relaxed);
-        let sdp = self.session.as_ref().map(|session| {
-            if is_granted {
-                sdp::with_granted(&session.ours)
-            } else {
-                session.ours.clone()
-            }
-        });
         LegBody {
             relay: Some(
                 RelayEnd {
-                    sdp,
+                    sdp: self.our_sdp(),
                     ..self.ports.end()
                 }
                 .into(),
             ),
             reference: self.leg.reference().map(|reference| reference.0),
-            negotiated: self.negotiated().cloned().map(Box::new),
-            ..self.setup.spec().without_secrets()
+            negotiated: self
+                .negotiated()
+                .map(|terms| Box::new(Negotiated::from(terms))),
+            ..self.setup.body().without_secrets()
         }
     }
 }

@@ -214,7 +214,11 @@ impl Peers {
             .map(|format| format.payload_type)
             .or(self.common_payload_type);
         let (gets_echo, allowances) = (
-            placed.setup.options().send_back == Some(true),
+            placed
+                .setup
+                .options()
+                .participant()
+                .is_some_and(|it| it.send_back),
             Default::default(),
         );
         let peer = Peer {
@@ -274,7 +278,7 @@ impl Peer {
 
     /// Whether its key covers the speech's RTCP (TS 24.380 13.3.5).
     pub fn protects_rtcp(&self) -> bool {
-        self.protection.is_some() && self.placed.setup.options().protect_rtcp == Some(true)
+        self.protection.is_some() && self.placed.setup.options().protects_rtcp
     }
 
     pub fn has_learnt(&self) -> bool {
@@ -320,7 +324,7 @@ impl Peer {
             self.placed.remote().addresses,
             next.remote().addresses,
         );
-        if next.setup.sdp().is_some() && next.setup.sdp() != self.placed.setup.sdp() {
+        if next.setup.their_sdp().is_some() && next.setup.sdp() != self.placed.setup.sdp() {
             nat.reopen(now);
         }
         for (&plane, (before, after)) in Plane::VARIANTS.iter().zip(before.into_iter().zip(after)) {

@@ -136,7 +136,7 @@ impl Placement {
         (media, floor): (u16, u16),
         supply: &Supply,
     ) -> Result<Arc<Ports>, Refusal> {
-        let side = Side::from(remote.leg);
+        let side = remote.side;
         let open = self
             .0
             .iter()
@@ -156,7 +156,7 @@ impl Placement {
         earlier: Option<&PlacedLeg>,
         supply: &Supply,
     ) -> Result<Arc<Ports>, Refusal> {
-        let side = Side::from(remote.leg);
+        let side = remote.side;
         let pool = &supply.pools[side as usize];
         let sets = || self.0.iter().filter(|set| set.ports.side == side);
         let has_room = |set: &&Set| set.has_room_for(remote);

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use strum::{EnumCount, VariantArray};
 
 use crate::floor::Leg;
-use crate::session::{LegSetup, Negotiated};
+use crate::session::{LegSetup, Side, Terms};
 
 /// What a port carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, EnumCount, VariantArray)]
@@ -23,18 +23,21 @@ pub type Source = (Plane, SocketAddr);
 #[derive(Clone, Copy, Debug)]
 pub struct Remote {
     pub leg: Leg,
+    pub side: Side,
     /// For floor control, speech and RTCP.
     pub addresses: [Option<SocketAddr>; 3],
     pub latch: bool,
 }
 
 impl Remote {
-    pub fn new(leg: Leg, setup: &LegSetup, negotiated: Option<&Negotiated>) -> Self {
-        let addresses = negotiated.map_or_else(|| setup.addresses(), Negotiated::addresses);
+    pub fn new(leg: Leg, setup: &LegSetup, negotiated: Option<&Terms>) -> Self {
+        let addresses =
+            negotiated.map_or_else(|| setup.addresses(), |terms| terms.addresses.in_full());
         Self {
             leg,
+            side: setup.options().side,
             addresses,
-            latch: setup.options().latch == Some(true),
+            latch: setup.options().latch,
         }
     }
 

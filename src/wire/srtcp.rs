@@ -30,6 +30,12 @@ pub struct MasterKey {
     pub mki: [u8; 4],
 }
 
+impl std::fmt::Debug for MasterKey {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the key with MKI {}", hex::encode(self.mki))
+    }
+}
+
 impl MasterKey {
     /// From a signalling protection key of up to 32 octets, by RFC 3830 4.1.3 with HMAC-SHA-256.
     pub fn derive(key: &[u8], key_id: [u8; 4], rand: &[u8], cs_id: u8) -> Self {

@@ -25,7 +25,7 @@ pub use self::events::CallEvent;
 pub use self::handle::{CallHandle, DormantCall, WorkerHandle};
 pub use self::offload::Offload;
 pub use self::resources::Shared;
-pub use self::running::{Identity, RunningCall, Setup};
+pub use self::running::{CallTerms, Identity, RunningCall, Setup, Update};
 pub use self::subchannels::Subchannels;
 pub use self::trace::TracedPacket;
 pub use self::trial::{Seen, Writing};

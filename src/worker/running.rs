@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use foldhash::HashSet;
 use tokio::sync::mpsc;
 
 use super::audiences::Audiences;
@@ -16,7 +15,7 @@ use super::speech_meter::SpeechMeter;
 use super::subchannels::Subchannels;
 use super::trace::Tap;
 use super::trial::{Seen, Trial, TriedDialect, Writing};
-use crate::floor::{Call, Command, Leg, Profile, Reference, Role, Settings, Step};
+use crate::floor::{Call, Command, CurrentSpeaker, Leg, Profile, Reference, Role, Settings, Step};
 use crate::history::Ledger;
 use crate::metrics::PartnerMetrics;
 use crate::store::Order;
@@ -27,12 +26,34 @@ use crate::transport::remote::Plane;
 
 /// All that a worker needs to know about how a call is set up.
 pub struct Setup {
-    pub settings: Settings,
+    pub terms: CallTerms,
     pub legs: Vec<Arc<PlacedLeg>>,
+}
+
+/// What holds for the call as a whole.
+pub struct CallTerms {
+    pub settings: Settings,
     pub subchannels: Option<Box<Subchannels>>,
     pub order: Order,
     pub partner: Arc<PartnerMetrics>,
     pub idle_limit: Option<Duration>,
+}
+
+/// One change to a running call. Nothing in it can fail.
+#[derive(Default)]
+pub struct Update {
+    /// `None` if only participants have changed.
+    pub terms: Option<CallTerms>,
+    /// The legs that are new, or have changed.
+    pub placed: Vec<Arc<PlacedLeg>>,
+    pub left: Vec<Leg>,
+    /// The legs that have been set up again, if only as they were.
+    pub reopened: Vec<Leg>,
+    /// The talkers that joining relays bring.
+    pub speakers: Vec<(Leg, CurrentSpeaker)>,
+    pub splits: bool,
+    pub forgets_controller: bool,
+    pub merges: bool,
 }
 
 /// What a call keeps for life.
@@ -80,54 +101,51 @@ impl RunningCall {
         setup: &mut Setup,
         wakers: Wakers,
     ) -> Self {
+        let Setup { terms, legs } = setup;
         let (has_controller, now) = (
-            setup
-                .legs
-                .iter()
-                .any(|placed| placed.leg == Leg::Controller),
+            legs.iter().any(|placed| placed.leg == Leg::Controller),
             Instant::now(),
         );
         let role = if has_controller {
-            setup.order.role
+            terms.order.role
         } else {
             Role::Controlling
         };
         // A call may be held ready for a long time before it runs, and sends nothing until then.
         let mut dormant = Step::at(now);
         dormant.holds_timers = true;
-        let mut floor = Call::new(setup.settings.clone(), role, ssrc, reference, now);
-        let participants = setup
-            .legs
+        let mut floor = Call::new(terms.settings.clone(), role, ssrc, reference, now);
+        let participants = legs
             .iter()
             .filter_map(|placed| Some((placed.leg.reference()?, placed.profile())));
         floor.apply([Command::Enrol(participants.collect())], &mut dormant);
-        let mut peers = Peers::new(wakers, setup.legs.len(), now);
+        let mut peers = Peers::new(wakers, legs.len(), now);
         let mut speech = SpeechMeter::default();
-        for placed in &setup.legs {
+        for placed in legs.iter() {
             peers.attach(placed.clone(), now);
             speech.learn_codec(placed);
         }
         Self {
             id,
             reference,
-            order: setup.order,
+            order: terms.order,
             floor,
             peers,
             granted: BTreeSet::new(),
-            subchannels: setup.subchannels.take(),
+            subchannels: terms.subchannels.take(),
             audiences: Audiences::default(),
             flows: None,
-            partner: setup.partner.clone(),
+            partner: terms.partner.clone(),
             gauges: Gauges::default(),
             ledger: Ledger::default(),
             speech,
             active: now,
-            idle_limit: setup.idle_limit,
+            idle_limit: terms.idle_limit,
             tap: Tap::default(),
             trial: None,
             tried_dialect: None,
-            single_stream: SingleStream::for_call(setup, None),
-            is_temporary_group: setup.settings.temporary_group,
+            single_stream: SingleStream::for_call(&terms.settings, legs.iter(), None),
+            is_temporary_group: terms.settings.temporary_group,
         }
     }
 
@@ -165,8 +183,13 @@ impl RunningCall {
     pub fn end_trial(&mut self, step: &mut Step) {
         if let Some(trial) = self.trial.take() {
             let controller = self.peers.get(Leg::Controller);
-            let is_strict =
-                controller.is_some_and(|it| it.placed.setup.options().strict == Some(true));
+            let is_strict = controller.is_some_and(|it| {
+                it.placed
+                    .setup
+                    .options()
+                    .controller()
+                    .is_some_and(|it| it.strict)
+            });
             trial.end(&mut self.floor, is_strict, step);
         }
     }
@@ -177,91 +200,78 @@ impl RunningCall {
             .is_some_and(|limit| now - self.active >= limit)
     }
 
-    /// Brings the call in line with a new set-up, as one change.
-    pub fn set_up(&mut self, setup: Setup, step: &mut Step) {
-        self.set_up_and_then(setup, [], step);
-    }
-
-    fn set_up_and_then(
-        &mut self,
-        setup: Setup,
-        last: impl IntoIterator<Item = Command>,
-        step: &mut Step,
-    ) {
-        self.end_trial(step);
-        let staying: HashSet<Leg> = setup.legs.iter().map(|placed| placed.leg).collect();
-        let mut leaving: Vec<Leg> = self.peers.iter().map(|peer| peer.placed.leg).collect();
-        leaving.retain(|leg| !staying.contains(leg));
-        self.single_stream = SingleStream::for_call(&setup, self.single_stream.take());
-        self.is_temporary_group = setup.settings.temporary_group;
-        (self.partner, self.order, self.idle_limit) =
-            (setup.partner, setup.order, setup.idle_limit);
-        (self.subchannels, self.active) = (setup.subchannels, step.now);
-
-        // They go first, so that the floor is not granted to one of them, and newcomers are briefed on the outcome.
-        let leavers = leaving.iter().filter_map(|leg| leg.reference()).collect();
-        let mut commands = vec![
-            Command::Leave(leavers),
-            Command::Configure(Box::new(setup.settings)),
-        ];
-        let mut changed = Vec::new();
-        for placed in setup.legs {
-            if self.attach(&placed, &mut commands, step.now) {
-                changed.push(placed);
+    pub fn update(&mut self, update: Update, step: &mut Step) {
+        let Update {
+            terms,
+            placed,
+            left,
+            reopened,
+            speakers,
+            ..
+        } = update;
+        self.active = step.now;
+        let asks = !speakers.is_empty() || placed.iter().any(|placed| placed.requests().is_some());
+        if terms.is_some() || asks {
+            self.end_trial(step);
+        }
+        for leg in reopened {
+            if leg.reference().is_some() {
+                self.peers.reopen(leg, step.now);
             }
         }
-        if leaving.contains(&Leg::Controller) {
-            commands.extend([Command::Split, Command::ForgetController]);
+
+        // Leavers go first, so that none is granted the floor, and newcomers are briefed on the outcome.
+        let mut commands = vec![Command::Leave(
+            left.iter().filter_map(|leg| leg.reference()).collect(),
+        )];
+        if let Some(terms) = &terms {
+            commands.push(Command::Configure(Box::new(terms.settings.clone())));
+        }
+        for placed in &placed {
+            self.attach(placed, &mut commands, step.now);
+        }
+        let loses_controller = left.contains(&Leg::Controller);
+        if update.splits || loses_controller {
+            commands.push(Command::Split);
+        }
+        if update.forgets_controller || loses_controller {
+            commands.push(Command::ForgetController);
         }
         // Only now, or ports that pass from those who leave to those who come would be closed in between.
-        for leg in leaving {
+        for leg in left {
             self.detach(leg);
         }
-        commands.extend(requests_of(&changed));
-        commands.extend(last);
+        if let Some(terms) = terms {
+            self.take_terms(terms);
+        }
+        commands.extend(requests_of(&placed, speakers));
+        if update.merges {
+            commands.push(Command::Merge);
+        }
         self.floor.apply(commands, step);
-        self.note_grants(&changed);
+        self.note_grants(&placed);
+    }
+
+    fn take_terms(&mut self, terms: CallTerms) {
+        let legs = self.peers.iter().map(|peer| &peer.placed);
+        self.single_stream =
+            SingleStream::for_call(&terms.settings, legs, self.single_stream.take());
+        self.is_temporary_group = terms.settings.temporary_group;
+        self.subchannels = terms.subchannels;
+        self.order = terms.order;
+        self.partner = terms.partner;
+        self.idle_limit = terms.idle_limit;
     }
 
     /// Makes the requests that came with the offers of a new call's legs.
     pub(super) fn start(&mut self, legs: &[Arc<PlacedLeg>], step: &mut Step) {
-        self.floor.apply(requests_of(legs), step);
+        self.floor.apply(requests_of(legs, Vec::new()), step);
         self.note_grants(legs);
     }
 
-    pub fn join(&mut self, placed: Arc<PlacedLeg>, step: &mut Step) {
-        self.active = step.now;
-        self.peers.reopen(placed.leg, step.now);
-        if placed.requests().is_some() {
-            self.end_trial(step);
-        }
-        let mut commands = Vec::new();
-        if self.attach(&placed, &mut commands, step.now) {
-            let joiner = [placed];
-            commands.extend(requests_of(&joiner));
-            self.floor.apply(commands, step);
-            self.note_grants(&joiner);
-        }
-    }
-
-    pub fn leave(&mut self, participant: Leg, step: &mut Step) {
-        self.active = step.now;
-        let leavers = Vec::from_iter(participant.reference());
-        self.floor.apply([Command::Leave(leavers)], step);
-        self.detach(participant);
-    }
-
-    /// Adds what the floor has to be told to `commands`. Says whether the leg is new, or has changed.
-    fn attach(
-        &mut self,
-        placed: &Arc<PlacedLeg>,
-        commands: &mut Vec<Command>,
-        now: Instant,
-    ) -> bool {
+    /// Adds what the floor has to be told to `commands`.
+    fn attach(&mut self, placed: &Arc<PlacedLeg>, commands: &mut Vec<Command>, now: Instant) {
         let earlier = self.peers.get(placed.leg).map(|peer| &peer.placed);
-        if earlier.is_some_and(|earlier| Arc::ptr_eq(earlier, placed)) {
-            return false;
-        }
         let floor_address = |placed: &PlacedLeg| placed.remote().addresses[Plane::Floor as usize];
         let has_moved =
             earlier.is_some_and(|earlier| floor_address(earlier) != floor_address(placed));
@@ -286,7 +296,6 @@ impl RunningCall {
         self.peers.attach(placed.clone(), now);
         self.speech.learn_codec(placed);
         self.audiences.forget();
-        true
     }
 
     fn detach(&mut self, leg: Leg) {
@@ -312,26 +321,18 @@ impl RunningCall {
         }
     }
 
-    pub fn split(&mut self, order: Order, step: &mut Step) {
-        (self.order, self.active) = (order, step.now);
-        self.end_trial(step);
-        self.floor.apply([Command::Split], step);
-    }
-
-    pub fn merge(&mut self, setup: Setup, is_another_controller: bool, step: &mut Step) {
-        let forget = is_another_controller.then_some(Command::ForgetController);
-        self.set_up_and_then(setup, forget.into_iter().chain([Command::Merge]), step);
-    }
-
     pub(super) fn end(&mut self, step: &mut Step) {
         self.end_trial(step);
         self.floor.apply([Command::End], step);
     }
 }
 
-/// The floor requests that came with the descriptions of these legs.
-fn requests_of(legs: &[Arc<PlacedLeg>]) -> Vec<Command> {
+/// The floor requests that came with the descriptions of these legs, and those of the talkers that were `brought`.
+fn requests_of(legs: &[Arc<PlacedLeg>], brought: Vec<(Leg, CurrentSpeaker)>) -> Vec<Command> {
     let (mut commands, mut speakers) = (Vec::new(), Vec::new());
+    for (leg, speaker) in brought {
+        speakers.extend(leg.reference().map(|reference| (reference, speaker)));
+    }
     for placed in legs {
         let (Some(reference), Some(requests)) = (placed.leg.reference(), placed.requests()) else {
             continue;

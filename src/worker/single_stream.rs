@@ -1,10 +1,11 @@
 //! Makes one RTP stream of all our talkers' speech, for a controller that takes only one SSRC.
 
 use std::num::NonZero;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::running::Setup;
-use crate::floor::Leg;
+use crate::floor::{Leg, Settings};
+use crate::transport::leg::PlacedLeg;
 use crate::wire::rtp::Header;
 
 /// That of AMR-WB, for a leg that has negotiated no codec.
@@ -36,15 +37,16 @@ struct Source {
 
 impl SingleStream {
     /// `None` unless the controller's leg has `single_ssrc`. The numbering goes on from `earlier`.
-    pub fn for_call(setup: &Setup, earlier: Option<Box<Self>>) -> Option<Box<Self>> {
-        let ssrc = setup
-            .settings
-            .upstream_ssrc
-            .filter(|_| setup.settings.single_ssrc)?;
-        let mut codecs = setup
-            .legs
-            .iter()
-            .filter_map(|leg| leg.session.as_ref()?.codec.as_ref());
+    pub fn for_call<'a>(
+        settings: &Settings,
+        legs: impl Iterator<Item = &'a Arc<PlacedLeg>>,
+        earlier: Option<Box<Self>>,
+    ) -> Option<Box<Self>> {
+        if !settings.single_ssrc {
+            return None;
+        }
+        let ssrc = settings.upstream_ssrc?;
+        let mut codecs = legs.filter_map(|leg| leg.session.as_ref()?.codec.as_ref());
         let clock_rate = codecs.find_map(|codec| codec.clock_rate());
         Some(Box::new(Self {
             ssrc,

@@ -20,22 +20,21 @@ pub struct Subchannels {
 impl Subchannels {
     /// `None` for a bearer that needs no mapping.
     pub fn of((bearer, group): (&Arc<PlacedLeg>, &str)) -> Option<Box<Self>> {
-        let (keys, [floor, media, _]) = (bearer.setup.options(), bearer.setup.addresses());
-        let (audio_line, floor_line) = (keys.audio_line.unwrap_or(1), keys.floor_line.unwrap_or(2));
+        let mapping = bearer.setup.options().mapping()?;
+        let [floor, media, _] = bearer.setup.addresses();
         let subchannel = Subchannel {
             media: media?,
             floor_port: floor?.port(),
-            audio_line,
-            floor_line,
+            audio_line: mapping.audio_line,
+            floor_line: mapping.floor_line,
         };
         let ssrc = bearer.dialect().floor_ssrc.unwrap_or(bearer.own.floor_out);
         let key = bearer.setup.control_srtcp();
         Some(Box::new(Self {
-            map: mbms::map(ssrc, group, &keys.tmgi_octets()?, &subchannel),
+            map: mbms::map(ssrc, group, &mapping.tmgi, &subchannel),
             unmap: mbms::unmap(ssrc, group),
-            general_purpose: keys.control?,
-            protection: key
-                .map(|key| Protection::new(key.master_key(), ssrc, None, Instant::now())),
+            general_purpose: mapping.control,
+            protection: key.map(|key| Protection::new(key.clone(), ssrc, None, Instant::now())),
         }))
     }
 

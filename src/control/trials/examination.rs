@@ -68,7 +68,7 @@ pub async fn commission(
         .cloned();
     let is_strict = controller
         .as_ref()
-        .is_some_and(|it| it.setup.options().strict == Some(true));
+        .is_some_and(|it| it.setup.options().controller().is_some_and(|it| it.strict));
     let leg = controller.map(|controller| controller.dialect());
     let objection = move |floor: &Call, step: &Step| match floor.status().role {
         Role::Controlling => Some("the call has no controller to examine, or has split from it"),

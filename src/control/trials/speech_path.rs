@@ -23,13 +23,14 @@ impl SpeechPath {
         let Some(controller) = locked.existing()?.call.legs.controller() else {
             return Ok(None);
         };
-        let keys = controller.setup.options();
+        let options = controller.setup.options();
+        let has_single_ssrc = options.controller().is_some_and(|it| it.single_ssrc);
         Ok(Some(
             if controller.remote().addresses[Plane::Media as usize].is_none() {
                 Self::NoAddress
             } else if controller.negotiated().is_some_and(|terms| terms.on_hold) {
                 Self::OnHold
-            } else if keys.floor_ssrc.is_some() && keys.single_ssrc != Some(true) {
+            } else if options.dialect.floor_ssrc.is_some() && !has_single_ssrc {
                 Self::UnknownSsrcs
             } else {
                 Self::Open

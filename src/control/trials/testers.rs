@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use crate::control::calls::Calls;
 use crate::control::error::Error;
 use crate::floor::{Call, Leg, Profile, Reference, Step};
-use crate::session::{LegBody, LegKind};
+use crate::session::{LegBody, LegKind, LegSetup};
 use crate::wire::{Field, Kind, Message};
 use crate::worker::{RunningCall, Seen, Writing};
 
@@ -226,8 +226,7 @@ fn profile(name: &str, terms: &Terms) -> Result<Profile, Error> {
         chained: Some(false),
         ..LegBody::default()
     };
-    leg.check(LegKind::Participant)?;
-    Ok(leg.profile(leg.names()))
+    Ok(LegSetup::parse(&leg, LegKind::Participant, None)?.profile())
 }
 
 fn interrupted() -> Error {

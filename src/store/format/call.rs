@@ -7,22 +7,61 @@ use serde_with::skip_serializing_none;
 
 use super::form::{Stored, enum_form, struct_form};
 use super::leg::LegV1;
-use super::{CallRecord, Order};
+use super::{CallOwner, CallRecord, Order};
 use crate::floor::{CallType, OnPartnerLoss, Role, Timers};
-use crate::session::{CallBody, QueueEntry, TalkerEntry};
+use crate::session::{CallBody, Owner, Policy, QueueEntry, TalkerEntry};
 
-struct_form! {
-    #[skip_serializing_none]
-    #[derive(Serialize, Deserialize)]
-    CallRecordV1 for CallRecord {
-        policy: CallV1,
-        standing: Option<Box<CallV1>>,
-        ssrc: u32,
-        reference: u32,
-        merged_in: bool,
-        superseded: Option<Box<LegV1>>,
-        order: OrderV1,
-        listed: Vec<u32>,
+#[skip_serializing_none]
+#[derive(Serialize, Deserialize)]
+pub struct CallRecordV1 {
+    policy: CallV1,
+    standing: Option<Box<CallV1>>,
+    ssrc: u32,
+    reference: u32,
+    merged_in: bool,
+    superseded: Option<Box<LegV1>>,
+    order: OrderV1,
+    listed: Vec<u32>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    sip: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    merging: bool,
+}
+
+impl Stored for CallRecord {
+    type Form = CallRecordV1;
+
+    fn to_form(&self) -> CallRecordV1 {
+        CallRecordV1 {
+            policy: self.policy.body().to_form(),
+            standing: self.owner.table().map(|table| Box::new(table.to_form())),
+            ssrc: self.ssrc,
+            reference: self.reference,
+            merged_in: self.merged_in,
+            superseded: self.superseded.to_form(),
+            order: self.order.to_form(),
+            listed: self.listed.to_vec(),
+            sip: self.owner == CallOwner::Sip,
+            merging: self.is_merging,
+        }
+    }
+
+    fn from_form(form: CallRecordV1) -> Self {
+        Self {
+            policy: Policy::from_stored(&Stored::from_form(form.policy)),
+            owner: match form.standing {
+                Some(table) => CallOwner::Configuration(Stored::from_form(table)),
+                None if form.sip => CallOwner::Sip,
+                None => CallOwner::Api,
+            },
+            ssrc: form.ssrc,
+            reference: form.reference,
+            merged_in: form.merged_in,
+            superseded: Stored::from_form(form.superseded),
+            order: Stored::from_form(form.order),
+            is_merging: form.merging,
+            listed: form.listed.into(),
+        }
     }
 }
 
@@ -42,6 +81,7 @@ struct_form! {
     CallV1 for CallBody {
         id: Option<Arc<str>>,
         role: Option<RoleV1>,
+        owner: Option<OwnerV1>,
         group: Option<String>,
         controller: Option<Box<LegV1>>,
         participants: Vec<LegV1>,
@@ -115,6 +155,7 @@ struct_form! {
 }
 
 enum_form! { RoleV1 for Role { NonControlling = "non-controlling", Controlling = "controlling" } }
+enum_form! { OwnerV1 for Owner { Configuration = "configuration", Sip = "sip" } }
 enum_form! { OnPartnerLossV1 for OnPartnerLoss { Wait = "wait", Split = "split" } }
 enum_form! {
     CallTypeV1 for CallType {

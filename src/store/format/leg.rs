@@ -8,23 +8,51 @@ use serde_with::skip_serializing_none;
 use zeroize::ZeroizeOnDrop;
 
 use super::LegRecord;
+use super::dialog::{DialogEntryV1, DialogV1};
 use super::form::{Stored, enum_form, struct_form};
 use crate::floor::Hears;
 use crate::session::{
-    LegBody, LegSetup, Negotiated, OwnSsrcs, RelayEnd, SdpType, Secret, Session, SrtcpBody, Stage,
+    LegBody, LegKind, LegSetup, Negotiated, OwnSsrcs, PackedText, RelayEnd, SdpType, Secret,
+    Session, Side, SrtcpBody, Stage,
 };
 use crate::wire::sdp::Codec;
 use crate::wire::{FieldIds, TrackInfoLength};
 
-struct_form! {
-    #[skip_serializing_none]
-    #[derive(Serialize, Deserialize)]
-    LegRecordV1 for LegRecord {
-        spec: LegV1,
-        ports: (u16, u16),
-        own: OwnSsrcsV1,
-        session: Option<Box<SessionV1>>,
-        joined: u64,
+#[skip_serializing_none]
+#[derive(Serialize, Deserialize)]
+pub struct LegRecordV1 {
+    spec: LegV1,
+    ports: (u16, u16),
+    own: OwnSsrcsV1,
+    session: Option<Box<SessionV1>>,
+    joined: u64,
+    dialog: Option<Box<DialogV1>>,
+}
+
+impl From<&LegRecord> for LegRecordV1 {
+    fn from(record: &LegRecord) -> Self {
+        Self {
+            spec: record.setup.body().to_form(),
+            ports: record.ports,
+            own: record.own.to_form(),
+            session: record.session.to_form(),
+            joined: record.joined,
+            dialog: record.dialog.to_form(),
+        }
+    }
+}
+
+impl LegRecordV1 {
+    /// `None` if a key in it is damaged.
+    pub fn into_record(self, kind: LegKind) -> Option<LegRecord> {
+        Some(LegRecord {
+            setup: LegSetup::from_stored(&Stored::from_form(self.spec), kind).ok()?,
+            ports: self.ports,
+            own: Stored::from_form(self.own),
+            session: Stored::from_form(self.session),
+            joined: self.joined,
+            dialog: Stored::from_form(self.dialog),
+        })
     }
 }
 
@@ -45,6 +73,8 @@ struct_form! {
         protect_rtcp: Option<bool>,
         relay: Option<Box<RelayEndV1>>,
         profile: Option<Arc<str>>,
+        side: Option<SideV1>,
+        answer_timeout_ms: Option<u32>,
         queueing: Option<bool>,
         max_priority: Option<u8>,
         #[serde(rename = "type")]
@@ -63,6 +93,7 @@ struct_form! {
         partner: Option<Arc<str>>,
         strict: Option<bool>,
         single_ssrc: Option<bool>,
+        priority_ceiling: Option<u8>,
         send_user_id: Option<bool>,
         aggregate: Option<bool>,
         heartbeat_ms: Option<u32>,
@@ -77,6 +108,7 @@ struct_form! {
         omit_fields: Option<Box<[u8]>>,
         reference: Option<u32>,
         negotiated: Option<Box<NegotiatedV1>>,
+        dialog: Option<Box<DialogEntryV1>>,
     }
 }
 
@@ -106,18 +138,6 @@ struct_form! {
     }
 }
 
-impl Stored for LegSetup {
-    type Form = LegV1;
-
-    fn to_form(&self) -> LegV1 {
-        self.spec().to_form()
-    }
-
-    fn from_form(form: LegV1) -> Self {
-        LegBody::from_form(form).into()
-    }
-}
-
 #[derive(Serialize, Deserialize, ZeroizeOnDrop)]
 pub struct SecretV1(String);
 
@@ -142,18 +162,44 @@ struct_form! {
     }
 }
 
-struct_form! {
-    #[derive(Serialize, Deserialize)]
-    SessionV1 for Session {
-        stage: StageV1,
-        negotiated: NegotiatedV1,
-        codec: Option<CodecV1>,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        their_type: Option<u8>,
-        #[serde(skip_serializing_if = "Option::is_none")]
-        common_type: Option<u8>,
-        ours: String,
-        version: u32,
+#[derive(Serialize, Deserialize)]
+pub struct SessionV1 {
+    stage: StageV1,
+    negotiated: NegotiatedV1,
+    codec: Option<CodecV1>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    their_type: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    common_type: Option<u8>,
+    ours: String,
+    version: u32,
+}
+
+impl Stored for Session {
+    type Form = SessionV1;
+
+    fn to_form(&self) -> SessionV1 {
+        SessionV1 {
+            stage: self.stage.to_form(),
+            negotiated: Negotiated::from(&self.negotiated).to_form(),
+            codec: self.codec.as_deref().map(Codec::to_form),
+            their_type: self.their_type,
+            common_type: self.common_type,
+            ours: self.ours.unpack(),
+            version: self.version,
+        }
+    }
+
+    fn from_form(form: SessionV1) -> Self {
+        Self {
+            stage: Stored::from_form(form.stage),
+            negotiated: Negotiated::from_form(form.negotiated).into(),
+            codec: form.codec.map(|codec| Self::share(Codec::from_form(codec))),
+            their_type: form.their_type,
+            common_type: form.common_type,
+            ours: PackedText::new(&form.ours),
+            version: form.version,
+        }
     }
 }
 
@@ -186,6 +232,7 @@ struct_form! {
 enum_form! {
     StageV1 for Stage { WeOffered = "we_offered", TheyAnswered = "they_answered", WeAnswered = "we_answered" }
 }
+enum_form! { SideV1 for Side { Local = "local", Partner = "partner" } }
 enum_form! { SdpTypeV1 for SdpType { Offer = "offer", Answer = "answer", Rollback = "rollback" } }
 enum_form! { HearsV1 for Hears { Both = "both", Overriding = "overriding", Overridden = "overridden" } }
 

@@ -133,7 +133,7 @@ impl Calls {
             queueing: Some(true),
             ..leg
         };
-        let (home_id, mut home) = (format!("{id}-controller"), body.policy());
+        let (home_id, mut home) = (format!("{id}-controller"), body.own_keys());
         home.participants.push(named("far-end", far_leg));
         let far_end = self
             .put(&home_id, &home)
