@@ -146,6 +146,45 @@ fn an_ending_call_pays_what_it_owes_before_its_talkers_release() {
 }
 
 #[test]
+fn an_ending_call_sends_no_release_while_the_next_talker_is_unknown() {
+    let endings: [fn(&mut Scene); 4] = [
+        |call| call.releases("alice"),
+        |call| call.leaves("alice"),
+        // The way down may be cut, so the lack of an answer does not show that the floor is free.
+        |call| {
+            call.releases("alice");
+            call.wait(5000);
+        },
+        // A Floor Taken may be just behind this.
+        |call| {
+            call.presses("bob");
+            call.releases("alice");
+            call.sends("controller", FloorIdle, []);
+        },
+    ];
+    for aggregate in [None, Some(true)] {
+        for end_burst in endings {
+            let mut call = Scene::relay().with(|settings| settings.aggregate = aggregate);
+            call.presses("alice");
+            call.sends("controller", FloorGranted, []);
+            end_burst(&mut call);
+            call.forget();
+            call.command(Command::End);
+            assert_eq!(call.sent_up(), [""; 0]);
+        }
+    }
+}
+
+#[test]
+fn an_ending_call_withdraws_a_request_for_a_free_floor() {
+    let mut call = Scene::relay().with(|settings| settings.aggregate = Some(true));
+    call.presses("alice");
+    call.forget();
+    call.command(Command::End);
+    assert_eq!(call.sent_up(), ["Release alice"]);
+}
+
+#[test]
 fn the_release_of_one_of_several_talkers_is_repeated_while_the_others_talk() {
     let mut call = Scene::relay();
     call.takes_floor("alice");

@@ -78,7 +78,6 @@ pub fn run(cx: &mut Context, just_sent: Option<(&Path, Kind)>) -> Report {
     let is_own = |path: &Path, kind| just_sent == Some((path, kind));
 
     // Floor Releases go first, so that a request does not find the floor held by one who has gone.
-
     for path in release_candidates(cx, head.as_ref(), just_sent) {
         // Nobody waits for that answer any more, so the lack of it says nothing about the link.
         if let Belief::Asked { .. } | Belief::Signalled { .. } = cx.up.ledger.belief(&path) {
@@ -93,7 +92,6 @@ pub fn run(cx: &mut Context, just_sent: Option<(&Path, Kind)>) -> Report {
                 send_release(cx, &path, is_own);
                 report.is_passed_on |= is_own;
             }
-
             Some(Obstacle::LinkUnproven) => report.needs_link_check = true,
             Some(obstacle) if is_own => debug!(?obstacle, "a Floor Release is held back"),
             Some(_) => {}
@@ -442,13 +440,20 @@ pub fn release_all(cx: &mut Context) {
         cx.tells_users_apart() || (cx.up.kind.echoes && !cx.is_aggregating());
     if !obeys_only_the_sender {
         // A second Floor Release would end the burst that the first has let begin.
-        let floor_is_free = !cx.remote_user_talks() && !cx.up.link.is_lost;
         let last = held
             .pop()
-            .filter(|(has_floor, _)| *has_floor || floor_is_free);
+            .filter(|(has_floor, _)| *has_floor || floor_is_known_to_be_free(cx));
         held = Vec::from_iter(last);
     }
     for (_, path) in held {
         send_release(cx, &path, false);
     }
+}
+
+/// An ending call cannot wait to hear who is next, so any doubt counts as a remote burst. A Floor
+/// Release that has had no answer may have handed the floor on, however long ago it went up.
+fn floor_is_known_to_be_free(cx: &mut Context) -> bool {
+    let may_have_moved_on =
+        cx.up.ledger.last_release.is_some() || cx.up.link.has_just_heard_idle(cx.step);
+    !may_have_moved_on && !cx.up.link.is_lost && !cx.remote_user_talks()
 }
