@@ -98,7 +98,7 @@ impl Network {
             } else {
                 LATENCY
             };
-            delays.extend(Some(delay).filter(|_| is_late));
+            delays.extend(is_late.then_some(delay));
             self.sent += 1;
             self.in_flight
                 .insert((self.now + delay, self.sent), (from, to, payload.clone()));

@@ -330,7 +330,7 @@ fn take_a_turn(world: &mut World, index: usize) -> Outcome {
     }
     wait_until(world, |world| {
         let user = &mut world.parties.users[index];
-        user.holds = Some(0).filter(|_| !user.talks());
+        user.holds = (!user.talks()).then_some(0);
         user.talks()
             || world
                 .parties
