@@ -99,6 +99,7 @@ struct PartnerFamilies {
     role_changes: IntCounterVec,
     losses: IntCounterVec,
     calls: IntGaugeVec,
+    hosted_calls: IntGaugeVec,
     lost_calls: IntGaugeVec,
     split_calls: IntGaugeVec,
     unanswered: IntCounterVec,
@@ -115,6 +116,7 @@ pub struct PartnerMetrics {
     role_changes: [IntCounter; Role::COUNT],
     losses: IntCounter,
     pub calls: IntGauge,
+    pub hosted_calls: IntGauge,
     pub lost_calls: IntGauge,
     /// Those that were told to split, and those that did so for a lost controller.
     pub split_calls: [IntGauge; 2],
@@ -288,17 +290,22 @@ impl Families {
             losses: self.counter(
                 "partner_losses_total",
                 &["partner"],
-                "Times that a call lost its controller.",
+                "Times that a call lost the partner.",
             ),
             calls: self.gauge(
                 "partner_calls",
                 &["partner"],
-                "Calls, by the partner that their controller belongs to.",
+                "Calls that the partner controls, or is hosted in.",
+            ),
+            hosted_calls: self.gauge(
+                "partner_hosted_calls",
+                &["partner"],
+                "Calls in which the partner is a participant.",
             ),
             lost_calls: self.gauge(
                 "partner_lost_calls",
                 &["partner"],
-                "Calls whose controller does not answer.",
+                "Calls in which the partner does not answer.",
             ),
             split_calls: self.gauge("partner_split_calls", &["partner", "cause"], split),
             unanswered: self.counter(
@@ -489,6 +496,7 @@ impl PartnerMetrics {
             }),
             losses: families.losses.with_label_values(&[partner]),
             calls: families.calls.with_label_values(&[partner]),
+            hosted_calls: families.hosted_calls.with_label_values(&[partner]),
             lost_calls: families.lost_calls.with_label_values(&[partner]),
             split_calls: ["ordered", "partner_lost"]
                 .map(|why| families.split_calls.with_label_values(&[partner, why])),

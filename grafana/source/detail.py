@@ -38,10 +38,10 @@ def build() -> Dashboard:
         "Partner: calls": [
             graph(
                 "Calls",
-                "The calls of the chosen partners, those whose controller does not answer, and those that have split.",
+                "The calls of the chosen partners, those in which it does not answer, and those that have split.",
                 {
                     "all": level("", "partner_calls", PARTNER),
-                    "controller lost": level("", "partner_lost_calls", PARTNER),
+                    "partner lost": level("", "partner_lost_calls", PARTNER),
                     "split": level("", "partner_split_calls", PARTNER),
                 },
                 unit="short",
@@ -49,10 +49,10 @@ def build() -> Dashboard:
             ).decimals(0),
             graph(
                 "Splits and merges",
-                "Role changes and controller losses in a minute; waves that repeat point to a flapping link.",
+                "Role changes and partner losses in a minute; waves that repeat point to a flapping link.",
                 {
                     "{{change}}": per_minute("change", "role_changes_total", PARTNER),
-                    "controller lost": per_minute("", "partner_losses_total", PARTNER),
+                    "partner lost": per_minute("", "partner_losses_total", PARTNER),
                 },
                 unit=PER_MINUTE,
                 width=8,
@@ -102,9 +102,9 @@ def build() -> Dashboard:
         ],
         "Node: floor control messages (all partners)": [
             _messages("From participants", "local", "in"),
-            _messages("To controllers", "partner", "out"),
+            _messages("To partners", "partner", "out"),
             _messages("To participants", "local", "out"),
-            _messages("From controllers", "partner", "in"),
+            _messages("From partners", "partner", "in"),
         ],
         "Node: forwarding (all partners)": [
             _forwarding("Floor control delay", "floor", "a message"),

@@ -98,6 +98,7 @@ def partners(by: str = "partner") -> str:
     own_calls = series("partner_calls", PARTNER, REMOTE)
     calls, lost, split = (level(by, f"partner_{kind}calls", PARTNER, REMOTE) for kind in ("", "lost_", "split_"))
     lost_and_split = level(by, "partner_split_calls", PARTNER, REMOTE, 'cause="partner_lost"')
+    hosted = level(by, "partner_hosted_calls", PARTNER, REMOTE)
     orphaned = f"max_over_time({own_calls}[1d]) > 0 and on (instance) {_UNSERVED}"
     heard = f"({series('partner_last_heard_timestamp_seconds', PARTNER, REMOTE)} and {own_calls} > 0)"
     alerting = _raised(INSTANCE, PARTNER, REMOTE)
@@ -111,6 +112,13 @@ def partners(by: str = "partner") -> str:
             f"{lost} > 0 and {lost_and_split} > 0",
             calls,
             lost_and_split,
+        ),
+        _case(
+            by,
+            Verdict.CRITICAL,
+            "$1 of $2 calls lost; its crews are cut off from groups that we host",
+            f"{lost} > 0 and {hosted} == {calls}",
+            calls,
         ),
         _case(by, Verdict.CRITICAL, "$1 of $2 calls lost; nobody in them gets the floor", f"{lost} > 0", calls),
         _case(by, Verdict.WARNING, "$1 of $2 calls split by order, until merged", f"{split} > 0", calls),

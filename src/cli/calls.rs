@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::target::Target;
 use super::{participants, trials};
-use crate::control::Page;
+use crate::control::{Page, Summary};
 use crate::http::client::{Client, call_path, escape};
 use crate::session::text::printable;
 use crate::session::{CallBody, LegBody, LegKind};
@@ -211,7 +211,7 @@ fn tabulate(
         [
             call.id.to_string(),
             <&str>::from(call.role).into(),
-            or_dash(call.partner.as_ref()) + if call.partner_lost { " (lost)" } else { "" },
+            or_dash(Some(partners(call))),
             call.participant_count.to_string(),
             or_dash(Some(talkers.join(", "))),
             call.queue_length.to_string(),
@@ -231,6 +231,20 @@ fn tabulate(
     causes.fold(table, |text, cause| text + "\n" + &cause)
 }
 
+/// The partner that controls the call, and then those that it hosts.
+fn partners(call: &Summary) -> String {
+    let mut names = Vec::new();
+    if let Some(partner) = &call.partner {
+        let note = if call.partner_lost { " (lost)" } else { "" };
+        names.push(format!("{partner}{note}"));
+    }
+    for hosted in &call.hosted {
+        let note = if hosted.lost { ", lost" } else { "" };
+        names.push(format!("{} (hosted{note})", hosted.partner));
+    }
+    names.join(", ")
+}
+
 fn describe(call: &CallBody) -> String {
     let state = |leg: &LegBody| {
         let is_it = |participant| leg.id.as_ref() == Some(participant);
@@ -248,7 +262,16 @@ fn describe(call: &CallBody) -> String {
             .filter(|(entry, _)| is_it(&entry.participant));
         let waits =
             places.map(|(entry, place)| format!("queued {place} (priority {})", entry.priority));
-        talks.chain(waits).collect::<Vec<_>>().join(", ")
+        let lost = call
+            .lost_participants
+            .iter()
+            .flatten()
+            .filter(|id| is_it(id))
+            .map(|_| "lost".to_owned());
+        lost.chain(talks)
+            .chain(waits)
+            .collect::<Vec<_>>()
+            .join(", ")
     };
     let link = [
         ("lost", call.partner_lost),

@@ -209,6 +209,7 @@ impl CallRequests<'_> {
             record.superseded = replaced.map(|last| {
                 Box::new(LegBody {
                     srtcp: None,
+                    srtcp_next: None,
                     ..last.body()
                 })
             });
@@ -330,6 +331,7 @@ fn is_same_controller(one: &LegBody, other: &LegBody) -> bool {
     let [one, other] = [one, other].map(|body| {
         let keyless = LegBody {
             srtcp: None,
+            srtcp_next: None,
             ..body.clone()
         };
         LegSetup::from_stored(&keyless, LegKind::Controller)

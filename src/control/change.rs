@@ -212,6 +212,7 @@ impl<'a> Change<'a> {
                 }
             }
         }
+        update.hosted = calls.facilities.hosted(&update.placed);
         update.terms = has_changed_terms.then(|| calls.facilities.terms(call));
         calls.invitations.note(&id, &update.placed);
         handle.run(|call, step| call.update(update, step)).await;

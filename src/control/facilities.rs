@@ -4,9 +4,9 @@ use std::num::NonZero;
 use std::sync::Arc;
 
 use strum::EnumCount;
-use tokio::sync::{broadcast, watch};
+use tokio::sync::{Mutex, broadcast, mpsc, watch};
 
-use super::call::PlacedCall;
+use super::call::{PlacedCall, partner_of};
 use super::error::Error;
 use super::kernel::KernelForwarding;
 use crate::config::{Config, Side};
@@ -15,10 +15,13 @@ use crate::metrics::Metrics;
 use crate::session::Profiles;
 use crate::store::Store;
 use crate::transport::indices::Indices;
+use crate::transport::leg::PlacedLeg;
 use crate::transport::loops::Loops;
 use crate::transport::placement::Supply;
 use crate::transport::ports::{Owner, Pool, check_buffers};
-use crate::worker::{CallEvent, CallTerms, Setup, Shared, Subchannels, WorkerHandle};
+use crate::worker::{
+    CallEvent, CallTerms, HostedLeg, Promotion, Setup, Shared, Subchannels, WorkerHandle,
+};
 
 /// How far a reader of events may fall behind before it misses some.
 const EVENT_BACKLOG: usize = 8192;
@@ -35,6 +38,7 @@ pub struct Facilities {
     pub(super) indices: Arc<Indices>,
     pub(super) pools: [Arc<Pool>; Side::COUNT],
     pub(super) workers: Vec<WorkerHandle>,
+    pub(super) promotions: Mutex<mpsc::UnboundedReceiver<Promotion>>,
     loops: Arc<Loops>,
 }
 
@@ -61,7 +65,9 @@ impl Facilities {
         let history = History::start(&config.history, &metrics).map_err(|cause| {
             Error::Unavailable(format!("cannot start the history's thread: {cause}"))
         })?;
+        let (promoter, promotions) = mpsc::unbounded_channel();
         let shared = Shared {
+            promotions: promoter,
             metrics: metrics.clone(),
             events: events.clone(),
             indices: indices.clone(),
@@ -91,6 +97,7 @@ impl Facilities {
             indices,
             pools,
             workers,
+            promotions: promotions.into(),
             loops,
         })
     }
@@ -134,7 +141,22 @@ impl Facilities {
         Setup {
             terms: self.terms(call),
             legs: call.legs.iter().cloned().collect(),
+            hosted: self.hosted(call.legs.participants()),
         }
+    }
+
+    /// Looks the metrics of hosted partners up, so that no worker has to.
+    pub(super) fn hosted<'a>(
+        &self,
+        legs: impl IntoIterator<Item = &'a Arc<PlacedLeg>>,
+    ) -> Vec<HostedLeg> {
+        let mut hosted = Vec::new();
+        for placed in legs {
+            if placed.leg.reference().is_some() && placed.setup.options().side == Side::Partner {
+                hosted.push((placed.leg, self.metrics.partner(partner_of(&placed.setup))));
+            }
+        }
+        hosted
     }
 
     pub(super) fn terms(&self, call: &PlacedCall) -> CallTerms {

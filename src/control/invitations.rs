@@ -11,7 +11,9 @@ use super::calls::Calls;
 use super::change::Author;
 use super::error::Error;
 use super::legs::LegName;
+use crate::floor::Event;
 use crate::transport::leg::PlacedLeg;
+use crate::worker::CallEvent;
 
 const INTERVAL: Duration = Duration::from_millis(250);
 
@@ -62,6 +64,19 @@ async fn end_unanswered_in(calls: &Calls, id: &Arc<str>) -> Result<(), Error> {
             draft.leave(name);
         }
         change.commit(Author::Operator).await?;
+        for name in &late {
+            if let LegName::Participant(participant) = name {
+                let (participant, reason) = (participant.clone(), "unanswered");
+                CallEvent::publish(
+                    &calls.facilities.events,
+                    id,
+                    Event::ParticipantLeft {
+                        participant,
+                        reason,
+                    },
+                );
+            }
+        }
         info!(
             call = &**id,
             participants = late.len(),

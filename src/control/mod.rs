@@ -20,6 +20,7 @@ mod kernel;
 mod legs;
 mod notices;
 mod participant_requests;
+mod promotions;
 mod readiness;
 mod records;
 mod registry;
@@ -47,7 +48,7 @@ pub use self::participant_requests::ParticipantRequests;
 use self::readiness::Readiness;
 use self::service::Service;
 pub use self::tag::{Precondition, Tag};
-pub use self::view::Page;
+pub use self::view::{Page, Summary};
 use crate::config::Config;
 use crate::metrics::Metrics;
 use crate::store::Store;
@@ -87,6 +88,7 @@ impl Node {
             never = self.service.follow_address() => never,
             never = self.service.maintain() => never,
             never = invitations::end_unanswered(&self.calls) => never,
+            never = promotions::follow(&self.calls) => never,
             never = idle::end_idle_calls(&self.calls) => never,
         }
     }

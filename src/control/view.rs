@@ -12,6 +12,7 @@ use super::registry::{Entry, Registry, Stranded};
 use crate::floor::{Call, Leg, Role};
 use crate::session::{CallBody, Owner, QueueEntry, TalkerEntry};
 use crate::store::CallOwner;
+use crate::worker::RunningCall;
 
 /// One call in a list.
 #[skip_serializing_none]
@@ -26,6 +27,17 @@ pub struct Summary {
     pub participant_count: usize,
     pub talkers: Vec<TalkerEntry>,
     pub queue_length: usize,
+    /// The participants on the partner side. Absent if there are none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hosted: Vec<HostedPartner>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct HostedPartner {
+    pub participant: Arc<str>,
+    pub partner: String,
+    /// It has stopped answering its heartbeat.
+    pub lost: bool,
 }
 
 /// A stored call that is silent, because its ports cannot be opened. It runs again as soon as they can.
@@ -76,14 +88,21 @@ pub async fn page(registry: &Registry, after: Option<&str>, limit: usize) -> Pag
 }
 
 pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallBody {
-    let ((role, lost, talkers, queue), is_aggregating) = handle
+    let ((role, lost, talkers, queue), is_aggregating, hosted) = handle
         .run(|call, step| {
             (
                 state(call.floor(), step.now),
                 call.floor().status().is_aggregating,
+                hosted(call),
             )
         })
         .await;
+    let lost_participants = Vec::from_iter(
+        hosted
+            .into_iter()
+            .filter(|it| it.lost)
+            .map(|it| it.participant),
+    );
     CallBody {
         id: Some(id.into()),
         role: Some(role),
@@ -95,6 +114,7 @@ pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallBody {
         talkers: Some(talkers),
         queue: Some(queue),
         partner_lost: Some(lost),
+        lost_participants: (!lost_participants.is_empty()).then_some(lost_participants),
         aggregating: call.legs.controller().map(|_| is_aggregating),
         ..set_up(call)
     }
@@ -106,8 +126,9 @@ pub fn set_up(call: &PlacedCall) -> CallBody {
 }
 
 async fn summary(id: Arc<str>, Entry { call, handle }: &Entry) -> Summary {
-    let (role, partner_lost, talkers, queue) =
-        handle.run(|call, step| state(call.floor(), step.now)).await;
+    let ((role, partner_lost, talkers, queue), hosted) = handle
+        .run(|call, step| (state(call.floor(), step.now), hosted(call)))
+        .await;
     Summary {
         id,
         role,
@@ -117,7 +138,21 @@ async fn summary(id: Arc<str>, Entry { call, handle }: &Entry) -> Summary {
         participant_count: call.legs.participants().len(),
         talkers,
         queue_length: queue.len(),
+        hosted,
     }
+}
+
+fn hosted(call: &RunningCall) -> Vec<HostedPartner> {
+    let mut partners = Vec::new();
+    for (placed, lost) in call.hosted_partners() {
+        partners.push(HostedPartner {
+            participant: placed.setup.id().into(),
+            partner: partner_of(&placed.setup).into(),
+            lost,
+        });
+    }
+    partners.sort_by(|one, other| one.participant.cmp(&other.participant));
+    partners
 }
 
 fn stranded_call(Stranded { stored, cause, .. }: &Stranded) -> StrandedCall {

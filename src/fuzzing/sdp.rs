@@ -65,6 +65,7 @@ pub fn run(bytes: &[u8]) -> bool {
                 codec: &codec,
                 payload_type: codec.payload_type,
                 is_agreed: true,
+                key_presses: None,
             }),
             objection: &|address| address.ip().is_multicast().then(|| "it is a group".into()),
             controller: has_controller.then_some(&controller),
@@ -105,10 +106,13 @@ fn check(session: &Session, end: &RelayEnd, offer: Option<&str>) {
     let theirs = Description::read(offer).expect("an offer that was answered");
     let (asked, answered) = (theirs.floor.parameters, ours.floor.parameters);
     assert_eq!(ours.layout, theirs.layout);
+    let mut codecs = ours.speech.map(|speech| speech.codecs).unwrap_or_default();
+    let key_presses = codecs.pop_if(|codec| codec.is("telephone-event"));
     assert_eq!(
-        ours.speech.map(|speech| speech.codecs).unwrap_or_default(),
-        Vec::from_iter(session.codec.as_deref().cloned())
+        key_presses.map(|codec| codec.payload_type),
+        session.key_presses.map(|types| types.inbound)
     );
+    assert_eq!(codecs, Vec::from_iter(session.codec.as_deref().cloned()));
     let offered = theirs
         .speech
         .map(|speech| speech.codecs)
@@ -142,7 +146,7 @@ fn check(session: &Session, end: &RelayEnd, offer: Option<&str>) {
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let offer = "v=0\r\no=- 1 1 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\n\
-        m=audio 5002 RTP/AVP 0 97\r\ni=speech\r\na=rtpmap:97 AMR-WB/16000\r\na=fmtp:97 mode-set=2\r\n\
+        m=audio 5002 RTP/AVP 0 97 101\r\ni=speech\r\na=rtpmap:101 telephone-event/16000\r\na=rtpmap:97 AMR-WB/16000\r\na=fmtp:97 mode-set=2\r\n\
         a=rtcp:5003 IN IP4 127.0.0.1\r\na=ssrc:5 cname:x\r\na=crypto:1 inline:x\r\nm=video 5 RTP/AVP 31\r\n\
         m=application 5000 udp MCPTT\r\n\
         a=fmtp:MCPTT mc_queueing;mc_priority=5;mc_implicit_request;mc_granted;mc_floor_ssrc=4;mc_ssrc=6\r\n";

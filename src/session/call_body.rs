@@ -69,7 +69,7 @@ pub struct CallBody {
     #[serde(default, deserialize_with = "by_name")]
     pub timers: Option<Timers>,
     pub on_partner_loss: Option<OnPartnerLoss>,
-    /// How long the controller may leave a request unanswered. Default 1500.
+    /// How long the controller may leave a request unanswered, or a hosted partner its heartbeat. Default 1500.
     #[schema(minimum = 10, maximum = 86_400_000)]
     pub partner_timeout_ms: Option<u32>,
     /// The call is ended after this long with no packet and no change, in place of `limits.idle_call_seconds`. 0 is
@@ -86,6 +86,9 @@ pub struct CallBody {
     /// Whether the controller has stopped answering.
     #[schema(read_only)]
     pub partner_lost: Option<bool>,
+    /// The hosted partners that have stopped answering, if any have.
+    #[schema(read_only)]
+    pub lost_participants: Option<Vec<Arc<str>>>,
     /// Whether the call's users take turns before the controller, as one participant. See its key `aggregate`.
     #[schema(read_only)]
     pub aggregating: Option<bool>,

@@ -10,6 +10,8 @@ pub struct CallFormat<'a> {
     pub payload_type: u8,
     /// If not, we have only offered it, and its modes can still be narrowed.
     pub is_agreed: bool,
+    /// The number of key presses on the leg that has decided the format, if that has them.
+    pub key_presses: Option<u8>,
 }
 
 /// The numbers of the call's speech on one leg.
@@ -22,6 +24,39 @@ pub struct PayloadTypes {
     /// That of the call's first negotiated leg. It holds on legs without SDP, and for speech that cannot be edited.
     pub common: u8,
     pub is_protected: bool,
+    pub key_presses: Option<KeyPressTypes>,
+}
+
+/// The numbers of `telephone-event` (RFC 4733) on one leg: in our description, and in the peer's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct KeyPressTypes {
+    pub inbound: u8,
+    pub outbound: u8,
+}
+
+/// Picks the key presses that have the clock rate of the `speech` that was chosen (RFC 4733 2.1).
+/// `offered` is our number for them, if `theirs` answers an offer that had one.
+pub fn choose_key_presses(
+    theirs: &[Codec],
+    speech: &Codec,
+    call: Option<CallFormat>,
+    offered: Option<u8>,
+) -> Option<KeyPressTypes> {
+    let is_usable = |codec: &&Codec| {
+        let number = codec.payload_type;
+        // What is protected end to end cannot be renumbered.
+        let has_the_calls_number = call.is_none_or(|call| call.key_presses == Some(number));
+        codec.is("telephone-event")
+            && codec.clock_rate() == speech.clock_rate()
+            && number != speech.payload_type
+            && !Codec::collides_with_rtcp(number)
+            && (!speech.is_protected() || has_the_calls_number)
+    };
+    let outbound = theirs.iter().find(is_usable)?.payload_type;
+    Some(KeyPressTypes {
+        inbound: offered.unwrap_or(outbound),
+        outbound,
+    })
 }
 
 /// Picks among the formats in a peer's description. Returns it under our number, and the peer's number for it.

@@ -13,7 +13,8 @@ const MAX_QUOTE: usize = 1000;
 const MAX_VALUE_QUOTE: usize = 56;
 
 /// These keys are accepted so that an answer can be sent back, and do nothing. Nobody means them.
-const READ_ONLY: [&str; 8] = [
+const READ_ONLY: [&str; 9] = [
+    "lost_participants",
     "owner",
     "dialog",
     "talkers",

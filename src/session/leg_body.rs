@@ -52,8 +52,14 @@ pub struct LegBody {
     /// Protects floor control.
     #[serde(default, deserialize_with = "by_name")]
     pub srtcp: Option<Box<SrtcpBody>>,
-    /// That key protects the speech's RTCP too.
+    /// The key that is to follow `srtcp`. It is accepted at once, and takes its place when the peer first uses it.
+    #[serde(default, deserialize_with = "by_name")]
+    pub srtcp_next: Option<Box<SrtcpBody>>,
+    /// `srtcp` protects the speech's RTCP too.
     pub protect_rtcp: Option<bool>,
+    /// Each of the peer's ports is sent something harmless when nothing else has gone there for this long.
+    #[schema(minimum = 100, maximum = 86_400_000)]
+    pub keepalive_ms: Option<u32>,
     /// The relay's end of the leg. In a request, it fixes the ports.
     #[serde(default, deserialize_with = "by_name")]
     pub relay: Option<Box<RelayEnd>>,
@@ -115,7 +121,7 @@ pub struct LegBody {
     /// Whether the controller keeps one floor state for all our users, so that they have to take turns before it. Left
     /// out, the relay finds that out from its answers.
     pub aggregate: Option<bool>,
-    /// A peer on the partner side is polled this often while nobody talks or asks, so that a dead link shows. Off by default.
+    /// A peer on the partner side is asked for a sign of life this often, so that a dead link shows. Off by default.
     #[schema(minimum = 10, maximum = 86_400_000)]
     pub heartbeat_ms: Option<u32>,
 
@@ -275,6 +281,7 @@ impl LegBody {
         }
         for (key, srtcp) in [
             ("srtcp", &self.srtcp),
+            ("srtcp_next", &self.srtcp_next),
             ("control_srtcp", &self.control_srtcp),
         ] {
             srtcp
@@ -282,6 +289,11 @@ impl LegBody {
                 .map(SrtcpBody::master)
                 .transpose()
                 .map_err(|invalid| invalid.within(key))?;
+        }
+        if self.srtcp_next.is_some() {
+            Invalid::unless(self.srtcp.is_some(), "srtcp_next", "needs `srtcp`")?;
+            let why = "is not for the bearer, which sends nothing; replace its `srtcp`";
+            Invalid::unless(kind != LegKind::Bearer, "srtcp_next", why)?;
         }
         Invalid::unless(
             self.protect_rtcp != Some(true) || self.srtcp.is_some(),
@@ -325,6 +337,7 @@ impl LegBody {
         Invalid::unless_text("type", self.participant_type.as_deref(), MAX_TYPE)?;
         Invalid::unless_text("partner", self.partner.as_deref(), MAX_PARTNER)?;
         Invalid::unless_within("heartbeat_ms", self.heartbeat_ms, TIMER_MS)?;
+        Invalid::unless_within("keepalive_ms", self.keepalive_ms, 100..=*TIMER_MS.end())?;
         Invalid::unless_within("answer_timeout_ms", self.answer_timeout_ms, TIMER_MS)?;
         Invalid::unless_within("priority_ceiling", self.priority_ceiling, 1..=255)?;
         if self.strict == Some(true) {
@@ -478,6 +491,7 @@ impl LegBody {
             // `true` belongs to one offer, and is kept with that.
             upgrade: self.upgrade.filter(|&is_upgrade| !is_upgrade),
             srtcp: None,
+            srtcp_next: None,
             control_srtcp: None,
             relay: self.relay.as_deref().map(fixed_ports),
             reference: None,
@@ -490,13 +504,21 @@ impl LegBody {
     /// The same with its SRTCP keys named by their MKIs alone, which in a request keeps them.
     #[must_use]
     pub fn without_secrets(mut self) -> Self {
-        for key in [&mut self.srtcp, &mut self.control_srtcp]
-            .into_iter()
-            .flatten()
-        {
-            **key = key.public();
+        for (_, key) in self.keys_mut() {
+            *key = key.public();
         }
         self
+    }
+
+    /// Its SRTCP keys, each with the name of its field.
+    pub fn keys_mut(&mut self) -> impl Iterator<Item = (&'static str, &mut SrtcpBody)> {
+        [
+            ("srtcp", &mut self.srtcp),
+            ("srtcp_next", &mut self.srtcp_next),
+            ("control_srtcp", &mut self.control_srtcp),
+        ]
+        .into_iter()
+        .filter_map(|(field, key)| Some((field, key.as_deref_mut()?)))
     }
 
     pub fn addresses(&self) -> Addresses {

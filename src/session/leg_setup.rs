@@ -6,7 +6,8 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::{Addresses, Invalid, LegBody, LegKind, Options, PackedText, SdpType, SrtcpBody};
+use super::keys::Keys;
+use super::{Addresses, Invalid, LegBody, LegKind, Options, PackedText, SdpType};
 use crate::floor::{Names, Profile};
 use crate::wire::sdp;
 use crate::wire::srtcp::MasterKey;
@@ -63,14 +64,6 @@ impl SdpStep {
     }
 }
 
-/// A leg's keys for SRTCP.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Keys {
-    pub floor: Option<MasterKey>,
-    /// For a bearer's general purpose subchannel.
-    pub control: Option<MasterKey>,
-}
-
 impl LegSetup {
     /// `earlier` is the leg that it replaces, whose keys the body may name by their MKIs alone.
     pub fn parse(body: &LegBody, kind: LegKind, earlier: Option<&Self>) -> Result<Self, Invalid> {
@@ -84,21 +77,9 @@ impl LegSetup {
     }
 
     fn convert(body: &LegBody, kind: LegKind, earlier: Option<&Self>) -> Result<Self, Invalid> {
-        let resolve = |field, given: &Option<Box<SrtcpBody>>, earlier| match given {
-            Some(given) => match given.resolve(kind, earlier) {
-                Ok(key) => Ok(Some(key)),
-                Err(invalid) => Err(invalid.within(field)),
-            },
-            None => Ok(None),
-        };
-        let keys = Keys {
-            floor: resolve("srtcp", &body.srtcp, earlier.and_then(Self::srtcp))?,
-            control: resolve(
-                "control_srtcp",
-                &body.control_srtcp,
-                earlier.and_then(Self::control_srtcp),
-            )?,
-        };
+        let none = Keys::default();
+        let known = earlier.and_then(|earlier| earlier.keys.as_deref());
+        let keys = Keys::resolve(body, kind, known.unwrap_or(&none))?;
         let is_upgrade = body.upgrade == Some(true);
         let reach = match (&body.sdp, body.sdp_type) {
             _ if !body.is_negotiated(kind) => Reach::ByAddress(body.addresses()),
@@ -120,7 +101,7 @@ impl LegSetup {
                 body.functional_alias.as_deref(),
             ),
             reach,
-            keys: (keys != Keys::default()).then(|| Box::new(keys)),
+            keys: (keys != none).then(|| Box::new(keys)),
             options: Options::shared(body.options(), kind),
         })
     }
@@ -133,6 +114,7 @@ impl LegSetup {
             user: named(self.user()),
             functional_alias: self.names.alias().map(Into::into),
             srtcp: self.srtcp().map(|key| Box::new(key.into())),
+            srtcp_next: self.srtcp_next().map(|key| Box::new(key.into())),
             control_srtcp: self.control_srtcp().map(|key| Box::new(key.into())),
             ..self.options.written.clone()
         };
@@ -198,6 +180,31 @@ impl LegSetup {
 
     pub fn srtcp(&self) -> Option<&MasterKey> {
         self.keys.as_ref()?.floor.as_ref()
+    }
+
+    pub fn srtcp_next(&self) -> Option<&MasterKey> {
+        self.keys.as_ref()?.next.as_ref()
+    }
+
+    /// The same leg, once its peer has used `srtcp_next`.
+    #[must_use]
+    pub fn with_next_key(&self) -> Self {
+        let mut setup = self.clone();
+        if let Some(keys) = &mut setup.keys {
+            keys.promote();
+        }
+        setup
+    }
+
+    /// The MKI that `srtcp` had before [`Self::with_next_key`]. It is stored, but is no part of the body.
+    pub fn replaced_mki(&self) -> Option<[u8; 4]> {
+        self.keys.as_ref()?.replaced
+    }
+
+    pub fn set_replaced_mki(&mut self, mki: Option<[u8; 4]>) {
+        if let Some(keys) = &mut self.keys {
+            keys.replaced = mki;
+        }
     }
 
     pub fn control_srtcp(&self) -> Option<&MasterKey> {

@@ -11,6 +11,7 @@ mod dialog;
 mod edit;
 mod format;
 mod invalid;
+mod keys;
 mod leg_body;
 mod leg_setup;
 mod negotiation;
@@ -32,7 +33,7 @@ pub use dialog::{Dialog, DialogEntry, SessionTimer};
 pub use edit::{Edited, carry_over};
 #[cfg(any(test, fuzzing))]
 pub use format::CallFormat;
-pub use format::PayloadTypes;
+pub use format::{KeyPressTypes, PayloadTypes};
 pub use invalid::Invalid;
 pub use leg_body::{LegBody, LegKind, RelayEnd, SdpType};
 pub use leg_setup::{LegSetup, Purpose, Reach, SdpStep};

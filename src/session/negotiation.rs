@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::format::{self, CallFormat};
+use super::format::{self, CallFormat, KeyPressTypes};
 use super::{
     Addresses, Invalid, LegKind, LegSetup, OwnSsrcs, PackedText, Purpose, Reach, RelayEnd,
     SdpLimits, SdpStep, Session, Stage, Terms,
@@ -33,6 +33,7 @@ pub struct Agreement {
     pub negotiated: Terms,
     /// With the peer's payload type for it.
     codec: Option<(Codec, u8)>,
+    key_presses: Option<KeyPressTypes>,
     /// `None` if our earlier offer stands.
     ours: Option<Ours>,
     /// The lines that gave the ports of floor control, speech and RTCP.
@@ -94,7 +95,12 @@ impl Setting<'_> {
             self.settle(&theirs, rtcp_mux)?,
             [theirs.floor.line, speech_line, speech_line],
         );
+        let key_presses = match (&theirs.speech, &codec) {
+            (Some(speech), Some((codec, _))) => self.key_presses(speech, codec, is_answer),
+            _ => None,
+        };
         let agreement = Agreement {
+            key_presses,
             stage: Stage::TheyAnswered,
             negotiated,
             codec,
@@ -106,6 +112,33 @@ impl Setting<'_> {
             agreement
         } else {
             self.answer(theirs, rtcp_mux, agreement)
+        })
+    }
+
+    fn key_presses(
+        &self,
+        theirs: &Speech,
+        codec: &Codec,
+        is_answer: bool,
+    ) -> Option<KeyPressTypes> {
+        // An answer cannot add them to an offer that had none.
+        let offered = if is_answer {
+            Some(self.session()?.key_presses?.inbound)
+        } else {
+            None
+        };
+        format::choose_key_presses(&theirs.codecs, codec, self.call, offered)
+    }
+
+    /// We offer key presses on a leg that has them, and on a new leg of a call that has them.
+    fn key_presses_to_offer(&self, codec: &Codec) -> Option<KeyPressTypes> {
+        if let Some(session) = self.session() {
+            return session.key_presses;
+        }
+        let number = self.call?.key_presses?;
+        (number != codec.payload_type).then_some(KeyPressTypes {
+            inbound: number,
+            outbound: number,
         })
     }
 
@@ -169,6 +202,7 @@ impl Setting<'_> {
                 .codec
                 .clone()
                 .map_or_else(Codec::amr_wb, |(codec, _)| codec),
+            key_presses: agreement.key_presses.map(|types| types.inbound),
             direction: theirs
                 .speech
                 .map_or(Direction::Inactive, |speech| speech.direction.mirrored()),
@@ -229,7 +263,9 @@ impl Setting<'_> {
                 (ours.timing, ours.layout)
             });
         let [_, media, rtcp] = negotiated.addresses.given();
+        let key_presses = self.key_presses_to_offer(&codec);
         let ours = Ours {
+            key_presses: key_presses.map(|types| types.inbound),
             timing,
             layout,
             codec: codec.clone(),
@@ -251,6 +287,7 @@ impl Setting<'_> {
             stage,
             negotiated,
             codec: Some((codec, their_type)),
+            key_presses,
             ours,
             lines: [0; 3],
             implicit_request: None,
@@ -420,6 +457,7 @@ impl Setting<'_> {
             codec: codec.map(Session::share),
             their_type,
             common_type,
+            key_presses: agreement.key_presses,
             ours: PackedText::new(&ours),
             version,
         }

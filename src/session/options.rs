@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::net::SocketAddr;
+use std::num::NonZero;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ pub struct Options {
     pub side: Side,
     pub latch: bool,
     pub protects_rtcp: bool,
+    pub keepalive: Option<Duration>,
     /// Our ports for speech and for floor control, if the leg may have no others.
     pub fixed_ports: Option<(u16, u16)>,
     pub dialect: Dialect,
@@ -108,6 +110,7 @@ impl Options {
             side: keys.side(kind),
             latch: keys.latch.unwrap_or_default(),
             protects_rtcp: keys.protect_rtcp.unwrap_or_default(),
+            keepalive: keys.keepalive_ms.map(|ms| Duration::from_millis(ms.into())),
             fixed_ports: relay.map(|relay| (relay.media.port(), relay.floor.port())),
             dialect: Dialect {
                 floor_ssrc: keys.floor_ssrc,
@@ -176,6 +179,7 @@ impl ParticipantOptions {
         profile.chained = keys.chained.unwrap_or(true);
         profile.hears = keys.hears.unwrap_or_default();
         profile.on_bearer = keys.on_bearer.unwrap_or_default();
+        profile.heartbeat_ms = keys.heartbeat_ms.and_then(NonZero::new);
         Self {
             profile,
             send_back: keys.send_back.unwrap_or_default(),

@@ -147,7 +147,13 @@ fn fill_in(leg: &mut LegBody, kind: LegKind, profile: &LegBody) {
     macro_rules! take {
         ($($key:ident),+) => {{ $(leg.$key = leg.$key.take().or(profile.$key.clone());)+ }};
     }
-    take!(floor_ssrc, track_info_length, field_ids, omit_fields);
+    take!(
+        keepalive_ms,
+        floor_ssrc,
+        track_info_length,
+        field_ids,
+        omit_fields
+    );
     match kind {
         LegKind::Bearer => {}
         LegKind::Controller => take!(

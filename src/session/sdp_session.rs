@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
-use super::format::{CallFormat, PayloadTypes};
+use super::format::{CallFormat, KeyPressTypes, PayloadTypes};
 use super::recent::Recent;
 use super::{Addresses, PackedText};
 use crate::wire::sdp::Codec;
@@ -98,6 +98,7 @@ pub struct Session {
     /// The peer's payload type for it, and the call's, where those are not ours.
     pub their_type: Option<u8>,
     pub common_type: Option<u8>,
+    pub key_presses: Option<KeyPressTypes>,
     /// Our last offer or answer.
     pub ours: PackedText,
     pub version: u32,
@@ -124,6 +125,7 @@ impl Session {
             outbound,
             common,
             is_protected,
+            key_presses: self.key_presses,
         })
     }
 
@@ -138,6 +140,7 @@ impl Session {
             codec,
             payload_type: self.payload_types()?.common,
             is_agreed,
+            key_presses: self.key_presses.map(|types| types.inbound),
         })
     }
 }

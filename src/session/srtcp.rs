@@ -62,11 +62,16 @@ pub struct SrtcpBody {
     /// Default 6, or 7 for the bearer.
     #[schema(maximum = 255)]
     pub cs_id: Option<u8>,
+    /// Only in the configuration: a file that holds the other keys.
+    #[schema(ignore)]
+    pub file: Option<String>,
 }
 
 impl SrtcpBody {
     /// `None` if it only names a key, by its MKI.
     pub fn master(&self) -> Result<Option<MasterKey>, Invalid> {
+        let why = "is only for the configuration; the API reads no files";
+        Invalid::unless(self.file.is_none(), "file", why)?;
         let secret = |field, value: &Option<Secret>, lengths| {
             octets(field, value.as_ref().map(Secret::expose), lengths)
         };
@@ -108,7 +113,13 @@ impl SrtcpBody {
         }))
     }
 
-    /// The key that it gives or names. `earlier` is the leg's key so far.
+    /// The MKI of the key that it gives or names.
+    pub(super) fn mki(&self) -> Option<[u8; 4]> {
+        let text = self.mki.as_deref().or(self.key_id.as_deref());
+        Some(array(&octets("mki", text, 4..=4).ok()?))
+    }
+
+    /// The key that it gives or names. `earlier` is the key that the leg has under that MKI.
     pub(super) fn resolve(
         &self,
         kind: LegKind,

@@ -218,6 +218,15 @@ impl Store {
         thread.call(|reply| Request::Commit(changes, reply)).await
     }
 
+    /// Returns when all that has been written behind is durable, or has failed to become so.
+    pub async fn flush(&self) {
+        if let Some(thread) = &self.0 {
+            let _ = thread
+                .call(|reply| Request::Commit(Changes::default(), reply))
+                .await;
+        }
+    }
+
     /// Never waits. Says whether the store took it.
     pub fn write_behind(&self, update: impl FnOnce(&mut Changes) + Send + 'static) -> bool {
         self.0.as_ref().is_none_or(|thread| {

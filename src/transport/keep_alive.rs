@@ -1,9 +1,14 @@
-//! The packets that a peer sends only to keep its NAT binding (RFC 6263). RTCP reports serve too, and are read as such.
+//! The packets that are sent only to keep a NAT binding (RFC 6263). RTCP reports serve too, and are read as such.
 
+use bytes::{BufMut, BytesMut};
+
+use super::content::payload;
 use super::nat::Evidence;
 
 const STUN_HEADER: usize = 20;
 const RTP_HEADER: usize = 12;
+/// RFC 3551 leaves it unassigned, so a peer passes it over (RFC 6263 4.6).
+const UNKNOWN_PAYLOAD_TYPE: u8 = 20;
 
 /// What a datagram shows of its sender, if it is a keep-alive.
 #[inline]
@@ -11,7 +16,8 @@ pub fn recognise(datagram: &[u8]) -> Option<Evidence> {
     match datagram {
         [first, second, ..] if first >> 6 == 2 => {
             let ssrc = u32::from_be_bytes(*datagram.get(8..)?.first_chunk()?);
-            let is_empty = payload_length(datagram) == Some(0) && !(192..=223).contains(second);
+            let is_empty =
+                payload(datagram).is_some_and(<[u8]>::is_empty) && !(192..=223).contains(second);
             is_empty.then_some(Evidence::Stream {
                 ssrc,
                 sequence: None,
@@ -36,23 +42,21 @@ fn is_rtp_of_version_0(datagram: &[u8]) -> bool {
     datagram.len() == RTP_HEADER && datagram[0] >> 6 == 0
 }
 
-/// What is left of an RTP packet without its header, its extension and its padding (RFC 3550 5.1).
-fn payload_length(packet: &[u8]) -> Option<usize> {
-    let (has_padding, has_extension, sources) = (
-        packet[0] & 0x20 != 0,
-        packet[0] & 0x10 != 0,
-        packet[0] & 0x0F,
-    );
-    let mut rest = packet.get(RTP_HEADER + 4 * usize::from(sources)..)?;
-    if has_extension {
-        rest =
-            rest.get(4 + 4 * usize::from(u16::from_be_bytes(*rest.get(2..)?.first_chunk()?))..)?;
-    }
-    rest.len().checked_sub(if has_padding {
-        usize::from(*rest.last()?)
-    } else {
-        0
-    })
+/// Our own, for a port that takes RTP.
+pub fn write_rtp(ssrc: u32, sequence: u16, out: &mut BytesMut) {
+    out.put_slice(&[0x80, UNKNOWN_PAYLOAD_TYPE]);
+    out.put_u16(sequence);
+    out.put_u32(0);
+    out.put_u32(ssrc);
+}
+
+/// Our own, for a port that takes RTCP: an empty receiver report, and the CNAME that has to go with it (RFC 3550 6.1).
+pub fn write_report(ssrc: u32, out: &mut BytesMut) {
+    out.put_slice(&[0x80, 201, 0, 1]);
+    out.put_u32(ssrc);
+    out.put_slice(&[0x81, 202, 0, 3]);
+    out.put_u32(ssrc);
+    out.put_slice(b"\x01\x05relay\0");
 }
 
 #[cfg(test)]

@@ -12,7 +12,6 @@ use crate::session::{
     ImplicitRequest, LegBody, LegSetup, Negotiated, OwnSsrcs, RelayEnd, Session, Terms,
 };
 use crate::wire::floor_request::CurrentSpeaker;
-use crate::wire::srtcp::MasterKey;
 use crate::wire::{Dialect, sdp};
 
 /// A leg's description, with what was chosen and negotiated for it. An update makes a new one.
@@ -98,10 +97,6 @@ impl PlacedLeg {
             floor_ssrc: asked.or(needs_one.then_some(self.own.floor_out)),
             ..self.setup.options().dialect.clone()
         }
-    }
-
-    pub fn master_key(&self) -> Option<MasterKey> {
-        self.setup.srtcp().cloned()
     }
 
     /// When the leg leaves, if it has been invited and has not answered.

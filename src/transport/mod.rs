@@ -3,6 +3,7 @@
 //! A leg has one description, its [`leg::PlacedLeg`], which the control thread makes and never changes. It has one
 //! running state, its [`peers::Peer`], which belongs to the call's worker.
 
+pub mod content;
 pub mod indices;
 pub mod keep_alive;
 pub mod kernel;

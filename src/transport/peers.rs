@@ -1,5 +1,6 @@
 //! A call's legs: whom a datagram is from, and where one for a leg goes.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use super::rate::Allowance;
 use super::reader::PortReader;
 use super::ready::Wakers;
 use super::remote::{Plane, Source, any_port};
+use crate::discard::Discard;
 use crate::floor::Leg;
 use crate::session::PayloadTypes;
 
@@ -26,6 +28,8 @@ pub struct Peers {
     pub has_latched: bool,
     /// The legs whose learnt ports have changed or gone, until that is stored.
     pub moved: BTreeSet<Leg>,
+    /// The legs whose [`Protection`] has news, until that is taken.
+    pub with_key_news: BTreeSet<Leg>,
     /// The number of the call's speech on the legs that have negotiated none.
     pub common_payload_type: Option<u8>,
     wakers: Wakers,
@@ -54,8 +58,8 @@ impl Peers {
             readers: Slab::with_capacity(2),
             has_latched: false,
             moved: BTreeSet::new(),
+            with_key_news: BTreeSet::new(),
             common_payload_type: None,
-
             wakers,
             began: now,
         }
@@ -71,6 +75,24 @@ impl Peers {
 
     pub fn iter(&self) -> impl Iterator<Item = &Peer> {
         self.legs.values()
+    }
+
+    /// A leg's RTCP in the clear.
+    pub fn open<'a>(
+        &mut self,
+        leg: Leg,
+        datagram: &'a [u8],
+        now: Instant,
+    ) -> Result<Cow<'a, [u8]>, Discard> {
+        let peer = self.legs.get_mut(&leg).ok_or(Discard::UnknownSource)?;
+        let Some(protection) = &mut peer.protection else {
+            return Ok(datagram.into());
+        };
+        let opened = protection.unprotect(datagram, now);
+        if protection.has_news() {
+            self.with_key_news.insert(leg);
+        }
+        opened.map(Cow::Owned)
     }
 
     /// Counts a packet against its leg's rate. Returns the leg, and whether the packet is within that.
@@ -191,14 +213,14 @@ impl Peers {
         let keys = earlier
             .as_mut()
             .and_then(|earlier| earlier.protection.take());
-        let protection = placed.master_key().and_then(|master| {
-            Some(Protection::new(
-                master,
-                placed.dialect().floor_ssrc?,
-                keys,
-                now,
-            ))
-        });
+        let mut protection = None;
+        if let (Some(master), Some(ssrc)) = (placed.setup.srtcp(), placed.dialect().floor_ssrc) {
+            let keys = protection.insert(keys.unwrap_or_else(|| Protection::new(master, ssrc)));
+            keys.update(master, placed.setup.srtcp_next(), ssrc, now);
+            if keys.has_news() {
+                self.with_key_news.insert(leg);
+            }
+        }
         let earlier = earlier.filter(|earlier| earlier.reader() == reader);
         let nat = placed.remote().latch.then(|| {
             earlier
@@ -294,13 +316,16 @@ impl Peer {
                 .placed
                 .negotiated()
                 .is_some_and(|negotiated| negotiated.on_hold);
+        if is_held { None } else { self.address(plane) }
+    }
+
+    /// The same, even while it is on hold.
+    pub fn address(&self, plane: Plane) -> Option<(Plane, SocketAddr)> {
         let declared = self.placed.remote().addresses;
         let is_multiplexed = plane == Plane::Rtcp
             && declared[Plane::Media as usize] == declared[Plane::Rtcp as usize];
         let socket = if is_multiplexed { Plane::Media } else { plane };
-        declared[socket as usize]
-            .filter(|_| !is_held)
-            .map(|address| (socket, with_port(address, self.learnt(socket))))
+        declared[socket as usize].map(|address| (socket, with_port(address, self.learnt(socket))))
     }
 
     pub fn learnt(&self, plane: Plane) -> Option<u16> {

@@ -4,7 +4,7 @@ use std::net::{SocketAddr, SocketAddrV4};
 
 use strum::EnumCount;
 
-use crate::floor::{Call, Leg, Voice};
+use crate::floor::{Call, Leg, Route, Voice};
 use crate::transport::peers::Peers;
 use crate::transport::remote::Plane;
 
@@ -27,13 +27,22 @@ pub struct Run {
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Way {
+    /// They are participants or the bearer, on whichever side, and not the controller.
     pub is_local: bool,
     pub reader: u32,
     pub socket: Plane,
     /// The number under which they want the call's speech.
     pub payload_type: Option<u8>,
+    /// The same for key presses, if they have negotiated those.
+    pub key_presses: Option<u8>,
     /// The one leg whose key this RTCP needs.
     pub protected_for: Option<Leg>,
+}
+
+impl Way {
+    pub fn is_on(self, route: Route) -> bool {
+        if self.is_local { route.down } else { route.up }
+    }
 }
 
 impl Audiences {
@@ -59,6 +68,9 @@ impl Audiences {
                         .payload_types
                         .map(|types| types.outbound)
                         .or(peers.common_payload_type),
+                    key_presses: peer
+                        .payload_types
+                        .and_then(|types| Some(types.key_presses?.outbound)),
                     protected_for: (plane == Plane::Rtcp && peer.protects_rtcp()).then_some(leg),
                 };
                 Some((way, leg, address))

@@ -14,13 +14,13 @@ use tokio::sync::mpsc;
 
 use super::alarm::Alarm;
 use super::floor_plane::FloorPlane;
-use super::kernel_plane;
 use super::media_plane::MediaPlane;
 use super::offload::Offload;
 use super::outbound::flush;
 use super::resources::{Resources, Shared};
 use super::running::{Identity, RunningCall, Setup};
 use super::saving::Saved;
+use super::{keep_alives, kernel_plane, key_changes};
 use crate::floor::Step;
 use crate::store::{FloorRecord, Latch};
 use crate::transport::ready::{Lane, Token};
@@ -228,7 +228,8 @@ impl Worker {
             .offload
             .iter_mut()
             .for_each(|offload| offload.schedule(token.call, call, step.now));
-        if std::mem::take(&mut call.peers.has_latched) || has_changed {
+        let has_key_news = !call.peers.with_key_news.is_empty();
+        if std::mem::take(&mut call.peers.has_latched) || has_changed || has_key_news {
             self.settle(token.call);
         }
         self.step.now = Instant::now();
@@ -264,6 +265,11 @@ impl Worker {
                 break;
             }
         }
+    }
+
+    pub(super) fn save_now(&mut self, key: usize) {
+        let Slot { call, saved, .. } = &mut *self.calls[key];
+        saved.write_behind(call, &self.resources.shared.store);
     }
 
     fn read_flows(&mut self, until: Instant) {
@@ -364,6 +370,7 @@ impl Worker {
             .offload
             .iter_mut()
             .for_each(|offload| offload.forget(key, call, self.leaves_flows));
+        call.hosted.clear_gauges();
         call.gauges.clear(&self.resources.shared.metrics);
         if let Some(history) = &self.resources.shared.history {
             call.ledger.interrupt(Instant::now(), history);
@@ -412,6 +419,9 @@ impl Worker {
             ..
         } = &mut *self.calls[key];
         flush(call, &mut self.step, &mut self.resources);
+        key_changes::follow(call, &self.resources.shared, self.step.now);
+        keep_alives::send_due(call, &mut self.resources, self.step.now);
+        call.hosted.update_gauges(&call.floor);
         call.gauges.update(
             call.floor.status(),
             &call.peers,
@@ -421,11 +431,9 @@ impl Worker {
         if !std::mem::replace(is_unsaved, true) {
             self.unsaved.push_back((self.step.now + WRITE_DELAY, key));
         }
-        if let Some(deadline) = call
-            .floor
-            .status()
-            .deadline
-            .filter(|&at| alarm.is_none_or(|alarm| at < alarm))
+        let deadlines = [call.floor.status().deadline, call.keep_alives.due()];
+        if let Some(deadline) = deadlines.into_iter().flatten().min()
+            && alarm.is_none_or(|alarm| deadline < alarm)
         {
             alarm
                 .replace(deadline)

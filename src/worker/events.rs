@@ -32,6 +32,12 @@ impl CallEvent {
             }
             Event::PartnerLost => warn!(call = call_id, "partner lost"),
             Event::PartnerRestored => info!(call = call_id, "partner restored"),
+            Event::ParticipantLost { participant } => {
+                warn!(call = call_id, %participant, "hosted partner lost")
+            }
+            Event::ParticipantRestored { participant } => {
+                info!(call = call_id, %participant, "hosted partner restored")
+            }
             _ => debug!(call = call_id, ?event, "floor"),
         }
         let time = SystemTime::UNIX_EPOCH

@@ -217,12 +217,10 @@ impl FloorPlane<'_> {
         {
             self.call.end_trial(self.step);
         }
-        if leg == Leg::Controller {
-            self.call
-                .partner
-                .on_heard(at.unwrap_or_else(SystemTime::now));
+        if let Some((speech, partner)) = self.call.partner_at(leg) {
+            partner.on_heard(at.unwrap_or_else(SystemTime::now));
             if matches!(message.kind(), Kind::FloorTaken | Kind::FloorIdle) {
-                self.call.speech.on_floor_moved(&self.call.partner);
+                speech.on_floor_moved(partner);
             }
         }
         Ok(self
@@ -343,19 +341,14 @@ impl FloorPlane<'_> {
         leg: Option<Leg>,
         datagram: Option<&'a [u8]>,
     ) -> Result<(Leg, TrackInfoLength, Cow<'a, [u8]>), Discard> {
-        let peer = leg
-            .and_then(|leg| self.call.peers.get_mut(leg))
-            .ok_or(Discard::UnknownSource)?;
+        let peer = leg.and_then(|leg| self.call.peers.get(leg));
+        let placed = &peer.ok_or(Discard::UnknownSource)?.placed;
+        let (leg, reading) = (placed.leg, placed.dialect().track_info_length);
         let datagram = datagram.ok_or(Discard::TooLong)?;
-        let clear = peer
-            .protection
-            .as_mut()
-            .map(|protection| protection.unprotect(datagram, self.step.now))
-            .transpose()?;
         Ok((
-            peer.placed.leg,
-            peer.placed.dialect().track_info_length,
-            clear.map_or(datagram.into(), Cow::Owned),
+            leg,
+            reading,
+            self.call.peers.open(leg, datagram, self.step.now)?,
         ))
     }
 }

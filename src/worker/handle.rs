@@ -131,6 +131,12 @@ impl CallHandle {
             .await
     }
 
+    /// Hands the store the floor as it stands, without the usual delay.
+    pub async fn save_now(&self) {
+        let key = self.key;
+        self.worker.ask(move |worker| worker.save_now(key)).await;
+    }
+
     /// Sends one packet of a test participant's speech. Says whether that may talk.
     pub async fn say(&self, tester: Leg, packet: Vec<u8>) -> bool {
         let key = self.key;

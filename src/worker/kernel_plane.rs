@@ -27,7 +27,7 @@ pub fn hand_over(
     let mut reason = offload.judge(call, stream, packet.datagram.len(), now);
     // The kernel rewrites no header but for its payload type.
     let is_rewritten = packet.route.up && call.single_stream.is_some();
-    if reason == Fallback::FirstPacket && is_rewritten {
+    if reason == Fallback::FirstPacket && (is_rewritten || !packet.suits_the_kernel()) {
         reason = Fallback::UnusualPacket;
     }
     if reason == Fallback::FirstPacket && is_last && packet.route.is_steady {
@@ -112,14 +112,15 @@ pub fn catch_up(media: &mut MediaPlane) {
             .filter(|_| unlogged > 0)
         {
             metrics.side(reader.ports.side).media_in.inc_by(unlogged);
-            media.call.speech.on_floor_moved(&media.call.partner);
-            uncharged.extend(
-                media
-                    .call
-                    .peers
-                    .identify(flow.reader, Plane::Media, flow.stream.from)
-                    .zip(Some(unlogged)),
-            );
+            let sender = media
+                .call
+                .peers
+                .identify(flow.reader, Plane::Media, flow.stream.from);
+            match sender.and_then(|leg| media.call.hosted.get_mut(leg)) {
+                Some((speech, partner)) => speech.on_floor_moved(partner),
+                None => media.call.speech.on_floor_moved(&media.call.partner),
+            }
+            uncharged.extend(sender.zip(Some(unlogged)));
         }
         log.extend(
             passed
@@ -134,8 +135,8 @@ pub fn catch_up(media: &mut MediaPlane) {
     log.sort_by_key(|&(age, ..)| std::cmp::Reverse(age));
     let time = SystemTime::now();
     for (age, header, index, reader, stream, route) in log {
-        // A header with no extension, and one octet of payload.
-        let mut datagram = [0; 13];
+        // A header with no extension, and a payload that is too long for a key press or a noise level.
+        let mut datagram = [0; 20];
         datagram[..8].copy_from_slice(&header);
         datagram[8..12].copy_from_slice(&stream.ssrc.to_be_bytes());
         datagram[0] = 0x80;
@@ -146,7 +147,8 @@ pub fn catch_up(media: &mut MediaPlane) {
             (stream.from, time.checked_sub(age)),
             Some(&datagram),
         );
-        if !matches!(routed, Ok(Some(packet)) if packet.route == route) {
+        if !matches!(routed, Ok(Some(packet)) if packet.route == route && packet.suits_the_kernel())
+        {
             media
                 .call
                 .flows

@@ -7,6 +7,7 @@ use std::time::{Instant, SystemTime};
 use bytes::BytesMut;
 
 use super::audiences::Way;
+use super::keep_alives::Forwarded;
 use super::kernel_plane;
 use super::resources::{Resources, observe_since};
 use super::running::RunningCall;
@@ -15,15 +16,15 @@ use super::speech_meter::Heard;
 use super::trace::Sighting;
 use crate::discard::Discard;
 use crate::floor::{self, Leg, Route, Step, Voice};
+use crate::transport::content::{Content, PAYLOAD_TYPE};
 use crate::transport::keep_alive;
 use crate::transport::kernel::Stream;
 use crate::transport::nat::{Evidence, Verdict};
+use crate::transport::peers::Peer;
 use crate::transport::remote::Plane;
 use crate::transport::udp::{Inbox, RECEIVE_BATCH};
 use crate::wire::rtp::{self, Header, Packet};
 
-/// Its bits in the second octet of RTP.
-const PAYLOAD_TYPE: u8 = 0x7F;
 /// A batch is kept so small that it causes about this many packets at most, so floor control never waits for long.
 const PACKETS_PER_BATCH: usize = 64;
 /// The most packets that a Floor Release waits for: five seconds of speech.
@@ -74,8 +75,8 @@ impl MediaPlane<'_> {
             sender: tester,
             spared: None,
             plane,
-            may_be_renumbered: true,
-            is_other_format: false,
+            content: Content::Speech,
+            is_guessed: false,
             is_protected: false,
             route,
         });
@@ -176,7 +177,6 @@ impl MediaPlane<'_> {
             datagram.into()
         };
         self.admit_media(sender, source, evidence)?;
-        let common = self.call.peers.common_payload_type;
         let charged = self.call.peers.charge(
             sender,
             socket,
@@ -186,13 +186,14 @@ impl MediaPlane<'_> {
         let (types, is_within_rate) = charged
             .map(|(peer, fits)| (peer.payload_types, fits))
             .ok_or(Discard::UnknownSource)?;
-        let number = datagram[1] & PAYLOAD_TYPE;
-        // Some phones send under their own number, where RFC 3264 has them use ours.
-        let is_calls_speech = plane == Plane::Media
-            && types.map_or(common == Some(number), |types| {
-                types.inbound == number || types.outbound == number
-            });
-        let is_other_format = plane == Plane::Media && types.is_some() && !is_calls_speech;
+        let content = match (packet, types) {
+            (Packet::Speech(_), Some(types)) => {
+                Content::negotiated(datagram[1] & PAYLOAD_TYPE, types)
+            }
+            (Packet::Speech(header), None) => self.guess_content(&datagram, header.ssrc),
+            _ => Content::Unknown,
+        };
+        let is_other_format = !content.may_be_speech();
         // A payload type that was not negotiated is one more form of keep-alive (RFC 6263 4.6).
         if is_other_format && !self.call.floor.may_talk(sender) {
             return Ok(None);
@@ -207,34 +208,56 @@ impl MediaPlane<'_> {
             return Err(Discard::RateLimited);
         }
         let route = self.call.floor.on_media(sender, packet, self.step);
-        if let (Leg::Controller, Packet::Speech(header), Some(at)) = (sender, packet, at)
-            && matches!(
+        let is_partners_own = match sender {
+            Leg::Controller => matches!(
                 route,
                 Ok(Route { talker: None, .. }) | Err(floor::Discard::Split)
-            )
+            ),
+            _ => route.is_ok(),
+        };
+        let clock_rate = self.call.clock_rate;
+        if is_partners_own
+            && let (Packet::Speech(header), Some(at)) = (packet, at)
+            && let Some((speech, partner)) = self.call.partner_at(sender)
         {
-            self.call.speech.on_packet(
+            let kind = datagram[1];
+            speech.on_packet(
                 Heard {
                     header,
-                    kind: datagram[1],
+                    kind,
                     is_other_format,
+                    clock_rate,
                     at,
                 },
-                &self.call.partner,
+                partner,
             );
         }
         let route = route?;
-        let is_protected = types.is_some_and(|types| types.is_protected);
+        let (at, spared) = (self.step.now, self.spared(route));
+        if !is_other_format {
+            self.call
+                .keep_alives
+                .on_media(plane, Forwarded { at, route, spared });
+        }
         Ok(Some(Routed {
             datagram,
             sender,
-            spared: self.spared(route),
+            spared,
             plane,
-            may_be_renumbered: is_calls_speech && !is_protected,
-            is_other_format,
-            is_protected,
+            content,
+            is_guessed: types.is_none(),
+            is_protected: types.is_some_and(|types| types.is_protected),
             route,
         }))
+    }
+
+    fn guess_content(&mut self, datagram: &[u8], ssrc: u32) -> Content {
+        let has_spoken = self.call.unnegotiated_talker == Some(ssrc);
+        let content = Content::guessed(datagram, self.call.peers.common_payload_type, has_spoken);
+        if content == Content::Speech {
+            self.call.unnegotiated_talker = Some(ssrc);
+        }
+        content
     }
 
     /// The talker, unless it wants its own speech back.
@@ -246,14 +269,11 @@ impl MediaPlane<'_> {
 
     /// A sender report in the clear (TS 24.380 13.3.5).
     fn open<'a>(&mut self, sender: Leg, report: &'a [u8]) -> Result<Cow<'a, [u8]>, Discard> {
-        let peer = self
-            .call
-            .peers
-            .get_mut(sender)
-            .filter(|peer| peer.protects_rtcp());
-        match peer.and_then(|peer| peer.protection.as_mut()) {
-            Some(protection) => protection.unprotect(report, self.step.now).map(Cow::Owned),
-            None => Ok(report.into()),
+        let peers = &mut self.call.peers;
+        if peers.get(sender).is_some_and(Peer::protects_rtcp) {
+            peers.open(sender, report, self.step.now)
+        } else {
+            Ok(report.into())
         }
     }
 
@@ -359,10 +379,9 @@ pub struct Routed<'a> {
     /// Its talker, unless that wants it back.
     pub spared: Option<Leg>,
     plane: Plane,
-    /// It is the call's speech, and is not protected end to end.
-    may_be_renumbered: bool,
-    /// Its sender has negotiated speech under another number.
-    is_other_format: bool,
+    content: Content,
+    /// Its sender has no SDP, so `content` rests on the packet itself.
+    is_guessed: bool,
     /// It is protected end to end, so no octet of it may change.
     is_protected: bool,
     pub route: Route,
@@ -373,20 +392,30 @@ impl Routed<'_> {
         self.datagram[1] & PAYLOAD_TYPE
     }
 
-    /// Whether these listeners get it. They would play another format as speech, if it has their number for that.
+    /// Whether these listeners get it. They would misread another format under one of their own numbers.
     pub fn goes(&self, way: Way) -> bool {
-        let is_on_route = if way.is_local {
-            self.route.down
-        } else {
-            self.route.up
+        let number = Some(self.number_for(way));
+        let is_misread = match self.content {
+            Content::Speech | Content::Unknown => false,
+            Content::KeyPress => number == way.payload_type,
+            Content::Other => number == way.payload_type || number == way.key_presses,
         };
-        is_on_route && !(self.is_other_format && way.payload_type == Some(self.number()))
+        way.is_on(self.route) && !is_misread
     }
 
     pub fn number_for(&self, way: Way) -> u8 {
-        way.payload_type
-            .filter(|_| self.may_be_renumbered)
-            .unwrap_or(self.number())
+        let wanted = match self.content {
+            _ if self.is_protected => None,
+            Content::Speech => way.payload_type,
+            Content::KeyPress => way.key_presses,
+            Content::Unknown | Content::Other => None,
+        };
+        wanted.unwrap_or(self.number())
+    }
+
+    /// The kernel treats all packets of a stream alike, and logs no payload by which to tell them apart.
+    pub fn suits_the_kernel(&self) -> bool {
+        !self.is_guessed || self.content.may_be_speech()
     }
 
     /// `None` for RTCP.

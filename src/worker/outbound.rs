@@ -44,6 +44,9 @@ pub fn flush(call: &mut RunningCall, step: &mut Step, resources: &mut Resources)
     for message in step.messages.drain(..) {
         outgoing.extend(write(call, &message, resources));
     }
+    for message in &outgoing {
+        call.keep_alives.on_floor_control(message.leg, step.now);
+    }
     for run in outgoing.chunk_by(|a, b| a.reader == b.reader) {
         send(call, run, resources);
     }
@@ -64,6 +67,7 @@ pub fn flush(call: &mut RunningCall, step: &mut Step, resources: &mut Resources)
         match note {
             Note::Event(event) => {
                 call.partner.count(&event);
+                call.hosted.on_event(&event, &call.peers);
                 CallEvent::publish(events, &call.id, event);
             }
             Note::Decision(event, by) => {

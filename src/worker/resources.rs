@@ -7,10 +7,11 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::BytesMut;
 use prometheus::Histogram;
 use strum::EnumCount;
-use tokio::sync::broadcast;
+use tokio::sync::{broadcast, mpsc};
 use tracing::{debug, warn};
 
 use super::events::CallEvent;
+use super::key_changes::Promotion;
 use super::offload::Offload;
 use super::trace::Sighting;
 use crate::config::Limits;
@@ -39,6 +40,8 @@ pub struct Resources {
 pub struct Shared {
     pub metrics: Arc<Metrics>,
     pub events: broadcast::Sender<CallEvent>,
+    /// It holds a few entries at most for each key that has been set up.
+    pub promotions: mpsc::UnboundedSender<Promotion>,
     pub indices: Arc<Indices>,
     pub store: Store,
     pub history: Option<History>,

@@ -1,6 +1,7 @@
 //! One call on its worker: the procedures, joined to sockets.
 
 use std::collections::BTreeSet;
+use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -9,13 +10,17 @@ use tokio::sync::mpsc;
 
 use super::audiences::Audiences;
 use super::gauges::Gauges;
+use super::hosted::{HostedLeg, HostedPartners};
+use super::keep_alives::KeepAlives;
 use super::offload::Flows;
 use super::single_stream::SingleStream;
 use super::speech_meter::SpeechMeter;
 use super::subchannels::Subchannels;
 use super::trace::Tap;
 use super::trial::{Seen, Trial, TriedDialect, Writing};
-use crate::floor::{Call, Command, CurrentSpeaker, Leg, Profile, Reference, Role, Settings, Step};
+use crate::floor::{
+    Call, Command, CurrentSpeaker, Leg, Profile, Reference, Role, SavedRequest, Settings, Step,
+};
 use crate::history::Ledger;
 use crate::metrics::PartnerMetrics;
 use crate::store::Order;
@@ -28,6 +33,7 @@ use crate::transport::remote::Plane;
 pub struct Setup {
     pub terms: CallTerms,
     pub legs: Vec<Arc<PlacedLeg>>,
+    pub hosted: Vec<HostedLeg>,
 }
 
 /// What holds for the call as a whole.
@@ -46,6 +52,8 @@ pub struct Update {
     pub terms: Option<CallTerms>,
     /// The legs that are new, or have changed.
     pub placed: Vec<Arc<PlacedLeg>>,
+    /// Those among them that are hosted partners.
+    pub hosted: Vec<HostedLeg>,
     pub left: Vec<Leg>,
     /// The legs that have been set up again, if only as they were.
     pub reopened: Vec<Leg>,
@@ -78,7 +86,14 @@ pub struct RunningCall {
     pub(super) partner: Arc<PartnerMetrics>,
     pub(super) gauges: Gauges,
     pub(super) ledger: Ledger,
+    /// Of the controller's speech.
     pub(super) speech: SpeechMeter,
+    /// A call has one codec, so any of its legs may tell this.
+    pub(super) clock_rate: Option<NonZero<u32>>,
+    /// The last SSRC that a leg without SDP has sent the call's speech under.
+    pub(super) unnegotiated_talker: Option<u32>,
+    pub(super) hosted: HostedPartners,
+    pub(super) keep_alives: KeepAlives,
     /// When a leg last sent something, or was set up.
     pub(super) active: Instant,
     idle_limit: Option<Duration>,
@@ -101,7 +116,11 @@ impl RunningCall {
         setup: &mut Setup,
         wakers: Wakers,
     ) -> Self {
-        let Setup { terms, legs } = setup;
+        let Setup {
+            terms,
+            legs,
+            hosted,
+        } = setup;
         let (has_controller, now) = (
             legs.iter().any(|placed| placed.leg == Leg::Controller),
             Instant::now(),
@@ -119,18 +138,12 @@ impl RunningCall {
             .iter()
             .filter_map(|placed| Some((placed.leg.reference()?, placed.profile())));
         floor.apply([Command::Enrol(participants.collect())], &mut dormant);
-        let mut peers = Peers::new(wakers, legs.len(), now);
-        let mut speech = SpeechMeter::default();
-        for placed in legs.iter() {
-            peers.attach(placed.clone(), now);
-            speech.learn_codec(placed);
-        }
-        Self {
+        let mut call = Self {
             id,
             reference,
             order: terms.order,
             floor,
-            peers,
+            peers: Peers::new(wakers, legs.len(), now),
             granted: BTreeSet::new(),
             subchannels: terms.subchannels.take(),
             audiences: Audiences::default(),
@@ -138,7 +151,11 @@ impl RunningCall {
             partner: terms.partner.clone(),
             gauges: Gauges::default(),
             ledger: Ledger::default(),
-            speech,
+            speech: SpeechMeter::default(),
+            clock_rate: None,
+            unnegotiated_talker: None,
+            hosted: HostedPartners::default(),
+            keep_alives: KeepAlives::default(),
             active: now,
             idle_limit: terms.idle_limit,
             tap: Tap::default(),
@@ -146,6 +163,30 @@ impl RunningCall {
             tried_dialect: None,
             single_stream: SingleStream::for_call(&terms.settings, legs.iter(), None),
             is_temporary_group: terms.settings.temporary_group,
+        };
+        for placed in legs.iter() {
+            call.connect(placed, now);
+        }
+        call.hosted.attach(&[], std::mem::take(hosted));
+        call
+    }
+
+    /// The hosted partners' legs, each with whether it is lost.
+    pub fn hosted_partners(&self) -> Vec<(Arc<PlacedLeg>, bool)> {
+        let mut partners = Vec::new();
+        for leg in self.hosted.legs() {
+            if let (Some(peer), Some(reference)) = (self.peers.get(leg), leg.reference()) {
+                partners.push((peer.placed.clone(), self.floor.is_lost(reference)));
+            }
+        }
+        partners
+    }
+
+    /// Where a leg's speech is measured and counted, if it leads to a partner.
+    pub(super) fn partner_at(&mut self, leg: Leg) -> Option<(&mut SpeechMeter, &PartnerMetrics)> {
+        match leg {
+            Leg::Controller => Some((&mut self.speech, &self.partner)),
+            _ => self.hosted.get_mut(leg),
         }
     }
 
@@ -153,10 +194,10 @@ impl RunningCall {
         &self.floor
     }
 
-    /// Lets test participants join. The call has one trial at a time.
+    /// Lets test participants join, each with the request that it is going to make. The call has one trial at a time.
     pub fn begin_trial(
         &mut self,
-        testers: Vec<(Reference, Profile)>,
+        testers: Vec<(Profile, SavedRequest)>,
         step: &mut Step,
     ) -> Option<mpsc::Receiver<Seen>> {
         if self.trial.is_some() {
@@ -204,6 +245,7 @@ impl RunningCall {
         let Update {
             terms,
             placed,
+            hosted,
             left,
             reopened,
             speakers,
@@ -230,6 +272,7 @@ impl RunningCall {
         for placed in &placed {
             self.attach(placed, &mut commands, step.now);
         }
+        self.hosted.attach(&placed, hosted);
         let loses_controller = left.contains(&Leg::Controller);
         if update.splits || loses_controller {
             commands.push(Command::Split);
@@ -293,9 +336,15 @@ impl RunningCall {
             Leg::Controller if has_moved => commands.push(Command::ControllerMoved),
             Leg::Controller | Leg::Bearer => {}
         }
-        self.peers.attach(placed.clone(), now);
-        self.speech.learn_codec(placed);
+        self.connect(placed, now);
         self.audiences.forget();
+    }
+
+    fn connect(&mut self, placed: &Arc<PlacedLeg>, now: Instant) {
+        self.peers.attach(placed.clone(), now);
+        self.keep_alives.attach(placed, now);
+        let codec = placed.session.as_ref().and_then(|it| it.codec.as_ref());
+        self.clock_rate = codec.and_then(|it| it.clock_rate()).or(self.clock_rate);
     }
 
     fn detach(&mut self, leg: Leg) {
@@ -303,6 +352,8 @@ impl RunningCall {
             self.granted.remove(&reference);
         }
         self.peers.detach(leg);
+        self.hosted.detach(leg);
+        self.keep_alives.detach(leg);
         self.audiences.forget();
     }
 

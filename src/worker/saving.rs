@@ -81,10 +81,14 @@ pub fn latched_legs(call: &RunningCall) -> Vec<Leg> {
 }
 
 fn record(call: &RunningCall) -> FloorRecord {
+    let mut snapshot = call.floor.snapshot();
+    if let Some(trial) = &call.trial {
+        trial.add_requests_to(&mut snapshot);
+    }
     FloorRecord {
         reference: call.reference.0,
         order: call.order.number,
-        snapshot: call.floor.snapshot(),
+        snapshot,
         latched: Vec::new(),
         granted: call.granted.iter().map(|reference| reference.0).collect(),
     }

@@ -1,9 +1,9 @@
-//! Loss and jitter of the speech that one call's controller sends, gathered for its partner's metrics.
+//! Loss and jitter of the speech that a partner sends in one call, gathered for its metrics.
 
+use std::num::NonZero;
 use std::time::SystemTime;
 
 use crate::metrics::PartnerMetrics;
-use crate::transport::leg::PlacedLeg;
 use crate::transport::reception::{Reception, Sample};
 use crate::wire::rtp::Header;
 use crate::wire::sdp::Codec;
@@ -20,39 +20,31 @@ const NARROWBAND_TICK: u32 = 125_000;
 pub struct SpeechMeter {
     ssrcs: [u32; STREAMS],
     streams: [Reception; STREAMS],
-    /// Of the call's codec, if any leg has negotiated one.
-    tick: Option<u32>,
     /// The packets since the last report, and the stream of the last.
     unreported: u8,
     latest: u8,
 }
 
-/// A packet of RTP from the controller.
+/// A packet of RTP from the partner.
 pub struct Heard {
     pub header: Header,
     /// Its second octet: the marker and the payload type.
     pub kind: u8,
-    /// The controller has negotiated speech under another payload type.
+    /// It is a key press, comfort noise or the like, whose timestamps say nothing of the link.
     pub is_other_format: bool,
+    /// That of the call's codec, if any leg has negotiated one.
+    pub clock_rate: Option<NonZero<u32>>,
     pub at: SystemTime,
 }
 
 impl SpeechMeter {
-    /// A call has one codec, so any of its legs may tell the clock rate.
-    pub fn learn_codec(&mut self, leg: &PlacedLeg) {
-        let rate = leg
-            .session
-            .as_ref()
-            .and_then(|session| session.codec.as_ref()?.clock_rate());
-        self.tick = rate.map(|rate| 1_000_000_000 / rate).or(self.tick);
-    }
-
     pub fn on_packet(
         &mut self,
         Heard {
             header,
             kind,
             is_other_format,
+            clock_rate,
             at,
         }: Heard,
         partner: &PartnerMetrics,
@@ -64,10 +56,11 @@ impl SpeechMeter {
         let Some(index) = self.stream_of(header.ssrc, arrival) else {
             return;
         };
-        let tick = match self.tick {
+        let tick = match clock_rate {
             _ if is_other_format => 0,
             _ if Codec::has_static_encoding(kind & 0x7F) => NARROWBAND_TICK,
-            negotiated => negotiated.unwrap_or(WIDEBAND_TICK),
+            Some(rate) => 1_000_000_000 / rate,
+            None => WIDEBAND_TICK,
         };
         let Header {
             sequence,
@@ -91,7 +84,7 @@ impl SpeechMeter {
         }
     }
 
-    /// The controller has said who talks now, so what comes next need not follow on from what came before.
+    /// Another talks now, or nobody, so what comes next need not follow on from what came before.
     pub fn on_floor_moved(&mut self, partner: &PartnerMetrics) {
         self.report(partner);
         self.streams.iter_mut().for_each(Reception::end_burst);
@@ -144,6 +137,7 @@ mod tests {
                     header,
                     kind,
                     is_other_format: false,
+                    clock_rate: None,
                     at,
                 },
                 &partner,

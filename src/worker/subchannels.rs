@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
 
 use crate::floor::Mapping;
 use crate::transport::leg::PlacedLeg;
@@ -34,7 +33,7 @@ impl Subchannels {
             map: mbms::map(ssrc, group, &mapping.tmgi, &subchannel),
             unmap: mbms::unmap(ssrc, group),
             general_purpose: mapping.control,
-            protection: key.map(|key| Protection::new(key.clone(), ssrc, None, Instant::now())),
+            protection: key.map(|key| Protection::new(key, ssrc)),
         }))
     }
 

@@ -1,8 +1,11 @@
-//! Test participants in a running call. They have no socket and are never stored, so nothing outlasts them.
+//! Test participants in a running call. They have no socket, and only their requests are stored.
 
 use tokio::sync::mpsc;
 
-use crate::floor::{Call, Command, Leg, Outgoing, Profile, Reference, Role, Step};
+use crate::floor::{
+    Call, Command, Leg, Outgoing, Profile, Reference, Role, SavedQueueEntry, SavedRequest,
+    Snapshot, Step,
+};
 use crate::wire::{Dialect, FieldIds, Kind, Message, TrackInfoLength};
 
 /// How much may happen before the one who runs the trial has looked.
@@ -11,6 +14,7 @@ const BACKLOG: usize = 256;
 /// It ends as soon as anybody else asks for the floor.
 pub struct Trial {
     testers: Vec<Reference>,
+    requests: Vec<SavedRequest>,
     sightings: mpsc::Sender<Seen>,
 }
 
@@ -38,19 +42,42 @@ pub enum Seen {
 impl Trial {
     pub fn begin(
         floor: &mut Call,
-        testers: Vec<(Reference, Profile)>,
+        testers: Vec<(Profile, SavedRequest)>,
         step: &mut Step,
     ) -> (Box<Self>, mpsc::Receiver<Seen>) {
         let (sightings, seen) = mpsc::channel(BACKLOG);
-        let references = testers.iter().map(|(reference, _)| *reference).collect();
-        floor.apply([Command::Enrol(testers)], step);
+        let (profiles, requests): (Vec<_>, Vec<_>) = testers.into_iter().unzip();
+        let references = Vec::from_iter(requests.iter().map(|it| Reference(it.participant)));
+        let joiners = references.iter().copied().zip(profiles).collect();
+        floor.apply([Command::Enrol(joiners)], step);
         (
             Box::new(Self {
                 testers: references,
+                requests,
                 sightings,
             }),
             seen,
         )
+    }
+
+    /// A floor is stored a little late. So the testers' requests are stored as open throughout, from
+    /// before the first goes up, and a call that is restored releases whatever they may have been granted.
+    pub fn add_requests_to(&self, snapshot: &mut Snapshot) {
+        if snapshot.role != Role::NonControlling {
+            return;
+        }
+        for claim in &self.requests {
+            let talking = snapshot.talkers.iter().map(|it| &it.claim);
+            let mut open = talking.chain(snapshot.requests.iter().map(|it| &it.claim));
+            if !open.any(|it| it.participant == claim.participant) {
+                snapshot.requests.push(SavedQueueEntry {
+                    claim: claim.clone(),
+                    queued: false,
+                    told: None,
+                    repeats: true,
+                });
+            }
+        }
     }
 
     pub fn in_dialect(&self, writing: Writing) -> Box<TriedDialect> {

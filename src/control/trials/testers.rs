@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::control::calls::Calls;
 use crate::control::error::Error;
-use crate::floor::{Call, Leg, Profile, Reference, Step};
+use crate::floor::{Call, Leg, Profile, Reference, SavedRequest, Step};
 use crate::session::{LegBody, LegKind, LegSetup};
 use crate::wire::{Field, Kind, Message};
 use crate::worker::{RunningCall, Seen, Writing};
@@ -25,6 +25,16 @@ impl Tester {
     /// At the lowest priority.
     pub fn request(self) -> Message {
         Message::new(Kind::FloorRequest, self.ssrc).with(Field::FloorPriority(0))
+    }
+
+    fn saved_request(self) -> SavedRequest {
+        SavedRequest {
+            participant: self.reference.0,
+            request: self.request(),
+            ssrc: Some(self.ssrc),
+            priority: 0,
+            is_upgrade: false,
+        }
     }
 
     pub fn release(self) -> Message {
@@ -69,7 +79,8 @@ impl<'a> Testers<'a> {
             ssrc: rand::random(),
         });
         let names = testers.iter().zip(["(test)", "(test 2)"]).take(count);
-        let joiners = names.map(|(tester, name)| Ok((tester.reference, profile(name, &terms)?)));
+        let joiners =
+            names.map(|(tester, name)| Ok((profile(name, &terms)?, tester.saved_request())));
         let joiners = joiners.collect::<Result<_, Error>>()?;
         let begin = move |call: &mut RunningCall, step: &mut Step| {
             let why = if call.floor().view(step.now).is_broadcast {
@@ -83,13 +94,13 @@ impl<'a> Testers<'a> {
             call.begin_trial(joiners, step)
                 .ok_or(Error::Conflict("the call is being tested already".into()))
         };
-        let seen = calls
-            .lock(call)
-            .await?
-            .existing()?
-            .handle
-            .run(begin)
-            .await?;
+        let mut locked = calls.lock(call).await?;
+        let handle = &locked.existing()?.handle;
+        let seen = handle.run(begin).await?;
+        // Whatever they are granted from here on is released even after a crash.
+        handle.save_now().await;
+        drop(locked);
+        calls.facilities.store.flush().await;
         Ok(Self {
             first: testers[0],
             second: testers[1],

@@ -136,6 +136,11 @@ impl Call {
         }
     }
 
+    /// Whether a participant has stopped answering its [heartbeat](super::Profile::heartbeat_ms).
+    pub fn is_lost(&self, participant: Reference) -> bool {
+        self.roles.hosted.is_lost(participant)
+    }
+
     /// The local legs that hear a voice.
     pub fn listeners(&self, voice: Voice) -> impl Iterator<Item = Leg> {
         self.roles.group.listeners(voice)
@@ -165,8 +170,14 @@ impl Call {
         step: &mut Step,
     ) -> Result<(), Discard> {
         let Roles {
-            group, upstream, ..
+            group,
+            upstream,
+            hosted,
+            ..
         } = &mut self.roles;
+        if hosted.on_message(group, &path, &message, step) {
+            return Ok(());
+        }
         let is_request = message.kind() == Kind::FloorRequest;
         // A relay's polls go on for ever, and must not keep the group on its bearer.
         if message.kind() != Kind::FloorQueuePositionRequest {
@@ -219,6 +230,9 @@ impl Call {
             }
             InRole::Relay(mut cx) => from_users::on_media(&mut cx, from, ssrc, speech.is_some()),
         }?;
+        if speech.is_some() {
+            self.roles.hosted.on_speech(from);
+        }
         if let (true, Some(mut header)) = (route.up, speech) {
             let Group {
                 settings, streams, ..

@@ -117,6 +117,7 @@ pub fn apply(roles: &mut Roles, command: Command, step: &mut Step) {
 /// Says whether the participant is new.
 fn enrol(roles: &mut Roles, reference: Reference, profile: Profile, step: &mut Step) -> bool {
     let (receive_only, privacy) = (profile.receive_only, profile.privacy);
+    roles.hosted.enrol(reference, &profile);
     if roles.group.roster.enrol(reference, profile) {
         return true;
     }
@@ -276,26 +277,39 @@ fn leave(roles: &mut Roles, leavers: &[Reference], step: &mut Step) {
     {
         step.mark(&request, Turn::Closed(Ending::Left));
     }
-    for talker in roles
-        .group
-        .talkers
-        .iter()
-        .filter(|talker| is_leaving(talker.path()))
-    {
-        step.mark(&talker.request, Turn::Stopped(Ending::Left));
+    end_bursts(roles, is_leaving, Ending::Left, step);
+    for &leaver in leavers {
+        roles.group.roster.remove(leaver);
+        roles.hosted.remove(leaver);
     }
-    while let Some(path) = roles.group.talkers.find(|talker| is_leaving(talker.path())) {
+    step.messages
+        .retain(|sent| sent.to.reference().is_none_or(|to| !leaving.contains(&to)));
+}
+
+/// Frees all that a participant holds. It is told so, in case the link has failed only towards us.
+pub fn on_participant_lost(roles: &mut Roles, lost: Reference, step: &mut Step) {
+    let is_its = |path: &Path| path.participant == lost;
+    let group = &mut roles.group;
+    for request in group.queue.remove_where(|request| is_its(&request.path)) {
+        step.mark(&request, Turn::Closed(Ending::Lapsed));
+        group.dismiss(request, false, step);
+    }
+    end_bursts(roles, is_its, Ending::Silence, step);
+}
+
+fn end_bursts(roles: &mut Roles, ends: impl Fn(&Path) -> bool, why: Ending, step: &mut Step) {
+    for talker in roles.group.talkers.iter() {
+        if ends(talker.path()) {
+            step.mark(&talker.request, Turn::Stopped(why));
+        }
+    }
+    while let Some(path) = roles.group.talkers.find(|talker| ends(talker.path())) {
         match roles.current(step) {
             InRole::Server(mut cx) => general::end_burst(&mut cx, &path),
             InRole::Strict(relay) => _ = relay.group.end_permission(&path, false, relay.step),
             InRole::Relay(mut cx) => turns::end_burst(&mut cx, &path),
         }
     }
-    for &leaver in leavers {
-        roles.group.roster.remove(leaver);
-    }
-    step.messages
-        .retain(|sent| sent.to.reference().is_none_or(|to| !leaving.contains(&to)));
 }
 
 fn configure(roles: &mut Roles, mut settings: Settings, step: &mut Step) {

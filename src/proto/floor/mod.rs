@@ -10,6 +10,7 @@
 //! | `call`, `command`, `status` | The interface: inputs, and what a call shows of itself |
 //! | `roles` | Which procedures a call runs at present, and the changes between them |
 //! | `group` | What both roles work on: the participants, their requests, and who talks |
+//! | `hosted` | The heartbeat towards participants that are other systems |
 //! | `server` | The floor control server, clause 6.3 |
 //! | `relay` | The non-controlling function, clause 6.5, and nothing else |
 //! | `upstream` | What we add to clause 6.5, for links that lose packets and servers that cannot tell our users apart. A call with [`Settings::strict`] runs without it. |
@@ -19,6 +20,7 @@ mod command;
 mod current_speaker;
 mod discard;
 mod group;
+mod hosted;
 mod mark;
 mod path;
 mod profile;

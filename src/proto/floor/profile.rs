@@ -1,5 +1,7 @@
 //! What the signalling plane decides about one participant.
 
+use std::num::NonZero;
+
 use arcstr::ArcStr;
 use serde::{Deserialize, Serialize};
 
@@ -33,6 +35,9 @@ pub struct Profile {
     pub on_bearer: bool,
     /// The SSRC of its speech, where signalling has told us.
     pub media_ssrc: Option<u32>,
+    /// It is another system, and is probed this often. When it stops answering, it loses the floor
+    /// and its places in the queue.
+    pub heartbeat_ms: Option<NonZero<u32>>,
 }
 
 impl Profile {
@@ -57,6 +62,7 @@ impl Profile {
             hears: Hears::Both,
             on_bearer: false,
             media_ssrc: None,
+            heartbeat_ms: None,
         }
     }
 }

@@ -20,7 +20,7 @@ pub enum Reason {
     HeldBack,
     /// A Floor Release goes up for something that the controller holds and no user wants.
     NotWanted,
-    /// A poll looks whether a quiet controller is there.
+    /// A poll looks whether a quiet controller is there, or a probe whether a hosted partner is.
     Heartbeat,
     /// A poll looks whether a lost controller is back.
     PartnerLost,

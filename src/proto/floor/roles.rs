@@ -2,8 +2,9 @@
 
 use std::time::Instant;
 
+use super::command;
 use super::group::Group;
-
+use super::hosted::Hosted;
 use super::relay::expected::Expected;
 use super::relay::{self, Relay};
 use super::server::{self, Server};
@@ -15,6 +16,7 @@ use super::{Event, Reference, Role, Snapshot, Step};
 pub struct Roles {
     pub group: Group,
     pub upstream: Upstream,
+    pub hosted: Hosted,
     server: Server,
     acks: Expected,
     /// What the settings ask for. The group has what holds until the floor is quiet.
@@ -38,6 +40,7 @@ impl Roles {
             wants_strict: group.settings.strict,
             group,
             upstream,
+            hosted: Hosted::default(),
             server: Server::default(),
             acks: Expected::default(),
         };
@@ -115,6 +118,9 @@ impl Roles {
         }
         if let Some(mut cx) = self.rejoining(step) {
             upstream::settle(&mut cx);
+        }
+        for lost in self.hosted.settle(&mut self.group, step) {
+            command::on_participant_lost(self, lost, step);
         }
         self.change_mode_if_quiet(step);
         let Group {

@@ -8,6 +8,7 @@ use foldhash::quality::FixedState;
 
 use super::group::Group;
 use super::group::talkers::Talker;
+use super::hosted::acknowledges_an_announcement;
 use super::path::Path;
 use super::relay::server_interface::tracked;
 use super::roles::Roles;
@@ -217,6 +218,8 @@ pub fn classify(group: &Group, from: Leg, message: &Message) -> Class {
         .is_none_or(|it| group.roster.relays.contains(&it));
     let is_sign_of_life = match message.kind() {
         Kind::FloorQueuePositionRequest => !is_from_trunk,
+        Kind::FloorIdle if message.asks_for_ack() => false,
+        Kind::FloorAck => !acknowledges_an_announcement(message),
         Kind::FloorQueuePositionInfo | Kind::FloorIdle => group.settings.heartbeat_ms.is_none(),
         _ => true,
     };

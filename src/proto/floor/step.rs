@@ -197,4 +197,13 @@ pub enum Event {
     PartnerLost,
     /// The controller answers again.
     PartnerRestored,
+    /// A hosted partner left its heartbeat unanswered for `partner_timeout_ms`.
+    ParticipantLost { participant: Arc<str> },
+    /// A hosted partner answers again.
+    ParticipantRestored { participant: Arc<str> },
+    /// The relay took a participant out by itself. The reason is `unanswered`.
+    ParticipantLeft {
+        participant: Arc<str>,
+        reason: &'static str,
+    },
 }

@@ -102,6 +102,7 @@ struct_form! {
         talkers: Option<Vec<TalkerEntryV1>>,
         queue: Option<Vec<QueueEntryV1>>,
         partner_lost: Option<bool>,
+        lost_participants: Option<Vec<Arc<str>>>,
         aggregating: Option<bool>,
     }
 }

@@ -12,8 +12,8 @@ use super::dialog::{DialogEntryV1, DialogV1};
 use super::form::{Stored, enum_form, struct_form};
 use crate::floor::Hears;
 use crate::session::{
-    LegBody, LegKind, LegSetup, Negotiated, OwnSsrcs, PackedText, RelayEnd, SdpType, Secret,
-    Session, Side, SrtcpBody, Stage,
+    KeyPressTypes, LegBody, LegKind, LegSetup, Negotiated, OwnSsrcs, PackedText, RelayEnd, SdpType,
+    Secret, Session, Side, SrtcpBody, Stage,
 };
 use crate::wire::sdp::Codec;
 use crate::wire::{FieldIds, TrackInfoLength};
@@ -27,6 +27,7 @@ pub struct LegRecordV1 {
     session: Option<Box<SessionV1>>,
     joined: u64,
     dialog: Option<Box<DialogV1>>,
+    replaced_mki: Option<u32>,
 }
 
 impl From<&LegRecord> for LegRecordV1 {
@@ -38,6 +39,7 @@ impl From<&LegRecord> for LegRecordV1 {
             session: record.session.to_form(),
             joined: record.joined,
             dialog: record.dialog.to_form(),
+            replaced_mki: record.setup.replaced_mki().map(u32::from_be_bytes),
         }
     }
 }
@@ -45,8 +47,10 @@ impl From<&LegRecord> for LegRecordV1 {
 impl LegRecordV1 {
     /// `None` if a key in it is damaged.
     pub fn into_record(self, kind: LegKind) -> Option<LegRecord> {
+        let mut setup = LegSetup::from_stored(&Stored::from_form(self.spec), kind).ok()?;
+        setup.set_replaced_mki(self.replaced_mki.map(u32::to_be_bytes));
         Some(LegRecord {
-            setup: LegSetup::from_stored(&Stored::from_form(self.spec), kind).ok()?,
+            setup,
             ports: self.ports,
             own: Stored::from_form(self.own),
             session: Stored::from_form(self.session),
@@ -70,7 +74,9 @@ struct_form! {
         sdp_type: Option<SdpTypeV1>,
         latch: Option<bool>,
         srtcp: Option<Box<SrtcpV1>>,
+        srtcp_next: Option<Box<SrtcpV1>>,
         protect_rtcp: Option<bool>,
+        keepalive_ms: Option<u32>,
         relay: Option<Box<RelayEndV1>>,
         profile: Option<Arc<str>>,
         side: Option<SideV1>,
@@ -135,6 +141,7 @@ struct_form! {
         key_id: Option<String>,
         rand: Option<SecretV1>,
         cs_id: Option<u8>,
+        file: Option<String>,
     }
 }
 
@@ -171,6 +178,8 @@ pub struct SessionV1 {
     their_type: Option<u8>,
     #[serde(skip_serializing_if = "Option::is_none")]
     common_type: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_presses: Option<KeyPressTypesV1>,
     ours: String,
     version: u32,
 }
@@ -185,6 +194,7 @@ impl Stored for Session {
             codec: self.codec.as_deref().map(Codec::to_form),
             their_type: self.their_type,
             common_type: self.common_type,
+            key_presses: self.key_presses.to_form(),
             ours: self.ours.unpack(),
             version: self.version,
         }
@@ -197,6 +207,7 @@ impl Stored for Session {
             codec: form.codec.map(|codec| Self::share(Codec::from_form(codec))),
             their_type: form.their_type,
             common_type: form.common_type,
+            key_presses: Stored::from_form(form.key_presses),
             ours: PackedText::new(&form.ours),
             version: form.version,
         }
@@ -216,6 +227,14 @@ struct_form! {
         media_ssrc: Option<u32>,
         on_hold: bool,
         receive_only: Option<bool>,
+    }
+}
+
+struct_form! {
+    #[derive(Serialize, Deserialize)]
+    KeyPressTypesV1 for KeyPressTypes {
+        inbound: u8,
+        outbound: u8,
     }
 }
 

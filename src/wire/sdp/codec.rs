@@ -83,7 +83,7 @@ impl Codec {
     }
 
     /// What sets its payload format apart from the codec's default (RFC 4867 8.3.1, TS 26.445 A.3).
-    fn format(&self) -> Vec<String> {
+    pub(super) fn format(&self) -> Vec<String> {
         let is_on = |name: &&str| self.parameter(name).is_some_and(|value| value == "1");
         let mut format: Vec<String> = ["crc", "robust-sorting"]
             .into_iter()
@@ -155,7 +155,7 @@ impl Codec {
     }
 
     /// A name with no value stands for 1, as some peers write `octet-align`.
-    fn parameter(&self, wanted: &str) -> Option<&str> {
+    pub(super) fn parameter(&self, wanted: &str) -> Option<&str> {
         for parameter in split_parameters(self.parameters.as_deref()?) {
             let (name, value) = parameter.split_once('=').unwrap_or((parameter, "1"));
             if name.trim().eq_ignore_ascii_case(wanted) {

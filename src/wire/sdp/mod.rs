@@ -1,5 +1,6 @@
 //! Session descriptions of an MCPTT leg (TS 24.380 clause 14): one line of speech and one of floor control.
 
+mod bandwidth;
 mod codec;
 mod parameters;
 mod read;

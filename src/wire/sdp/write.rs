@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::{Codec, Direction, Line, Parameters};
+use super::{Codec, Direction, Line, Parameters, bandwidth};
 
 const FMTP: &str = "a=fmtp:MCPTT ";
 
@@ -13,6 +13,8 @@ pub struct Ours {
     pub timing: Option<String>,
     pub layout: Vec<Line>,
     pub codec: Codec,
+    /// The payload type of `telephone-event`.
+    pub key_presses: Option<u8>,
     pub direction: Direction,
     pub rtcp_mux: bool,
     pub parameters: Parameters,
@@ -42,30 +44,7 @@ impl Ours {
         ];
         for line in &self.layout {
             match line {
-                Line::Speech => {
-                    let Codec {
-                        profile,
-                        payload_type,
-                        encoding,
-                        parameters,
-                    } = &self.codec;
-                    lines.push(format!("m=audio {} {profile} {payload_type}", media.port()));
-                    lines.extend([
-                        "i=speech".into(),
-                        format!("a=rtpmap:{payload_type} {encoding}"),
-                    ]);
-                    lines.extend(
-                        parameters
-                            .iter()
-                            .map(|parameters| format!("a=fmtp:{payload_type} {parameters}")),
-                    );
-                    lines.push(if self.rtcp_mux {
-                        "a=rtcp-mux".into()
-                    } else {
-                        format!("a=rtcp:{}", media.port() + 1)
-                    });
-                    lines.push(format!("a={}", self.direction));
-                }
+                Line::Speech => self.write_speech(media, &mut lines),
                 Line::Floor => {
                     lines.push(format!("m=application {} udp MCPTT", floor.port()));
                     lines.extend(
@@ -77,6 +56,41 @@ impl Ours {
             }
         }
         lines.join("\r\n") + "\r\n"
+    }
+
+    fn write_speech(&self, media: SocketAddr, lines: &mut Vec<String>) {
+        let Codec {
+            profile,
+            payload_type,
+            encoding,
+            parameters,
+        } = &self.codec;
+        let key_presses = self.key_presses.zip(self.codec.clock_rate());
+        let mut formats = payload_type.to_string();
+        if let Some((number, _)) = key_presses {
+            formats += &format!(" {number}");
+        }
+        lines.push(format!("m=audio {} {profile} {formats}", media.port()));
+        lines.push("i=speech".into());
+        if let Some(rate) = bandwidth::application_specific(&self.codec, media.is_ipv6()) {
+            lines.push(format!("b=AS:{rate}"));
+        }
+        lines.push(format!("a=rtpmap:{payload_type} {encoding}"));
+        if let Some(parameters) = parameters {
+            lines.push(format!("a=fmtp:{payload_type} {parameters}"));
+        }
+        if let Some((number, rate)) = key_presses {
+            lines.push(format!("a=rtpmap:{number} telephone-event/{rate}"));
+            lines.push(format!("a=fmtp:{number} 0-15"));
+        }
+        // These are the values of TS 26.114. The relay itself passes packets of any length.
+        lines.extend(["a=ptime:20".into(), "a=maxptime:240".into()]);
+        lines.push(if self.rtcp_mux {
+            "a=rtcp-mux".into()
+        } else {
+            format!("a=rtcp:{}", media.port() + 1)
+        });
+        lines.push(format!("a={}", self.direction));
     }
 }
 

@@ -7,6 +7,7 @@ mod call_types;
 mod controlling;
 mod emergencies;
 mod heartbeat;
+mod hosting;
 mod impostors;
 mod media;
 mod non_controlling;
