@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::group::Group;
 use super::path::Path;
 use super::timer::millis;
-use super::{Event, Leg, Profile, Reason, Reference, Step};
+use super::{Event, Leg, Profile, Reason, Reference, Settings, Step};
 use crate::wire::codes::id;
 use crate::wire::{Kind, Message};
 
@@ -27,7 +27,7 @@ pub struct Hosted(BTreeMap<Reference, Heartbeat>);
 struct Heartbeat {
     interval: Duration,
     last_probe: Option<Instant>,
-    /// When the first of the probes without an answer went, and how many there are.
+    /// While probes have no answer: when that has lasted too long, and how many they are.
     unanswered: Option<(Instant, u8)>,
     /// It has acknowledged a probe, so its other messages no longer have to stand in for that.
     acknowledges: bool,
@@ -90,7 +90,7 @@ impl Hosted {
             return lost;
         }
         for (&reference, heartbeat) in &mut self.0 {
-            if heartbeat.has_timed_out(group, step)
+            if heartbeat.has_timed_out(step)
                 && let Ok(profile) = group.roster.profile(reference)
             {
                 heartbeat.is_lost = true;
@@ -102,9 +102,7 @@ impl Hosted {
             {
                 let probe = group.announcer.number(probe).with_ack(true);
                 step.send(Leg::Participant(reference), probe, Some(Reason::Heartbeat));
-                let (first, count) = heartbeat.unanswered.unwrap_or((step.now, 0));
-                heartbeat.unanswered = Some((first, count.saturating_add(1)));
-                heartbeat.last_probe = Some(step.now);
+                heartbeat.on_probe(&group.settings, step.now);
             }
         }
         lost
@@ -112,10 +110,20 @@ impl Hosted {
 }
 
 impl Heartbeat {
-    fn has_timed_out(&self, group: &Group, step: &mut Step) -> bool {
-        let timeout = millis(group.settings.partner_timeout_ms);
+    fn on_probe(&mut self, settings: &Settings, now: Instant) {
+        let timeout = millis(settings.partner_timeout_ms);
+        let (deadline, count) = self.unanswered.get_or_insert((now + timeout, 0));
+        // Probes can be held back for a while, and the last that counts still needs time for its answer.
+        if *count < PROBES {
+            *deadline = (now + settings.retry_interval()).max(*deadline);
+            *count += 1;
+        }
+        self.last_probe = Some(now);
+    }
+
+    fn has_timed_out(&self, step: &mut Step) -> bool {
         match self.unanswered {
-            Some((first, PROBES..)) if !self.is_lost => step.is_due(first + timeout),
+            Some((deadline, PROBES)) if !self.is_lost => step.is_due(deadline),
             _ => false,
         }
     }

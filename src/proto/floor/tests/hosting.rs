@@ -87,14 +87,3 @@ fn one_that_never_acknowledges_is_back_with_any_message() {
     call.talks_for("dave", 10_000);
     assert!(!is_lost(&call) && probes(&mut call).is_empty());
 }
-
-#[test]
-fn a_hosted_relay_answers_a_probe_and_spares_its_radios_the_repeat() {
-    let mut call = Scene::relay();
-    call.sends_for_ack("controller", FloorIdle, []);
-    call.gets("alice", FloorIdle);
-    call.forget();
-    call.sends_for_ack("controller", FloorIdle, []);
-    call.gets("controller", FloorAck);
-    call.assert_quiet();
-}

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::ledger::{Belief, Entry};
+use super::ledger::Belief;
 use super::{Context, prober};
 use crate::floor::group::announcer::{is_dual, is_plain};
 use crate::floor::group::talkers::Talker;
@@ -32,14 +32,7 @@ pub fn on_message_for_all(cx: &mut Context, message: Message) {
         return on_release_multi_talker(cx, None, message);
     }
     server_interface::acknowledge(&mut cx.relay(), &message);
-    // A host's heartbeat repeats what our radios know, and need not wake them all. But one that has
-    // released waits for just such a message.
-    let is_awaited = |entry: &Entry| matches!(entry.belief, Belief::Released { .. });
-    if message.asks_for_ack() && !cx.up.ledger.iter().any(is_awaited) {
-        announce_if_news(cx, message);
-    } else {
-        announce(cx, message, None);
-    }
+    announce(cx, message, None);
 }
 
 pub fn on_poll_answered(cx: &mut Context, answer: Message) {
