@@ -5,8 +5,12 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
+use super::target::Target;
 use crate::config::{Config, Side};
+use crate::control::{Action, PlannedChange};
 use crate::http::credentials::Credentials;
+use crate::http::reload::{Preview, StandingCalls};
+use crate::session::text::printable;
 use crate::store::Store;
 
 #[derive(clap::Args)]
@@ -14,9 +18,11 @@ pub struct Args {
     /// The configuration file
     #[arg(long, short, value_name = "FILE")]
     config: PathBuf,
+    #[command(flatten)]
+    target: Target,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub async fn run(args: &Args) -> Result<()> {
     let config = Config::load(&args.config)?;
     Credentials::load(&config.http)?;
     Store::check(&config)?;
@@ -27,8 +33,46 @@ pub fn run(args: &Args) -> Result<()> {
         .min()
         .unwrap_or(0);
     let (path, standing) = (args.config.display(), config.calls.len());
-    Ok(writeln!(
-        io::stdout(),
+    let mut out = io::stdout();
+    writeln!(
+        out,
         "{path} is valid. Standing calls: {standing}. Ports for {room} calls."
-    )?)
+    )?;
+    if args.target.url.is_none() {
+        return Ok(());
+    }
+    let wanted = StandingCalls {
+        calls: config.calls,
+    };
+    let preview: Preview = args
+        .target
+        .client()?
+        .post("/v1/reload-preview", &wanted)
+        .await?;
+    if preview.calls.is_empty() {
+        writeln!(out, "A reload would change no call.")?;
+    }
+    for planned in &preview.calls {
+        writeln!(out, "A reload would {}.", printable(&describe(planned)))?;
+    }
+    Ok(())
+}
+
+fn describe(
+    PlannedChange {
+        call,
+        action,
+        changes,
+    }: &PlannedChange,
+) -> String {
+    match action {
+        Action::Create => format!("create {call}"),
+        Action::Edit if changes.is_empty() => {
+            format!("leave {call} as it runs, although its table differs")
+        }
+        Action::Edit => format!("edit {call}: {}", changes.join("; ")),
+        Action::Replace => format!("replace {call}, which is no standing call yet"),
+        Action::Recreate => format!("end {call}, and create it again from the file alone"),
+        Action::End => format!("end {call}"),
+    }
 }

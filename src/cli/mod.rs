@@ -44,7 +44,7 @@ enum Command {
     Demo(demo::Args),
     /// Run the relay
     Serve(serve::Args),
-    /// Validate a configuration file
+    /// Validate a configuration file and, with --target, show what a reload would do to that relay's calls
     Check(check::Args),
     /// Operate the calls of a running relay
     Calls(calls::Args),
@@ -96,7 +96,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Drain(args) => runtime.block_on(drain::run(args)),
         Command::Manpage => manual::manpage(Cli::command()),
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
-        Command::Check(args) => check::run(&args),
+        Command::Check(args) => runtime.block_on(check::run(&args)),
         Command::Calls(args) => runtime.block_on(calls::run(args)),
     }
 }

@@ -12,7 +12,7 @@ use crate::http::credentials::{cryptography, read_certificates, read_key, read_r
 #[derive(clap::Args)]
 #[command(next_help_heading = "Reaching the relay")]
 pub struct Target {
-    /// The relay's API [default: http://127.0.0.1:9380, except that `replay` starts a relay of its own]
+    /// The relay's API [default: http://127.0.0.1:9380, except that `replay` starts a relay of its own and `check` asks none]
     #[arg(long = "target", global = true, value_name = "URL", value_parser = parse_target)]
     pub url: Option<Uri>,
     /// A file with the API's token

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
-use super::Config;
+use super::{Config, key_files};
 use crate::session::{Invalid, text};
 
 const MAX_FILE: u64 = 32 << 20;
@@ -45,10 +45,12 @@ impl Config {
             )));
         }
         let text = text::decode(&bytes).map_err(unreadable)?;
-        let mut config = Self::parse(&text).map_err(|(line, invalid)| error(line, invalid))?;
+        let folder = path.parent().unwrap_or(path);
+        let mut config =
+            Self::parse(&text, Some(folder)).map_err(|(line, invalid)| error(line, invalid))?;
         // A relative path starts from the file's own folder, wherever the relay is started.
         for named in config.paths_mut() {
-            *named = path.parent().unwrap_or(path).join(&named);
+            *named = folder.join(&named);
         }
         Ok(config)
     }
@@ -72,7 +74,8 @@ impl Config {
         .flatten()
     }
 
-    pub fn parse(source: &str) -> Result<Self, (Option<usize>, Invalid)> {
+    /// Without a `folder` to look for key files in, it reads none.
+    pub fn parse(source: &str, folder: Option<&Path>) -> Result<Self, (Option<usize>, Invalid)> {
         let source = &source.replace("\r\n", "\n").replace('\r', "\n");
         let line =
             |offset: Option<usize>| offset.map(|offset| text::line_at(source.as_bytes(), offset));
@@ -90,8 +93,11 @@ impl Config {
                 Invalid::from_serde(error.path(), error.inner().message()),
             )
         })?;
-        config
-            .apply_profiles()
+        folder
+            .map_or(Ok(()), |folder| {
+                key_files::read_all(&mut config.calls, folder)
+            })
+            .and_then(|()| config.apply_profiles())
             .and_then(|()| config.check())
             .map_err(|invalid| (line(locate(source, &invalid.field)), invalid))?;
         Ok(config)
@@ -139,13 +145,16 @@ mod tests {
     use super::*;
 
     fn fault(source: &str) -> String {
-        let (line, invalid) = Config::parse(source).unwrap_err();
+        let (line, invalid) = Config::parse(source, None).unwrap_err();
         format!("{}: {invalid}", line.unwrap())
     }
 
     #[test]
     fn an_empty_file_gives_the_defaults() {
-        assert_eq!(Config::parse("# nothing\r\n").unwrap(), Config::default());
+        assert_eq!(
+            Config::parse("# nothing\r\n", None).unwrap(),
+            Config::default()
+        );
     }
 
     #[test]

@@ -4,6 +4,7 @@ mod file;
 mod history;
 mod http;
 mod kernel;
+mod key_files;
 mod secret;
 mod side;
 mod state;

@@ -31,6 +31,7 @@ pub async fn restore(calls: &Calls, contents: Contents, mut standby: Standby) {
         indices,
         leftovers: mut changes,
         damaged,
+        ..
     } = contents;
     damaged
         .iter()

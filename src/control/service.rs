@@ -9,9 +9,11 @@ use tracing::{error, info, warn};
 
 use super::calls::Calls;
 use super::change::Author;
+use super::configurations::Configurations;
 use super::error::Error;
 use super::facilities::Facilities;
 use super::standby::Standby;
+use super::standing::PlannedChange;
 use super::{restore, standing};
 use crate::session::CallBody;
 use crate::store::{Changes, Fault, Saved};
@@ -25,15 +27,27 @@ const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Service {
     calls: Arc<Calls>,
-    /// As the configuration has them. The lock also keeps a reload, a takeover and a stand-down apart.
-    standing_calls: Mutex<Vec<CallBody>>,
+    /// The lock also keeps a reload, a takeover and a stand-down apart.
+    standing_calls: Mutex<StandingCalls>,
+}
+
+#[derive(Default)]
+struct StandingCalls {
+    /// As this node's configuration has them.
+    wanted: Vec<CallBody>,
+    applied: Configurations,
+    /// The pair has gone on to a newer configuration than this node's.
+    is_outdated: bool,
 }
 
 impl Service {
     pub(super) fn new(calls: Arc<Calls>, standing_calls: Vec<CallBody>) -> Self {
         Self {
             calls,
-            standing_calls: standing_calls.into(),
+            standing_calls: Mutex::new(StandingCalls {
+                wanted: standing_calls,
+                ..StandingCalls::default()
+            }),
         }
     }
 
@@ -161,13 +175,14 @@ impl Service {
     }
 
     async fn take_over(&self, force: bool, standby: &mut Standby) -> Result<(), Fault> {
-        let (_changing, began) = (self.standing_calls.lock().await, Instant::now());
-        let contents = self
+        let (mut standing, began) = (self.standing_calls.lock().await, Instant::now());
+        let mut contents = self
             .calls
             .facilities
             .store
             .take_over(force, standby.ids())
             .await?;
+        standing.applied = Configurations(std::mem::take(&mut contents.configurations));
         restore::restore(&self.calls, contents, std::mem::take(standby)).await;
         self.calls.readiness.set_serving(true);
         info!(
@@ -191,14 +206,42 @@ impl Service {
     pub async fn set_standing_calls(&self, wanted: Vec<CallBody>) -> Result<Vec<Error>, Error> {
         let mut standing = self.standing_calls.lock().await;
         let failures = standing::bring_in_line(&self.calls, &wanted, true).await?;
-        *standing = wanted;
+        if self.calls.readiness.is_serving() {
+            standing
+                .applied
+                .note(&wanted, &self.calls.facilities.store)
+                .await;
+        }
+        (standing.wanted, standing.is_outdated) = (wanted, false);
         Ok(failures)
+    }
+
+    /// What [`Self::set_standing_calls`] would do.
+    pub async fn preview(&self, wanted: &[CallBody]) -> Result<Vec<PlannedChange>, Error> {
+        let _unchanging = self.standing_calls.lock().await;
+        match self.calls.readiness.why_not_serving() {
+            Some(why) => Err(Error::Unavailable(why.into())),
+            None => standing::preview(&self.calls, wanted).await,
+        }
     }
 
     /// Starts as many as it can, and says why the others failed.
     async fn start_standing_calls(&self) -> Vec<Error> {
-        let standing = self.standing_calls.lock().await;
-        standing::bring_in_line(&self.calls, &standing, false)
+        let mut standing = self.standing_calls.lock().await;
+        let StandingCalls {
+            wanted,
+            applied,
+            is_outdated,
+        } = &mut *standing;
+        *is_outdated = applied.have_replaced(wanted);
+        if *is_outdated {
+            warn!(
+                "the pair has had a newer configuration, so its standing calls stay as they are; SIGHUP applies this node's"
+            );
+            return Vec::new();
+        }
+        applied.note(wanted, &self.calls.facilities.store).await;
+        standing::bring_in_line(&self.calls, wanted, false)
             .await
             .unwrap_or_else(|error| vec![error])
     }
@@ -208,7 +251,12 @@ impl Service {
         loop {
             sleep(MAINTENANCE_INTERVAL).await;
             let standing = self.standing_calls.lock().await;
-            standing::count_missing(&self.calls, &standing);
+            let wanted = if standing.is_outdated {
+                &[][..]
+            } else {
+                &standing.wanted
+            };
+            standing::count_missing(&self.calls, wanted);
             if self.calls.readiness.is_serving() {
                 reserve_indices(&self.calls.facilities).await;
                 restore::retry_stranded(&self.calls).await;

@@ -1,14 +1,38 @@
 //! Standing calls: those that the configuration declares.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::call_requests::CallRequests;
 use super::calls::Calls;
 use super::error::Error;
 use super::facilities::Facilities;
 use crate::config::Side;
-use crate::session::CallBody;
+use crate::session::{CallBody, carry_over};
+
+/// What a reload would do to one call.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct PlannedChange {
+    pub call: Arc<str>,
+    pub action: Action,
+    /// What an edit changes, by name and never by value.
+    pub changes: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Action {
+    Create,
+    Edit,
+    /// The call is not a standing one yet, and takes its table's keys and legs.
+    Replace,
+    /// It is ended, and created again from its table alone.
+    Recreate,
+    End,
+}
 
 /// A side, and a media and a floor control port on it.
 type PortSet = (Side, u16, u16);
@@ -34,6 +58,72 @@ pub async fn bring_in_line(
     if !calls.readiness.is_serving() {
         return Ok(Vec::new());
     }
+    let Plan {
+        ending,
+        mut changed,
+    } = plan(calls, wanted, rehearses).await?;
+    let mut failures = Vec::new();
+    for id in ending {
+        failures.extend(
+            calls
+                .end(&id, "configuration")
+                .await
+                .err()
+                .map(|error| error.of_standing_call(&id)),
+        );
+    }
+    // Those with fixed ports go first, so that no other is given them.
+    changed.sort_by_cached_key(|(id, call)| (fixed_ports(call).next().is_none(), id.clone()));
+    for (id, call) in &changed {
+        failures.extend(
+            CallRequests { calls, id }
+                .put_standing(call)
+                .await
+                .err()
+                .map(|error| error.of_standing_call(id)),
+        );
+    }
+    Ok(failures)
+}
+
+/// What [`bring_in_line`] would do, in the order of the calls' names.
+pub async fn preview(calls: &Calls, wanted: &[CallBody]) -> Result<Vec<PlannedChange>, Error> {
+    let Plan { ending, changed } = plan(calls, wanted, true).await?;
+    let mut planned = BTreeMap::new();
+    for id in ending {
+        planned.insert(id, (Action::End, Vec::new()));
+    }
+    for (id, table) in changed {
+        let locked = calls.registry.lock(&id).await;
+        let outcome = match locked.entry.as_ref().map(|entry| &entry.call) {
+            None => (Action::Create, Vec::new()),
+            Some(_) if planned.contains_key(&id) => (Action::Recreate, Vec::new()),
+            Some(call) => match call.record.owner.table() {
+                Some(before) => (Action::Edit, carry_over(before, table, call.body()).changes),
+                None => (Action::Replace, Vec::new()),
+            },
+        };
+        planned.insert(id, outcome);
+    }
+    let describe = |(call, (action, changes))| PlannedChange {
+        call,
+        action,
+        changes,
+    };
+    Ok(planned.into_iter().map(describe).collect())
+}
+
+/// The calls to end, and then those to create or to edit.
+struct Plan<'a> {
+    ending: Vec<Arc<str>>,
+    changed: Vec<(Arc<str>, &'a CallBody)>,
+}
+
+async fn plan<'a>(
+    calls: &Calls,
+    wanted: &'a [CallBody],
+    rehearses: bool,
+) -> Result<Plan<'a>, Error> {
     let wanted: HashMap<Arc<str>, &CallBody> = wanted
         .iter()
         .map(|call| (call.id.clone().unwrap_or_default(), call))
@@ -76,36 +166,15 @@ pub async fn bring_in_line(
             Some(_) => {}
         }
     }
-    let mut changed: Vec<_> = wanted
-        .iter()
-        .filter(|(id, _)| !unchanged.contains(*id))
+    let changed: Vec<_> = wanted
+        .into_iter()
+        .filter(|(id, _)| !unchanged.contains(id))
         .collect();
     for (id, call) in changed.iter().filter(|_| rehearses) {
         rehearse(&calls.facilities, call, &freed).map_err(|error| error.of_standing_call(id))?;
     }
 
-    let mut failures = Vec::new();
-    for id in ending {
-        failures.extend(
-            calls
-                .end(&id, "configuration")
-                .await
-                .err()
-                .map(|error| error.of_standing_call(&id)),
-        );
-    }
-    // Those with fixed ports go first, so that no other is given them.
-    changed.sort_by_key(|&(id, call)| (fixed_ports(call).next().is_none(), id));
-    for (id, &call) in changed {
-        failures.extend(
-            CallRequests { calls, id }
-                .put_standing(call)
-                .await
-                .err()
-                .map(|error| error.of_standing_call(id)),
-        );
-    }
-    Ok(failures)
+    Ok(Plan { ending, changed })
 }
 
 /// One that could not be started is in no list and under no partner, so it would otherwise go unseen.

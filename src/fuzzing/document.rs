@@ -33,7 +33,7 @@ fn read_configuration(bytes: &[u8]) -> bool {
     let Ok(source) = text::decode(bytes).inspect_err(|why| assert_printable(why)) else {
         return false;
     };
-    let outcome = Config::parse(&source);
+    let outcome = Config::parse(&source, None);
     if let Err((line, invalid)) = &outcome {
         assert!(
             line.is_none_or(|line| (1..=source.split(['\r', '\n']).count()).contains(&line)),

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
 use super::conditional::Tagged;
-use super::extract::{JsonBody, Path, Query};
+use super::extract::{JsonBody, LargeJsonBody, Path, Query};
 use super::problem::Problem;
 use crate::control::{Error, Node, Page, Precondition};
 use crate::session::{CallBody, Invalid, LegBody, Patch, by_name};
@@ -88,7 +88,7 @@ pub async fn put_call(
     State(node): State<Arc<Node>>,
     Path(CallPath { call }): Path<CallPath>,
     condition: Precondition,
-    JsonBody(spec): JsonBody<CallBody>,
+    LargeJsonBody(spec): LargeJsonBody<CallBody>,
 ) -> Result<Response, Problem> {
     let put = finish(async move { node.call(&call).put(spec, &condition).await }).await?;
     Ok(CallBody::answer_to_put(put))

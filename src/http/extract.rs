@@ -1,24 +1,20 @@
 //! Reading the parts of a request, within limits, and refusing with a problem document.
 
-use std::time::Duration;
+use std::sync::Arc;
 
-use axum::body::Body;
 use axum::extract::{self, FromRequest, FromRequestParts, Request};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
-use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
-use tokio::time::timeout;
-use zeroize::Zeroizing;
 
+use super::body;
 use super::problem::Problem;
+use crate::control::Node;
 use crate::session::Invalid;
 
 const MAX_BODY: usize = 4 << 20;
-const BODY_TIME: Duration = Duration::from_secs(10);
-/// The rest of a body that is too large is read and thrown away for this long, or its sender would get a reset in
-/// place of the answer.
-const LINGER: Duration = Duration::from_secs(1);
+/// The room for each of `limits.participants` in a body that holds whole calls. That is enough for a phone's SDP and ours.
+const OCTETS_PER_LEG: usize = 4 << 10;
 
 /// A JSON body. Its content type is not looked at, so that `curl -d` works.
 pub struct JsonBody<T>(pub T);
@@ -27,53 +23,48 @@ impl<T: DeserializeOwned, S: Sync> FromRequest<S> for JsonBody<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let too_slow = |_| {
-            Problem::new(
-                StatusCode::REQUEST_TIMEOUT,
-                format!("the body took more than {BODY_TIME:?}"),
-            )
-        };
-        let bytes = timeout(BODY_TIME, read(request.into_body()))
-            .await
-            .map_err(too_slow)??;
-        Invalid::read_json(&bytes)
-            .map(Self)
-            .map_err(|(invalid, is_json)| {
-                Problem::invalid(
-                    if is_json {
-                        StatusCode::UNPROCESSABLE_ENTITY
-                    } else {
-                        StatusCode::BAD_REQUEST
-                    },
-                    invalid,
-                )
-            })
+        let body = body::read(request.into_body(), async |_| MAX_BODY).await?;
+        parse(&body.bytes).map(Self)
     }
 }
 
-async fn read(mut body: Body) -> Result<Zeroizing<Vec<u8>>, Problem> {
-    let mut bytes = Zeroizing::new(Vec::new());
-    let declared = axum::body::HttpBody::size_hint(&body).lower();
-    while declared <= MAX_BODY as u64 && bytes.len() <= MAX_BODY {
-        let Some(frame) = body.frame().await else {
-            return Ok(bytes);
+/// The same for a body that holds whole calls. What the relay shows of the call in the path always fits.
+pub struct LargeJsonBody<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequest<Arc<Node>> for LargeJsonBody<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, node: &Arc<Node>) -> Result<Self, Problem> {
+        let (mut parts, body) = request.into_parts();
+        let call = Path::<String>::from_request_parts(&mut parts, node)
+            .await
+            .ok();
+        let node = node.clone();
+        let limit = async move |declared: Option<usize>| {
+            let participants = node.facilities.config.limits.participants as usize;
+            let usual = MAX_BODY.max(participants * OCTETS_PER_LEG);
+            if declared.is_none_or(|length| length > usual)
+                && let Some(Path(call)) = call
+                && let Ok(shown) = node.calls.show(&call).await
+            {
+                // A client may indent what it sends back, and add to it.
+                return usual.max(2 * serde_json::to_vec(&shown).unwrap_or_default().len());
+            }
+            usual
         };
-        let frame = frame.map_err(|cause| {
-            Problem::new(
-                StatusCode::BAD_REQUEST,
-                format!("the body broke off: {cause}"),
-            )
-        })?;
-        bytes.extend(frame.into_data().unwrap_or_default());
+        parse(&body::read(body, limit).await?.bytes).map(Self)
     }
-    let _ = timeout(LINGER, async {
-        while let Some(Ok(_)) = body.frame().await {}
+}
+
+fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
+    Invalid::read_json(bytes).map_err(|(invalid, is_json)| {
+        let status = if is_json {
+            StatusCode::UNPROCESSABLE_ENTITY
+        } else {
+            StatusCode::BAD_REQUEST
+        };
+        Problem::invalid(status, invalid)
     })
-    .await;
-    Err(Problem::new(
-        StatusCode::PAYLOAD_TOO_LARGE,
-        format!("the body is larger than {} MiB", MAX_BODY >> 20),
-    ))
 }
 
 /// The variable parts of the path.

@@ -1,5 +1,6 @@
 //! The control API, metrics and health, over HTTP.
 
+mod body;
 mod calls;
 pub mod client;
 mod conditional;
@@ -13,6 +14,7 @@ mod history;
 mod participants;
 mod problem;
 mod redirect;
+pub mod reload;
 mod server;
 mod status;
 mod trials;
@@ -75,6 +77,7 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
         ))
         .routes(routes!(events::events))
         .routes(routes!(history::history))
+        .routes(routes!(reload::preview))
         .routes(routes!(
             drain::start_drain,
             drain::show_drain,

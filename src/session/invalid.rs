@@ -4,6 +4,8 @@ use std::fmt::{self, Display};
 use std::ops::RangeInclusive;
 
 use serde::de::DeserializeOwned;
+use serde_json::Value;
+use zeroize::Zeroizing;
 
 use super::text;
 
@@ -129,13 +131,25 @@ impl Invalid {
         if !text.trim_start().starts_with('{') {
             return Err((Self::new("", "the body must be a JSON object"), false));
         }
+        // Go and Java write `null` for what is absent. Most types take that by themselves, at no cost.
+        match Self::parse_json(&text) {
+            Err((invalid, true)) if invalid.why.starts_with("invalid type: null") => {
+                let mut document = Self::parse_json(&text)?;
+                remove_nulls(&mut document);
+                Self::parse_json(&Zeroizing::new(document.to_string()))
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T, (Self, bool)> {
         let not_json = |error: &serde_json::Error| {
             (
                 Self::new("", format_args!("the body is not JSON: {error}")),
                 false,
             )
         };
-        let mut json = serde_json::Deserializer::from_str(&text);
+        let mut json = serde_json::Deserializer::from_str(text);
         let value = serde_path_to_error::deserialize(&mut json).map_err(|error| {
             if !error.inner().is_data() {
                 return not_json(error.inner());
@@ -194,6 +208,18 @@ impl Invalid {
             field,
             "must not begin or end with white space",
         )
+    }
+}
+
+/// The parser bounds the depth of a document, and so of this recursion.
+fn remove_nulls(value: &mut Value) {
+    match value {
+        Value::Object(keys) => keys.retain(|_, inner| {
+            remove_nulls(inner);
+            !inner.is_null()
+        }),
+        Value::Array(list) => list.iter_mut().for_each(remove_nulls),
+        _ => {}
     }
 }
 

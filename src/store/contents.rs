@@ -17,6 +17,8 @@ pub struct Contents {
     /// The calls that a standby has prepared, and whose set-up is still the same. Their legs have not been read.
     pub unchanged: HashSet<Arc<str>>,
     pub indices: Option<Reservation>,
+    /// See [`Changes::configurations`].
+    pub configurations: Vec<String>,
     /// Deletes what is left of calls that are gone.
     pub leftovers: Changes,
     /// The keys that cannot be read. Their calls are left out.
@@ -99,6 +101,7 @@ impl Reader {
         match (call.id.as_str(), part) {
             ("", "\tversion") => {}
             ("", "\tindices") => self.contents.indices = Some(decode(value)?),
+            ("", "\tconfigurations") => self.contents.configurations = decode(value)?,
             (_, "\tcall") => call.record = Some(decode(value)?),
             (_, "\tfloor") => call.floor = Some(decode(value)?),
             _ if let Some(leg) = part.strip_prefix('\t') => {

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `⇥version` | The number of the format |
 //! | `⇥indices` | [`Reservation`] |
+//! | `⇥configurations` | Digests of the sets of standing calls that a pair has applied, the latest last |
 //! | `CALL⇥call` | [`CallRecord`] |
 //! | `CALL⇥controller`, `CALL⇥bearer`, `CALL⇥REFERENCE` | [`LegRecord`] |
 //! | `CALL⇥floor` | [`FloorRecord`] |
@@ -163,6 +164,10 @@ impl Changes {
 
     pub fn indices(&mut self, reservation: &Reservation) {
         self.set("", "indices", Some(reservation));
+    }
+
+    pub fn configurations(&mut self, digests: &[String]) {
+        self.set("", "configurations", Some(&digests.to_vec()));
     }
 
     pub fn call(&mut self, call: &str, record: Option<&CallRecord>) {
