@@ -2,7 +2,6 @@
 
 mod support;
 
-use std::io::{BufRead, BufReader};
 use std::net::UdpSocket;
 
 use mcptt_relay::wire::Kind::*;
@@ -290,21 +289,12 @@ fn calls_are_listed_in_pages_and_by_the_command() {
 #[test]
 fn events_tell_a_calls_story() {
     let relay = Relay::start();
-    let stream = relay
-        .agent
-        .get(format!("{}/v1/events?call=c", relay.url))
-        .call()
-        .unwrap()
-        .into_body()
-        .into_reader();
+    let events = relay.events("?call=c");
     relay.api("PUT", "other", json!({}), 201);
     let [server, alice, _] = relay.crew(json!({}));
     server.grant(&alice);
     relay.api("POST", "c/split", Value::Null, 200);
     relay.api("DELETE", "c", Value::Null, 204);
-    let events = BufReader::new(stream).lines().filter_map(|line| {
-        serde_json::from_str::<Value>(line.unwrap().strip_prefix("data: ")?).ok()
-    });
     let told: Vec<Value> = events.take(5).map(|event| event["type"].clone()).collect();
     assert_eq!(
         told,

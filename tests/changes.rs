@@ -232,3 +232,89 @@ fn an_edited_table_keeps_what_the_api_did_at_a_reload_and_at_a_start() {
         );
     }
 }
+
+#[test]
+fn check_says_what_a_reload_would_change_and_changes_nothing() {
+    let table = |id: &str, keys: &str| format!("[[call]]\nid = '{id}'\n{keys}\n");
+    let stolen = |port| {
+        format!("participants = [{{ id = 'stolen', user = 'sip:s', floor = '127.0.0.1:{port}' }}]")
+    };
+    let before = [
+        table("c", &stolen(7)),
+        table("gone", ""),
+        table("same", ""),
+        table("split", ""),
+    ];
+    let relay = Relay::with(&before.concat());
+    relay.api("DELETE", "c/participants/stolen", Value::Null, 204);
+    relay.api("PUT", "taken", json!({}), 201);
+    let file = relay.path("next.toml");
+    let check = |tables: &[String]| {
+        std::fs::write(&file, tables.concat()).unwrap();
+        let said = relay.command(&["check", "--config", file.to_str().unwrap()]);
+        Vec::from_iter(said.lines().skip(1).map(String::from))
+    };
+    assert_eq!(check(&before), ["A reload would change no call."]);
+    let after = [
+        table("c", &format!("max_queue = 3\n{}", stolen(8))),
+        table("new", ""),
+        table("same", ""),
+        table("split", "controller = { floor = '127.0.0.1:9' }"),
+        table("taken", ""),
+    ];
+    assert_eq!(
+        check(&after),
+        [
+            "A reload would edit c: max_queue; participant stolen: edited, but stays out, since the API has removed it.",
+            "A reload would end gone.",
+            "A reload would create new.",
+            "A reload would end split, and create it again from the file alone.",
+            "A reload would replace taken, which is no standing call yet.",
+        ]
+    );
+    assert_eq!(relay.calls(), ["c", "gone", "same", "split", "taken"]);
+    assert!(relay.show("c")["max_queue"].is_null());
+}
+
+#[test]
+fn null_means_absent_at_any_depth() {
+    let relay = Relay::start();
+    let leg = json!({"id": "a", "user": "sip:a", "floor": "127.0.0.1:9", "omit_fields": null, "srtcp": null, "relay": null});
+    let body = json!({"participants": [leg], "controller": null, "talkers": null, "timers": {"t1_ms": null, "t2_ms": 9000}});
+    let timers = relay.api("PUT", "c", body, 201)["timers"].take();
+    assert_eq!([&timers["t1_ms"], &timers["t2_ms"]], [4000, 9000]);
+    relay.api(
+        "POST",
+        "c/press",
+        json!({"user": null, "speech_seconds": null}),
+        200,
+    );
+    relay.api("PUT", "c", json!({"participants": null}), 200);
+    assert!(members(&relay).is_empty());
+    let refusal = relay.api("PUT", "c", json!({"participants": [null]}), 422);
+    assert_eq!(refusal["field"], "participants[0]");
+}
+
+#[test]
+fn a_patch_can_go_without_its_answer() {
+    let relay = Relay::start();
+    relay.crew(json!({}));
+    let answer = relay.request_with(
+        "PATCH",
+        CALL,
+        &[("prefer", "return=minimal")],
+        r#"{"max_queue": 3}"#,
+    );
+    assert_eq!((answer.status, &*answer.body), (204, ""));
+    assert!(relay.show("c")["max_queue"] == 3 && members(&relay) == ["alice", "bob"]);
+}
+
+#[test]
+fn who_owns_a_call_is_shown_and_cannot_be_set() {
+    let relay = Relay::with("[[call]]\nid = 'standing'");
+    let mut shown = relay.show("standing");
+    assert_eq!(shown["owner"], "configuration");
+    assert_eq!(relay.api("PUT", "standing", shown.clone(), 200), shown);
+    (shown["id"], shown["owner"]) = (json!("c"), json!("sip"));
+    assert!(relay.api("PUT", "c", shown, 201)["owner"].is_null());
+}

@@ -391,3 +391,28 @@ fn one_lost_floor_release_changes_no_finding() {
         (&json!(false), &json!({"aggregate": true}))
     );
 }
+
+#[test]
+fn a_press_is_released_after_a_crash_just_as_its_request_goes_up() {
+    let mut relay = Relay::apart("");
+    let [server, ..] = relay.crew(json!({}));
+    let mut press = calls(&relay, &["press", "c"]).spawn().unwrap();
+    let request = server.expect(FloorRequest);
+    relay.stop(Signal::SIGKILL);
+    press.wait().unwrap();
+    relay.start_again();
+    // The relay first makes sure that it would hear a talker of the partner's.
+    let release = eventually("the Floor Release", || {
+        let message = parse(&receive(&server.floor).0);
+        if message.kind() == FloorQueuePositionRequest {
+            let not_queued = Field::QueueInfo {
+                position: 254,
+                priority: 0,
+            };
+            server.send(FloorQueuePositionInfo, [not_queued, path(&message)]);
+        }
+        (message.kind() == FloorRelease).then_some(message)
+    });
+    let references = |message: &Message| message.track_info().unwrap().references;
+    assert_eq!(references(&release), references(&request));
+}

@@ -424,3 +424,63 @@ fn one_change_tells_each_who_waits_its_new_place_once() {
             .any(|field| matches!(field, Field::QueueInfo { position: 2, .. }))
     );
 }
+
+#[test]
+fn an_answer_is_a_valid_request_however_large() {
+    let (relay, peer) = (
+        Relay::with("[limits]\nparticipants = 300"),
+        Peer::new("phone"),
+    );
+    relay.api("PUT", "c", json!({}), 201);
+    for n in 0..300 {
+        let sdp = peer
+            .sdp("")
+            .replace("127.0.0.1", &format!("127.1.{}.{}", n / 200, 1 + n % 200));
+        let leg = json!({"user": "sip:a", "sdp": sdp + "a=x:" + &"x".repeat(15_000)});
+        relay.api("PUT", &format!("c/participants/{n}"), leg, 201);
+    }
+    let shown = relay.request("GET", "/v1/calls/c", "").body;
+    assert!(shown.len() > 4 << 20);
+    assert_eq!(relay.request("PUT", "/v1/calls/c", &shown).status, 200);
+    assert_eq!(relay.request("PUT", "/v1/calls/other", &shown).status, 413);
+}
+
+#[test]
+fn unfinished_bodies_share_a_bounded_room_and_hold_no_small_request_up() {
+    let relay = capped("");
+    let head = format!(
+        "PUT /v1/calls/c HTTP/1.1\r\nhost: localhost\r\ncontent-length: {}\r\n\r\n",
+        4 << 20
+    );
+    let request = head + &" ".repeat((4 << 20) - 1);
+    let mut connections = Vec::new();
+    for _ in 0..100 {
+        let mut connection = connect(&relay);
+        connection
+            .set_write_timeout(Some(std::time::Duration::from_millis(20)))
+            .unwrap();
+        // That times out once the relay has stopped reading.
+        let _ = connection.write_all(request.as_bytes());
+        connections.push(connection);
+    }
+    relay.api("PUT", "small", json!({}), 201);
+    let resident = relay.request("GET", "/metrics", "").body;
+    let resident = resident
+        .lines()
+        .find(|line| !line.starts_with('#') && line.contains("process_resident_memory_bytes"));
+    let octets: f64 = resident
+        .unwrap()
+        .rsplit(' ')
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap();
+    assert!(octets < 150e6, "{octets}");
+    drop(connections);
+    assert_eq!(
+        relay
+            .request("PUT", "/v1/calls/c", " ".repeat(3 << 20) + "{}")
+            .status,
+        201
+    );
+}

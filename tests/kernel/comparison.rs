@@ -318,3 +318,64 @@ fn an_override_that_names_no_ssrc_takes_effect_at_once() {
     bob.peer.expect(FloorTaken);
     assert_eq!(rig.relay.metric("kernel_flows", &[]), 0.0);
 }
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_hosted_partner_is_served_by_its_own_side_and_key_presses_are_renumbered() {
+    compare("", |rig| {
+        let mut city = rig.partner.party("city", 5000, 96);
+        city.peer.keys = json!({"side": "partner", "partner": "city"});
+        let mut alice = rig.local.party("alice", 6000, 104);
+        rig.create(
+            json!({"timers": {"t1_ms": 600_000}}),
+            None,
+            &mut [&mut city, &mut alice],
+        );
+        for (party, number) in [(&city, 104), (&alice, 101)] {
+            let events = format!(
+                "AVP {number} {}\na=rtpmap:{number} telephone-event/16000",
+                party.payload_type
+            );
+            let sdp = party.leg()["sdp"]
+                .as_str()
+                .unwrap()
+                .replace(&format!("AVP {}", party.payload_type), &events);
+            rig.relay.api(
+                "PATCH",
+                &format!("c/participants/{}", party.peer.name),
+                json!({"sdp": sdp}),
+                200,
+            );
+        }
+        alice.peer.send(FloorRequest, []);
+        alice.peer.expect(FloorGranted);
+        let towards_the_partner = burst(rig, &alice, 0, [0, 1]);
+        alice.peer.send(FloorRelease, []);
+        alice.peer.expect(FloorIdle);
+
+        city.peer.send(FloorRequest, []);
+        city.peer.expect(FloorGranted);
+        let from_the_partner = burst(rig, &city, 0, [1, 0]);
+        for sequence in 12..20 {
+            let mut press = city.rtp(sequence, &[5, 10, 1, 64]);
+            press[1] = 104;
+            rig.partner.play(&city, &press);
+            press[1] = 101;
+            assert_eq!(rig.local.next().2, press);
+        }
+        city.peer.send(FloorRelease, []);
+        alice.peer.expect(FloorIdle);
+        assert!(
+            rig.relay
+                .metric("speech_received_total", &["partner=\"city\""])
+                >= 19.0
+        );
+        assert!(
+            rig.relay.metric(
+                "media_packets_total",
+                &["side=\"partner\"", "direction=\"out\""]
+            ) >= 11.0
+        );
+        vec![towards_the_partner, from_the_partner]
+    });
+}

@@ -173,9 +173,26 @@ fn a_file_that_cannot_be_written_refuses_changes_and_calls_go_on() {
         )
         .unwrap();
         if full {
+            let before = relay.show("c");
+            let joiner = json!({"id": "dave", "user": "sip:d", "floor": "127.0.0.1:9"});
+            relay.api("PUT", "c/participants/dave", joiner.clone(), 503);
+            relay.api(
+                "PATCH",
+                "c/participants/alice",
+                json!({"privacy": true}),
+                503,
+            );
+            relay.api(
+                "PATCH",
+                "c",
+                json!({"max_queue": 1, "participants": [joiner]}),
+                503,
+            );
+            relay.api("DELETE", "c/participants/alice", Value::Null, 503);
             relay.api("POST", "c/split", json!({}), 503);
             relay.api("DELETE", "c/participants/bob", Value::Null, 503);
             relay.api("DELETE", "c", Value::Null, 503);
+            assert_eq!(relay.show("c"), before);
             assert_eq!(relay.metric("state_up", &[]), 0.0);
         }
     });

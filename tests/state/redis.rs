@@ -257,3 +257,39 @@ fn learnt_ports_are_stored_leg_by_leg_and_go_with_their_leg() {
     relay.api("DELETE", "c", Value::Null, 204);
     await_learnt(0);
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_node_that_takes_over_applies_a_new_file_but_not_an_older_one() {
+    let redis = Redis::start();
+    let mut relay = Relay::apart(&redis.table("north"));
+    let (file, rest) = (
+        relay.path("relay.toml"),
+        fs::read_to_string(relay.path("relay.toml")).unwrap(),
+    );
+    let older = "[[call]]\nid = 'c'\nmax_queue = 1\n[[call]]\nid = 'removed'";
+    let newer = "[[call]]\nid = 'c'\nmax_queue = 2\n[[call]]\nid = 'added'";
+    let await_queue = |relay: &Relay, length: u8, calls: [&str; 2]| {
+        eventually("the standing calls", || {
+            (relay.is_ready() && relay.calls() == calls && relay.show("c")["max_queue"] == length)
+                .then_some(())
+        });
+    };
+    let mut start_with = |tables: &str, length, calls| {
+        fs::write(&file, format!("{rest}{tables}")).unwrap();
+        relay.restart(Signal::SIGTERM);
+        await_queue(&relay, length, calls);
+    };
+    start_with(older, 1, ["c", "removed"]);
+    start_with(newer, 2, ["added", "c"]);
+    start_with(older, 2, ["added", "c"]);
+    eventually("the warning", || {
+        relay
+            .log_text()
+            .contains("newer configuration")
+            .then_some(())
+    });
+    await_queue(&relay, 2, ["added", "c"]);
+    relay.signal(Signal::SIGHUP);
+    await_queue(&relay, 1, ["c", "removed"]);
+}

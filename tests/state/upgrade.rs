@@ -105,15 +105,34 @@ fn assert_same(mut calls: Value, earlier: &str) {
     }
 }
 
-/// `state-1.redb.gz` was left by `kill -9`, and `state-1.json` is what the API had shown.
+/// Each state file was left by `kill -9`, and the JSON beside it is what the API had shown.
 #[test]
 fn version_1_opens_whole() {
+    assert_file_opens(
+        include_bytes!("../fixtures/state-1.redb.gz"),
+        include_str!("../fixtures/state-1.json"),
+    );
+}
+
+/// It has SDP at each stage, with key presses that went unanswered, and given and derived keys.
+#[test]
+fn what_release_0_2_stored_opens_whole_and_keeps_its_keys() {
+    let relay = assert_file_opens(
+        include_bytes!("../fixtures/state-1-0.2.redb.gz"),
+        include_str!("../fixtures/state-1-0.2.json"),
+    );
+    // A request that names a key by its MKI is refused unless the leg has it.
+    let repeated = relay.api("PUT", "fire", relay.show("fire"), 200);
+    assert_eq!(repeated["participants"][0]["srtcp"]["mki"], "00000002");
+}
+
+fn assert_file_opens(compressed: &[u8], earlier: &str) -> Relay {
     let mut relay = Relay::apart(
         "[[call]]\nid = 'standing'\nparticipants = [{ id = 'p', user = 'sip:p', floor = '127.38.0.2:9' }]",
     );
     relay.stop(Signal::SIGKILL);
     let mut file = Vec::new();
-    flate2::read::GzDecoder::new(&include_bytes!("../fixtures/state-1.redb.gz")[..])
+    flate2::read::GzDecoder::new(compressed)
         .read_to_end(&mut file)
         .unwrap();
     fs::write(relay.path("calls.redb"), file).unwrap();
@@ -127,7 +146,8 @@ fn version_1_opens_whole() {
         .to_owned();
     let calls =
         serde_json::from_str(&shown(&relay).to_string().replace(&own, "127.38.0.1")).unwrap();
-    assert_same(calls, include_str!("../fixtures/state-1.json"));
+    assert_same(calls, earlier);
+    relay
 }
 
 #[test]

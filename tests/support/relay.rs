@@ -1,4 +1,5 @@
 use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Output};
 
@@ -232,7 +233,7 @@ impl Relay {
             content_type,
             location,
             etag,
-            body: response.body_mut().read_to_string()?,
+            body: response.body_mut().with_config().read_to_string()?,
         })
     }
 
@@ -312,6 +313,24 @@ impl Relay {
         status: u16,
     ) -> String {
         self.negotiate(peer, serde_json::json!({"sdp": sdp(peer)}), status)
+    }
+
+    /// Runs a command of the binary against this relay, and returns what it printed.
+    #[track_caller]
+    pub fn command(&self, words: &[&str]) -> String {
+        let output = run(&[words, &["--target", &self.url]].concat());
+        assert!(output.status.success(), "{}", text(&output.stderr));
+        text(&output.stdout)
+    }
+
+    /// The events from now on.
+    pub fn events(&self, query: &str) -> impl Iterator<Item = Value> + use<> {
+        let answer = self
+            .agent
+            .get(format!("{}/v1/events{query}", self.url))
+            .call();
+        let lines = BufReader::new(answer.unwrap().into_body().into_reader()).lines();
+        lines.filter_map(|line| serde_json::from_str(line.unwrap().strip_prefix("data: ")?).ok())
     }
 
     /// The names of all calls.

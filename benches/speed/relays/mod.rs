@@ -2,6 +2,7 @@
 
 pub mod bare;
 pub mod ours;
+mod phone;
 pub mod rtpengine;
 
 use std::any::Any;

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use mcptt_relay::wire::{Kind, Message};
 use serde_json::{Value, json};
 
-use super::{Contender, OURS};
+use super::{Contender, OURS, phone};
 use crate::cores::{Cores, Share};
 use crate::load::{Crowd, OTHER_PAYLOAD_TYPE, PAYLOAD_TYPE, Row, Seat, Shape, Speech, floor_taken};
 use crate::support::{Relay, private_address};
@@ -30,6 +30,17 @@ impl Ours {
     pub fn start(cores: &Cores, share: Share, crowd: &Crowd) -> Result<Self> {
         let relay = launch(cores, share, &[])?;
         let (speech, floor_ports) = create_calls(&relay, crowd)?;
+        Ok(Self {
+            relay,
+            speech,
+            floor_ports,
+        })
+    }
+
+    /// The same, with participants that are set up by phones' offers.
+    pub fn with_phones(cores: &Cores, share: Share, crowd: &Crowd) -> Result<Self> {
+        let relay = launch(cores, share, &[])?;
+        let (speech, floor_ports) = create_calls_from(&relay, crowd, body_with_phones)?;
         Ok(Self {
             relay,
             speech,
@@ -184,6 +195,15 @@ fn body(call: usize, row: &Row) -> Value {
         "controller": {"floor": row.talker.floor_address(), "media": row.talker.media_address()},
         "participants": participants.collect::<Value>(),
     })
+}
+
+fn body_with_phones(call: usize, row: &Row) -> Value {
+    let mut body = body(call, row);
+    for (number, seat) in row.listeners.iter().enumerate() {
+        let leg = &mut body["participants"][number];
+        *leg = json!({"id": leg["id"], "user": leg["user"], "sdp": phone::offer(seat), "sdp_type": "offer"});
+    }
+    body
 }
 
 fn mixed_body(_call: usize, row: &Row) -> Value {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{FULL_HOUSE, MEMORY};
+use super::FULL_HOUSE;
 use crate::Bench;
 use crate::cores::Share;
 use crate::figures::{Figure, Limit, print_table};
@@ -12,9 +12,12 @@ use crate::load::{Crowd, Pace};
 use crate::relays::ours::Ours;
 use crate::usage::{cpu_during, descriptors, peak_megabytes};
 
+/// The megabytes that it may take: 700 octets for each leg, and 40 MB for the calls and the process.
+const MEMORY: Limit = Limit::AtMost(110.0);
+
 pub fn run(bench: &mut Bench) -> Result<()> {
     let crowd = Crowd::new(FULL_HOUSE.scaled(bench))?;
-    let mut ours = Ours::start(&bench.cores, Share::All, &crowd)?;
+    let mut ours = Ours::with_phones(&bench.cores, Share::All, &crowd)?;
     // One packet in every call, so that each has made all that it needs for speech.
     let once = Pace {
         interval: bench.turn,

@@ -6,6 +6,7 @@ mod floor;
 mod footprint;
 mod joins;
 mod kernel;
+mod legs;
 mod rate;
 mod restart;
 mod scale;
@@ -49,7 +50,9 @@ pub enum Section {
     Joins,
     /// What a change of all members costs the worker, and what a join writes, in a call of ten times the size
     Shifts,
-    /// Descriptors, memory and idle CPU with 2,000 calls of 50 participants
+    /// The memory of a leg that a phone has set up, and the cost of a PATCH in a call of ten times the size
+    Legs,
+    /// Descriptors, memory and idle CPU with 2,000 calls of 50 phones
     Footprint,
     /// The highest rate that each relay carries without loss
     Rate,
@@ -68,6 +71,7 @@ impl Section {
             Self::Scale => scale::run(bench),
             Self::Joins => joins::run(bench),
             Self::Shifts => shifts::run(bench),
+            Self::Legs => legs::run(bench),
             Self::Footprint => footprint::run(bench),
             Self::Rate => rate::run(bench),
             Self::Restart => restart::run(bench),
