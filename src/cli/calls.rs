@@ -60,6 +60,8 @@ enum Action {
     Commission(trials::CommissionArgs),
     /// Show who asked for the floor, who talked and who was refused, also in calls that have ended
     History(super::history::Args),
+    /// Tell what happened in a call, and why somebody was not heard
+    Explain(super::explain::Args),
     /// End a call
     End { call: String },
     /// Show a call's floor control and drops as they happen
@@ -96,6 +98,7 @@ pub async fn run(args: Args) -> Result<()> {
             return trials::commission(client, commission, args.json).await;
         }
         Action::History(history) => return super::history::run(client, history, args.json).await,
+        Action::Explain(explain) => return super::explain::run(client, explain, args.json).await,
         Action::Show { call } => client.get(&call_path(&call)).await?,
         Action::Split { call } => {
             client

@@ -1,16 +1,16 @@
 //! `mcptt-relay calls history`.
 
-mod formats;
+pub(super) mod formats;
+pub(super) mod query;
 mod time;
 
 use std::io::{self, BufWriter, Write};
 
 use anyhow::Result;
-use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
-use crate::history::{MAX_PAGE, Page, Record};
-use crate::http::client::{Client, escape};
+use self::query::Choice;
+use crate::http::client::Client;
 use crate::session::Invalid;
 
 #[derive(clap::Args)]
@@ -18,46 +18,43 @@ use crate::session::Invalid;
 pub struct Args {
     /// Only this call
     call: Option<String>,
-    /// Only this MCPTT ID, or the participant with this name
-    #[arg(long)]
-    user: Option<String>,
-    /// From this time on: 2026-12-24T09:30Z; in local time 2026-12-24, "2026-12-24 09:30" or 09:30; or 90m for so long ago
-    #[arg(long, value_name = "TIME", value_parser = time::parse)]
-    since: Option<Timestamp>,
-    /// Up to this time
-    #[arg(long, value_name = "TIME", value_parser = time::parse)]
-    until: Option<Timestamp>,
-    /// Only the latest so many records, up to 1000000
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
-    limit: u32,
+    #[command(flatten)]
+    choice: Choice,
     /// Print CSV
     #[arg(long)]
     csv: bool,
+    /// Print CSV with a byte order mark and CRLF, without which Excel garbles names that are not ASCII
+    #[arg(long)]
+    excel: bool,
 }
 
 pub async fn run(mut client: Client, args: Args, as_json: bool) -> Result<()> {
     Invalid::unless(!(as_json && args.csv), "--csv", "cannot go with --json")?;
-    let is_in_order = args
-        .since
-        .zip(args.until)
-        .is_none_or(|(since, until)| since <= until);
-    Invalid::unless(is_in_order, "--until", "must not be before --since")?;
-    let limit = args.limit as usize;
-    // One more shows whether any are left out.
-    let (mut records, unreadable) = fetch(&mut client, &args, limit + 1).await?;
-    let has_more = records.len() > limit;
-    records.truncate(limit);
-    records.reverse();
-    records.sort_by_key(|record| record.time);
+    Invalid::unless(!(as_json && args.excel), "--excel", "cannot go with --json")?;
+    let limit = args.choice.limit as usize;
+    let query = args.choice.query(args.call)?;
+    let records = query.records(&mut client, limit).await?;
 
     let mut out = BufWriter::new(io::stdout().lock());
-    match (as_json, args.csv) {
-        (true, _) => formats::json_lines(&records, &mut out)?,
-        (_, true) => formats::csv(&records, &mut out)?,
-        _ => writeln!(out, "{}", formats::table(&records, &TimeZone::system()))?,
+    if as_json {
+        for record in &records.lines {
+            formats::json_line(record, &mut out)?;
+        }
+    } else if args.csv || args.excel {
+        formats::csv(&records.lines, args.excel, &mut out)?;
+    } else {
+        formats::table(&records.lines, &TimeZone::system(), &mut out)?;
     }
     out.flush()?;
-    if has_more {
+    Ok(warn_of_gaps(
+        records.has_more.then_some(limit),
+        records.unreadable,
+    )?)
+}
+
+/// `limit` is present if it has left some out.
+pub(super) fn warn_of_gaps(limit: Option<usize>, unreadable: u64) -> io::Result<()> {
+    if let Some(limit) = limit {
         writeln!(
             io::stderr(),
             "warning: these are only the latest {limit} records; raise --limit, or use --until"
@@ -70,31 +67,4 @@ pub async fn run(mut client: Client, args: Args, as_json: bool) -> Result<()> {
         )?;
     }
     Ok(())
-}
-
-/// At least the latest `wanted` records, if there are so many, and the number of unreadable lines among them.
-async fn fetch(client: &mut Client, args: &Args, wanted: usize) -> Result<(Vec<Record>, u64)> {
-    let [since, until] = [args.since, args.until].map(|time| time.map(|time| time.to_string()));
-    let keys = [
-        ("call", &args.call),
-        ("user", &args.user),
-        ("since", &since),
-        ("until", &until),
-    ];
-    let filter: String = keys
-        .into_iter()
-        .filter_map(|(key, value)| Some(format!("&{key}={}", escape(value.as_ref()?))))
-        .collect();
-    let (mut records, mut unreadable, mut after) = (Vec::new(), 0u64, String::new());
-    while records.len() < wanted {
-        let limit = MAX_PAGE.min(wanted - records.len());
-        let page: Page = client
-            .get(&format!("/v1/history?limit={limit}{filter}{after}"))
-            .await?;
-        records.extend(page.ongoing.into_iter().chain(page.records));
-        unreadable = unreadable.saturating_add(page.unreadable);
-        let Some(next) = page.next else { break };
-        after = format!("&after={}", escape(&next));
-    }
-    Ok((records, unreadable))
 }

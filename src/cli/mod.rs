@@ -1,16 +1,19 @@
 //! The command line: one file for each subcommand.
 
 mod calls;
+mod causes;
 mod check;
 mod decode;
 mod demo;
 mod drain;
+mod explain;
 mod history;
 mod logging;
 mod manual;
 mod participants;
 mod replay;
 mod serve;
+mod table;
 mod target;
 mod trace;
 mod trials;

@@ -1,6 +1,8 @@
 //! A request or a burst while it goes on, and the record that it comes to.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
@@ -10,7 +12,7 @@ use crate::floor::{Asker, Ending, Speaker};
 use crate::wire::codes::{OTHER_REASON, cause_name, deny, revoke};
 
 /// The limit of TS 22.179 on the time to an answer. One who lets go sooner was not left unanswered.
-const ANSWER_IS_DUE: Duration = Duration::from_millis(300);
+pub const ANSWER_IS_DUE: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Debug)]
 pub struct Entry {
@@ -22,7 +24,48 @@ pub struct Entry {
     pub has_asked: bool,
     pub was_queued: bool,
     pub is_resumed: bool,
+    pub is_test: bool,
+    pub has_asked_partner: bool,
+    pub is_refused_by_partner: bool,
+    /// It has been an emergency at some time, whatever it is now.
+    pub was_emergency: bool,
     pub state: State,
+    /// All copies of the entry share it, so that counting a packet needs no update.
+    pub speech: Arc<Speech>,
+}
+
+/// The speech of a burst so far.
+#[derive(Debug, Default)]
+pub struct Speech {
+    packets: AtomicU64,
+    packets_up: AtomicU64,
+    has_controller: AtomicBool,
+    was_split: AtomicBool,
+}
+
+/// What became of a talker's speech on its way to the controller.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Upward {
+    /// The call has no controller, or the speech came from it.
+    NotDue,
+    Sent,
+    /// The call has split.
+    Split,
+    /// The controller has not granted the talker, has no address for speech, or is on hold.
+    Withheld,
+}
+
+impl Speech {
+    pub fn count(&self, packets: u64, upward: Upward) {
+        self.packets.fetch_add(packets, Relaxed);
+        match upward {
+            Upward::NotDue => return,
+            Upward::Sent => _ = self.packets_up.fetch_add(packets, Relaxed),
+            Upward::Split => self.was_split.store(true, Relaxed),
+            Upward::Withheld => {}
+        }
+        self.has_controller.store(true, Relaxed);
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -55,6 +98,16 @@ impl State {
 }
 
 impl Entry {
+    /// The same request, on its latest terms.
+    #[must_use]
+    pub fn of(self, asker: Asker) -> Self {
+        Self {
+            was_emergency: self.was_emergency || asker.is_emergency,
+            party: Party::Local(asker),
+            ..self
+        }
+    }
+
     /// As it stands at `now`. With no `end`, it goes on.
     pub fn record(&self, end: Option<End>, now: Instant) -> Record {
         let (time, began) = self.began;
@@ -66,7 +119,8 @@ impl Entry {
             Party::Local(asker) => (Some(asker), &asker.user, asker.ssrc),
             Party::Remote(speaker) => (None, &speaker.user, speaker.ssrc),
         };
-        let cause = self.cause(end);
+        let (cause, speech) = (self.cause(end), &self.speech);
+        let has_controller = speech.has_controller.load(Relaxed);
         Record {
             id: format!("{:016x}", self.id),
             time,
@@ -87,9 +141,16 @@ impl Entry {
             ended: end.map(|_| time.checked_add(now - began).unwrap_or(time)),
             queued: self.was_queued,
             silent: is_silent && asker.is_some(),
-            emergency: asker.is_some_and(|asker| asker.is_emergency),
+            emergency: self.was_emergency,
             privacy: asker.is_some_and(|asker| asker.privacy),
             resumed: self.is_resumed,
+            packets: granted.map(|_| speech.packets.load(Relaxed)),
+            packets_up: has_controller.then(|| speech.packets_up.load(Relaxed)),
+            split: speech.was_split.load(Relaxed),
+            asked_partner: self.has_asked_partner,
+            refused_by_partner: self.is_refused_by_partner,
+            test: self.is_test,
+            count: None,
         }
     }
 

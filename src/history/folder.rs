@@ -2,7 +2,8 @@
 //!
 //! - `talk-NUMBER.jsonl` has a record on each line, in the order in which they ended. A higher number is later. A relay
 //!   never adds to a file of an earlier run, so a torn line is always a file's last.
-//! - `ongoing.jsonl` has those that go on, as they would read if the relay stopped now. It is replaced as a whole.
+//! - `events-NUMBER.jsonl` has the events in the same way.
+//! - `ongoing.jsonl` has the records that go on, as they would read if the relay stopped now. It is replaced as a whole.
 //!
 //! These names are part of the stored format. Other files in the folder are left alone.
 
@@ -13,11 +14,14 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use nix::sys::statvfs::statvfs;
 
+use super::line::{Line, Series};
 use super::record::Record;
+use super::spans::Spans;
 use crate::config::HistoryConfig;
 
 const ONGOING: &str = "ongoing.jsonl";
@@ -26,8 +30,10 @@ const NEXT_ONGOING: &str = "ongoing.tmp";
 const FILE_SPAN: Duration = Duration::from_secs(3600);
 const FILE_SHARE: u64 = 16;
 const MAX_FILE: u64 = 16 << 20;
-/// What is left free for the state file, which may be on the same disk. On a small disk, it is a twentieth.
+/// What is left free for the state file, which may be on the same disk. On a small disk, it is a quarter.
 const RESERVE: u64 = 64 << 20;
+/// When room is short, events are deleted first for as long as they take more than this share of it.
+const EVENTS_SHARE: u64 = 4;
 
 #[derive(Clone, Copy)]
 pub struct Bounds {
@@ -45,6 +51,15 @@ impl From<&HistoryConfig> for Bounds {
 }
 
 impl Bounds {
+    /// The history takes half of its disk at most, whatever is configured.
+    fn on_the_disk_of(self, path: &Path) -> Self {
+        let half = disk(path).map_or(u64::MAX, |(size, _)| size / 2);
+        Self {
+            octets: self.octets.min(half),
+            ..self
+        }
+    }
+
     fn of_a_file(self) -> u64 {
         (self.octets / FILE_SHARE).min(MAX_FILE)
     }
@@ -75,42 +90,25 @@ impl FromStr for Position {
     }
 }
 
-pub fn file_path(folder: &Path, number: u64) -> PathBuf {
-    folder.join(format!("talk-{number:08}.jsonl"))
-}
-
-/// The numbers of the files, the earliest first.
-pub fn numbers(folder: &Path) -> io::Result<Vec<u64>> {
-    let number = |path: &Path| {
-        let digits = path
-            .file_name()?
-            .to_str()?
-            .strip_prefix("talk-")?
-            .strip_suffix(".jsonl")?;
-        digits
-            .parse::<u32>()
-            .ok()
-            .map(u64::from)
-            .filter(|&number| file_path(folder, number) == path && path.is_file())
-    };
-    let mut numbers = Vec::new();
-    for entry in fs::read_dir(folder)? {
-        numbers.extend(number(&entry?.path()));
-    }
-    numbers.sort_unstable();
-    Ok(numbers)
-}
-
 pub struct Folder {
     path: PathBuf,
     bounds: Bounds,
+    /// By series.
+    files: [Files; 2],
+    spans: Arc<Spans>,
+    /// How many spans there were when they were last saved.
+    saved_spans: usize,
+    has_ongoing: bool,
+    _lock: File,
+}
+
+/// The files of one series.
+struct Files {
     /// The earliest first.
-    files: VecDeque<Part>,
+    parts: VecDeque<Part>,
     /// When this run began the last of them, unless that takes no more.
     began: Option<Instant>,
     next_number: u64,
-    has_ongoing: bool,
-    _lock: File,
 }
 
 struct Part {
@@ -119,34 +117,64 @@ struct Part {
     written: SystemTime,
 }
 
+impl Files {
+    fn list(folder: &Path, series: Series) -> io::Result<Self> {
+        let mut parts = VecDeque::new();
+        for number in series.numbers(folder)? {
+            let metadata = fs::metadata(series.path(folder, number))?;
+            parts.push_back(Part {
+                number,
+                length: metadata.len(),
+                written: metadata.modified()?,
+            });
+        }
+        Ok(Self {
+            next_number: parts.back().map_or(1, |last| last.number + 1),
+            parts,
+            began: None,
+        })
+    }
+
+    fn octets(&self) -> u64 {
+        self.parts.iter().map(|part| part.length).sum()
+    }
+
+    /// The length of the last file, if it takes more.
+    fn open_length(&self) -> Option<u64> {
+        let is_open = self.began?.elapsed() < FILE_SPAN;
+        is_open.then_some(self.parts.back()?.length)
+    }
+
+    fn begin_another(&mut self) {
+        self.parts.push_back(Part {
+            number: self.next_number,
+            length: 0,
+            written: SystemTime::now(),
+        });
+        self.next_number += 1;
+        self.began = Some(Instant::now());
+    }
+}
+
 impl Folder {
     /// Also returns the records that were going on when the last run was killed. They have yet to be appended.
-    pub fn open(path: &Path, bounds: Bounds) -> io::Result<(Self, Vec<Record>)> {
+    pub fn open(path: &Path, bounds: Bounds, spans: Arc<Spans>) -> io::Result<(Self, Vec<Record>)> {
         create_folder(path)?;
         let lock = File::open(path)?;
         // Any other failure is that of a file system which cannot lock a folder.
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             return Err(io::Error::other("another relay writes to this folder"));
         }
-        let part = |number| {
-            let metadata = fs::metadata(file_path(path, number))?;
-            Ok(Part {
-                number,
-                length: metadata.len(),
-                written: metadata.modified()?,
-            })
-        };
-        let files: VecDeque<Part> = numbers(path)?
-            .into_iter()
-            .map(part)
-            .collect::<io::Result<_>>()?;
-        let next_number = files.back().map_or(1, |last| last.number + 1);
+        spans.load(path);
         let folder = Self {
             path: path.into(),
-            bounds,
-            files,
-            began: None,
-            next_number,
+            bounds: bounds.on_the_disk_of(path),
+            files: [
+                Files::list(path, Series::Talk)?,
+                Files::list(path, Series::Events)?,
+            ],
+            saved_spans: spans.len(),
+            spans,
             has_ongoing: true,
             _lock: lock,
         };
@@ -157,83 +185,98 @@ impl Folder {
     /// A run can be killed between appending a record and striking it from the ongoing ones.
     fn interrupted(&self) -> Option<Vec<Record>> {
         let ongoing = self.path.join(ONGOING);
-        let written = fs::metadata(&ongoing)
-            .ok()
-            .filter(fs::Metadata::is_file)?
-            .modified()
-            .ok()?;
-        let mut records: HashMap<String, Record> = read(&ongoing)
-            .map(|record| (record.id.clone(), record))
-            .collect();
-        for later in self.files.iter().filter(|part| part.written >= written) {
-            read(&file_path(&self.path, later.number))
-                .for_each(|ended| _ = records.remove(&ended.id));
+        let metadata = fs::metadata(&ongoing).ok().filter(fs::Metadata::is_file)?;
+        let written = metadata.modified().ok()?;
+        if self.is_too_old(written) {
+            return None;
+        }
+        let mut records = HashMap::new();
+        // What can be read of a damaged file is still of use.
+        let _ = read(&ongoing, |record: Record| {
+            records.insert(record.id.clone(), record);
+        });
+        for part in &self.files[Series::Talk as usize].parts {
+            if part.written >= written {
+                let path = Series::Talk.path(&self.path, part.number);
+                let _ = read(&path, |ended: Record| _ = records.remove(&ended.id));
+            }
         }
         let mut records = Vec::from_iter(records.into_values());
-        records.retain(|_| !self.is_too_old(written));
         records.sort_by_key(|record| record.time);
         Some(records)
     }
 
-    pub fn end(&self) -> Position {
-        let (file, offset) = self
-            .files
-            .back()
-            .map_or((0, 0), |last| (last.number, last.length));
+    pub fn end(&self, series: Series) -> Position {
+        let last = self.files[series as usize].parts.back();
+        let (file, offset) = last.map_or((0, 0), |last| (last.number, last.length));
         Position { file, offset }
     }
 
-    /// Leaves those in `records` that it could not write.
-    pub fn append(&mut self, records: &mut &[Record]) -> io::Result<()> {
-        while !records.is_empty() {
-            let is_open = self.began.is_some_and(|began| began.elapsed() < FILE_SPAN);
-            let used = self
-                .files
-                .back()
-                .filter(|_| is_open)
-                .map(|last| last.length);
-            let (count, text) = lines(
-                records.iter(),
-                self.bounds.of_a_file().saturating_sub(used.unwrap_or(0)),
-            )?;
-            if used.is_none() || count == 0 {
-                self.files.push_back(Part {
-                    number: self.next_number,
-                    length: 0,
-                    written: SystemTime::now(),
-                });
-                (self.next_number, self.began) = (self.next_number + 1, Some(Instant::now()));
-            }
+    /// Leaves those in `unwritten` that it could not write.
+    pub fn append<T: Line>(&mut self, unwritten: &mut &[T]) -> io::Result<()> {
+        while !unwritten.is_empty() {
+            let files = &mut self.files[T::SERIES as usize];
+            let used = files.open_length();
+            let room = self.bounds.of_a_file().saturating_sub(used.unwrap_or(0));
+            let (count, text) = lines(unwritten.iter(), room)?;
             // A record that is larger than a whole file can only have come from an edited `ongoing.jsonl`.
             if count == 0 && used.unwrap_or(0) == 0 {
                 return Err(io::ErrorKind::FileTooLarge.into());
             }
+            if used.is_none() || count == 0 {
+                files.begin_another();
+                // No number of spans is like this one, so the span of the file that is complete gets saved.
+                self.saved_spans = usize::MAX;
+            }
             if count > 0 {
                 self.prune(text.len() as u64)?;
-                self.add_to_the_last_file(&text)?;
-                *records = &records[count..];
+                self.add_to_the_last_file(&unwritten[..count], &text)?;
+                *unwritten = &unwritten[count..];
             }
         }
         Ok(())
     }
 
     /// Writes all or nothing. The file is opened anew each time, in case somebody has moved or deleted it.
-    fn add_to_the_last_file(&mut self, text: &[u8]) -> io::Result<()> {
+    fn add_to_the_last_file<T: Line>(&mut self, lines: &[T], text: &[u8]) -> io::Result<()> {
         create_folder(&self.path)?;
         self.check_reserve(text.len())?;
-        let last = self.files.back_mut().ok_or(io::ErrorKind::NotFound)?;
+        let files = &mut self.files[T::SERIES as usize];
+        if files.parts.is_empty() {
+            files.begin_another();
+        }
+        let last = files.parts.back_mut().ok_or(io::ErrorKind::NotFound)?;
         let mut file = File::options()
             .append(true)
             .create(true)
             .mode(0o600)
-            .open(file_path(&self.path, last.number))?;
+            .open(T::SERIES.path(&self.path, last.number))?;
         last.length = file.metadata()?.len();
         if let Err(cause) = file.write_all(text) {
-            self.began.take_if(|_| file.set_len(last.length).is_err());
+            if file.set_len(last.length).is_err() {
+                files.began = None;
+            }
             return Err(cause);
         }
-        (last.length, last.written) = (last.length + text.len() as u64, SystemTime::now());
+        let span = self.spans.get(T::SERIES, last.number, last.length);
+        last.length += text.len() as u64;
+        last.written = SystemTime::now();
+        if let Some(mut span) = span {
+            for line in lines {
+                span.cover(line);
+            }
+            span.length = last.length;
+            self.spans.set(T::SERIES, last.number, span);
+        }
         Ok(())
+    }
+
+    /// Saves the spans if a file has come or gone. A failure costs only time, after the next start.
+    pub fn save_spans(&mut self) {
+        if self.saved_spans != self.spans.len() && self.check_reserve(0).is_ok() {
+            self.saved_spans = self.spans.len();
+            let _ = self.spans.save(&self.path);
+        }
     }
 
     /// Stores as many as fit in one file. If it cannot, it stores none: stale ones would be taken for interrupted.
@@ -262,20 +305,32 @@ impl Folder {
 
     /// Deletes the earliest files until the rest are young enough, and have room for so many more octets.
     pub fn prune(&mut self, more: u64) -> io::Result<()> {
+        while let Some(series) = self.next_to_delete(more) {
+            let files = &mut self.files[series as usize];
+            let number = files.parts[0].number;
+            remove(&series.path(&self.path, number))?;
+            self.spans.forget(series, number);
+            files.parts.pop_front();
+        }
+        Ok(())
+    }
+
+    /// The series whose earliest file has to go, if one has.
+    fn next_to_delete(&self, more: u64) -> Option<Series> {
+        let [talk, events] = &self.files;
+        let earliest = [(talk, Series::Talk), (events, Series::Events)]
+            .into_iter()
+            .filter_map(|(files, series)| Some((files.parts.front()?.written, series)));
+        let (written, series) = earliest.min()?;
         // The ongoing records take up to two files while they are replaced.
         let room = self.bounds.octets - 2 * self.bounds.of_a_file();
-        let mut used = more + self.files.iter().map(|part| part.length).sum::<u64>();
-        while let Some(first) = self
-            .files
-            .front()
-            .filter(|first| used > room || self.is_too_old(first.written))
-        {
-            remove(&file_path(&self.path, first.number))?;
-            used -= first.length;
-            self.files.pop_front();
+        if talk.octets() + events.octets() + more <= room {
+            self.is_too_old(written).then_some(series)
+        } else if events.octets() > room / EVENTS_SHARE {
+            Some(Series::Events)
+        } else {
+            Some(series)
         }
-        self.began.take_if(|_| self.files.is_empty());
-        Ok(())
     }
 
     fn is_too_old(&self, written: SystemTime) -> bool {
@@ -283,21 +338,24 @@ impl Folder {
     }
 
     fn check_reserve(&self, more: usize) -> io::Result<()> {
-        let Ok(disk) = statvfs(&self.path) else {
-            return Ok(());
-        };
-        let octets = |blocks| u128::from(blocks) * u128::from(disk.fragment_size());
-        let needed = (octets(disk.blocks()) / 20).min(RESERVE.into()) + more as u128;
-        let is_full = disk.blocks() > 0 && octets(disk.blocks_available()) < needed;
-        if is_full {
-            Err(io::Error::new(
-                io::ErrorKind::StorageFull,
-                "the disk is full, or nearly",
-            ))
-        } else {
-            Ok(())
+        match disk(&self.path) {
+            Some((size, free)) if free < RESERVE.min(size / 4) + more as u64 => {
+                let why = "the disk is full, or nearly";
+                Err(io::Error::new(io::ErrorKind::StorageFull, why))
+            }
+            _ => Ok(()),
         }
     }
+}
+
+/// The size of a path's disk and what is free of it, if its file system says.
+fn disk(path: &Path) -> Option<(u64, u64)> {
+    let disk = statvfs(path).ok().filter(|disk| disk.blocks() > 0)?;
+    let octets = |blocks| {
+        let octets = u128::from(blocks) * u128::from(disk.fragment_size());
+        u64::try_from(octets).unwrap_or(u64::MAX)
+    };
+    Some((octets(disk.blocks()), octets(disk.blocks_available())))
 }
 
 /// As many records as fit in so many octets, and how many those are.
@@ -319,14 +377,18 @@ fn lines(
     Ok((count, text))
 }
 
-/// Those records of a file that can be read.
-fn read(path: &Path) -> impl Iterator<Item = Record> + use<> {
-    let lines = File::open(path)
-        .into_iter()
-        .flat_map(|file| BufReader::new(file.take(MAX_FILE)).split(b'\n'));
-    lines
-        .map_while(Result::ok)
-        .filter_map(|line| serde_json::from_slice(&line).ok())
+/// Hands over those lines of a file that can be read. Returns how many octets it has read.
+pub fn read<T: Line>(path: &Path, mut take: impl FnMut(T)) -> io::Result<u64> {
+    let mut file = BufReader::new(File::open(path)?.take(MAX_FILE));
+    let (mut text, mut octets) = (Vec::new(), 0);
+    while file.read_until(b'\n', &mut text)? > 0 {
+        if let Ok(line) = serde_json::from_slice(&text) {
+            take(line);
+        }
+        octets += text.len() as u64;
+        text.clear();
+    }
+    Ok(octets)
 }
 
 fn create_folder(path: &Path) -> io::Result<()> {

@@ -6,9 +6,9 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 
-use super::entry::{Entry, Party, State};
+use super::entry::{Entry, Party, State, Upward};
 use super::record::End;
-use crate::floor::{Asker, Mark, Speaker, Step, Turn};
+use crate::floor::{Asker, Decider, Event, Leg, Mark, Note, Reference, Role, Speaker, Step, Turn};
 
 /// Each has the whole entry, so one that is lost spoils no other.
 #[derive(Debug)]
@@ -21,6 +21,14 @@ pub enum Update {
 pub trait Sink {
     fn time(&self, at: Instant) -> Timestamp;
     fn take(&self, update: Update);
+}
+
+/// What an entry needs to know of its call, and no mark says.
+pub struct Circumstances<'a> {
+    pub call: &'a Arc<str>,
+    pub role: Role,
+    /// Says whether a leg's traffic is a test.
+    pub is_test: &'a dyn Fn(Leg) -> bool,
 }
 
 /// A call's entries. It has no more of them than the floor has requests and talkers, and a quiet call has none.
@@ -36,13 +44,14 @@ struct Entries {
 
 impl Ledger {
     /// Takes the marks of a step.
-    pub fn follow(&mut self, call: &Arc<str>, step: &mut Step, sink: &impl Sink) {
+    pub fn follow(&mut self, call: &Circumstances, step: &mut Step, sink: &impl Sink) {
         let Some(marks) = step.marks.as_mut().filter(|marks| !marks.is_empty()) else {
             return;
         };
         let entries = self.0.get_or_insert_default();
         let mut clerk = Clerk {
             call,
+            notes: &step.notes,
             now: step.now,
             is_resuming: false,
             sink,
@@ -70,6 +79,26 @@ impl Ledger {
         });
     }
 
+    /// Counts speech towards its talker's burst. It allocates nothing.
+    pub fn on_speech(&self, sender: Leg, ssrc: u32, packets: u64, upward: Upward) {
+        let Some(entries) = &self.0 else { return };
+        let mut talker = None;
+        let remote = entries.remote.iter().map(|(_, entry)| entry);
+        for entry in entries.talking.values().chain(remote) {
+            let (leg, known_ssrc) = match &entry.party {
+                Party::Local(asker) => (Leg::Participant(Reference(asker.path.0)), asker.ssrc),
+                Party::Remote(speaker) => (Leg::Controller, speaker.ssrc),
+            };
+            // Only the SSRC tells apart the talkers who share a leg.
+            if leg == sender && (talker.is_none() || known_ssrc == Some(ssrc)) {
+                talker = Some(entry);
+            }
+        }
+        if let Some(entry) = talker {
+            entry.speech.count(packets, upward);
+        }
+    }
+
     /// The call stops here, and may go on after a restart or on another node.
     pub fn interrupt(&mut self, now: Instant, sink: &impl Sink) {
         self.end_all(End::RelayStopped, now, sink);
@@ -94,12 +123,14 @@ impl Entries {
             Turn::Asked | Turn::Queued => {
                 let mut entry = self.request(asker, true, clerk);
                 entry.was_queued |= turn == Turn::Queued;
+                entry.has_asked_partner |= clerk.call.role == Role::NonControlling;
                 self.waiting.insert(path, clerk.publish(entry));
             }
             Turn::Denied(cause) => {
                 clerk.end(
                     Entry {
                         state: State::Denied { cause },
+                        is_refused_by_partner: clerk.partner_refuses(&asker),
                         ..self.request(asker, true, clerk)
                     }
                     .into(),
@@ -121,10 +152,9 @@ impl Entries {
                 let Some(known) = self.talking.get_mut(&path) else {
                     return;
                 };
-                let mut entry = Entry {
-                    party: Party::Local(asker),
-                    ..Entry::clone(known)
-                };
+                let is_refused_by_partner = clerk.partner_refuses(&asker);
+                let mut entry = Entry::clone(known).of(asker);
+                entry.is_refused_by_partner |= is_refused_by_partner;
                 match (&mut entry.state, turn) {
                     (State::Granted { revoked_for, .. }, Turn::Revoked(cause)) => {
                         _ = revoked_for.get_or_insert(cause)
@@ -144,14 +174,7 @@ impl Entries {
                 let Some(entry) = self.talking.remove(&path) else {
                     return;
                 };
-                clerk.end(
-                    Entry {
-                        party: Party::Local(asker),
-                        ..Arc::unwrap_or_clone(entry)
-                    }
-                    .into(),
-                    ending.into(),
-                );
+                clerk.end(Arc::unwrap_or_clone(entry).of(asker).into(), ending.into());
             }
         }
     }
@@ -159,10 +182,7 @@ impl Entries {
     /// Takes out the entry of a request that waits, on its latest terms, or else begins one.
     fn request(&mut self, asker: Asker, has_asked: bool, clerk: &Clerk<impl Sink>) -> Entry {
         match self.waiting.remove(&asker.path) {
-            Some(entry) => Entry {
-                party: Party::Local(asker),
-                ..Arc::unwrap_or_clone(entry)
-            },
+            Some(entry) => Arc::unwrap_or_clone(entry).of(asker),
             None => Entry {
                 has_asked,
                 ..clerk.begin(Party::Local(asker))
@@ -198,7 +218,8 @@ impl Entries {
 
 /// What all the entries of one step have in common.
 struct Clerk<'a, S> {
-    call: &'a Arc<str>,
+    call: &'a Circumstances<'a>,
+    notes: &'a [Note],
     now: Instant,
     is_resuming: bool,
     sink: &'a S,
@@ -206,9 +227,21 @@ struct Clerk<'a, S> {
 
 impl<S: Sink> Clerk<'_, S> {
     fn begin(&self, party: Party) -> Entry {
+        let (leg, was_emergency) = match &party {
+            Party::Local(asker) => (
+                Leg::Participant(Reference(asker.path.0)),
+                asker.is_emergency,
+            ),
+            Party::Remote(_) => (Leg::Controller, false),
+        };
         Entry {
             id: rand::random(),
-            call: self.call.clone(),
+            call: self.call.call.clone(),
+            is_test: (self.call.is_test)(leg),
+            has_asked_partner: false,
+            is_refused_by_partner: false,
+            was_emergency,
+            speech: Arc::default(),
             party,
             began: (self.sink.time(self.now), self.now),
             has_asked: false,
@@ -216,6 +249,17 @@ impl<S: Sink> Clerk<'_, S> {
             is_resumed: self.is_resuming,
             state: State::Waiting,
         }
+    }
+
+    /// Whether the controller denies or revokes this participant in this step.
+    fn partner_refuses(&self, asker: &Asker) -> bool {
+        self.notes.iter().any(|note| match note {
+            Note::Decision(
+                Event::FloorDenied { participant, .. } | Event::FloorRevoked { participant, .. },
+                Decider::Controller,
+            ) => *participant == asker.participant,
+            _ => false,
+        })
     }
 
     fn publish(&self, entry: Entry) -> Arc<Entry> {

@@ -67,9 +67,32 @@ pub struct Record {
     /// It began before a restart or a takeover, and counts from that.
     #[serde(default, skip_serializing_if = "is_false")]
     pub resumed: bool,
+    /// The speech packets that the relay took from the talker.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub packets: Option<u64>,
+    /// How many of them went up to the controller. Absent if there were none, or the call has no controller.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub packets_up: Option<u64>,
+    /// The call had split during some of the speech, so only our side heard that.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub split: bool,
+    /// The request was the controller's to answer when it came.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub asked_partner: bool,
+    /// It was the controller that denied or revoked it, and not the relay.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub refused_by_partner: bool,
+    /// It is test traffic: of `press`, `commission`, `say` or `replay`, or of a leg that has `test`.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub test: bool,
+    /// How many alike it stands for, if a participant kept repeating it. `ended` is then that of the last.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub count: Option<u64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, IntoStaticStr)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema, IntoStaticStr,
+)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 #[schema(as = HistoryOutcome)]
@@ -84,7 +107,9 @@ pub enum Outcome {
     Waiting,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, IntoStaticStr)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema, IntoStaticStr,
+)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 #[schema(as = HistoryEnd)]
@@ -105,7 +130,7 @@ pub enum End {
 }
 
 /// Always with three decimals, so that times sort as text.
-fn in_milliseconds<S: Serializer>(
+pub(super) fn in_milliseconds<S: Serializer>(
     time: &(impl Copy + Into<Option<Timestamp>>),
     to: S,
 ) -> Result<S::Ok, S::Error> {
@@ -115,6 +140,6 @@ fn in_milliseconds<S: Serializer>(
         .serialize(to)
 }
 
-fn is_false(flag: &bool) -> bool {
+pub(super) fn is_false(flag: &bool) -> bool {
     !flag
 }

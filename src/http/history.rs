@@ -1,4 +1,4 @@
-//! The route for the talk history.
+//! The routes for the talk history.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use utoipa::IntoParams;
 use super::extract::Query;
 use super::problem::Problem;
 use crate::control::Node;
-use crate::history::{Filter, MAX_PAGE, Page, Position};
+use crate::history::{EventPage, Filter, History, MAX_PAGE, Page, Position};
 use crate::session::Invalid;
 
 const DEFAULT_PAGE: usize = 1000;
@@ -23,7 +23,8 @@ const DEFAULT_PAGE: usize = 1000;
 pub struct Search {
     /// Only this call's records. It need not exist any more.
     call: Option<String>,
-    /// Only those of this MCPTT ID, or of the participant with this name.
+    /// Only those of this MCPTT ID, or of the participant with this name, in any letter case. Events that name
+    /// no user match too.
     user: Option<String>,
     /// Only those that had not ended before this time.
     #[param(format = DateTime)]
@@ -31,6 +32,10 @@ pub struct Search {
     /// Only those that began before this time.
     #[param(format = DateTime)]
     until: Option<String>,
+    /// Include test traffic. Default false.
+    tests: Option<bool>,
+    /// Of events, only those of these kinds, with commas between them.
+    event: Option<String>,
     /// The `next` of the page before.
     after: Option<String>,
     /// Default 1000.
@@ -54,8 +59,15 @@ impl Search {
         Invalid::unless_within("limit", self.limit, 1..=MAX_PAGE)?;
         let after = self.after.map(|after| after.parse()).transpose();
         let after = after.map_err(|()| Invalid::new("after", "must be the `next` of a page"))?;
+        let mut events = Vec::new();
+        for name in self.event.iter().flat_map(|names| names.split(',')) {
+            let kind = name.parse();
+            events.push(kind.map_err(|_| Invalid::new("event", "must name kinds of event"))?);
+        }
         Ok((
             Filter {
+                tests: self.tests.unwrap_or_default(),
+                events,
                 call: self.call,
                 user: self.user,
                 since,
@@ -78,23 +90,42 @@ pub async fn history(
     State(node): State<Arc<Node>>,
     Query(search): Query<Search>,
 ) -> Result<Json<Page>, Problem> {
-    let (filter, after, limit) = search
-        .check()
-        .map_err(|invalid| Problem::invalid(StatusCode::UNPROCESSABLE_ENTITY, invalid))?;
-    let Some(history) = &node.facilities.history else {
-        let detail =
-            "this relay keeps no talk history; set `path` under [history] in its configuration";
-        return Err(Problem::new(StatusCode::NOT_FOUND, detail));
-    };
-    let failed = |cause| {
-        Problem::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            format!("cannot read the talk history: {cause}"),
-        )
-    };
-    history
-        .search(filter, after, limit)
-        .await
-        .map(Json)
-        .map_err(failed)
+    let (filter, after, limit) = search.check().map_err(unusable)?;
+    let page = kept(&node)?.records(filter, after, limit).await;
+    page.map(Json).map_err(unreadable)
+}
+
+/// Search the talk history's events
+///
+/// Joins, leaves, splits, merges, losses, key changes, restarts, SIP refusals and drops. 404 if this node keeps no history.
+#[utoipa::path(get, path = "/v1/history/events", params(Search), responses(
+    (status = 200, description = "One page", body = EventPage),
+    (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn history_events(
+    State(node): State<Arc<Node>>,
+    Query(search): Query<Search>,
+) -> Result<Json<EventPage>, Problem> {
+    let (filter, after, limit) = search.check().map_err(unusable)?;
+    let page = kept(&node)?.events(filter, after, limit).await;
+    Ok(Json(EventPage {
+        standing_by: node.facilities.metrics.serving.get() == 0,
+        ..page.map_err(unreadable)?
+    }))
+}
+
+fn kept(node: &Node) -> Result<&History, Problem> {
+    let detail =
+        "this relay keeps no talk history; set `path` under [history] in its configuration";
+    let history = node.facilities.history.as_ref();
+    history.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, detail))
+}
+
+fn unusable(invalid: Invalid) -> Problem {
+    Problem::invalid(StatusCode::UNPROCESSABLE_ENTITY, invalid)
+}
+
+fn unreadable(cause: std::io::Error) -> Problem {
+    let detail = format!("cannot read the talk history: {cause}");
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, detail)
 }

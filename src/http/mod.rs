@@ -78,6 +78,7 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
         .routes(routes!(events::events))
         .routes(routes!(history::history))
         .routes(routes!(reload::preview))
+        .routes(routes!(history::history_events))
         .routes(routes!(
             drain::start_drain,
             drain::show_drain,

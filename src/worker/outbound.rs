@@ -57,7 +57,12 @@ pub fn flush(call: &mut RunningCall, step: &mut Step, resources: &mut Resources)
         ..
     } = &resources.shared;
     if let Some(history) = history {
-        call.ledger.follow(&call.id, step, history);
+        let circumstances = crate::history::Circumstances {
+            call: &call.id,
+            role: call.floor.status().role,
+            is_test: &|leg| call.peers.get(leg).is_none(),
+        };
+        call.ledger.follow(&circumstances, step, history);
     }
     let counters_of = |decider| match decider {
         Decider::Controller => &call.partner,

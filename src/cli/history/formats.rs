@@ -2,17 +2,16 @@
 
 use std::io::{self, Write};
 
-use csv::{QuoteStyle, WriterBuilder};
+use csv::{QuoteStyle, Terminator, WriterBuilder};
 use jiff::tz::TimeZone;
 use serde_json::Value;
 
-use crate::cli::calls::{self, or_dash};
+use crate::cli::calls::or_dash;
 use crate::history::Record;
 use crate::session::text::printable;
 
-const FLAGS: [&str; 5] = ["queued", "silent", "emergency", "privacy", "resumed"];
-/// The flags follow these.
-const COLUMNS: [&str; 15] = [
+/// Programs may count on the order, so a new column goes last.
+const COLUMNS: [&str; 27] = [
     "time",
     "call",
     "user",
@@ -28,22 +27,56 @@ const COLUMNS: [&str; 15] = [
     "ssrc",
     "via",
     "id",
+    "queued",
+    "silent",
+    "emergency",
+    "privacy",
+    "resumed",
+    "packets",
+    "packets_up",
+    "split",
+    "asked_partner",
+    "refused_by_partner",
+    "test",
+    "count",
 ];
 
-/// In the order of [`FLAGS`].
-fn flags(record: &Record) -> [bool; FLAGS.len()] {
-    [
-        record.queued,
-        record.silent,
-        record.emergency,
-        record.privacy,
-        record.resumed,
-    ]
+/// The columns that are true or false.
+const FLAGS: [&str; 9] = [
+    "queued",
+    "silent",
+    "emergency",
+    "privacy",
+    "resumed",
+    "split",
+    "asked_partner",
+    "refused_by_partner",
+    "test",
+];
+
+fn notes(record: &Record) -> String {
+    let flags = [
+        ("queued", record.queued),
+        ("silent", record.silent),
+        ("emergency", record.emergency),
+        ("privacy", record.privacy),
+        ("resumed", record.resumed),
+        ("split", record.split),
+        ("test", record.test),
+    ];
+    let mut notes = Vec::new();
+    for (name, holds) in flags {
+        if holds {
+            notes.push(name.to_owned());
+        }
+    }
+    notes.extend(record.count.map(|count| format!("{count} times")));
+    notes.join(", ")
 }
 
-pub fn table(records: &[Record], zone: &TimeZone) -> String {
+pub fn table(records: &[Record], zone: &TimeZone, out: &mut impl Write) -> io::Result<()> {
     if records.is_empty() {
-        return "No records.".into();
+        return writeln!(out, "No records.");
     }
     let seconds =
         |ms: Option<u64>| or_dash(ms.map(|ms| format!("{}.{:03}s", ms / 1000, ms % 1000)));
@@ -53,11 +86,6 @@ pub fn table(records: &[Record], zone: &TimeZone) -> String {
             (Some(name), _) => format!(": {name}"),
             (None, None) => String::new(),
         };
-        let notes: Vec<&str> = FLAGS
-            .into_iter()
-            .zip(flags(record))
-            .filter_map(|(it, is)| is.then_some(it))
-            .collect();
         [
             record
                 .time
@@ -80,58 +108,56 @@ pub fn table(records: &[Record], zone: &TimeZone) -> String {
             seconds(record.wait_ms),
             seconds(record.length_ms),
             format!("{}{cause}", record.end.map_or("(ongoing)", <&str>::from)),
-            notes.join(", "),
+            notes(record),
         ]
     });
-    calls::table(
+    crate::cli::table::write(
         [
             "TIME", "CALL", "USER", "LEG", "PRIORITY", "OUTCOME", "WAIT", "LENGTH", "END", "NOTES",
         ],
         rows,
+        out,
     )
 }
 
 /// JSON itself escapes only some of the characters that a terminal acts on.
-pub fn json_lines(records: &[Record], out: &mut impl Write) -> io::Result<()> {
-    for record in records {
-        for c in serde_json::to_string(record)?.chars() {
-            let mut buffer = [0; 4];
-            let text = &*c.encode_utf8(&mut buffer);
-            if c.is_ascii_graphic() || printable(text) == text {
-                out.write_all(text.as_bytes())?;
-            } else {
-                c.encode_utf16(&mut [0; 2])
-                    .iter()
-                    .try_for_each(|unit| write!(out, "\\u{unit:04x}"))?;
+pub fn json_line(value: &impl serde::Serialize, out: &mut impl Write) -> io::Result<()> {
+    for c in serde_json::to_string(value)?.chars() {
+        let mut buffer = [0; 4];
+        let text = &*c.encode_utf8(&mut buffer);
+        if c.is_ascii_graphic() || printable(text) == text {
+            out.write_all(text.as_bytes())?;
+        } else {
+            for unit in c.encode_utf16(&mut [0; 2]) {
+                write!(out, "\\u{unit:04x}")?;
             }
         }
-        writeln!(out)?;
     }
-    Ok(())
+    writeln!(out)
 }
 
-pub fn csv(records: &[Record], out: &mut impl Write) -> io::Result<()> {
+pub fn csv(records: &[Record], is_for_excel: bool, out: &mut impl Write) -> io::Result<()> {
     // The writer's own conversion would hide that a pipe was closed.
     let plain = |error: csv::Error| match error.into_kind() {
         csv::ErrorKind::Io(cause) => cause,
         other => io::Error::other(format!("{other:?}")),
     };
-    let mut writer = WriterBuilder::new()
-        .quote_style(QuoteStyle::NonNumeric)
-        .from_writer(out);
-    writer
-        .write_record(COLUMNS.iter().chain(&FLAGS))
-        .map_err(plain)?;
+    let mut builder = WriterBuilder::new();
+    builder.quote_style(QuoteStyle::NonNumeric);
+    if is_for_excel {
+        // Without this mark, Excel takes UTF-8 for the system's code page.
+        out.write_all("\u{feff}".as_bytes())?;
+        builder.terminator(Terminator::CRLF);
+    }
+    let mut writer = builder.from_writer(out);
+    writer.write_record(COLUMNS).map_err(plain)?;
     for record in records {
         let values = serde_json::to_value(record)?;
-        let cells = COLUMNS.map(|column| cell(&values[column]));
-        writer
-            .write_record(
-                cells
-                    .into_iter()
-                    .chain(flags(record).map(|flag| flag.to_string())),
-            )
-            .map_err(plain)?;
+        let cells = COLUMNS.map(|column| match &values[column] {
+            Value::Null if FLAGS.contains(&column) => "false".into(),
+            value => cell(value),
+        });
+        writer.write_record(cells).map_err(plain)?;
     }
     writer.flush()
 }

@@ -6,8 +6,39 @@ use jiff::{Span, Timestamp, ZonedDateTime, civil};
 const FORMS: &str = "write it as 2026-12-24T09:30Z; in local time as 2026-12-24, \"2026-12-24 09:30\" or 09:30; \
                      or as 90m, 2h or 3d for so long ago";
 
-pub fn parse(text: &str) -> Result<Timestamp, String> {
-    parse_at(text.trim(), &ZonedDateTime::now())
+#[derive(Clone, Copy, Debug)]
+pub struct Time {
+    at: Timestamp,
+    /// If only a date was given: when that day ends.
+    day_ends: Option<Timestamp>,
+}
+
+pub fn parse(text: &str) -> Result<Time, String> {
+    read_at(text.trim(), &ZonedDateTime::now())
+}
+
+/// From `since` up to `until`. If both are the same date, that is the whole day.
+pub fn span(since: Option<Time>, until: Option<Time>) -> (Option<Timestamp>, Option<Timestamp>) {
+    match (since, until) {
+        (Some(since), Some(until))
+            if since.day_ends.is_some() && since.day_ends == until.day_ends =>
+        {
+            (Some(since.at), until.day_ends)
+        }
+        _ => (since.map(|time| time.at), until.map(|time| time.at)),
+    }
+}
+
+fn read_at(text: &str, now: &ZonedDateTime) -> Result<Time, String> {
+    let at = parse_at(text, now)?;
+    let mut day_ends = None;
+    if let Ok(pieces) = Pieces::parse(text)
+        && pieces.time().is_none()
+        && let Ok(next) = pieces.date().tomorrow()
+    {
+        day_ends = now.time_zone().to_timestamp(next.into()).ok();
+    }
+    Ok(Time { at, day_ends })
 }
 
 fn parse_at(text: &str, now: &ZonedDateTime) -> Result<Timestamp, String> {
@@ -44,13 +75,25 @@ mod tests {
 
     use super::*;
 
-    fn read(text: &str) -> Result<String, String> {
+    fn now() -> ZonedDateTime {
         let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
-        let now = "2026-12-24T12:00:00Z"
-            .parse::<Timestamp>()
-            .unwrap()
-            .to_zoned_datetime(zone);
-        parse_at(text, &now).map(|time| time.to_string())
+        let now: Timestamp = "2026-12-24T12:00:00Z".parse().unwrap();
+        now.to_zoned_datetime(zone)
+    }
+
+    fn read(text: &str) -> Result<String, String> {
+        parse_at(text, &now()).map(|time| time.to_string())
+    }
+
+    #[test]
+    fn the_same_date_twice_is_that_day_however_long_it_is() {
+        let hours = |since, until| {
+            let (since, until) = span(read_at(since, &now()).ok(), read_at(until, &now()).ok());
+            until.unwrap().duration_since(since.unwrap()).as_hours()
+        };
+        assert_eq!(hours("2026-10-25", "2026-10-25"), 25);
+        assert_eq!(hours("2026-12-23", "2026-12-24"), 24);
+        assert_eq!(hours("2026-12-23 00:00", "2026-12-23 00:00"), 0);
     }
 
     #[test]

@@ -13,7 +13,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::scene::*;
 use crate::history::entry::{Entry, Party, State};
-use crate::history::ledger::{Ledger, Sink, Update};
+use crate::history::ledger::{Circumstances, Ledger, Sink, Update};
 use crate::history::record::Record;
 use crate::wire::codes::cancel;
 
@@ -57,7 +57,12 @@ fn watch(mut scene: Scene) -> (Scene, Witness) {
     };
     let ledger = witness.ledger.clone();
     scene.witness = Some(Box::new(move |step| {
-        ledger.borrow_mut().follow(&"c".into(), step, &*book)
+        let call = Circumstances {
+            call: &"c".into(),
+            role: crate::floor::Role::Controlling,
+            is_test: &|_| false,
+        };
+        ledger.borrow_mut().follow(&call, step, &*book)
     }));
     (scene, witness)
 }
