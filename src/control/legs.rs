@@ -2,7 +2,7 @@
 //! and its ports.
 
 use std::borrow::Borrow;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::net::SocketAddr;
@@ -68,8 +68,8 @@ pub struct Legs {
     /// The call's own reference, and all that are taken.
     own: Reference,
     references: HashSet<Reference>,
-    /// The legs that have a speech format. That of the first is the call's.
-    formats: BTreeMap<Seniority, Arc<PlacedLeg>>,
+    /// The legs that have a speech format, by seniority. That of the first is the call's.
+    formats: Vec<Arc<PlacedLeg>>,
     placement: Placement,
 }
 
@@ -297,13 +297,26 @@ impl Legs {
             self.unplace(earlier);
         }
         self.placement.add(&placed);
-        self.formats.extend(seniority(&placed).zip(Some(placed)));
+        if let Some(Err(place)) = self.place_among_formats(&placed) {
+            self.formats.insert(place, placed);
+        }
         earlier
     }
 
     fn unplace(&mut self, placed: &PlacedLeg) {
         self.placement.remove(placed);
-        seniority(placed).map(|seniority| self.formats.remove(&seniority));
+        if let Some(Ok(place)) = self.place_among_formats(placed) {
+            self.formats.remove(place);
+        }
+    }
+
+    /// Where the leg is, or else where it belongs. `None` if it has no format.
+    fn place_among_formats(&self, placed: &PlacedLeg) -> Option<Result<usize, usize>> {
+        let own = Some(seniority(placed)?);
+        Some(
+            self.formats
+                .binary_search_by_key(&own, |other| seniority(other)),
+        )
     }
 
     /// From a generator fit for secrets, so that a reference cannot be guessed.
@@ -360,7 +373,7 @@ impl Legs {
                 .and_then(|earlier| Some((earlier.session.as_deref()?, &earlier.setup))),
             call: self
                 .formats
-                .values()
+                .iter()
                 .find(|other| other.leg != leg)
                 .and_then(|other| other.session.as_ref()?.format()),
             objection: &objection,

@@ -1,16 +1,15 @@
 //! SDP as a node keeps it. One model of phone always writes nearly the same text, so a leg keeps
-//! only how its own differs from one that was seen before.
+//! only the words in which its own differs from one that was seen before.
 
 use std::cell::RefCell;
-use std::fmt;
+use std::fmt::{self, Write};
 use std::sync::Arc;
-
-use lz4_flex::block::{compress_prepend_size_with_dict, decompress_size_prepended_with_dict};
 
 use super::recent::Recent;
 
 /// So many forms of SDP can be in use side by side, and still be shared.
 const FORMS: usize = 32;
+const SEPARATORS: [char; 7] = [' ', '\r', '\n', ':', '=', ';', '.'];
 
 thread_local! {
     static MODELS: RefCell<Recent<String, FORMS>> = const { RefCell::new(Recent::new()) };
@@ -19,35 +18,104 @@ thread_local! {
 #[derive(Clone)]
 pub struct PackedText {
     model: Arc<String>,
-    /// LZ4, with the model as its dictionary.
+    /// For each word that differs: how many before it do not, doubled, and 1 more if it is a number.
+    /// Then comes that number, or the word's length and its octets.
     differences: Box<[u8]>,
 }
 
 impl PackedText {
     pub fn new(text: &str) -> Self {
-        let pack = |model: &str| compress_prepend_size_with_dict(text.as_bytes(), model.as_bytes());
-        // Texts of one form have the same number of lines, which spares us packing with every model.
-        let lines = text.lines().count();
-        let mut differences = None;
-        let fits = |model: &String| {
-            if model.lines().count() == lines {
-                differences = Some(pack(model)).filter(|packed| packed.len() <= text.len() / 3);
+        let mut differences = Vec::new();
+        let fits = |model: &String| match compare(text, model) {
+            Some(found) if found.len() <= text.len() / 4 => {
+                differences = found;
+                true
             }
-            differences.is_some()
+            _ => false,
         };
         let model = MODELS.with_borrow_mut(|models| models.find_or_add(fits, || text.into()));
         // The copy has the exact size. Shrinking the buffer in place would leave holes in the heap.
-        let differences = differences
-            .unwrap_or_else(|| pack(&model))
-            .as_slice()
-            .into();
+        let differences = differences.as_slice().into();
         Self { model, differences }
     }
 
     pub fn unpack(&self) -> String {
-        let octets = decompress_size_prepended_with_dict(&self.differences, self.model.as_bytes());
-        String::from_utf8(octets.expect("we packed it ourselves")).expect("it was a string")
+        let mut text = String::with_capacity(self.model.len());
+        let (mut model, mut rest) = (words(&self.model), &*self.differences);
+        while !rest.is_empty() {
+            let head = take_number(&mut rest);
+            for (word, separator) in model.by_ref().take(head as usize / 2) {
+                text.extend([word, separator]);
+            }
+            let number = take_number(&mut rest);
+            if head % 2 == 1 {
+                let _ = write!(text, "{number}");
+            } else {
+                let word = rest.split_off(..number as usize).unwrap_or_default();
+                text += &String::from_utf8_lossy(word);
+            }
+            text.extend(model.next().map(|(_, separator)| separator));
+        }
+        for (word, separator) in model {
+            text.extend([word, separator]);
+        }
+        text
     }
+}
+
+/// Each word with the separator after it. Either may be empty.
+fn words(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    text.split_inclusive(SEPARATORS).map(|piece| {
+        let word = piece.strip_suffix(SEPARATORS).unwrap_or(piece);
+        piece.split_at(word.len())
+    })
+}
+
+/// `None` unless both have the same separators in the same order.
+fn compare(text: &str, model: &str) -> Option<Vec<u8>> {
+    let (mut differences, mut model, mut same) = (Vec::new(), words(model), 0);
+    for (word, separator) in words(text) {
+        let (usual, _) = model.next().filter(|(_, other)| *other == separator)?;
+        if word == usual {
+            same += 1;
+            continue;
+        }
+        let head = 2 * std::mem::take(&mut same);
+        match word.parse() {
+            // A sign or a leading zero would not come back.
+            Ok(number) if !word.starts_with(['0', '+']) => {
+                put_number(head + 1, &mut differences);
+                put_number(number, &mut differences);
+            }
+            _ => {
+                put_number(head, &mut differences);
+                put_number(word.len() as u64, &mut differences);
+                differences.extend(word.as_bytes());
+            }
+        }
+    }
+    model.next().is_none().then_some(differences)
+}
+
+/// Seven bits an octet, the lowest first. The eighth says that more follow.
+fn put_number(mut number: u64, out: &mut Vec<u8>) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
+fn take_number(rest: &mut &[u8]) -> u64 {
+    let (mut number, mut shift) = (0, 0);
+    while let Some(octet) = rest.split_off_first() {
+        number |= u64::from(octet & 0x7F) << shift;
+        shift += 7;
+        if octet & 0x80 == 0 {
+            break;
+        }
+    }
+    number
 }
 
 impl PartialEq for PackedText {
@@ -82,6 +150,20 @@ mod tests {
         let packed = texts.each_ref().map(|text| PackedText::new(text));
         assert_eq!(packed.each_ref().map(PackedText::unpack), texts);
         assert!(Arc::ptr_eq(&packed[0].model, &packed[3].model));
-        assert!(packed[3].differences.len() < 48 && packed[0] != packed[3]);
+        assert!(packed[3].differences.len() == 8 && packed[0] != packed[3]);
+    }
+
+    proptest::proptest! {
+        #[test]
+        fn any_words_come_back_whole(pairs in proptest::collection::vec(("[0-9+é]{0,21}", "[0-9+é]{0,21}", "[ :.]"), 0..6)) {
+            let (mut model, mut text) = ("a=same\n".repeat(100), "a=same\n".repeat(100));
+            for (usual, own, separator) in pairs {
+                model += &(separator.clone() + &usual);
+                text += &(separator + &own);
+            }
+            for text in [model, text] {
+                assert_eq!(PackedText::new(&text).unpack(), text);
+            }
+        }
     }
 }

@@ -6,9 +6,9 @@ pub fn offer(seat: &Seat) -> String {
     let (host, media) = (seat.media_address().ip(), seat.media_address().port());
     let (floor, rtcp) = (seat.floor_address().port(), media ^ 1);
     let [session, ssrc]: [u32; 2] = rand::random();
-    let cname: u64 = rand::random();
+    let (cname, [high, low]): (u64, [u8; 2]) = (rand::random(), rand::random());
     format!(
-        "v=0\r\no=- {session} {session} IN IP4 {host}\r\ns=-\r\nc=IN IP4 {host}\r\nb=AS:49\r\nt=0 0\r\n\
+        "v=0\r\no=- {session} {session} IN IP4 10.8.{high}.{low}\r\ns=-\r\nc=IN IP4 {host}\r\nb=AS:49\r\nt=0 0\r\n\
          m=audio {media} RTP/AVP {PAYLOAD_TYPE} {OTHER_PAYLOAD_TYPE} 118 110 111\r\ni=speech\r\n\
          b=AS:41\r\nb=RS:0\r\nb=RR:2000\r\n\
          a=rtpmap:{PAYLOAD_TYPE} AMR-WB/16000/1\r\n\

@@ -19,7 +19,7 @@ pub fn run(bench: &mut Bench) -> Result<()> {
 
 /// Two relays have the same calls, so what the calls themselves take cancels out.
 fn memory(bench: &mut Bench) -> Result<()> {
-    let (calls, few, many) = (bench.scaled(1000), 10, 50);
+    let (calls, few, many) = (bench.scaled(500), 10, 50);
     let mut rows = Vec::new();
     for (how, start) in [
         ("addresses", Ours::start as fn(_, _, &_) -> _),
