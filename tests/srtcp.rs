@@ -60,15 +60,13 @@ impl Libsrtp {
 
     fn expect(&mut self, peer: &Peer, kind: Kind) -> Message {
         loop {
-            let message = parse(
-                &self.ask(
-                    "unprotect",
-                    receive(&peer.floor)
-                        .0
-                        .strip_suffix(&self.mki.clone())
-                        .unwrap(),
-                ),
-            );
+            let (sealed, _) = receive(&peer.floor);
+            let clear = self.ask("unprotect", sealed.strip_suffix(&self.mki.clone()).unwrap());
+            // A leg whose key has changed is sent receiver reports too.
+            if clear[1] == 201 {
+                continue;
+            }
+            let message = parse(&clear);
             if message.kind() == kind {
                 return message;
             }

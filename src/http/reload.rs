@@ -23,6 +23,7 @@ const MAX_TABLES: usize = 2 * MAX_PARTICIPANTS;
 pub struct StandingCalls {
     /// All the `[[call]]` tables of a configuration, with their profiles and key files filled in.
     #[serde(default, deserialize_with = "calls")]
+    #[schema(nullable)]
     pub calls: Vec<CallBody>,
 }
 

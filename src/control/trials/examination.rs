@@ -36,6 +36,7 @@ pub struct Commission {
     #[schema(min_length = 1, max_length = 255)]
     pub user: Option<String>,
     /// If people talk or wait, go on at their next pause within 25 s.
+    #[schema(nullable)]
     pub wait: bool,
 }
 

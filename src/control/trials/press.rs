@@ -39,7 +39,7 @@ pub struct Press {
     #[schema(min_length = 1, max_length = 255)]
     pub user: Option<String>,
     /// For how long it sends silent speech, if it is granted. Default 0.
-    #[schema(maximum = 10)]
+    #[schema(nullable, maximum = 10)]
     pub speech_seconds: u8,
 }
 

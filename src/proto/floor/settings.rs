@@ -198,49 +198,91 @@ impl Settings {
 #[serde(default, deny_unknown_fields, expecting = "an object with timers")]
 pub struct Timers {
     /// The floor is free after this long with no speech.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t1_ms: u32,
     /// A talker is revoked this long after its first packet.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t2_ms: u32,
     /// The floor is free this long after a Floor Revoke.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t3_ms: u32,
     /// An `inactive` event follows this long with a free floor.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t4_ms: u32,
     /// The interval at which Floor Idle is repeated.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t7_ms: u32,
     /// How often Floor Idle is sent in all.
+    #[cfg_attr(feature = "openapi", schema(nullable))]
     pub c7: u8,
     /// The interval at which Floor Revoke is repeated.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t8_ms: u32,
     /// One who talked too long may ask again after this long.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t9_ms: u32,
     /// T1 of an overriding talker.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t11_ms: u32,
     /// T2 of an overriding talker.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t12_ms: u32,
     /// The interval at which a Floor Granted from the queue is repeated.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t20_ms: u32,
     /// How often that Floor Granted is sent in all.
+    #[cfg_attr(feature = "openapi", schema(nullable))]
     pub c20: u8,
     /// The group is unmapped from its bearer after this long with no speech and no floor control.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t15_ms: u32,
     /// The interval at which Map Group To Bearer is repeated.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t16_ms: u32,
     /// The interval at which Unmap Group To Bearer is repeated.
-    #[cfg_attr(feature = "openapi", schema(minimum = 10, maximum = 86_400_000))]
+    #[cfg_attr(
+        feature = "openapi",
+        schema(nullable, minimum = 10, maximum = 86_400_000)
+    )]
     pub t17_ms: u32,
     /// How often it is repeated.
+    #[cfg_attr(feature = "openapi", schema(nullable))]
     pub c17: u8,
 }
 
