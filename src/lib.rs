@@ -14,6 +14,7 @@ mod history;
 mod http;
 mod metrics;
 mod session;
+mod sip;
 mod store;
 mod tools;
 mod transport;

@@ -2,6 +2,7 @@
 
 mod kernel;
 mod process;
+mod sip;
 mod speech;
 
 use std::array;
@@ -18,6 +19,7 @@ use strum::{EnumCount, VariantArray};
 
 pub use self::kernel::KernelMetrics;
 use self::process::Process;
+pub use self::sip::{RefusalCause, SipDrop, SipMetrics};
 use self::speech::{SpeechFamilies, SpeechMetrics};
 use crate::config::Side;
 use crate::discard::Discard;
@@ -61,6 +63,7 @@ pub struct Metrics {
     pub address_held: IntGauge,
     pub missing_standing_calls: IntGauge,
     pub state: StateMetrics,
+    pub sip: SipMetrics,
     api_responses: IntCounterVec,
     node: IntGaugeVec,
 }
@@ -372,6 +375,7 @@ impl Metrics {
                 "Standing calls that a serving node neither runs nor has stored.",
             )),
             state: families.state(),
+            sip: SipMetrics::new(&families),
             api_responses: families.counter(
                 "api_responses_total",
                 &["status"],

@@ -11,6 +11,7 @@ use crate::control::{Action, PlannedChange};
 use crate::http::credentials::Credentials;
 use crate::http::reload::{Preview, StandingCalls};
 use crate::session::text::printable;
+use crate::sip::SipSide;
 use crate::store::Store;
 
 #[derive(clap::Args)]
@@ -26,6 +27,9 @@ pub async fn run(args: &Args) -> Result<()> {
     let config = Config::load(&args.config)?;
     Credentials::load(&config.http)?;
     Store::check(&config)?;
+    if let Some(sip) = &config.sip {
+        SipSide::check(sip)?;
+    }
     config.history.check_folder()?;
     let room = [Side::Local, Side::Partner]
         .map(|side| config.ports(side).sets().count())
@@ -38,6 +42,14 @@ pub async fn run(args: &Args) -> Result<()> {
         out,
         "{path} is valid. Standing calls: {standing}. Ports for {room} calls."
     )?;
+    if let Some(sip) = &config.sip {
+        writeln!(
+            out,
+            "SIP partners: {}. Groups: {}.",
+            sip.partners.len(),
+            config.groups.len()
+        )?;
+    }
     if args.target.url.is_none() {
         return Ok(());
     }
@@ -50,7 +62,7 @@ pub async fn run(args: &Args) -> Result<()> {
         .post("/v1/reload-preview", &wanted)
         .await?;
     if preview.calls.is_empty() {
-        writeln!(out, "A reload would change no call.")?;
+        writeln!(out, "A reload would change no standing call.")?;
     }
     for planned in &preview.calls {
         writeln!(out, "A reload would {}.", printable(&describe(planned)))?;

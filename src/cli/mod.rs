@@ -10,6 +10,7 @@ mod explain;
 mod history;
 mod logging;
 mod manual;
+mod panics;
 mod participants;
 mod replay;
 mod serve;
@@ -65,6 +66,7 @@ enum Command {
 
 /// Runs the `mcptt-relay` command with the process's arguments.
 pub fn run() -> ExitCode {
+    panics::end_the_process();
     let Err(error) = execute(Cli::parse().command) else {
         return ExitCode::SUCCESS;
     };

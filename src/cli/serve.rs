@@ -12,14 +12,16 @@ use tracing::{error, info, warn};
 
 use super::logging::Logging;
 use crate::config::{Config, Side};
-use crate::control::{self, Node};
+use crate::control::{self, Declared, Node};
 use crate::http::Server;
 use crate::http::credentials::Credentials;
 use crate::metrics::Metrics;
+use crate::sip::SipSide;
 use crate::store::Store;
 
 /// Descriptors for all but the calls: HTTP connections, the workers' own, files.
 const SPARE_DESCRIPTORS: u64 = 1200;
+const SIP_DESCRIPTORS: u64 = 1100;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -42,12 +44,17 @@ pub async fn run(args: Args) -> Result<()> {
     let api_url = Some(server.url()?).filter(|_| !config.http.listen.ip().is_unspecified());
     let store = Store::open(&config, api_url, metrics.state.clone())?;
     let node = Node::start(config, metrics, store)?;
+    let sip = SipSide::start(&node)?;
     node.service.begin().await?;
     node.facilities.kernel.relieve();
     info!(
         version = env!("CARGO_PKG_VERSION"),
         api = server.url()?,
         status = server.status_url(),
+        sip_local = sip.as_ref().map(|sip| sip.address(Side::Local).to_string()),
+        sip_partner = sip
+            .as_ref()
+            .map(|sip| sip.address(Side::Partner).to_string()),
         "ready"
     );
     notify(&[NotifyState::Ready]);
@@ -60,7 +67,15 @@ pub async fn run(args: Args) -> Result<()> {
                     .chain(NotifyState::monotonic_usec_now())
                     .collect::<Vec<_>>(),
             );
-            match reload(args.config.as_deref(), &node, &logging, &credentials).await {
+            match reload(
+                args.config.as_deref(),
+                &node,
+                &logging,
+                &credentials,
+                sip.as_ref(),
+            )
+            .await
+            {
                 Ok(failures) if failures.is_empty() => info!("reloaded"),
                 Ok(failures) => failures
                     .iter()
@@ -90,6 +105,9 @@ pub async fn run(args: Args) -> Result<()> {
     // A takeover that has begun goes on meanwhile, so that standing down never finds one half done.
     let serve = async {
         server.run(node.clone(), life).await;
+        if let Some(sip) = &sip {
+            sip.flush().await;
+        }
         node.service.stand_down().await;
         if let Some(history) = &node.facilities.history {
             history.finish().await;
@@ -116,17 +134,20 @@ async fn reload(
     node: &Node,
     logging: &Logging,
     credentials: &watch::Sender<Credentials>,
+    sip: Option<&SipSide>,
 ) -> Result<Vec<control::Error>> {
     let config = load(path)?;
     let renewed = Credentials::load(&node.facilities.config.http)?;
-    let failures = node
-        .service
-        .set_standing_calls(config.calls.clone())
-        .await?;
+    let certificates = sip.map(SipSide::read_certificates).transpose()?;
+    let declared = Declared {
+        calls: config.calls.clone(),
+        groups: config.groups.clone(),
+    };
+    let failures = node.service.reload(declared, &config.profiles).await?;
     credentials.send_replace(renewed);
-    node.facilities
-        .profiles
-        .send_replace(config.profiles.clone());
+    if let Some((sip, certificates)) = sip.zip(certificates) {
+        sip.use_certificates(certificates);
+    }
     logging.set_level(config.log.level);
     for table in node.facilities.config.changes_that_need_a_restart(&config) {
         warn!(table, "a change takes effect only at the next start");
@@ -146,7 +167,8 @@ fn raise_descriptor_limit(config: &Config) {
         .iter()
         .map(|&side| config.ports(side).sets().count())
         .sum();
-    let needed = 3 * sets as u64 + SPARE_DESCRIPTORS;
+    let needed =
+        3 * sets as u64 + SPARE_DESCRIPTORS + config.sip.as_ref().map_or(0, |_| SIP_DESCRIPTORS);
     match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(limit) if limit >= needed => {}
         Ok(limit) => warn!(

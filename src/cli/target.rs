@@ -6,8 +6,9 @@ use anyhow::Result;
 use hyper::Uri;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
+use crate::config::pem::{cryptography, read_certificates, read_key, read_roots};
 use crate::http::client::{Client, parse_target};
-use crate::http::credentials::{cryptography, read_certificates, read_key, read_roots, read_token};
+use crate::http::credentials::read_token;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Reaching the relay")]

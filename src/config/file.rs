@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
-use super::{Config, key_files};
+use super::{Config, SipConfig, key_files};
 use crate::session::{Invalid, text};
 
 const MAX_FILE: u64 = 32 << 20;
@@ -72,6 +72,7 @@ impl Config {
             &mut self.history.path,
         ])
         .flatten()
+        .chain(self.sip.iter_mut().flat_map(SipConfig::paths_mut))
     }
 
     /// Without a `folder` to look for key files in, it reads none.
@@ -94,9 +95,7 @@ impl Config {
             )
         })?;
         folder
-            .map_or(Ok(()), |folder| {
-                key_files::read_all(&mut config.calls, folder)
-            })
+            .map_or(Ok(()), |folder| key_files::read_all(&mut config, folder))
             .and_then(|()| config.apply_profiles())
             .and_then(|()| config.check())
             .map_err(|invalid| (line(locate(source, &invalid.field)), invalid))?;

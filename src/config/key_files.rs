@@ -2,12 +2,40 @@
 
 use std::path::Path;
 
-use super::read_secret;
-use crate::session::{CallBody, Invalid, LegBody, SrtcpBody, text};
+use super::{Config, read_secret};
+use crate::session::group::edit_legs;
+use crate::session::{Invalid, LegBody, SrtcpBody, text};
 
 /// Puts each file's key in the place of its name. A relative name starts from `folder`.
-pub fn read_all(calls: &mut [CallBody], folder: &Path) -> Result<(), Invalid> {
-    for (index, call) in calls.iter_mut().enumerate() {
+pub fn read_all(config: &mut Config, folder: &Path) -> Result<(), Invalid> {
+    for (name, partner) in config.sip.iter_mut().flat_map(|sip| &mut sip.partners) {
+        for (field, key) in [
+            ("srtcp", &mut partner.srtcp),
+            ("srtcp_next", &mut partner.srtcp_next),
+        ] {
+            if let Some(key) = key {
+                read(key, folder).map_err(|why| {
+                    Invalid::new(format_args!("sip.partners.{name}.{field}.file"), why)
+                })?;
+            }
+        }
+    }
+    for (index, group) in config.groups.iter_mut().enumerate() {
+        let mut outcome = Ok(());
+        edit_legs(group, |mut leg| {
+            for (name, key) in leg.keys_mut() {
+                if let Err(why) = read(key, folder) {
+                    outcome = Err(Invalid::new(
+                        format_args!("group[{index}].members"),
+                        format_args!("{name}.file: {why}"),
+                    ));
+                }
+            }
+            leg
+        });
+        outcome?;
+    }
+    for (index, call) in config.calls.iter_mut().enumerate() {
         let read_leg = |leg: &mut LegBody, field: &str| {
             for (name, key) in leg.keys_mut() {
                 read(key, folder).map_err(|why| {

@@ -5,8 +5,10 @@ mod history;
 mod http;
 mod kernel;
 mod key_files;
+pub mod pem;
 mod secret;
 mod side;
+mod sip;
 mod state;
 
 use std::collections::HashSet;
@@ -21,12 +23,13 @@ pub use self::history::HistoryConfig;
 pub use self::http::HttpConfig;
 pub use self::kernel::KernelConfig;
 pub use self::secret::read_secret;
-pub use self::side::{PortRange, SideConfig};
+pub use self::side::{Network, PortRange, SideConfig};
+pub use self::sip::{PartnerConfig, SipAddress, SipConfig, SipTlsConfig, Transport};
 pub use self::state::StateConfig;
 pub use crate::session::Side;
 use crate::session::{
-    ByName, CallBody, Invalid, LegBody, LegKind, LegSetup, MAX_PARTICIPANTS, Policy, Profiles,
-    by_name, check_id,
+    ByName, CallBody, Group, GroupBody, Invalid, LegBody, LegKind, LegSetup, MAX_PARTICIPANTS,
+    Policy, Profiles, by_name, check_id, uri,
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -48,16 +51,22 @@ pub struct Config {
     pub history: HistoryConfig,
     #[serde(deserialize_with = "by_name")]
     pub kernel: KernelConfig,
+    #[serde(deserialize_with = "by_name")]
+    pub sip: Option<SipConfig>,
     pub profiles: Profiles,
     /// Standing calls, with the keys of their legs' profiles filled in.
-    #[serde(rename = "call", deserialize_with = "calls")]
+    #[serde(rename = "call", deserialize_with = "tables")]
     pub calls: Vec<CallBody>,
+    #[serde(rename = "group", deserialize_with = "tables")]
+    pub groups: Vec<GroupBody>,
 }
 
-fn calls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<CallBody>, D::Error> {
+fn tables<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
     Ok(Vec::deserialize(deserializer)?
         .into_iter()
-        .map(|ByName(call)| call)
+        .map(|ByName(table)| table)
         .collect())
 }
 
@@ -166,6 +175,7 @@ impl Config {
             ("log", self.log.format != new.log.format),
             ("limits", self.limits != new.limits),
             ("state", self.state != new.state),
+            ("sip", self.sip != new.sip),
             ("kernel", self.kernel != new.kernel),
             ("history", self.history != new.history),
         ];
@@ -194,6 +204,83 @@ impl Config {
     pub fn check_leg(&self, leg: &LegBody, kind: LegKind) -> Result<(), Invalid> {
         leg.check(kind)?;
         self.side(leg.side(kind)).admit(leg, kind)
+    }
+
+    /// Finds what is wrong with a group, in itself or for this node.
+    pub fn parse_group(&self, body: &GroupBody, profiles: &Profiles) -> Result<Group, Invalid> {
+        let sip = self.sip.as_ref().ok_or_else(|| {
+            Invalid::new("", "a group needs `[sip]`, and a restart after adding that")
+        })?;
+        let most = self.limits.participants as usize;
+        Invalid::unless(
+            body.members().len() <= most,
+            "members",
+            format_args!("a group may have at most {most} (limits.participants)"),
+        )?;
+        let group = Group::parse(body, profiles)?;
+        let above = group.above.iter().map(|above| {
+            (
+                if above.user.is_some() {
+                    "join.partner"
+                } else {
+                    "regrouped.partner"
+                },
+                &above.partner,
+            )
+        });
+        for (field, name) in group
+            .partners
+            .iter()
+            .map(|name| ("partners", name))
+            .chain(above)
+        {
+            let Some(partner) = sip.partners.get(&**name) else {
+                let known = Vec::from_iter(sip.partners.keys().map(String::as_str)).join(", ");
+                return Err(Invalid::new(
+                    field,
+                    format_args!(
+                        "{name:?} is not among the `[sip.partners]` that the relay starts with: {known}"
+                    ),
+                ));
+            };
+            let controller = partner.controller_leg(name, profiles, field == "join.partner");
+            let controller = controller.map_err(|invalid| Invalid::new(field, invalid))?;
+            group
+                .policy
+                .body()
+                .check_with_controller(&controller.body())?;
+        }
+        Ok(group)
+    }
+
+    pub fn check_groups(
+        &self,
+        groups: &[GroupBody],
+        calls: &[CallBody],
+        profiles: &Profiles,
+    ) -> Result<(), Invalid> {
+        Invalid::unless(
+            groups.len() <= self.limits.calls as usize,
+            "group",
+            "there are more than `limits.calls`",
+        )?;
+        let (mut ids, mut uris): (HashSet<_>, _) =
+            (calls.iter().map(|call| &call.id).collect(), HashSet::new());
+        for (index, group) in groups.iter().enumerate() {
+            self.parse_group(group, profiles)
+                .and(Invalid::unless(
+                    ids.insert(&group.id),
+                    "id",
+                    "another group or a standing call has it",
+                ))
+                .and(Invalid::unless(
+                    uris.insert(uri::comparable(&group.uri)),
+                    "uri",
+                    "another group has it",
+                ))
+                .map_err(|invalid| invalid.within(format_args!("group[{index}]")))?;
+        }
+        Ok(())
     }
 
     fn apply_profiles(&mut self) -> Result<(), Invalid> {
@@ -247,6 +334,12 @@ impl Config {
             "call",
             "there are more than `limits.calls`",
         )?;
+
+        if let Some(sip) = &self.sip {
+            sip.check(&self.profiles)
+                .map_err(|invalid| invalid.within("sip"))?;
+        }
+        self.check_groups(&self.groups, &self.calls, &self.profiles)?;
 
         let (mut ids, mut ports) = (HashSet::new(), HashSet::new());
         for (index, call) in self.calls.iter().enumerate() {

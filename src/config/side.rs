@@ -138,6 +138,12 @@ impl SideConfig {
 #[serde(try_from = "String")]
 pub struct Network(IpNet);
 
+impl Network {
+    pub fn contains(self, ip: IpAddr) -> bool {
+        self.0.contains(&ip)
+    }
+}
+
 impl TryFrom<String> for Network {
     type Error = &'static str;
 

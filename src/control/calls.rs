@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use dashmap::DashMap;
 use tokio::sync::broadcast;
 
 use super::change::{Author, Change};
@@ -24,6 +25,8 @@ pub struct Calls {
     pub(super) registry: Registry,
     pub(super) invitations: Invitations,
     pub(super) unsaved: Unsaved,
+    /// The calls whose trace somebody may be reading.
+    traced: DashMap<Arc<str>, broadcast::WeakSender<TracedPacket>>,
 }
 
 impl Calls {
@@ -34,6 +37,7 @@ impl Calls {
             facilities,
             readiness,
             registry: Registry::default(),
+            traced: DashMap::new(),
             invitations: Invitations::default(),
         }
     }
@@ -91,11 +95,31 @@ impl Calls {
     /// Follows one call's packets, until it ends.
     pub async fn trace(&self, id: &str) -> Result<broadcast::Receiver<TracedPacket>, Error> {
         let mut locked = self.lock(id).await?;
-        Ok(locked
+        let (reader, readers) = locked
             .existing()?
             .handle
             .run(|call, _| call.tap.subscribe())
-            .await)
+            .await;
+        self.traced.retain(|_, readers| readers.strong_count() > 0);
+        self.traced.insert(locked.id.clone(), readers);
+        Ok(reader)
+    }
+
+    pub fn is_any_traced(&self) -> bool {
+        !self.traced.is_empty()
+    }
+
+    /// Those who follow a call's packets, if any do.
+    pub fn readers_of(&self, id: &str) -> Option<broadcast::Sender<TracedPacket>> {
+        let readers = self
+            .traced
+            .get(id)?
+            .upgrade()
+            .filter(|readers| readers.receiver_count() > 0);
+        if readers.is_none() {
+            self.traced.remove(id);
+        }
+        readers
     }
 
     pub async fn end(&self, id: &str, reason: &'static str) -> Result<(), Error> {

@@ -1,4 +1,4 @@
-//! The sets of standing calls that a pair has applied, by which a node knows that its own file is an older one.
+//! The sets of standing calls and groups that a pair has applied, by which a node knows that its own file is an older one.
 //!
 //! The times of files cannot tell, since copying a file or mounting it changes them.
 
@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 use tracing::warn;
 use zeroize::Zeroizing;
 
-use crate::session::CallBody;
+use super::service::Declared;
 use crate::store::{Changes, Store};
 
 /// A file that is more edits behind than this is taken for a new one.
@@ -17,18 +17,18 @@ const REMEMBERED: usize = 1000;
 pub struct Configurations(pub Vec<String>);
 
 impl Configurations {
-    /// Whether the pair has had these calls, and has gone on to others.
-    pub fn have_replaced(&self, calls: &[CallBody]) -> bool {
+    /// Whether the pair has had this one, and has gone on to another.
+    pub fn have_replaced(&self, declared: &Declared) -> bool {
         let earlier = self.0.split_last().map(|(_, earlier)| earlier);
-        earlier.is_some_and(|earlier| earlier.contains(&digest(calls)))
+        earlier.is_some_and(|earlier| earlier.contains(&digest(declared)))
     }
 
-    /// Notes that these are the pair's standing calls now. A single node has no need to.
-    pub async fn note(&mut self, calls: &[CallBody], store: &Store) {
+    /// Notes that this is the pair's configuration now. A single node has no need to.
+    pub async fn note(&mut self, declared: &Declared, store: &Store) {
         if !store.is_shared() {
             return;
         }
-        let latest = digest(calls);
+        let latest = digest(declared);
         if self.0.last() == Some(&latest) {
             return;
         }
@@ -43,9 +43,13 @@ impl Configurations {
     }
 }
 
-fn digest(calls: &[CallBody]) -> String {
-    let mut in_order = Vec::from_iter(calls);
-    in_order.sort_by_key(|call| &call.id);
-    let json = Zeroizing::new(serde_json::to_vec(&in_order).unwrap_or_default());
+fn digest(declared: &Declared) -> String {
+    let (mut calls, mut groups) = (
+        Vec::from_iter(&declared.calls),
+        Vec::from_iter(&declared.groups),
+    );
+    calls.sort_by_key(|call| &call.id);
+    groups.sort_by_key(|group| &group.id);
+    let json = Zeroizing::new(serde_json::to_vec(&(calls, groups)).unwrap_or_default());
     hex::encode(&Sha256::digest(&*json)[..12])
 }

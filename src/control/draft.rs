@@ -11,7 +11,7 @@ use super::call::PlacedCall;
 use super::error::Error;
 use super::legs::{LegName, Legs, Wanted};
 use crate::floor::{CallType, CurrentSpeaker, Leg, Role};
-use crate::session::{CallBody, Dialog, LegKind, LegSetup, Policy, Purpose, Reach, SdpStep, Stage};
+use crate::session::{CallBody, Dialog, LegKind, LegSetup, Policy, Purpose, Reach, SdpStep};
 use crate::store::{CallRecord, Order};
 use crate::transport::leg::PlacedLeg;
 use crate::transport::placement::Supply;
@@ -218,14 +218,7 @@ impl Draft<'_> {
             return false;
         }
         let merges = match self.call.legs.controller() {
-            Some(leg)
-                if leg
-                    .session
-                    .as_ref()
-                    .is_some_and(|it| it.stage == Stage::WeOffered) =>
-            {
-                return false;
-            }
+            Some(leg) if leg.has_offered() => return false,
             Some(leg) => *leg.setup.reach() != Reach::BySdp(SdpStep::Rollback),
             None => false,
         };

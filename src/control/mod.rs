@@ -15,6 +15,7 @@ mod draft;
 mod drain;
 mod error;
 mod facilities;
+mod groups;
 mod idle;
 mod invitations;
 mod kernel;
@@ -43,10 +44,12 @@ pub use self::draft::Draft;
 use self::drain::Drain;
 pub use self::drain::DrainStatus;
 pub use self::error::Error;
-use self::facilities::Facilities;
+pub use self::facilities::Facilities;
+pub use self::groups::{GroupSet, Groups};
 pub use self::legs::LegName;
 pub use self::participant_requests::ParticipantRequests;
 use self::readiness::Readiness;
+pub use self::service::Declared;
 use self::service::Service;
 pub use self::standing::{Action, PlannedChange};
 pub use self::tag::{Precondition, Tag};
@@ -60,6 +63,7 @@ pub struct Node {
     pub facilities: Arc<Facilities>,
     pub readiness: Arc<Readiness>,
     pub calls: Arc<Calls>,
+    pub groups: Arc<Groups>,
     pub service: Service,
 }
 
@@ -72,12 +76,17 @@ impl Node {
         metrics: Arc<Metrics>,
         store: Store,
     ) -> Result<Arc<Self>, Error> {
-        let standing_calls = std::mem::take(&mut config.calls);
+        let declared = Declared {
+            calls: std::mem::take(&mut config.calls),
+            groups: std::mem::take(&mut config.groups),
+        };
         let facilities = Arc::new(Facilities::start(config, metrics, store)?);
         let readiness = Arc::new(Readiness::new(&facilities)?);
         let calls = Arc::new(Calls::new(facilities.clone(), readiness.clone()));
+        let groups = Arc::new(Groups::new(facilities.clone(), readiness.clone()));
         Ok(Arc::new(Self {
-            service: Service::new(calls.clone(), standing_calls),
+            service: Service::new(calls.clone(), groups.clone(), declared),
+            groups,
             facilities,
             readiness,
             calls,

@@ -12,10 +12,11 @@ use super::change::Author;
 use super::configurations::Configurations;
 use super::error::Error;
 use super::facilities::Facilities;
+use super::groups::Groups;
 use super::standby::Standby;
 use super::standing::PlannedChange;
 use super::{restore, standing};
-use crate::session::CallBody;
+use crate::session::{CallBody, GroupBody, Profiles};
 use crate::store::{Changes, Fault, Saved};
 
 /// How long a node that gets the address waits for the other's last write, and how often it looks.
@@ -27,25 +28,34 @@ const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Service {
     calls: Arc<Calls>,
+    groups: Arc<Groups>,
     /// The lock also keeps a reload, a takeover and a stand-down apart.
     standing_calls: Mutex<StandingCalls>,
+}
+
+/// What a configuration sets up by itself.
+#[derive(Default)]
+pub struct Declared {
+    pub calls: Vec<CallBody>,
+    pub groups: Vec<GroupBody>,
 }
 
 #[derive(Default)]
 struct StandingCalls {
     /// As this node's configuration has them.
-    wanted: Vec<CallBody>,
+    wanted: Declared,
     applied: Configurations,
     /// The pair has gone on to a newer configuration than this node's.
     is_outdated: bool,
 }
 
 impl Service {
-    pub(super) fn new(calls: Arc<Calls>, standing_calls: Vec<CallBody>) -> Self {
+    pub(super) fn new(calls: Arc<Calls>, groups: Arc<Groups>, declared: Declared) -> Self {
         Self {
             calls,
+            groups,
             standing_calls: Mutex::new(StandingCalls {
-                wanted: standing_calls,
+                wanted: declared,
                 ..StandingCalls::default()
             }),
         }
@@ -183,8 +193,13 @@ impl Service {
             .take_over(force, standby.ids())
             .await?;
         standing.applied = Configurations(std::mem::take(&mut contents.configurations));
+        let groups = std::mem::take(&mut contents.groups);
         restore::restore(&self.calls, contents, std::mem::take(standby)).await;
         self.calls.readiness.set_serving(true);
+        let is_current = !standing.applied.have_replaced(&standing.wanted);
+        self.groups
+            .take_over(groups, is_current.then_some(&standing.wanted.groups))
+            .await;
         info!(
             calls = self.calls.registry.len(),
             milliseconds = began.elapsed().as_millis() as u64,
@@ -197,15 +212,24 @@ impl Service {
     pub async fn stand_down(&self) {
         let _changing = self.standing_calls.lock().await;
         if self.calls.readiness.is_serving() {
+            self.groups.stand_down();
             self.calls.readiness.set_serving(false);
             restore::suspend(&self.calls).await;
         }
     }
 
-    /// See [`standing::bring_in_line`]. A standby only notes them, for when it takes over.
-    pub async fn set_standing_calls(&self, wanted: Vec<CallBody>) -> Result<Vec<Error>, Error> {
+    /// Applies a configuration that was read again: see [`standing::bring_in_line`]. A standby only notes it, for when
+    /// it takes over.
+    pub async fn reload(&self, wanted: Declared, profiles: &Profiles) -> Result<Vec<Error>, Error> {
         let mut standing = self.standing_calls.lock().await;
-        let failures = standing::bring_in_line(&self.calls, &wanted, true).await?;
+        let facilities = &self.calls.facilities;
+        // The file may have other partners than the running SIP side.
+        facilities
+            .config
+            .check_groups(&wanted.groups, &wanted.calls, profiles)?;
+        let failures = standing::bring_in_line(&self.calls, &wanted.calls, true).await?;
+        facilities.profiles.send_replace(profiles.clone());
+        self.groups.reload(&wanted.groups).await;
         if self.calls.readiness.is_serving() {
             standing
                 .applied
@@ -216,7 +240,7 @@ impl Service {
         Ok(failures)
     }
 
-    /// What [`Self::set_standing_calls`] would do.
+    /// What [`Self::reload`] would do to the calls.
     pub async fn preview(&self, wanted: &[CallBody]) -> Result<Vec<PlannedChange>, Error> {
         let _unchanging = self.standing_calls.lock().await;
         match self.calls.readiness.why_not_serving() {
@@ -236,12 +260,12 @@ impl Service {
         *is_outdated = applied.have_replaced(wanted);
         if *is_outdated {
             warn!(
-                "the pair has had a newer configuration, so its standing calls stay as they are; SIGHUP applies this node's"
+                "the pair has had a newer configuration, so its standing calls and groups stay as they are; SIGHUP applies this node's"
             );
             return Vec::new();
         }
         applied.note(wanted, &self.calls.facilities.store).await;
-        standing::bring_in_line(&self.calls, wanted, false)
+        standing::bring_in_line(&self.calls, &wanted.calls, false)
             .await
             .unwrap_or_else(|error| vec![error])
     }
@@ -254,7 +278,7 @@ impl Service {
             let wanted = if standing.is_outdated {
                 &[][..]
             } else {
-                &standing.wanted
+                &standing.wanted.calls
             };
             standing::count_missing(&self.calls, wanted);
             if self.calls.readiness.is_serving() {

@@ -6,7 +6,7 @@ use serde::Serialize;
 use sha2::{Digest, Sha256};
 
 use super::error::Error;
-use crate::session::{CallBody, LegBody};
+use crate::session::{CallBody, GroupBody, LegBody};
 
 /// Names one state of a call's or a participant's set-up. It is made of what the API shows, so it is
 /// the same after a restart and on a standby, and says nothing of a key.
@@ -26,6 +26,10 @@ impl Tag {
 
     pub fn of_leg(leg: &LegBody) -> Self {
         Self::of(leg)
+    }
+
+    pub fn of_group(group: &GroupBody) -> Self {
+        Self::of(group)
     }
 
     /// For a call that exists and cannot be shown. No client has been given it.

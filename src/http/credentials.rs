@@ -3,17 +3,15 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
-use tokio_rustls::rustls::{RootCertStore, ServerConfig};
 use zeroize::Zeroizing;
 
+use crate::config::pem::{cryptography, read_certificates, read_key, read_roots};
 use crate::config::{HttpConfig, read_secret};
 use crate::session::Invalid;
 
@@ -79,14 +77,6 @@ impl Credentials {
     }
 }
 
-#[allow(
-    deprecated,
-    reason = "ring has no post-quantum key exchange, but it builds with nothing but a C compiler"
-)]
-pub fn cryptography() -> Arc<CryptoProvider> {
-    ring::default_provider().into()
-}
-
 pub fn read_token(path: &Path) -> Result<Zeroizing<String>> {
     let token = read_secret(path)?;
     ensure!(
@@ -95,27 +85,4 @@ pub fn read_token(path: &Path) -> Result<Zeroizing<String>> {
         path.display()
     );
     Ok(token)
-}
-
-pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let chain: Option<Vec<_>> = CertificateDer::pem_slice_iter(read_secret(path)?.as_bytes())
-        .map(Result::ok)
-        .collect();
-    chain
-        .filter(|chain| !chain.is_empty())
-        .with_context(|| format!("{} holds no certificate in PEM", path.display()))
-}
-
-pub fn read_roots(path: &Path) -> Result<RootCertStore> {
-    let mut roots = RootCertStore::empty();
-    read_certificates(path)?
-        .into_iter()
-        .try_for_each(|certificate| roots.add(certificate))?;
-    Ok(roots)
-}
-
-/// The parser's own error is left out, since it may quote the file.
-pub fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
-    let key = PrivateKeyDer::from_pem_slice(read_secret(path)?.as_bytes()).ok();
-    key.with_context(|| format!("{} holds no unencrypted private key in PEM", path.display()))
 }

@@ -9,6 +9,7 @@ mod drain;
 pub mod embedded;
 mod events;
 mod extract;
+mod groups;
 mod guard;
 mod history;
 mod participants;
@@ -74,6 +75,13 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
         .route_layer(middleware::from_fn_with_state(
             node.clone(),
             redirect::to_owner,
+        ))
+        .routes(routes!(groups::list_groups))
+        .routes(routes!(
+            groups::put_group,
+            groups::patch_group,
+            groups::show_group,
+            groups::delete_group
         ))
         .routes(routes!(events::events))
         .routes(routes!(history::history))

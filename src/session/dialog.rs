@@ -28,6 +28,8 @@ pub struct Dialog {
     pub their_group: Option<String>,
     /// We take part as one ordinary client of the partner's.
     pub is_client: bool,
+    /// The peer is to control the floor, as soon as the dialog has been confirmed.
+    pub awaits_merge: bool,
     /// The type that the peer knows the call to have.
     pub call_type: CallType,
     pub allows_update: bool,

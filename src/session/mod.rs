@@ -10,6 +10,8 @@ mod call_body;
 mod dialog;
 mod edit;
 mod format;
+pub mod group;
+mod group_body;
 mod invalid;
 mod keys;
 mod leg_body;
@@ -25,6 +27,7 @@ mod sdp_session;
 mod side;
 mod srtcp;
 pub mod text;
+pub mod uri;
 
 pub use addresses::Addresses;
 pub use by_name::{ByName, by_name};
@@ -34,6 +37,8 @@ pub use edit::{Edited, carry_over};
 #[cfg(any(test, fuzzing))]
 pub use format::CallFormat;
 pub use format::{KeyPressTypes, PayloadTypes};
+pub use group::Group;
+pub use group_body::{GroupBody, GroupKind};
 pub use invalid::Invalid;
 pub use leg_body::{LegBody, LegKind, RelayEnd, SdpType};
 pub use leg_setup::{LegSetup, Purpose, Reach, SdpStep};

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::Fault;
 use super::format::{
-    CallRecord, Changes, FloorRecord, Latch, LegRecord, call_of, decode, decode_leg, leg_named,
+    CallRecord, Changes, FloorRecord, GroupRecord, Latch, LegRecord, call_of, decode, decode_leg,
+    leg_named,
 };
 use crate::floor::Leg;
 use crate::transport::indices::Reservation;
@@ -17,6 +18,7 @@ pub struct Contents {
     /// The calls that a standby has prepared, and whose set-up is still the same. Their legs have not been read.
     pub unchanged: HashSet<Arc<str>>,
     pub indices: Option<Reservation>,
+    pub groups: Vec<(Arc<str>, GroupRecord)>,
     /// See [`Changes::configurations`].
     pub configurations: Vec<String>,
     /// Deletes what is left of calls that are gone.
@@ -102,6 +104,9 @@ impl Reader {
             ("", "\tversion") => {}
             ("", "\tindices") => self.contents.indices = Some(decode(value)?),
             ("", "\tconfigurations") => self.contents.configurations = decode(value)?,
+            ("", _) if let Some(name) = part.strip_prefix("\tgroup=") => {
+                self.contents.groups.push((name.into(), decode(value)?))
+            }
             (_, "\tcall") => call.record = Some(decode(value)?),
             (_, "\tfloor") => call.floor = Some(decode(value)?),
             _ if let Some(leg) = part.strip_prefix('\t') => {

@@ -5,6 +5,7 @@
 //! | `⇥version` | The number of the format |
 //! | `⇥indices` | [`Reservation`] |
 //! | `⇥configurations` | Digests of the sets of standing calls that a pair has applied, the latest last |
+//! | `⇥group=NAME` | [`GroupRecord`] |
 //! | `CALL⇥call` | [`CallRecord`] |
 //! | `CALL⇥controller`, `CALL⇥bearer`, `CALL⇥REFERENCE` | [`LegRecord`] |
 //! | `CALL⇥floor` | [`FloorRecord`] |
@@ -22,6 +23,7 @@ mod call;
 mod dialog;
 mod floor;
 mod form;
+mod group;
 mod indices;
 mod leg;
 #[cfg(test)]
@@ -37,7 +39,7 @@ use self::form::Stored;
 use self::leg::LegRecordV1;
 use super::Fault;
 use crate::floor::{Leg, Reference, Role, Snapshot};
-use crate::session::{CallBody, Dialog, LegBody, LegSetup, OwnSsrcs, Policy, Session};
+use crate::session::{CallBody, Dialog, GroupBody, LegBody, LegSetup, OwnSsrcs, Policy, Session};
 use crate::transport::indices::Reservation;
 
 const VERSION: u32 = 1;
@@ -82,6 +84,14 @@ impl CallOwner {
             Self::Api | Self::Sip => None,
         }
     }
+}
+
+/// A group of the SIP side's.
+#[derive(Clone, Debug, PartialEq)]
+pub struct GroupRecord {
+    pub group: GroupBody,
+    /// The table in the configuration that it was last made to match, unless the API has created it.
+    pub table: Option<GroupBody>,
 }
 
 /// The role that the signalling plane last asked for. Whether the floor has caught up with it shows in `number`.
@@ -168,6 +178,10 @@ impl Changes {
 
     pub fn configurations(&mut self, digests: &[String]) {
         self.set("", "configurations", Some(&digests.to_vec()));
+    }
+
+    pub fn group(&mut self, name: &str, record: Option<&GroupRecord>) {
+        self.set("", &format!("group={name}"), record);
     }
 
     pub fn call(&mut self, call: &str, record: Option<&CallRecord>) {

@@ -18,7 +18,9 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub use self::contents::{Contents, StoredCall};
-pub use self::format::{CallOwner, CallRecord, Changes, FloorRecord, Latch, LegRecord, Order};
+pub use self::format::{
+    CallOwner, CallRecord, Changes, FloorRecord, GroupRecord, Latch, LegRecord, Order,
+};
 use self::writer::{Request, Writer};
 use crate::config::Config;
 use crate::floor::Leg;

@@ -9,7 +9,7 @@ use super::ports::Ports;
 use super::remote::Remote;
 use crate::floor::{Leg, Profile};
 use crate::session::{
-    ImplicitRequest, LegBody, LegSetup, Negotiated, OwnSsrcs, RelayEnd, Session, Terms,
+    ImplicitRequest, LegBody, LegSetup, Negotiated, OwnSsrcs, RelayEnd, Session, Stage, Terms,
 };
 use crate::wire::floor_request::CurrentSpeaker;
 use crate::wire::{Dialect, sdp};
@@ -104,6 +104,13 @@ impl PlacedLeg {
         let timeout = self.setup.options().participant()?.answer_timeout?;
         let invited = SystemTime::UNIX_EPOCH + Duration::from_micros(self.joined);
         (!self.negotiated()?.are_agreed()).then(|| invited + timeout)
+    }
+
+    /// Whether an offer of ours waits for its answer.
+    pub fn has_offered(&self) -> bool {
+        self.session
+            .as_ref()
+            .is_some_and(|session| session.stage == Stage::WeOffered)
     }
 
     /// Our last offer or answer.

@@ -15,6 +15,7 @@
 // The formats that surround floor control, which the procedures themselves never read.
 pub(crate) mod floor_request;
 pub(crate) mod sdp;
+pub(crate) mod sip;
 pub(crate) mod srtcp;
 
 pub(crate) use mcptt_proto::wire::{

@@ -287,10 +287,11 @@ impl RunningCall {
         if let Some(terms) = terms {
             self.take_terms(terms);
         }
-        commands.extend(requests_of(&placed, speakers));
+        // A request that comes with a merge is for the controller to decide.
         if update.merges {
             commands.push(Command::Merge);
         }
+        commands.extend(requests_of(&placed, speakers));
         self.floor.apply(commands, step);
         self.note_grants(&placed);
     }

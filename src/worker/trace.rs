@@ -13,6 +13,7 @@ use crate::discard::Discard;
 use crate::floor::Reason;
 use crate::transport::ports::Ports;
 use crate::transport::remote::Plane;
+use crate::wire::sip::Summary;
 
 /// How far a reader may fall behind before it misses packets.
 const BACKLOG: usize = 4096;
@@ -41,6 +42,8 @@ pub struct TracedPacket {
     pub dropped: Option<String>,
     /// Why the relay sent it, if it made it up, repeated it or held it back.
     pub reason: Option<String>,
+    /// A SIP message. Its `call_id` is that of a leg's `dialog`.
+    pub sip: Option<Summary>,
 }
 
 /// A packet, as the packet path knows it.
@@ -61,10 +64,17 @@ pub struct Tap {
 }
 
 impl Tap {
-    pub fn subscribe(&mut self) -> broadcast::Receiver<TracedPacket> {
-        self.readers
-            .get_or_insert_with(|| broadcast::Sender::new(BACKLOG))
-            .subscribe()
+    /// Returns a reader, and the means for another thread to add to what it reads.
+    pub fn subscribe(
+        &mut self,
+    ) -> (
+        broadcast::Receiver<TracedPacket>,
+        broadcast::WeakSender<TracedPacket>,
+    ) {
+        let readers = self
+            .readers
+            .get_or_insert_with(|| broadcast::Sender::new(BACKLOG));
+        (readers.subscribe(), readers.downgrade())
     }
 
     pub fn is_read(&self) -> bool {
@@ -112,6 +122,7 @@ impl Tap {
             hex: packet.floor_control.map(hex::encode),
             dropped: dropped.map(|discard| discard.name().into()),
             reason: reason.map(|reason| reason.name().into()),
+            sip: None,
         };
         if readers.send(traced).is_err() {
             self.readers = None;

@@ -25,6 +25,7 @@ struct_form! {
         partner: Option<Arc<str>>,
         their_group: Option<String>,
         is_client: bool,
+        awaits_merge: bool,
         call_type: CallTypeV1,
         allows_update: bool,
         timer: Option<SessionTimerV1>,
