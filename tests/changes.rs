@@ -106,7 +106,7 @@ fn a_patch_that_cannot_be_used_changes_nothing() {
 
 #[test]
 fn a_tag_follows_the_set_up_and_not_the_floor_and_outlasts_a_restart() {
-    let mut relay = Relay::start();
+    let mut relay = Relay::apart("");
     let [server, alice, _bob] = relay.crew(json!({}));
     let tags = |relay: &Relay| [CALL, ALICE].map(|path| relay.request("GET", path, "").etag);
     let [call, leg] = tags(&relay);
@@ -184,7 +184,7 @@ fn the_command_line_adds_and_removes_but_never_replaces() {
 fn an_edited_table_keeps_what_the_api_did_at_a_reload_and_at_a_start() {
     let leg =
         |id, port| format!("{{ id = '{id}', user = 'sip:{id}', floor = '127.0.0.1:{port}' }}");
-    let mut relay = Relay::with(&format!(
+    let mut relay = Relay::apart(&format!(
         "[[call]]\nid = 'c'\nmax_queue = 10\nparticipants = [{}, {}]",
         leg("alice", 7),
         leg("stolen", 8)
@@ -254,7 +254,7 @@ fn check_says_what_a_reload_would_change_and_changes_nothing() {
         let said = relay.command(&["check", "--config", file.to_str().unwrap()]);
         Vec::from_iter(said.lines().skip(1).map(String::from))
     };
-    assert_eq!(check(&before), ["A reload would change no call."]);
+    assert_eq!(check(&before), ["A reload would change no standing call."]);
     let after = [
         table("c", &format!("max_queue = 3\n{}", stolen(8))),
         table("new", ""),
@@ -274,6 +274,9 @@ fn check_says_what_a_reload_would_change_and_changes_nothing() {
     );
     assert_eq!(relay.calls(), ["c", "gone", "same", "split", "taken"]);
     assert!(relay.show("c")["max_queue"].is_null());
+    let twice = json!({"calls": [{"id": "c"}, {"id": "c"}]}).to_string();
+    let refusal = relay.request("POST", "/v1/reload-preview", twice);
+    assert_eq!(refusal.json()["field"], "call[1].id");
 }
 
 #[test]

@@ -329,8 +329,13 @@ impl Config {
             1..=10_000_000,
         )?;
         Invalid::unless_within("limits.workers", self.limits.workers, 1..=1024)?;
+        self.check_standing_calls(&self.calls)
+    }
+
+    /// Finds what is wrong with these as all of this node's standing calls.
+    pub fn check_standing_calls(&self, calls: &[CallBody]) -> Result<(), Invalid> {
         Invalid::unless(
-            self.calls.len() <= self.limits.calls as usize,
+            calls.len() <= self.limits.calls as usize,
             "call",
             "there are more than `limits.calls`",
         )?;
@@ -342,7 +347,7 @@ impl Config {
         self.check_groups(&self.groups, &self.calls, &self.profiles)?;
 
         let (mut ids, mut ports) = (HashSet::new(), HashSet::new());
-        for (index, call) in self.calls.iter().enumerate() {
+        for (index, call) in calls.iter().enumerate() {
             let checked = self.check_standing_call(call, &mut ports);
             let checked = checked.and(Invalid::unless(
                 ids.insert(&call.id),

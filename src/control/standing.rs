@@ -88,6 +88,7 @@ pub async fn bring_in_line(
 
 /// What [`bring_in_line`] would do, in the order of the calls' names.
 pub async fn preview(calls: &Calls, wanted: &[CallBody]) -> Result<Vec<PlannedChange>, Error> {
+    calls.facilities.config.check_standing_calls(wanted)?;
     let Plan { ending, changed } = plan(calls, wanted, true).await?;
     let mut planned = BTreeMap::new();
     for id in ending {
