@@ -1,5 +1,6 @@
 //! Prometheus metrics. Every series exists from the start, so that rates work, and the packet path looks none up.
 
+mod floor;
 mod kernel;
 mod process;
 mod sip;
@@ -7,7 +8,7 @@ mod speech;
 
 use std::array;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use dashmap::DashMap;
 use prometheus::core::Collector;
@@ -17,6 +18,8 @@ use prometheus::{
 };
 use strum::{EnumCount, VariantArray};
 
+pub use self::floor::{Failure, PressResult, Talker, Urgency};
+use self::floor::{FloorFamilies, FloorMetrics};
 pub use self::kernel::KernelMetrics;
 use self::process::Process;
 pub use self::sip::{RefusalCause, SipDrop, SipMetrics};
@@ -108,6 +111,7 @@ struct PartnerFamilies {
     unanswered: IntCounterVec,
     last_heard: GaugeVec,
     speech: SpeechFamilies,
+    floor: FloorFamilies,
 }
 
 pub struct PartnerMetrics {
@@ -126,6 +130,7 @@ pub struct PartnerMetrics {
     pub unanswered: IntCounter,
     last_heard: Gauge,
     pub speech: SpeechMetrics,
+    pub floor: FloorMetrics,
 }
 
 /// Makes metric families and registers them.
@@ -318,6 +323,7 @@ impl Families {
             ),
             last_heard: self.seconds("partner_last_heard_timestamp_seconds", &["partner"], heard),
             speech: SpeechFamilies::new(self),
+            floor: FloorFamilies::new(self),
         }
     }
 }
@@ -415,6 +421,17 @@ impl Metrics {
             .clone()
     }
 
+    /// `waits` has an entry for each call in which somebody waits.
+    pub fn set_longest_waits(&self, waits: &[(Arc<PartnerMetrics>, [Duration; Urgency::COUNT])]) {
+        for partner in &self.partners {
+            let mut longest = [Duration::ZERO; Urgency::COUNT];
+            for (_, waits) in waits.iter().filter(|(its, _)| Arc::ptr_eq(its, &partner)) {
+                longest = array::from_fn(|urgency| longest[urgency].max(waits[urgency]));
+            }
+            partner.floor.set_longest_waits(longest);
+        }
+    }
+
     /// Adds the counter that only a node with a talk history has. Call it once.
     pub fn add_history_lost(&self) -> IntCounter {
         let help = "Records of the talk history that could not be written.";
@@ -507,6 +524,7 @@ impl PartnerMetrics {
             unanswered: families.unanswered.with_label_values(&[partner]),
             last_heard: families.last_heard.with_label_values(&[partner]),
             speech: families.speech.of(partner),
+            floor: families.floor.of(partner),
         }
     }
 

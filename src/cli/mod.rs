@@ -8,16 +8,22 @@ mod demo;
 mod drain;
 mod explain;
 mod history;
+#[cfg(feature = "amr-wb")]
+mod listen;
+mod listing;
 mod logging;
 mod manual;
 mod panics;
 mod participants;
 mod replay;
+#[cfg(feature = "amr-wb")]
+mod say;
 mod serve;
 mod table;
 mod target;
 mod trace;
 mod trials;
+mod watch;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

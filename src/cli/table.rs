@@ -32,3 +32,9 @@ pub fn write<const N: usize>(
     }
     Ok(())
 }
+
+pub fn or_dash(value: Option<impl ToString>) -> String {
+    let text = value.map(|value| value.to_string());
+    text.filter(|text| !text.is_empty())
+        .unwrap_or_else(|| "-".into())
+}

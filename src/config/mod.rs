@@ -12,7 +12,7 @@ mod sip;
 mod state;
 
 use std::collections::HashSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
@@ -196,14 +196,37 @@ impl Config {
         call.check()?;
         call.legs().try_for_each(|(field, kind, leg)| {
             self.side(leg.side(kind))
-                .admit(leg, kind)
+                .admit(leg, kind, &self.exempt_from_allow(leg.test == Some(true)))
                 .map_err(|invalid| invalid.within(field))
         })
     }
 
     pub fn check_leg(&self, leg: &LegBody, kind: LegKind) -> Result<(), Invalid> {
         leg.check(kind)?;
-        self.side(leg.side(kind)).admit(leg, kind)
+        self.side(leg.side(kind))
+            .admit(leg, kind, &self.exempt_from_allow(leg.test == Some(true)))
+    }
+
+    /// Why a leg may not point at this address, if it may not.
+    pub fn objection(&self, leg: &LegSetup, address: SocketAddr) -> Option<String> {
+        let exempt = self.exempt_from_allow(leg.may_point_at_this_node());
+        self.side(leg.options().side)
+            .objection(address, leg.kind(), &exempt)
+    }
+
+    /// A test may run on this node, and join two of its calls. That aims nothing at a third party.
+    fn exempt_from_allow(&self, is_test: bool) -> Vec<IpAddr> {
+        let mut own = Vec::new();
+        if is_test {
+            own.extend([
+                IpAddr::from(Ipv4Addr::LOCALHOST),
+                Ipv6Addr::LOCALHOST.into(),
+            ]);
+            for side in [&self.local, &self.partner] {
+                own.extend([side.address, side.advertised()]);
+            }
+        }
+        own
     }
 
     /// Finds what is wrong with a group, in itself or for this node.

@@ -80,13 +80,18 @@ impl SideConfig {
     }
 
     /// Whether a leg with these addresses can be served on this side.
-    pub(super) fn admit(&self, leg: &LegBody, kind: LegKind) -> Result<(), Invalid> {
+    pub(super) fn admit(
+        &self,
+        leg: &LegBody,
+        kind: LegKind,
+        exempt: &[IpAddr],
+    ) -> Result<(), Invalid> {
         for (field, address) in LegBody::ADDRESS_KEYS
             .into_iter()
             .zip(leg.addresses().in_full())
             .chain([("control", leg.control)])
         {
-            if let Some(why) = address.and_then(|address| self.objection(address, kind)) {
+            if let Some(why) = address.and_then(|address| self.objection(address, kind, exempt)) {
                 return Err(Invalid::new(field, why));
             }
         }
@@ -105,8 +110,13 @@ impl SideConfig {
         Ok(())
     }
 
-    /// Why a leg may not point here, if it may not.
-    pub fn objection(&self, address: SocketAddr, kind: LegKind) -> Option<String> {
+    /// Why a leg may not point here, if it may not. The `exempt` addresses need not be in `allow`.
+    pub(super) fn objection(
+        &self,
+        address: SocketAddr,
+        kind: LegKind,
+        exempt: &[IpAddr],
+    ) -> Option<String> {
         let ip = address.ip();
         let is_group = ip.is_multicast() && kind != LegKind::Bearer;
         if address.port() == 0 || ip.is_unspecified() || ip == Ipv4Addr::BROADCAST || is_group {
@@ -116,10 +126,11 @@ impl SideConfig {
                 "{address} is not of the IP version of this side's address, {}",
                 self.address
             ))
-        } else if self
-            .allow
-            .as_ref()
-            .is_some_and(|allowed| !allowed.iter().any(|network| network.0.contains(&ip)))
+        } else if !exempt.contains(&ip)
+            && self
+                .allow
+                .as_ref()
+                .is_some_and(|allowed| !allowed.iter().any(|network| network.0.contains(&ip)))
         {
             Some(format!("{ip} is outside this side's `allow` networks"))
         } else if self.address.is_loopback() && !ip.is_loopback() {

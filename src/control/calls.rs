@@ -88,8 +88,8 @@ impl Calls {
         Ok(view::call(id, self.lock(id).await?.existing()?).await)
     }
 
-    pub async fn list(&self, after: Option<&str>, limit: usize) -> Page {
-        view::page(&self.registry, after, limit).await
+    pub async fn list(&self, only: Option<&str>, after: Option<&str>, limit: usize) -> Page {
+        view::page(&self.registry, only, after, limit).await
     }
 
     /// Follows one call's packets, until it ends.

@@ -153,6 +153,9 @@ impl<'a> Change<'a> {
         }
         calls.unsaved.commit(&id, changes, author).await?;
         calls.forget_stranded(&id).await;
+        if let Some(chronicle) = calls.facilities.chronicle(&id) {
+            chronicle.created(&call);
+        }
         let handle = worker
             .start(call.identity(&id), calls.facilities.setup(&call))
             .await;
@@ -190,6 +193,9 @@ impl<'a> Change<'a> {
             changes.leg(&id, placed.leg, Some(&records::of_leg(call, placed)));
         }
         calls.unsaved.commit(&id, changes, author).await?;
+        if let Some(chronicle) = calls.facilities.chronicle(&id) {
+            chronicle.changed(&legs);
+        }
 
         // The journal holds the legs that have gone, so they are freed here and not on the worker.
         let mut journal = std::mem::take(&mut self.journal);
@@ -245,6 +251,9 @@ impl<'a> Change<'a> {
                 .store
                 .forget_floor(&id, handle.end().await)
                 .await;
+            if let Some(chronicle) = calls.facilities.chronicle(&id) {
+                chronicle.ended(&call, reason);
+            }
             if call.concerns_sip() && author == Author::Operator {
                 calls.changed.note(&id);
             }

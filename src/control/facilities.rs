@@ -7,6 +7,7 @@ use strum::EnumCount;
 use tokio::sync::{Mutex, broadcast, mpsc, watch};
 
 use super::call::{PlacedCall, partner_of};
+use super::chronicle::Chronicle;
 use super::error::Error;
 use super::kernel::KernelForwarding;
 use crate::config::{Config, Side};
@@ -114,6 +115,11 @@ impl Facilities {
         for worker in &self.workers {
             worker.ask(|worker| worker.leaves_flows = true).await;
         }
+    }
+
+    pub(super) fn chronicle<'a>(&'a self, id: &'a str) -> Option<Chronicle<'a>> {
+        let history = self.history.as_ref()?;
+        Some(Chronicle { history, id })
     }
 
     pub(super) fn least_loaded_worker(&self) -> WorkerHandle {

@@ -24,7 +24,7 @@ use crate::transport::placement::{Placement, Supply};
 use crate::transport::ports::Ports;
 use crate::transport::remote::Remote;
 use crate::wire::floor_request;
-use crate::wire::sdp::Unusable;
+use crate::wire::sdp::{Codec, Unusable};
 
 /// What the signalling plane calls a leg.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -130,6 +130,12 @@ impl Legs {
     /// It stays after a split, for the next merge.
     pub fn controller(&self) -> Option<&Arc<PlacedLeg>> {
         self.controller.as_ref()
+    }
+
+    /// That of the call's speech, once a leg has negotiated or offered one.
+    pub fn codec(&self) -> Option<&Codec> {
+        let first = self.formats.values().next()?;
+        Some(first.session.as_ref()?.format()?.codec)
     }
 
     pub fn bearer(&self) -> Option<&Arc<PlacedLeg>> {
@@ -356,8 +362,7 @@ impl Legs {
             media: rand::random(),
         };
         let own = earlier.map_or_else(fresh, |earlier| earlier.own);
-        let objection =
-            |address: SocketAddr| supply.config.side(options.side).objection(address, kind);
+        let objection = |address: SocketAddr| supply.config.objection(&setup, address);
         let is_taken = |ssrc| {
             let has_it = |other: &PlacedLeg| {
                 other

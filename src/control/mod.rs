@@ -10,12 +10,14 @@ mod call;
 mod call_requests;
 mod calls;
 mod change;
+mod chronicle;
 mod configurations;
 mod draft;
 mod drain;
 mod error;
 mod facilities;
 mod groups;
+pub mod guests;
 mod idle;
 mod invitations;
 mod kernel;
@@ -33,6 +35,7 @@ mod standing;
 mod tag;
 pub mod trials;
 mod unsaved;
+mod upkeep;
 mod view;
 
 use std::sync::Arc;
@@ -100,6 +103,7 @@ impl Node {
             never = self.service.maintain() => never,
             never = invitations::end_unanswered(&self.calls) => never,
             never = promotions::follow(&self.calls) => never,
+            never = upkeep::run(&self.facilities) => never,
             never = idle::end_idle_calls(&self.calls) => never,
         }
     }

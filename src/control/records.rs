@@ -67,5 +67,5 @@ pub fn objection(leg: Leg, record: &LegRecord, config: &Config) -> Option<String
         .declared()
         .map(|(_, address)| address);
     let mut addresses = declared.chain(options.mapping().map(|mapping| mapping.control));
-    addresses.find_map(|address| config.side(options.side).objection(address, leg.into()))
+    addresses.find_map(|address| config.objection(&record.setup, address))
 }

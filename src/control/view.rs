@@ -9,10 +9,15 @@ use utoipa::ToSchema;
 
 use super::call::{PlacedCall, partner_of};
 use super::registry::{Entry, Registry, Stranded};
-use crate::floor::{Call, Leg, Role};
-use crate::session::{CallBody, Owner, QueueEntry, TalkerEntry};
+use crate::floor::{CallType, Leg, Role};
+use crate::session::{
+    CallBody, DropEntry, GuestEntry, Owner, QueueEntry, RemoteTalkerEntry, TalkerEntry,
+};
 use crate::store::CallOwner;
 use crate::worker::RunningCall;
+
+/// So many of a call's queue are in its summary.
+const QUEUE_SHOWN: usize = 10;
 
 /// One call in a list.
 #[skip_serializing_none]
@@ -26,7 +31,22 @@ pub struct Summary {
     pub partner_lost: bool,
     pub participant_count: usize,
     pub talkers: Vec<TalkerEntry>,
+    /// The controller's own users who talk. Absent if none does.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub remote_talkers: Vec<RemoteTalkerEntry>,
     pub queue_length: usize,
+    /// The first ten in the queue. Absent if it is empty.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub queue: Vec<QueueEntry>,
+    /// Present if the call's type is an emergency or an imminent peril, or an emergency talks or waits.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub emergency: bool,
+    /// Those who speak or listen through the API. Absent if nobody does.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub guests: Vec<GuestEntry>,
+    /// What has been dropped lately that somebody may miss. Absent if nothing has.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub drops: Vec<DropEntry>,
     /// The participants on the partner side. Absent if there are none.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub hosted: Vec<HostedPartner>,
@@ -65,10 +85,16 @@ pub struct Page {
     pub next: Option<Arc<str>>,
 }
 
-pub async fn page(registry: &Registry, after: Option<&str>, limit: usize) -> Page {
+pub async fn page(
+    registry: &Registry,
+    only: Option<&str>,
+    after: Option<&str>,
+    limit: usize,
+) -> Page {
     let mut ids = registry.ids();
     ids.extend(registry.stranded.iter().map(|call| call.key().clone()));
     ids.retain(|id| after.is_none_or(|after| **id > *after));
+    ids.retain(|id| only.is_none_or(|only| **id == *only));
     ids.sort_unstable();
     ids.dedup();
     let next = (ids.len() > limit).then(|| ids[limit - 1].clone());
@@ -88,34 +114,24 @@ pub async fn page(registry: &Registry, after: Option<&str>, limit: usize) -> Pag
 }
 
 pub async fn call(id: &str, Entry { call, handle }: &Entry) -> CallBody {
-    let ((role, lost, talkers, queue), is_aggregating, hosted) = handle
-        .run(|call, step| {
-            (
-                state(call.floor(), step.now),
-                call.floor().status().is_aggregating,
-                hosted(call),
-            )
-        })
-        .await;
-    let lost_participants = Vec::from_iter(
-        hosted
-            .into_iter()
-            .filter(|it| it.lost)
-            .map(|it| it.participant),
-    );
+    let activity = handle.run(|call, step| Activity::of(call, step.now)).await;
+    let lost = activity.hosted.into_iter().filter(|it| it.lost);
     CallBody {
         id: Some(id.into()),
-        role: Some(role),
+        role: Some(activity.role),
         owner: match call.record.owner {
             CallOwner::Api => None,
             CallOwner::Configuration(_) => Some(Owner::Configuration),
             CallOwner::Sip => Some(Owner::Sip),
         },
-        talkers: Some(talkers),
-        queue: Some(queue),
-        partner_lost: Some(lost),
-        lost_participants: (!lost_participants.is_empty()).then_some(lost_participants),
-        aggregating: call.legs.controller().map(|_| is_aggregating),
+        talkers: Some(activity.talkers),
+        remote_talkers: unless_empty(activity.remote_talkers),
+        guests: unless_empty(activity.guests),
+        drops: unless_empty(activity.drops),
+        queue: Some(activity.queue),
+        partner_lost: Some(activity.is_partner_lost),
+        lost_participants: unless_empty(lost.map(|it| it.participant).collect()),
+        aggregating: call.legs.controller().map(|_| activity.is_aggregating),
         ..set_up(call)
     }
 }
@@ -126,19 +142,29 @@ pub fn set_up(call: &PlacedCall) -> CallBody {
 }
 
 async fn summary(id: Arc<str>, Entry { call, handle }: &Entry) -> Summary {
-    let ((role, partner_lost, talkers, queue), hosted) = handle
-        .run(|call, step| (state(call.floor(), step.now), hosted(call)))
-        .await;
+    let mut activity = handle.run(|call, step| Activity::of(call, step.now)).await;
+    let is_emergency_call = matches!(
+        call.record.policy.call_type(),
+        CallType::Emergency | CallType::ImminentPeril
+    );
+    let emergency = is_emergency_call || activity.has_emergency();
+    let queue_length = activity.queue.len();
+    activity.queue.truncate(QUEUE_SHOWN);
     Summary {
         id,
-        role,
+        role: activity.role,
         group: call.record.policy.group().map(String::from),
         partner: call.legs.controller().map(|_| call.partner().into()),
-        partner_lost,
-        participant_count: call.legs.participants().len(),
-        talkers,
-        queue_length: queue.len(),
-        hosted,
+        partner_lost: activity.is_partner_lost,
+        participant_count: call.legs.participants().len() + activity.guests.len(),
+        talkers: activity.talkers,
+        remote_talkers: activity.remote_talkers,
+        queue_length,
+        queue: activity.queue,
+        emergency,
+        guests: activity.guests,
+        drops: activity.drops,
+        hosted: activity.hosted,
     }
 }
 
@@ -170,26 +196,71 @@ fn stranded_call(Stranded { stored, cause, .. }: &Stranded) -> StrandedCall {
     }
 }
 
-fn state(call: &Call, now: Instant) -> (Role, bool, Vec<TalkerEntry>, Vec<QueueEntry>) {
-    let (status, view) = (call.status(), call.view(now));
-    let via = |references: Vec<u32>| (!references.is_empty()).then_some(references);
-    let talkers = view.talkers.into_iter().map(|talker| TalkerEntry {
-        participant: talker.participant,
-        via: via(talker.via),
-        overriding: talker.overriding.then_some(true),
-    });
-    let queue = view.queue.into_iter().map(|waiter| QueueEntry {
-        participant: waiter.participant,
-        via: via(waiter.via),
-        priority: waiter.priority,
-        position: waiter
-            .position
-            .filter(|_| status.role == Role::NonControlling),
-    });
-    (
-        status.role,
-        status.is_partner_lost,
-        talkers.collect(),
-        queue.collect(),
-    )
+/// What goes on in a call, as its worker has it.
+struct Activity {
+    role: Role,
+    is_partner_lost: bool,
+    is_aggregating: bool,
+    talkers: Vec<TalkerEntry>,
+    remote_talkers: Vec<RemoteTalkerEntry>,
+    queue: Vec<QueueEntry>,
+    guests: Vec<GuestEntry>,
+    drops: Vec<DropEntry>,
+    hosted: Vec<HostedPartner>,
+}
+
+impl Activity {
+    fn of(call: &RunningCall, now: Instant) -> Self {
+        let (status, view) = (call.floor().status(), call.floor().view(now));
+        // A participant's own user is on its leg.
+        let behind = |via: &[u32], user: Option<String>| if via.is_empty() { None } else { user };
+        let talkers = view.talkers.into_iter().map(|talker| TalkerEntry {
+            participant: talker.participant,
+            user: behind(&talker.via, talker.user),
+            via: unless_empty(talker.via),
+            overriding: talker.overriding.then_some(true),
+            emergency: talker.is_emergency.then_some(true),
+        });
+        let remote_talkers = call
+            .remote_talkers()
+            .iter()
+            .map(|talker| RemoteTalkerEntry {
+                user: talker.user.clone(),
+                functional_alias: talker.alias.clone(),
+                ssrc: talker.ssrc,
+                emergency: view.announces_emergency.then_some(true),
+            });
+        let queue = view.queue.into_iter().map(|waiter| QueueEntry {
+            participant: waiter.participant,
+            user: behind(&waiter.via, waiter.user),
+            via: unless_empty(waiter.via),
+            priority: waiter.priority,
+            position: match status.role {
+                Role::NonControlling => waiter.position,
+                Role::Controlling => None,
+            },
+            emergency: waiter.is_emergency.then_some(true),
+        });
+        Self {
+            role: status.role,
+            is_partner_lost: status.is_partner_lost,
+            is_aggregating: status.is_aggregating,
+            talkers: talkers.collect(),
+            remote_talkers: remote_talkers.collect(),
+            queue: queue.collect(),
+            guests: call.guests(),
+            drops: call.drops(now),
+            hosted: hosted(call),
+        }
+    }
+
+    fn has_emergency(&self) -> bool {
+        self.talkers.iter().any(|it| it.emergency.is_some())
+            || self.remote_talkers.iter().any(|it| it.emergency.is_some())
+            || self.queue.iter().any(|it| it.emergency.is_some())
+    }
+}
+
+fn unless_empty<T>(list: Vec<T>) -> Option<Vec<T>> {
+    (!list.is_empty()).then_some(list)
 }

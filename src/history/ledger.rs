@@ -60,6 +60,7 @@ impl Ledger {
         for mark in marks.drain(..) {
             match mark {
                 Mark::Of(asker, turn) => entries.on_turn(asker, turn, &clerk),
+                Mark::AskedAgain(asker) => entries.on_talkers_request(asker, &clerk),
                 Mark::Restoring => clerk.is_resuming = true,
                 Mark::Restored => (clerk.is_resuming, has_resumed) = (false, true),
                 Mark::RemoteSilence => remote_end = End::Silence,
@@ -77,6 +78,10 @@ impl Ledger {
         self.0.take_if(|left| {
             left.waiting.is_empty() && left.talking.is_empty() && left.remote.is_empty()
         });
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
     }
 
     /// Counts speech towards its talker's burst. It allocates nothing.
@@ -176,6 +181,12 @@ impl Entries {
                 };
                 clerk.end(Arc::unwrap_or_clone(entry).of(asker).into(), ending.into());
             }
+        }
+    }
+
+    fn on_talkers_request(&mut self, asker: Asker, clerk: &Clerk<impl Sink>) {
+        if let Some(known) = self.talking.get_mut(&asker.path) {
+            *known = clerk.publish(Entry::clone(known).of(asker));
         }
     }
 

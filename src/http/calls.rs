@@ -24,6 +24,8 @@ const MAX_PAGE: usize = 1000;
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct Paging {
+    /// Only the call with this name.
+    call: Option<String>,
     /// The `next` of the page before.
     after: Option<String>,
     /// Default 100.
@@ -69,6 +71,7 @@ pub async fn list_calls(
     Ok(Json(
         node.calls
             .list(
+                paging.call.as_deref(),
                 paging.after.as_deref(),
                 paging.limit.unwrap_or(DEFAULT_PAGE),
             )

@@ -131,6 +131,17 @@ impl Client {
         })
     }
 
+    /// The same, in answer to a body.
+    #[cfg(feature = "amr-wb")]
+    pub async fn post_and_follow(&mut self, path: &str, body: &impl Serialize) -> Result<Events> {
+        Ok(Events {
+            body: self
+                .open(Method::POST, path, serde_json::to_vec(body)?)
+                .await?,
+            unread: BytesMut::new(),
+        })
+    }
+
     async fn exchange<T: DeserializeOwned>(
         &mut self,
         method: Method,

@@ -107,7 +107,9 @@ pub async fn history_events(
     Query(search): Query<Search>,
 ) -> Result<Json<EventPage>, Problem> {
     let (filter, after, limit) = search.check().map_err(unusable)?;
-    let page = kept(&node)?.events(filter, after, limit).await;
+    let history = kept(&node)?;
+    node.facilities.report_drops().await;
+    let page = history.events(filter, after, limit).await;
     Ok(Json(EventPage {
         standing_by: node.facilities.metrics.serving.get() == 0,
         ..page.map_err(unreadable)?

@@ -11,6 +11,7 @@ mod events;
 mod extract;
 mod groups;
 mod guard;
+mod guests;
 mod history;
 mod participants;
 mod problem;
@@ -71,6 +72,9 @@ fn routers(node: Arc<Node>, guard: Guard) -> (Router, Router) {
         .routes(routes!(calls::merge))
         .routes(routes!(trials::press))
         .routes(routes!(trials::commission))
+        .routes(routes!(guests::speech_format))
+        .routes(routes!(guests::say))
+        .routes(routes!(guests::listen))
         .routes(routes!(events::trace))
         .route_layer(middleware::from_fn_with_state(
             node.clone(),

@@ -10,7 +10,10 @@ use serde_with::skip_serializing_none;
 use utoipa::ToSchema;
 
 use super::leg_body::{MAX_TYPE, MAX_URI, TIMER_MS};
-use super::{ByName, Invalid, LegBody, LegKind, by_name};
+use super::{
+    ByName, DropEntry, GuestEntry, Invalid, LegBody, LegKind, QueueEntry, RemoteTalkerEntry,
+    TalkerEntry, by_name,
+};
 use crate::floor::{CallType, MAX_QUEUE, MAX_TALKERS, OnPartnerLoss, Role, Timers};
 
 const MAX_ID: usize = 255;
@@ -80,6 +83,15 @@ pub struct CallBody {
     /// The local participants that have permission to talk.
     #[schema(read_only)]
     pub talkers: Option<Vec<TalkerEntry>>,
+    /// The controller's own users who talk. Absent if none does.
+    #[schema(read_only)]
+    pub remote_talkers: Option<Vec<RemoteTalkerEntry>>,
+    /// Those who speak or listen through the API. Absent if nobody does.
+    #[schema(read_only)]
+    pub guests: Option<Vec<GuestEntry>>,
+    /// What has been dropped lately that somebody may miss. Absent if nothing has.
+    #[schema(read_only)]
+    pub drops: Option<Vec<DropEntry>>,
     /// The floor request queue, passive or active.
     #[schema(read_only)]
     pub queue: Option<Vec<QueueEntry>>,
@@ -100,27 +112,6 @@ pub struct CallBody {
 pub enum Owner {
     Configuration,
     Sip,
-}
-
-#[skip_serializing_none]
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
-pub struct TalkerEntry {
-    pub participant: Arc<str>,
-    /// The references that the participant brought, if it is itself a relay.
-    pub via: Option<Vec<u32>>,
-    /// Present if it talks over another, on the dual floor.
-    pub overriding: Option<bool>,
-}
-
-#[skip_serializing_none]
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
-pub struct QueueEntry {
-    pub participant: Arc<str>,
-    /// The references that the participant brought, if it is itself a relay.
-    pub via: Option<Vec<u32>>,
-    pub priority: u8,
-    /// The position that the controller gave it, which counts the partner's own users too.
-    pub position: Option<u8>,
 }
 
 /// Gives up on a list that no node would take. An empty leg needs a hundred times more memory than text.

@@ -15,7 +15,10 @@ const MAX_QUOTE: usize = 1000;
 const MAX_VALUE_QUOTE: usize = 56;
 
 /// These keys are accepted so that an answer can be sent back, and do nothing. Nobody means them.
-const READ_ONLY: [&str; 9] = [
+const READ_ONLY: [&str; 12] = [
+    "remote_talkers",
+    "guests",
+    "drops",
     "lost_participants",
     "owner",
     "dialog",

@@ -63,6 +63,9 @@ pub struct LegBody {
     /// The relay's end of the leg. In a request, it fixes the ports.
     #[serde(default, deserialize_with = "by_name")]
     pub relay: Option<Box<RelayEnd>>,
+    /// Its traffic is marked as a test in the history. Whatever `allow` says, its `floor` and `media` may be the
+    /// relay's own addresses or loopback.
+    pub test: Option<bool>,
     /// The profile from which the leg takes the keys that it lacks.
     #[schema(min_length = 1, max_length = 64)]
     pub profile: Option<Arc<str>>,

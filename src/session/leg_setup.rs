@@ -162,6 +162,11 @@ impl LegSetup {
         &self.options
     }
 
+    /// An address in SDP is the peer's choice, so only a test that the operator has addressed is trusted.
+    pub fn may_point_at_this_node(&self) -> bool {
+        self.options().is_test && !matches!(self.reach(), Reach::BySdp(_))
+    }
+
     pub fn reach(&self) -> &Reach {
         &self.reach
     }

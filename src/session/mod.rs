@@ -4,6 +4,7 @@
 //! keys. A body is checked once and becomes a [`Policy`] and a [`LegSetup`] for each leg. The rest
 //! of the relay works with those, and turns them back into bodies only to show or store them.
 
+mod activity;
 mod addresses;
 mod by_name;
 mod call_body;
@@ -29,9 +30,10 @@ mod srtcp;
 pub mod text;
 pub mod uri;
 
+pub use activity::{DropEntry, GuestEntry, QueueEntry, RemoteTalkerEntry, TalkerEntry};
 pub use addresses::Addresses;
 pub use by_name::{ByName, by_name};
-pub use call_body::{CallBody, MAX_PARTICIPANTS, Owner, QueueEntry, TalkerEntry, check_id};
+pub use call_body::{CallBody, MAX_PARTICIPANTS, Owner, check_id};
 pub use dialog::{Dialog, DialogEntry, SessionTimer};
 pub use edit::{Edited, carry_over};
 #[cfg(any(test, fuzzing))]

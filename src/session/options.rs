@@ -21,6 +21,7 @@ pub struct Options {
     pub of_kind: KindOptions,
     pub side: Side,
     pub latch: bool,
+    pub is_test: bool,
     pub protects_rtcp: bool,
     pub keepalive: Option<Duration>,
     /// Our ports for speech and for floor control, if the leg may have no others.
@@ -108,6 +109,7 @@ impl Options {
         Self {
             of_kind,
             side: keys.side(kind),
+            is_test: keys.test.unwrap_or_default(),
             latch: keys.latch.unwrap_or_default(),
             protects_rtcp: keys.protect_rtcp.unwrap_or_default(),
             keepalive: keys.keepalive_ms.map(|ms| Duration::from_millis(ms.into())),

@@ -4,3 +4,5 @@ pub mod capture;
 pub mod demo;
 pub mod ladder;
 pub mod replay;
+#[cfg(feature = "amr-wb")]
+pub mod sound;

@@ -17,11 +17,13 @@ use super::floor_plane::FloorPlane;
 use super::media_plane::MediaPlane;
 use super::offload::Offload;
 use super::outbound::flush;
+use super::reporting::{self, Waits};
 use super::resources::{Resources, Shared};
 use super::running::{Identity, RunningCall, Setup};
 use super::saving::Saved;
 use super::{keep_alives, kernel_plane, key_changes};
 use crate::floor::Step;
+use crate::history::EventKind;
 use crate::store::{FloorRecord, Latch};
 use crate::transport::ready::{Lane, Token};
 use crate::transport::remote::Plane;
@@ -66,7 +68,7 @@ struct Slot {
 impl Worker {
     pub(super) fn new(shared: Shared, offload: Option<Offload>) -> Self {
         let mut step = Step::at(Instant::now());
-        step.marks = shared.history.is_some().then(Vec::new);
+        step.marks = Some(Vec::new());
         Self {
             calls: Slab::new(),
             timers: BTreeSet::new(),
@@ -343,6 +345,7 @@ impl Worker {
             is_dormant,
             ..
         } = &mut *self.calls[key];
+        reporting::on_service(call, EventKind::Resumed, &self.resources.shared);
         self.step.now = Instant::now();
         (*saved, *is_dormant, call.active) = (
             Saved::resume(call, floor, latches, &mut self.step),
@@ -354,6 +357,28 @@ impl Worker {
             .iter()
             .for_each(|(_, reader)| reader.look_again());
         self.settle(key);
+    }
+
+    pub(super) fn note_stop(&self, key: usize) {
+        reporting::on_service(
+            &self.calls[key].call,
+            EventKind::Stopped,
+            &self.resources.shared,
+        );
+    }
+
+    /// Reports what has become due in each call, or `all` the drops. Returns the waits that go on.
+    pub fn sweep(&mut self, all: bool) -> Vec<Waits> {
+        let (now, mut waits) = (Instant::now(), Vec::new());
+        for (_, slot) in &mut self.calls {
+            waits.extend(reporting::sweep(
+                &mut slot.call,
+                all,
+                now,
+                &self.resources.shared,
+            ));
+        }
+        waits
     }
 
     pub(super) fn suspend(&mut self, key: usize) -> &RunningCall {
@@ -370,6 +395,8 @@ impl Worker {
             .offload
             .iter_mut()
             .for_each(|offload| offload.forget(key, call, self.leaves_flows));
+        reporting::sweep(call, true, Instant::now(), &self.resources.shared);
+        call.meter.clear();
         call.hosted.clear_gauges();
         call.gauges.clear(&self.resources.shared.metrics);
         if let Some(history) = &self.resources.shared.history {

@@ -111,6 +111,8 @@ impl FloorPlane<'_> {
                 .tap
                 .record(packet, outcome.err(), || self.call.peers.name(leg));
             if let Err(discard) = outcome {
+                let legs = (&self.call.peers, &self.call.floor);
+                self.call.drop_log.note(legs, Some(leg), packet, discard);
                 self.resources
                     .drops
                     .count(&self.call.id, packet, discard, None);
@@ -315,6 +317,11 @@ impl FloorPlane<'_> {
             floor_control,
         };
         let mut discard = |discard, detail: Option<&dyn Display>| {
+            // A keep-alive from an unknown source costs nobody a press.
+            if datagram.and_then(keep_alive::recognise).is_none() {
+                let legs = (&self.call.peers, &self.call.floor);
+                self.call.drop_log.note(legs, leg, packet, discard);
+            }
             self.resources
                 .drops
                 .count(&self.call.id, packet, discard, detail);

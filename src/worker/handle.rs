@@ -137,7 +137,7 @@ impl CallHandle {
         self.worker.ask(move |worker| worker.save_now(key)).await;
     }
 
-    /// Sends one packet of a test participant's speech. Says whether that may talk.
+    /// Sends one packet of a tester's or a guest's speech. Says whether that may talk.
     pub async fn say(&self, tester: Leg, packet: Vec<u8>) -> bool {
         let key = self.key;
         self.worker
@@ -149,7 +149,8 @@ impl CallHandle {
     pub async fn suspend(self) -> (impl FnOnce(&mut Changes), DormantCall) {
         let key = self.key;
         let suspend = move |worker: &mut Worker| {
-            worker.with_call(key, RunningCall::end_trial);
+            worker.with_call(key, RunningCall::dismiss_testers_and_guests);
+            worker.note_stop(key);
             saving::last_state(worker.suspend(key))
         };
         (self.worker.ask(suspend).await, DormantCall(self))

@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use strum::VariantArray;
 
 use super::media_plane::{MediaPlane, Routed};
+use super::reporting;
 use crate::config::Side;
 use crate::discard::Discard;
 
@@ -120,7 +121,9 @@ pub fn catch_up(media: &mut MediaPlane) {
                 Some((speech, partner)) => speech.on_floor_moved(partner),
                 None => media.call.speech.on_floor_moved(&media.call.partner),
             }
-            uncharged.extend(sender.zip(Some(unlogged)));
+            let peers = &media.call.peers;
+            let sender = peers.identify(flow.reader, Plane::Media, flow.stream.from);
+            uncharged.extend(sender.map(|leg| (leg, flow.stream.ssrc, flow.route, unlogged)));
         }
         log.extend(
             passed
@@ -158,7 +161,8 @@ pub fn catch_up(media: &mut MediaPlane) {
     }
     media.step.now = now;
     let rate = media.resources.shared.limits.media_rate;
-    uncharged
-        .into_iter()
-        .for_each(|(leg, packets)| media.call.peers.charge_afterwards(leg, packets, rate, now));
+    for (leg, ssrc, route, packets) in uncharged {
+        media.call.peers.charge_afterwards(leg, packets, rate, now);
+        reporting::on_speech(media.call, (leg, ssrc), route, packets);
+    }
 }

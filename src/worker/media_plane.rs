@@ -9,6 +9,7 @@ use bytes::BytesMut;
 use super::audiences::Way;
 use super::keep_alives::Forwarded;
 use super::kernel_plane;
+use super::reporting;
 use super::resources::{Resources, observe_since};
 use super::running::RunningCall;
 use super::single_stream::SingleStream;
@@ -64,11 +65,17 @@ impl MediaPlane<'_> {
         }
     }
 
-    /// Sends a test participant's speech, under the call's payload type.
+    /// Sends a tester's or a guest's speech, under the call's payload type.
     pub fn say(&mut self, tester: Leg, mut datagram: Vec<u8>) -> Result<(), Discard> {
         let packet = Packet::parse(&datagram).ok_or(Discard::Malformed)?;
         let route = self.call.floor.on_media(tester, packet, self.step)?;
-        datagram[1] = self.call.peers.common_payload_type.unwrap_or(datagram[1]);
+        if let Some(number) = self.call.peers.common_payload_type {
+            datagram[1] = datagram[1] & !PAYLOAD_TYPE | number;
+        }
+        if let Packet::Speech(header) = packet {
+            reporting::on_speech(self.call, (tester, header.ssrc), route, 1);
+        }
+        self.call.active = self.step.now;
         let (datagram, plane) = (datagram.into(), Plane::Media);
         self.forward(&Routed {
             datagram,
@@ -124,6 +131,10 @@ impl MediaPlane<'_> {
                         inbound: true,
                         floor_control: None,
                     };
+                    if datagram.is_none_or(may_be_speech) {
+                        let legs = (&self.call.peers, &self.call.floor);
+                        self.call.drop_log.note(legs, leg, packet, discard);
+                    }
                     self.resources
                         .drops
                         .count(&self.call.id, packet, discard, None);
@@ -233,6 +244,9 @@ impl MediaPlane<'_> {
             );
         }
         let route = route?;
+        if let (Packet::Speech(header), false) = (packet, is_other_format) {
+            reporting::on_speech(self.call, (sender, header.ssrc), route, 1);
+        }
         let (at, spared) = (self.step.now, self.spared(route));
         if !is_other_format {
             self.call
@@ -299,6 +313,9 @@ impl MediaPlane<'_> {
     }
 
     fn forward(&mut self, packet: &Routed) {
+        if packet.route.down && packet.plane == Plane::Media && packet.content.may_be_speech() {
+            self.call.guests.on_speech(&packet.datagram);
+        }
         let Resources {
             drops,
             outgoing: spare,
@@ -358,6 +375,11 @@ impl MediaPlane<'_> {
                     inbound: false,
                     floor_control: None,
                 };
+                let legs = (&self.call.peers, &self.call.floor);
+                let leg = self.call.peers.identify(reader as usize, socket, to);
+                self.call
+                    .drop_log
+                    .note(legs, leg, failed, Discard::SendFailed);
                 drops.count(&self.call.id, failed, Discard::SendFailed, Some(&error));
                 self.call
                     .tap
@@ -370,6 +392,12 @@ impl MediaPlane<'_> {
                 .inc_by(sent as u64);
         }
     }
+}
+
+/// Whether anybody could miss it: it is neither a keep-alive nor RTCP.
+fn may_be_speech(datagram: &[u8]) -> bool {
+    keep_alive::recognise(datagram).is_none()
+        && matches!(Packet::parse(datagram), Some(Packet::Speech(_)) | None)
 }
 
 /// A media packet that may pass.

@@ -2,10 +2,13 @@
 
 mod alarm;
 mod audiences;
+mod drop_log;
 mod event_loop;
 mod events;
+mod floor_meter;
 mod floor_plane;
 mod gauges;
+mod guests;
 mod handle;
 mod hosted;
 mod keep_alives;
@@ -14,6 +17,7 @@ mod key_changes;
 mod media_plane;
 mod offload;
 mod outbound;
+mod reporting;
 mod resources;
 mod running;
 mod saving;
@@ -25,6 +29,7 @@ mod trace;
 mod trial;
 
 pub use self::events::CallEvent;
+pub use self::guests::{Delivery, MAX_GUESTS};
 pub use self::handle::{CallHandle, DormantCall, WorkerHandle};
 pub use self::hosted::HostedLeg;
 pub use self::key_changes::Promotion;

@@ -65,7 +65,7 @@ impl Offload {
         FixedState::default().hash_one((
             call.floor.status().routes_version,
             call.audiences.changes,
-            call.tap.is_read(),
+            call.is_observed(),
             self.table.hops_version(),
         ))
     }
@@ -105,7 +105,7 @@ impl Offload {
             flows.and_then(|flows| flows.refused),
         );
         match refused.filter(|(at, _)| now < *at + RETRY) {
-            _ if call.tap.is_read() => Fallback::Traced,
+            _ if call.is_observed() => Fallback::Traced,
             _ if size > MAX_RTP => Fallback::TooLong,
             _ if streams.iter().any(|flow| flow.stream == stream) => Fallback::UnusualPacket,
             _ if streams.len() >= MAX_TALKERS.into() => Fallback::TooManyFlows,

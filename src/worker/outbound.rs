@@ -6,6 +6,7 @@ use std::ops::Range;
 use tracing::debug;
 
 use super::events::CallEvent;
+use super::reporting;
 use super::resources::{Resources, Shared};
 use super::running::RunningCall;
 use super::trace::Sighting;
@@ -37,6 +38,7 @@ pub fn flush(call: &mut RunningCall, step: &mut Step, resources: &mut Resources)
     if let Some(trial) = &call.trial {
         trial.on_sent(&step.messages);
     }
+    call.guests.on_sent(&step.messages);
     let mut outgoing = Vec::with_capacity(step.messages.len());
     for mapping in step.mappings.drain(..) {
         write_mapping(call, mapping, &mut outgoing, resources);
@@ -50,20 +52,10 @@ pub fn flush(call: &mut RunningCall, step: &mut Step, resources: &mut Resources)
     for run in outgoing.chunk_by(|a, b| a.reader == b.reader) {
         send(call, run, resources);
     }
+    reporting::on_step(call, step, &resources.shared);
     let Shared {
-        metrics,
-        events,
-        history,
-        ..
+        metrics, events, ..
     } = &resources.shared;
-    if let Some(history) = history {
-        let circumstances = crate::history::Circumstances {
-            call: &call.id,
-            role: call.floor.status().role,
-            is_test: &|leg| call.peers.get(leg).is_none(),
-        };
-        call.ledger.follow(&circumstances, step, history);
-    }
     let counters_of = |decider| match decider {
         Decider::Controller => &call.partner,
         Decider::Call => &metrics.no_partner,
@@ -226,6 +218,8 @@ fn send(call: &mut RunningCall, run: &[Outgoing], resources: &mut Resources) {
         );
         match failure {
             Some((_, error)) => {
+                let (legs, leg) = ((&call.peers, &call.floor), Some(message.leg));
+                call.drop_log.note(legs, leg, packet, Discard::SendFailed);
                 resources
                     .drops
                     .count(&call.id, packet, Discard::SendFailed, Some(&error))

@@ -6,10 +6,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use tokio::sync::mpsc;
+use tokio::sync::{broadcast, mpsc};
 
 use super::audiences::Audiences;
+use super::drop_log::DropLog;
+use super::floor_meter::FloorMeter;
 use super::gauges::Gauges;
+use super::guests::{Delivery, Guests};
 use super::hosted::{HostedLeg, HostedPartners};
 use super::keep_alives::KeepAlives;
 use super::offload::Flows;
@@ -19,15 +22,18 @@ use super::subchannels::Subchannels;
 use super::trace::Tap;
 use super::trial::{Seen, Trial, TriedDialect, Writing};
 use crate::floor::{
-    Call, Command, CurrentSpeaker, Leg, Profile, Reference, Role, SavedRequest, Settings, Step,
+    Call, Command, CurrentSpeaker, Leg, Profile, Reference, Role, SavedRequest, Settings, Speaker,
+    Step,
 };
 use crate::history::Ledger;
 use crate::metrics::PartnerMetrics;
+use crate::session::{DropEntry, GuestEntry};
 use crate::store::Order;
 use crate::transport::leg::PlacedLeg;
 use crate::transport::peers::Peers;
 use crate::transport::ready::Wakers;
 use crate::transport::remote::Plane;
+use crate::wire::Message;
 
 /// All that a worker needs to know about how a call is set up.
 pub struct Setup {
@@ -86,6 +92,9 @@ pub struct RunningCall {
     pub(super) partner: Arc<PartnerMetrics>,
     pub(super) gauges: Gauges,
     pub(super) ledger: Ledger,
+    pub(super) meter: FloorMeter,
+    pub(super) drop_log: DropLog,
+    pub(super) guests: Guests,
     /// Of the controller's speech.
     pub(super) speech: SpeechMeter,
     /// A call has one codec, so any of its legs may tell this.
@@ -151,6 +160,9 @@ impl RunningCall {
             partner: terms.partner.clone(),
             gauges: Gauges::default(),
             ledger: Ledger::default(),
+            meter: FloorMeter::default(),
+            drop_log: DropLog::default(),
+            guests: Guests::default(),
             speech: SpeechMeter::default(),
             clock_rate: None,
             unnegotiated_talker: None,
@@ -192,6 +204,59 @@ impl RunningCall {
 
     pub fn floor(&self) -> &Call {
         &self.floor
+    }
+
+    /// The controller's own users who are announced as talking.
+    pub fn remote_talkers(&self) -> &[Speaker] {
+        self.meter.remote_talkers()
+    }
+
+    pub fn drops(&self, now: Instant) -> Vec<DropEntry> {
+        self.drop_log.entries(now)
+    }
+
+    pub fn guests(&self) -> Vec<GuestEntry> {
+        self.guests.entries()
+    }
+
+    /// `None` if the call has all the guests that it may.
+    pub fn admit_guest(
+        &mut self,
+        guest: (Reference, Profile),
+        step: &mut Step,
+    ) -> Option<broadcast::Receiver<Delivery>> {
+        self.guests.join(&mut self.floor, guest, step)
+    }
+
+    pub fn dismiss_guest(&mut self, guest: Reference, step: &mut Step) {
+        self.guests.leave(&mut self.floor, guest, step);
+    }
+
+    /// A trial gives way to a guest's request as to any other.
+    pub fn on_guests_message(&mut self, guest: Reference, message: Message, step: &mut Step) {
+        let leg = Leg::Participant(guest);
+        if !self.guests.has(guest) {
+            return;
+        }
+        if self
+            .trial
+            .as_ref()
+            .is_some_and(|trial| trial.on_received(leg, &message))
+        {
+            self.end_trial(step);
+        }
+        let _ = self.floor.on_message(leg, message, step);
+    }
+
+    /// Takes out the participants that have no socket, and so cannot go on without this process.
+    pub(super) fn dismiss_testers_and_guests(&mut self, step: &mut Step) {
+        self.end_trial(step);
+        self.guests.leave_all(&mut self.floor, step);
+    }
+
+    /// Whether somebody needs to see each packet of speech, so that the kernel may forward none.
+    pub(super) fn is_observed(&self) -> bool {
+        self.tap.is_read() || self.guests.has_listener()
     }
 
     /// Lets test participants join, each with the request that it is going to make. The call has one trial at a time.

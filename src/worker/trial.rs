@@ -91,19 +91,7 @@ impl Trial {
     /// do no harm. A strict call would not, so there they release it themselves.
     pub fn end(self, floor: &mut Call, is_strict: bool, step: &mut Step) {
         if is_strict && floor.status().role == Role::NonControlling {
-            let open = floor.snapshot();
-            let talking = open
-                .talkers
-                .iter()
-                .filter(|it| !it.released)
-                .map(|it| &it.claim);
-            for claim in talking.chain(open.requests.iter().map(|it| &it.claim)) {
-                let tester = Leg::Participant(Reference(claim.participant));
-                if self.has(tester) {
-                    let release = Message::new(Kind::FloorRelease, claim.request.ssrc());
-                    let _ = floor.on_message(tester, release, step);
-                }
-            }
+            release_what_is_held(floor, &self.testers, step);
         }
         floor.apply(
             [Command::Examine(false), Command::Leave(self.testers)],
@@ -129,6 +117,23 @@ impl Trial {
     pub fn on_sent(&self, messages: &[Outgoing]) {
         for sent in messages.iter().filter(|sent| self.has(sent.to)) {
             let _ = self.sightings.try_send(Seen::Told(sent.message.clone()));
+        }
+    }
+}
+
+/// Sends a Floor Release for each of these participants that talks or waits.
+pub fn release_what_is_held(floor: &mut Call, participants: &[Reference], step: &mut Step) {
+    let open = floor.snapshot();
+    let talking = open
+        .talkers
+        .iter()
+        .filter(|it| !it.released)
+        .map(|it| &it.claim);
+    for claim in talking.chain(open.requests.iter().map(|it| &it.claim)) {
+        let participant = Reference(claim.participant);
+        if participants.contains(&participant) {
+            let release = Message::new(Kind::FloorRelease, claim.request.ssrc());
+            let _ = floor.on_message(Leg::Participant(participant), release, step);
         }
     }
 }

@@ -53,6 +53,12 @@ fn change(event: &Event) -> String {
         }
         (EventKind::Split, _) => "The call was split. Only our side hears from now on.".into(),
         (EventKind::Merged, _) => "The call merged. The partner decides the floor.".into(),
+        (EventKind::PartnerLost, _) if event.participant.is_some() => {
+            format!("The hosted partner {who} stopped answering.")
+        }
+        (EventKind::PartnerRestored, _) if event.participant.is_some() => {
+            format!("The hosted partner {who} answers again.")
+        }
         (EventKind::PartnerLost, _) => "The partner stopped answering.".into(),
         (EventKind::PartnerRestored, _) => "The partner answers again.".into(),
         (EventKind::Stopped, Some("pair")) => {

@@ -6,7 +6,7 @@ use csv::{QuoteStyle, Terminator, WriterBuilder};
 use jiff::tz::TimeZone;
 use serde_json::Value;
 
-use crate::cli::calls::or_dash;
+use crate::cli::table::{self, or_dash};
 use crate::history::Record;
 use crate::session::text::printable;
 
@@ -111,7 +111,7 @@ pub fn table(records: &[Record], zone: &TimeZone, out: &mut impl Write) -> io::R
             notes(record),
         ]
     });
-    crate::cli::table::write(
+    table::write(
         [
             "TIME", "CALL", "USER", "LEG", "PRIORITY", "OUTCOME", "WAIT", "LENGTH", "END", "NOTES",
         ],

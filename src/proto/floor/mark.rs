@@ -24,6 +24,8 @@ pub enum Mark {
     Restored,
     /// The call is over.
     Ended,
+    /// A talker has asked again, as it does to declare an emergency.
+    AskedAgain(Asker),
 }
 
 /// A turn in the life of a request. A user has at most one that waits and one that has the floor.

@@ -56,6 +56,8 @@ pub struct View {
     pub is_busy: bool,
     /// It is a broadcast, by its settings or by what the controller has last said.
     pub is_broadcast: bool,
+    /// The last announcement indicates an emergency or an imminent peril.
+    pub announces_emergency: bool,
 }
 
 /// One of our users who has permission to talk.
@@ -68,6 +70,10 @@ pub struct TalkerView {
     pub via: Vec<u32>,
     /// It talks over another, on the dual floor.
     pub overriding: bool,
+    /// Its user's MCPTT ID, if that is known. Privacy does not hide it here.
+    pub user: Option<String>,
+    /// It is an emergency.
+    pub is_emergency: bool,
 }
 
 /// An entry of the floor request queue.
@@ -82,6 +88,10 @@ pub struct WaiterView {
     pub priority: u8,
     /// The position that its user was last told.
     pub position: Option<u8>,
+    /// Its user's MCPTT ID, if that is known. Privacy does not hide it here.
+    pub user: Option<String>,
+    /// It is an emergency.
+    pub is_emergency: bool,
 }
 
 /// What a call's owner needs to know of a message before handing it in, to limit rates fairly.
@@ -164,6 +174,8 @@ impl View {
             participant: talker.request.name.clone(),
             via: talker.path().references().into(),
             overriding: talker.overriding,
+            user: talker.request.user.clone(),
+            is_emergency: talker.request.is_emergency,
         });
         let queue = group.queue.listed().map(|request| WaiterView {
             participant: request.name.clone(),
@@ -172,6 +184,8 @@ impl View {
                 .place()
                 .map_or(request.priority, |(_, priority)| priority),
             position: request.place().map(|(position, _)| position),
+            user: request.user.clone(),
+            is_emergency: request.is_emergency,
         });
         let remote_user_talks = upstream.link.remote_talks_until(&group.settings) > Some(now);
         let is_taken = !group.talkers.is_empty() || group.announcer.shows_a_talker();
@@ -186,6 +200,10 @@ impl View {
                 .collect(),
             remote_user_talks,
             is_busy: is_taken || remote_user_talks || !group.queue.is_empty(),
+            announces_emergency: announced.is_some_and(|it| {
+                it.message
+                    .indicates(indicator::EMERGENCY | indicator::IMMINENT_PERIL)
+            }),
             is_broadcast: group.settings.broadcast
                 || announced.is_some_and(|it| it.message.indicates(indicator::BROADCAST)),
         }

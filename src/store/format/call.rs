@@ -1,5 +1,6 @@
 //! A call's record in format version 1.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -9,7 +10,9 @@ use super::form::{Stored, enum_form, struct_form};
 use super::leg::LegV1;
 use super::{CallOwner, CallRecord, Order};
 use crate::floor::{CallType, OnPartnerLoss, Role, Timers};
-use crate::session::{CallBody, Owner, Policy, QueueEntry, TalkerEntry};
+use crate::session::{
+    CallBody, DropEntry, GuestEntry, Owner, Policy, QueueEntry, RemoteTalkerEntry, TalkerEntry,
+};
 
 #[skip_serializing_none]
 #[derive(Serialize, Deserialize)]
@@ -100,6 +103,9 @@ struct_form! {
         partner_timeout_ms: Option<u32>,
         idle_seconds: Option<u32>,
         talkers: Option<Vec<TalkerEntryV1>>,
+        remote_talkers: Option<Vec<RemoteTalkerEntryV1>>,
+        guests: Option<Vec<GuestEntryV1>>,
+        drops: Option<Vec<DropEntryV1>>,
         queue: Option<Vec<QueueEntryV1>>,
         partner_lost: Option<bool>,
         lost_participants: Option<Vec<Arc<str>>>,
@@ -140,7 +146,9 @@ struct_form! {
     TalkerEntryV1 for TalkerEntry {
         participant: Arc<str>,
         via: Option<Vec<u32>>,
+        user: Option<String>,
         overriding: Option<bool>,
+        emergency: Option<bool>,
     }
 }
 
@@ -150,8 +158,43 @@ struct_form! {
     QueueEntryV1 for QueueEntry {
         participant: Arc<str>,
         via: Option<Vec<u32>>,
+        user: Option<String>,
         priority: u8,
         position: Option<u8>,
+        emergency: Option<bool>,
+    }
+}
+
+struct_form! {
+    #[skip_serializing_none]
+    #[derive(Serialize, Deserialize)]
+    RemoteTalkerEntryV1 for RemoteTalkerEntry {
+        user: Option<String>,
+        functional_alias: Option<String>,
+        ssrc: Option<u32>,
+        emergency: Option<bool>,
+    }
+}
+
+struct_form! {
+    #[derive(Serialize, Deserialize)]
+    GuestEntryV1 for GuestEntry {
+        participant: Arc<str>,
+        user: String,
+        listens: bool,
+    }
+}
+
+struct_form! {
+    #[skip_serializing_none]
+    #[derive(Serialize, Deserialize)]
+    DropEntryV1 for DropEntry {
+        participant: Option<Arc<str>>,
+        address: Option<SocketAddr>,
+        reason: String,
+        media: bool,
+        count: u64,
+        seconds_ago: u64,
     }
 }
 

@@ -78,6 +78,7 @@ struct_form! {
         protect_rtcp: Option<bool>,
         keepalive_ms: Option<u32>,
         relay: Option<Box<RelayEndV1>>,
+        test: Option<bool>,
         profile: Option<Arc<str>>,
         side: Option<SideV1>,
         answer_timeout_ms: Option<u32>,

@@ -202,6 +202,7 @@ fn leg([floor, media]: &[UdpSocket; 2]) -> io::Result<LegBody> {
         floor,
         media,
         rtcp: media,
+        test: Some(true),
         ..LegBody::default()
     })
 }
@@ -212,6 +213,7 @@ fn facing(other: &LegBody) -> LegBody {
     LegBody {
         floor: relay.map(|end| end.floor),
         media: relay.map(|end| end.media),
+        test: Some(true),
         ..LegBody::default()
     }
 }

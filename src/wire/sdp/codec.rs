@@ -83,7 +83,7 @@ impl Codec {
     }
 
     /// What sets its payload format apart from the codec's default (RFC 4867 8.3.1, TS 26.445 A.3).
-    pub(super) fn format(&self) -> Vec<String> {
+    pub fn format(&self) -> Vec<String> {
         let is_on = |name: &&str| self.parameter(name).is_some_and(|value| value == "1");
         let mut format: Vec<String> = ["crc", "robust-sorting"]
             .into_iter()

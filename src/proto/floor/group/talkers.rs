@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::request::Request;
 use crate::floor::path::Path;
 use crate::floor::timer::{Repeat, millis};
-use crate::floor::{Decider, Event, Note, Reference, Speaker, Step, Timers, Turn};
+use crate::floor::{Asker, Decider, Event, Mark, Note, Reference, Speaker, Step, Timers, Turn};
 use crate::wire::Message;
 
 /// In the order of their grants.
@@ -130,10 +130,11 @@ impl Talker {
     }
 
     /// It asks again, as it does to raise its priority. Its speech keeps its SSRC.
-    pub fn on_request(&mut self, again: Request, now: Instant) {
+    pub fn on_request(&mut self, again: Request, step: &mut Step) {
         let ssrc = self.request.ssrc;
-        self.request.repeat(again, now);
+        self.request.repeat(again, step.now);
         self.request.ssrc = ssrc;
+        step.mark_call(Mark::AskedAgain(Asker::of(&self.request)));
     }
 
     /// The controller has granted it again, or for the first time since a merge.

@@ -100,7 +100,7 @@ fn on_talkers_request(cx: &mut Context, request: Request) {
         return general::end_burst(cx, &path);
     }
     let is_new_upgrade = request.is_upgrade && !talker.request.is_upgrade;
-    talker.on_request(request, step.now);
+    talker.on_request(request, step);
     general::tell_talker(group, &path, step);
     if is_new_upgrade {
         general::announce_talkers(group, step);

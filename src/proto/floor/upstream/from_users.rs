@@ -41,7 +41,7 @@ pub fn on_floor_request(cx: &mut Context, request: Request) -> Result<(), Discar
         .take_if(|interrupted| interrupted.concerns(&path));
     match cx.group.talkers.active(&path) {
         Some(talker) => {
-            talker.on_request(request, cx.step.now);
+            talker.on_request(request, cx.step);
             // It may have missed its grant, and not every server answers a talker.
             if talker.began.is_none() {
                 talker.is_asking = true;
