@@ -16,7 +16,7 @@ tests:
         eval_time: 1m30s
         exp_alerts:
           - exp_labels: {severity: critical, instance: a, partner: north}
-            exp_annotations: {summary: "Partner north does not answer a. Calls affected: 3."}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=2", summary: "Partner north does not answer a. Calls affected: 3."}
       - {alertname: McpttPartnerLost, eval_time: 3m}
 
   - name: three outages are flapping, and one outage of many calls is not
@@ -32,7 +32,7 @@ tests:
         eval_time: 22m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a, partner: north}
-            exp_annotations: {summary: a keeps losing partner north and finding it again.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=3", summary: a keeps losing partner north and finding it again.}
       - {alertname: McpttPartnerFlapping, eval_time: 40m}
 
   - name: 90% on time is slow, and so is no answer at all; 96%, a few requests, or none are not
@@ -56,9 +56,9 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: {severity: critical, instance: a, partner: slow}
-            exp_annotations: {summary: Only 90% of requests for partner slow on a are answered within 300 ms.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=4", summary: Only 90% of requests for partner slow on a are answered within 300 ms.}
           - exp_labels: {severity: critical, instance: a, partner: dead}
-            exp_annotations: {summary: Only 0% of requests for partner dead on a are answered within 300 ms.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=4", summary: Only 0% of requests for partner dead on a are answered within 300 ms.}
 
   - name: 5% of speech lost is too much; 1%, or much of very little, is not
     interval: 1m
@@ -75,7 +75,7 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a, partner: bad}
-            exp_annotations: {summary: 5% of the speech of partner bad does not reach a.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=5", summary: 5% of the speech of partner bad does not reach a.}
 
   - name: jitter counts while speech comes, and not as the last word of a partner that is silent
     interval: 1m
@@ -92,7 +92,7 @@ tests:
         eval_time: 5m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a, partner: bad}
-            exp_annotations: {summary: The speech of partner bad reaches a with 50ms of jitter.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=6", summary: The speech of partner bad reaches a with 50ms of jitter.}
 
   - name: steady drops count; routine ones, a trickle and one burst do not
     interval: 1m
@@ -107,7 +107,7 @@ tests:
         eval_time: 7m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a, side: partner, reason: unknown_source}
-            exp_annotations: {summary: "a drops 50 packets a second on its partner side: unknown_source."}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=7", summary: "a drops 50 packets a second on its partner side: unknown_source."}
 
   - name: receive buffers keep overflowing, or did so once
     interval: 1m
@@ -120,7 +120,7 @@ tests:
         eval_time: 5m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a, side: local}
-            exp_annotations: {summary: Receive buffers overflow on the local side of a.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=8", summary: Receive buffers overflow on the local side of a.}
 
   - name: ports, calls and descriptors run low
     interval: 1m
@@ -146,17 +146,17 @@ tests:
         eval_time: 5m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a, side: local}
-            exp_annotations: {summary: a uses 90% of its local ports.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=10", summary: a uses 90% of its local ports.}
       - alertname: McpttCallsNearLimit
         eval_time: 5m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: a runs 85% of the calls that it may.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=11", summary: a runs 85% of the calls that it may.}
       - alertname: McpttDescriptorsLow
         eval_time: 5m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: a uses 95% of its file descriptors.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=12", summary: a uses 95% of its file descriptors.}
 
   - name: a full node refuses calls; one that drains or stands by may
     interval: 1m
@@ -176,7 +176,7 @@ tests:
         eval_time: 4m
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
-            exp_annotations: {summary: a answers its API with 503.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=13", summary: a answers its API with 503.}
 
   - name: the only node is down, and then gone from service discovery
     interval: 1m
@@ -190,18 +190,18 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
-            exp_annotations: {summary: a does not answer Prometheus.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=14", summary: a does not answer Prometheus.}
       - alertname: McpttNoNodeServing
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: critical}
-            exp_annotations: {summary: No node serves calls.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=17", summary: No node serves calls.}
       - {alertname: McpttRelayAbsent, eval_time: 5m}
       - alertname: McpttRelayAbsent
         eval_time: 6m
         exp_alerts:
           - exp_labels: {severity: critical}
-            exp_annotations: {summary: Prometheus has no target in the job mcptt-relay.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=15", summary: Prometheus has no target in the job mcptt-relay.}
 
   - name: a node keeps restarting, and another was upgraded
     interval: 1m
@@ -214,7 +214,7 @@ tests:
         eval_time: 3m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: a started 3 times in 15 minutes.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=16", summary: a started 3 times in 15 minutes.}
       - {alertname: McpttRelayRestarting, eval_time: 20m}
 
   - name: one pair fails over, one does not, one is split, and two nodes are in none
@@ -239,12 +239,12 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: critical, pair: stuck}
-            exp_annotations: {summary: No node of pair stuck serves calls.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=17", summary: No node of pair stuck serves calls.}
       - alertname: McpttBothNodesServing
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: critical, pair: split}
-            exp_annotations: {summary: Both nodes of pair split claim its address.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=18", summary: Both nodes of pair split claim its address.}
 
   - name: nodes name their own pair, and one that is down stays in it
     interval: 1m
@@ -261,7 +261,7 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: {severity: critical, pair: dead}
-            exp_annotations: {summary: No node of pair dead serves calls.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=17", summary: No node of pair dead serves calls.}
       - {alertname: McpttBothNodesServing, eval_time: 10m}
 
   - name: the store is down and comes back
@@ -275,7 +275,7 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
-            exp_annotations: {summary: a cannot save its calls.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=19", summary: a cannot save its calls.}
       - {alertname: McpttStoreDown, eval_time: 3m}
 
   - name: stored calls wait for their ports
@@ -288,7 +288,7 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
-            exp_annotations: {summary: a cannot open the ports of 2 stored calls.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=20", summary: a cannot open the ports of 2 stored calls.}
       - {alertname: McpttCallsStranded, eval_time: 3m}
 
   - name: standing calls do not start, until the configuration is read again
@@ -301,7 +301,7 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
-            exp_annotations: {summary: a does not run 2 of its standing calls.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=21", summary: a does not run 2 of its standing calls.}
       - {alertname: McpttStandingCallsMissing, eval_time: 3m}
 
   - name: one node cannot load its program
@@ -314,7 +314,7 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: a cannot forward speech in the kernel.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=9", summary: a cannot forward speech in the kernel.}
       - {alertname: McpttKernelForwardingOff, eval_time: 5m}
 
   - name: the talk history loses records once
@@ -327,5 +327,123 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: a has lost records of its talk history.}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=22", summary: a has lost records of its talk history.}
       - {alertname: McpttHistoryLost, eval_time: 20m}
+
+  - name: an emergency waits behind a talker; a routine request may, and so may an emergency for T3
+    interval: 15s
+    input_series:
+      - {series: 'mcptt_relay_floor_longest_wait_seconds{instance="a", partner="north", urgency="emergency"}', values: 0 8 0}
+      - {series: 'mcptt_relay_floor_longest_wait_seconds{instance="b", partner="north", urgency="emergency"}', values: 0 3 0}
+      - {series: 'mcptt_relay_floor_longest_wait_seconds{instance="b", partner="north", urgency="routine"}', values: 90x2}
+    alert_rule_test:
+      - alertname: McpttEmergencyWaiting
+        eval_time: 15s
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, partner: north}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=23", summary: An emergency has waited for the floor for 8s on a.}
+      - {alertname: McpttEmergencyWaiting, eval_time: 30s}
+
+  - name: one late emergency among many good presses is too many, and one in 200 emergencies is not
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_floor_presses_total{instance="a", partner="north", urgency="routine", result="in_time"}', values: 0+80x30}
+      - {series: 'mcptt_relay_floor_presses_total{instance="a", partner="north", urgency="emergency", result="late"}', values: 0 0 1x28}
+      - {series: 'mcptt_relay_floor_presses_total{instance="b", partner="north", urgency="emergency", result="late"}', values: 0 0 1x28}
+      - {series: 'mcptt_relay_floor_presses_total{instance="b", partner="north", urgency="emergency", result="in_time"}', values: 0+100x30}
+    alert_rule_test:
+      - alertname: McpttEmergencyAccessSlow
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, partner: north}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=24", summary: Under 99% of emergencies for partner north on a are granted within 300 ms.}
+      - {alertname: McpttEmergencyAccessSlow, eval_time: 20m}
+
+  - name: a partner refuses every request until it grants one; one that has no calls left is forgotten
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_floor_failures_in_a_row{instance="a", partner="north", failure="refused"}', values: 2 3 0}
+      - {series: 'mcptt_relay_partner_calls{instance="a", partner="north"}', values: 1x2}
+      - {series: 'mcptt_relay_floor_failures_in_a_row{instance="b", partner="north", failure="refused"}', values: 40x2}
+      - {series: 'mcptt_relay_partner_calls{instance="b", partner="north"}', values: 0x2}
+    alert_rule_test:
+      - {alertname: McpttPartnerRefuses, eval_time: 0m}
+      - alertname: McpttPartnerRefuses
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, partner: north}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=25", summary: "Partner north refuses every request of a: 3 in a row."}
+      - {alertname: McpttPartnerRefuses, eval_time: 2m}
+
+  - name: two late presses a minute are slow, however few they are
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_floor_failures_in_a_row{instance="a", partner="north", failure="late"}', values: 0 2 4x20}
+      - {series: 'mcptt_relay_floor_presses_total{instance="a", partner="north", urgency="routine", result="late"}', values: 0 2 4x20}
+    alert_rule_test:
+      - {alertname: McpttPartnerSlow, eval_time: 1m}
+      - alertname: McpttPartnerSlow
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, partner: north}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=26", summary: Partner north has answered 4 presses in a row late on a.}
+      - {alertname: McpttPartnerSlow, eval_time: 20m}
+
+  - name: a few presses under a wrong key or from a wrong port, and a partner under a wrong key; one stray packet is no fault
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_floor_dropped_total{instance="a", partner="north", side="local", reason="unknown_source"}', values: 0x5 3x9}
+      - {series: 'mcptt_relay_floor_dropped_total{instance="a", partner="north", side="partner", reason="unauthenticated"}', values: 0x5 3x9}
+      - {series: 'mcptt_relay_floor_dropped_total{instance="b", partner="north", side="partner", reason="unauthenticated"}', values: 0x5 1x9}
+    alert_rule_test:
+      - alertname: McpttPressesDropped
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, side: local, reason: unknown_source}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=28", summary: "a drops floor control on its local side: a wrong address or port."}
+          - exp_labels: {severity: warning, instance: a, side: partner, reason: unauthenticated}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=28", summary: "a drops floor control on its partner side: a wrong key."}
+      - alertname: McpttPartnerKeyWrong
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, partner: north}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=27", summary: The packets of partner north fail the key check on a.}
+      - {alertname: McpttPressesDropped, eval_time: 13m}
+      - {alertname: McpttPartnerKeyWrong, eval_time: 13m}
+
+  - name: one burst a minute with no speech, here and at the partner; a single one is no fault
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_silent_bursts_total{instance="a", partner="north", talker="controller"}', values: 0x10 1+1x9}
+      - {series: 'mcptt_relay_silent_bursts_total{instance="a", partner="north", talker="participant"}', values: 0x10 1+1x9}
+      - {series: 'mcptt_relay_silent_bursts_total{instance="b", partner="north", talker="participant"}', values: 0x10 1x9}
+    alert_rule_test:
+      - {alertname: McpttPartnerUnheard, eval_time: 11m}
+      - {alertname: McpttTalkerUnheard, eval_time: 11m}
+      - alertname: McpttPartnerUnheard
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, partner: north}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=29", summary: "The talkers of partner north get the floor, but no speech reaches a."}
+      - alertname: McpttTalkerUnheard
+        eval_time: 12m45s
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=30", summary: "A participant on a had the floor, but was not heard."}
+
+  - name: a node is full at once, of ports or of calls
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_port_sets{instance="a", side="local"}', values: 99 100}
+      - {series: 'mcptt_relay_port_sets_limit{instance="a", side="local"}', values: 100 100}
+      - {series: 'mcptt_relay_calls{instance="b", role="controlling"}', values: 9 10}
+      - {series: 'mcptt_relay_calls_limit{instance="b"}', values: 10 10}
+    alert_rule_test:
+      - {alertname: McpttNodeFull, eval_time: 0m}
+      - alertname: McpttNodeFull
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=31", summary: "a is full, and refuses new calls."}
+          - exp_labels: {severity: critical, instance: b}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=31", summary: "b is full, and refuses new calls."}

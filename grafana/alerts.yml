@@ -1,4 +1,5 @@
-# Prometheus alert rules. docs/monitoring.md has a runbook entry under the name of each.
+# Prometheus alert rules. docs/monitoring.md has a runbook entry under the name of each, and
+# `runbook_url` leads to it in Grafana, relative to that server's address.
 #
 # They expect the scrape job to be called mcptt-relay. A node names its own pair, unless its target has a label `pair`.
 # Each alert ends in a comparison with a number, so that a test can run what is before it against a live relay.
@@ -11,7 +12,93 @@ groups:
         labels:
           severity: critical
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=2
           summary: "Partner {{ $labels.partner }} does not answer {{ $labels.instance }}. Calls affected: {{ $value }}."
+
+      - alert: McpttEmergencyWaiting
+        # A talker who is pre-empted may go on for T3, which is 3 s by default.
+        expr: max by (instance, partner) (mcptt_relay_floor_longest_wait_seconds{urgency="emergency"}) > 5
+        labels:
+          severity: critical
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=23
+          summary: "An emergency has waited for the floor for {{ $value | humanizeDuration }} on {{ $labels.instance }}."
+
+      - alert: McpttEmergencyAccessSlow
+        # By how many presses the misses exceed 1% of all, so that a single emergency counts too.
+        expr: |
+          sum by (instance, partner) (increase(mcptt_relay_floor_presses_total{urgency="emergency", result!="in_time"}[15m]))
+          - 0.01 * sum by (instance, partner) (increase(mcptt_relay_floor_presses_total{urgency="emergency"}[15m]))
+          > 0
+        labels:
+          severity: critical
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=24
+          summary: "Under 99% of emergencies for partner {{ $labels.partner }} on {{ $labels.instance }} are granted within 300 ms."
+
+      - alert: McpttPartnerRefuses
+        expr: |
+          max by (instance, partner) (
+            mcptt_relay_floor_failures_in_a_row{failure="refused"} and on (instance, partner) mcptt_relay_partner_calls > 0
+          ) > 2
+        labels:
+          severity: critical
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=25
+          summary: "Partner {{ $labels.partner }} refuses every request of {{ $labels.instance }}: {{ $value }} in a row."
+
+      - alert: McpttPartnerSlow
+        # The gauge keeps its value until the next press, so it counts only while one was late lately.
+        expr: |
+          max by (instance, partner) (mcptt_relay_floor_failures_in_a_row{failure="late"})
+          * (sum by (instance, partner) (increase(mcptt_relay_floor_presses_total{result="late"}[15m])) > bool 0)
+          > 2
+        labels:
+          severity: warning
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=26
+          summary: "Partner {{ $labels.partner }} has answered {{ $value }} presses in a row late on {{ $labels.instance }}."
+
+      - alert: McpttPartnerKeyWrong
+        expr: |
+          sum by (instance, partner) (increase(mcptt_relay_floor_dropped_total{side="partner", reason="unauthenticated"}[5m]))
+          > 1.5
+        labels:
+          severity: critical
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=27
+          summary: "The packets of partner {{ $labels.partner }} fail the key check on {{ $labels.instance }}."
+
+      - alert: McpttPressesDropped
+        expr: |
+          sum by (instance, side, reason) (
+            increase(mcptt_relay_floor_dropped_total{reason=~"malformed|replayed|unauthenticated|unknown_source"}[5m])
+          ) > 2.5
+        labels:
+          severity: warning
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=28
+          summary: >-
+            {{ $labels.instance }} drops floor control on its {{ $labels.side }} side:
+            {{ if eq $labels.reason "unauthenticated" }}a wrong key
+            {{- else if eq $labels.reason "unknown_source" }}a wrong address or port
+            {{- else }}{{ $labels.reason }}{{ end }}.
+
+      - alert: McpttPartnerUnheard
+        expr: sum by (instance, partner) (increase(mcptt_relay_silent_bursts_total{talker="controller"}[10m])) > 1.5
+        labels:
+          severity: critical
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=29
+          summary: "The talkers of partner {{ $labels.partner }} get the floor, but no speech reaches {{ $labels.instance }}."
+
+      - alert: McpttTalkerUnheard
+        expr: sum by (instance) (increase(mcptt_relay_silent_bursts_total{talker="participant"}[10m])) > 1.5
+        labels:
+          severity: critical
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=30
+          summary: "A participant on {{ $labels.instance }} had the floor, but was not heard."
 
       - alert: McpttPartnerFlapping
         # Losses for each call, so that one outage counts once however many calls it hits.
@@ -22,6 +109,7 @@ groups:
         labels:
           severity: warning
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=3
           summary: "{{ $labels.instance }} keeps losing partner {{ $labels.partner }} and finding it again."
 
       - alert: McpttFloorAccessSlow
@@ -39,6 +127,7 @@ groups:
         labels:
           severity: critical
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=4
           summary: >-
             Only {{ $value | humanizePercentage }} of requests for partner {{ $labels.partner }}
             on {{ $labels.instance }} are answered within 300 ms.
@@ -57,6 +146,7 @@ groups:
         labels:
           severity: warning
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=5
           summary: >-
             {{ $value | humanizePercentage }} of the speech of partner {{ $labels.partner }}
             does not reach {{ $labels.instance }}.
@@ -72,6 +162,7 @@ groups:
         labels:
           severity: warning
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=6
           summary: >-
             The speech of partner {{ $labels.partner }} reaches {{ $labels.instance }}
             with {{ $value | humanizeDuration }} of jitter.
@@ -85,6 +176,7 @@ groups:
         labels:
           severity: warning
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=7
           summary: >-
             {{ $labels.instance }} drops {{ $value | humanize }} packets a second
             on its {{ $labels.side }} side: {{ $labels.reason }}.
@@ -95,16 +187,30 @@ groups:
         labels:
           severity: warning
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=8
           summary: "Receive buffers overflow on the {{ $labels.side }} side of {{ $labels.instance }}."
 
   - name: mcptt-relay-capacity
     rules:
+      - alert: McpttNodeFull
+        expr: |
+          min by (instance) (
+            mcptt_relay_port_sets_limit - mcptt_relay_port_sets
+            or sum by (instance) (mcptt_relay_calls_limit) - sum by (instance) (mcptt_relay_calls)
+          ) < 1
+        labels:
+          severity: critical
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=31
+          summary: "{{ $labels.instance }} is full, and refuses new calls."
+
       - alert: McpttPortsLow
         expr: sum by (instance, side) (mcptt_relay_port_sets / mcptt_relay_port_sets_limit) > 0.8
         for: 5m
         labels:
           severity: warning
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=10
           summary: "{{ $labels.instance }} uses {{ $value | humanizePercentage }} of its {{ $labels.side }} ports."
 
       - alert: McpttCallsNearLimit
@@ -113,6 +219,7 @@ groups:
         labels:
           severity: warning
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=11
           summary: "{{ $labels.instance }} runs {{ $value | humanizePercentage }} of the calls that it may."
 
       - alert: McpttDescriptorsLow
@@ -121,6 +228,7 @@ groups:
         labels:
           severity: warning
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=12
           summary: "{{ $labels.instance }} uses {{ $value | humanizePercentage }} of its file descriptors."
 
       - alert: McpttCallsRefused
@@ -134,6 +242,7 @@ groups:
         labels:
           severity: critical
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=13
           summary: "{{ $labels.instance }} answers its API with 503."
 
   - name: mcptt-relay-nodes
@@ -155,6 +264,7 @@ groups:
         labels:
           severity: critical
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=14
           summary: "{{ $labels.instance }} does not answer Prometheus."
 
       - alert: McpttRelayAbsent
@@ -163,6 +273,7 @@ groups:
         labels:
           severity: critical
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=15
           summary: "Prometheus has no target in the job mcptt-relay."
 
       - alert: McpttRelayRestarting
@@ -170,6 +281,7 @@ groups:
         labels:
           severity: warning
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=16
           summary: "{{ $labels.instance }} started {{ $value }} times in 15 minutes."
 
       - alert: McpttNoNodeServing
@@ -183,6 +295,7 @@ groups:
         labels:
           severity: critical
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=17
           summary: "No node{{ with $labels.pair }} of pair {{ . }}{{ end }} serves calls."
 
       - alert: McpttBothNodesServing
@@ -195,6 +308,7 @@ groups:
         labels:
           severity: critical
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=18
           summary: "Both nodes of pair {{ $labels.pair }} claim its address."
 
       - alert: McpttStoreDown
@@ -203,6 +317,7 @@ groups:
         labels:
           severity: critical
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=19
           summary: "{{ $labels.instance }} cannot save its calls."
 
       - alert: McpttCallsStranded
@@ -211,6 +326,7 @@ groups:
         labels:
           severity: critical
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=20
           summary: "{{ $labels.instance }} cannot open the ports of {{ $value }} stored calls."
 
       - alert: McpttStandingCallsMissing
@@ -219,6 +335,7 @@ groups:
         labels:
           severity: critical
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=21
           summary: "{{ $labels.instance }} does not run {{ $value }} of its standing calls."
 
       - alert: McpttHistoryLost
@@ -227,6 +344,7 @@ groups:
         labels:
           severity: warning
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=22
           summary: "{{ $labels.instance }} has lost records of its talk history."
 
       - alert: McpttKernelForwardingOff
@@ -235,4 +353,5 @@ groups:
         labels:
           severity: warning
         annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=9
           summary: "{{ $labels.instance }} cannot forward speech in the kernel."

@@ -4,14 +4,16 @@ from grafana_foundation_sdk.builders import heatmap, timeseries
 from grafana_foundation_sdk.models.dashboard import Dashboard
 
 import status
+import words
 from page import Rows, page
 from panels import NEUTRAL, PER_MINUTE, PER_SECOND, bad_from, graph, heat_map, note, tiles
-from promql import PARTNER, level, per_minute, quantile, rate, series, speech_jitter, speech_loss
+from promql import PARTNER, in_words, level, per_minute, quantile, rate, series, speech_jitter, speech_loss
 
 _FINDING_CALLS = """\
-On the node, this marks each lost call with `(lost)`. One that has split has the role `controlling`.
+On the node, these name the calls and people in trouble, and tell why:
 
-    mcptt-relay calls list
+    mcptt-relay calls watch
+    mcptt-relay calls explain CALL --since 15m
 
 To let a crew talk among itself, and to undo that:
 
@@ -33,16 +35,17 @@ def _forwarding(title: str, plane: str, packet: str) -> heatmap.Panel:
 
 
 def build() -> Dashboard:
+    dropped = per_minute("side, reason", "floor_dropped_total", PARTNER)
     rows: Rows = {
         "Partner: status": [status.partners_by_node(), note("Which calls?", _FINDING_CALLS, width=8, height=7)],
         "Partner: calls": [
             graph(
                 "Calls",
-                "The calls of the chosen partners, those in which it does not answer, and those that have split.",
+                "The calls of the chosen partners, those in which it does not answer, and those that are parted from it.",
                 {
                     "all": level("", "partner_calls", PARTNER),
-                    "partner lost": level("", "partner_lost_calls", PARTNER),
-                    "split": level("", "partner_split_calls", PARTNER),
+                    "no answer": level("", "partner_lost_calls", PARTNER),
+                    "parted (split)": level("", "partner_split_calls", PARTNER),
                 },
                 unit="short",
                 width=8,
@@ -52,7 +55,7 @@ def build() -> Dashboard:
                 "Role changes and partner losses in a minute; waves that repeat point to a flapping link.",
                 {
                     "{{change}}": per_minute("change", "role_changes_total", PARTNER),
-                    "partner lost": per_minute("", "partner_losses_total", PARTNER),
+                    "no answer": per_minute("", "partner_losses_total", PARTNER),
                 },
                 unit=PER_MINUTE,
                 width=8,
@@ -65,17 +68,36 @@ def build() -> Dashboard:
                 width=8,
             ),
         ],
+        "Partner: presses": [
+            graph(
+                "Presses",
+                "Presses in a minute, by how they stood after 300 ms; busy ones had to wait for a talker.",
+                {"{{urgency}}, {{result}}": per_minute("urgency, result", "floor_presses_total", PARTNER)},
+                unit=PER_MINUTE,
+                stacked=True,
+                sparse=True,
+                width=12,
+            ),
+            graph(
+                "Floor control dropped",
+                "Messages dropped in a minute in the chosen partners' calls; each may be a press that got no answer.",
+                {"{{reason}}, {{side}}": in_words(dropped, "reason", words.DROPS)},
+                unit=PER_MINUTE,
+                sparse=True,
+                width=12,
+            ),
+        ],
         "Partner: floor access": [
             heat_map(
                 "Access time",
-                "Floor Requests by the time to their first answer; 95% belong at or below 300 ms.",
-                rate("le", "floor_access_seconds_bucket", PARTNER),
+                "Floor Requests by the time to their grant, without the radio link; 95% belong at or below 300 ms.",
+                rate("le", "floor_grant_seconds_bucket", PARTNER),
                 levels=bad_from(0.3),
                 width=12,
             ),
             graph(
-                "Access time by answer, 95th percentile",
-                "The same time, by whether the first answer was a grant, a denial or a place in the queue.",
+                "Time to the first answer, 95th percentile",
+                "From a Floor Request to its first answer, by whether that was a grant, a denial or a place in the queue.",
                 {"{{outcome}}": quantile(0.95, "outcome", "floor_access_seconds", PARTNER)},
                 unit="s",
                 levels=bad_from(0.3),
@@ -90,7 +112,7 @@ def build() -> Dashboard:
                 unit="percentunit",
                 levels=bad_from(0.02),
                 width=12,
-            ),
+            ).no_value("Nobody has talked"),
             graph(
                 "Speech jitter, by node",
                 "How unevenly the speech of the worst of the chosen partners comes to each node, as in RFC 3550.",
@@ -98,7 +120,7 @@ def build() -> Dashboard:
                 unit="s",
                 levels=bad_from(0.03),
                 width=12,
-            ),
+            ).no_value("Nobody has talked"),
         ],
         "Node: floor control messages (all partners)": [
             _messages("From participants", "local", "in"),
@@ -134,7 +156,7 @@ def build() -> Dashboard:
             ),
             graph(
                 "Answers without Track Info",
-                "Messages that named no participant and went to the only one they could mean; a controller's fault.",
+                "Messages that named no participant and went to the only one they could mean; the partner's fault.",
                 {"{{instance}}": rate("instance", "untracked_deliveries_total")},
                 unit=PER_SECOND,
                 width=8,

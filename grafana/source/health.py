@@ -6,7 +6,9 @@ Each gives one series for each thing that it judges. The value is a `Verdict`, a
 from collections.abc import Mapping
 from enum import IntEnum
 
-from promql import INSTANCE, JOB, PARTNER, REMOTE, access_on_time, everywhere, level, relabel, series
+import words
+from promql import INSTANCE, JOB, PARTNER, REMOTE, answered_on_time, everywhere, in_words, level, relabel, series
+from runbook import ADVICE, RULES_MISSING
 
 
 class Verdict(IntEnum):
@@ -21,8 +23,6 @@ class Verdict(IntEnum):
 
 # A partner is green for so long after its last packet.
 HEARD_WITHIN_MINUTES = 2
-# What stands in for all alerts if Prometheus has not loaded them.
-RULES_MISSING = "McpttRulesMissing"
 
 _UP = f"up{{{JOB}, {INSTANCE}}}"
 # A node that has left service discovery is remembered for a while.
@@ -71,6 +71,14 @@ def _raised(*matchers: str) -> str:
     return f"""ALERTS{{{", ".join(('alertname=~"Mcptt.+"', *matchers))}}}"""
 
 
+def _named_alert(by: str, verdict: Verdict, *matchers: str) -> str:
+    """A verdict on each partner that has such an alert, with that fault as its state."""
+    one = f"topk by ({by}) (1, group by ({by}, alertname) ({_raised(INSTANCE, PARTNER, REMOTE, *matchers)}))"
+    faults = {name: fault for name, (fault, _) in ADVICE.items()}
+    worded = in_words(relabel(one, "state", "$1", "alertname", "(.+)"), "state", faults)
+    return f"{verdict:d} * group by ({by}, state) ({worded})"
+
+
 def alerts() -> str:
     """Those of all nodes and partners. `where` names the pair or the node, and the side and reason of drops."""
     firing, by = 'alertstate="firing"', "alertname, partner, instance, pair, side, reason"
@@ -81,7 +89,8 @@ def alerts() -> str:
         Verdict.PENDING: _raised(),
     }
     judged = " or ".join(f"{verdict:d} * group by ({by}) ({one})" for verdict, one in conditions.items())
-    joined = f'label_join({judged}, "where", " ", "pair", "instance", "side", "reason")'
+    worded = in_words(judged, "reason", words.DROPS)
+    joined = f'label_join({worded}, "where", " ", "pair", "instance", "side", "reason")'
     return relabel(joined, "where", "$1", "where", " *(.*?) *")
 
 
@@ -101,14 +110,17 @@ def partners(by: str = "partner") -> str:
     hosted = level(by, "partner_hosted_calls", PARTNER, REMOTE)
     orphaned = f"max_over_time({own_calls}[1d]) > 0 and on (instance) {_UNSERVED}"
     heard = f"({series('partner_last_heard_timestamp_seconds', PARTNER, REMOTE)} and {own_calls} > 0)"
-    alerting = _raised(INSTANCE, PARTNER, REMOTE)
+    has_wrong_key = _raised(INSTANCE, PARTNER, 'alertname="McpttPartnerKeyWrong"')
+    is_critical = ('alertstate="firing"', 'severity="critical"', 'alertname!="McpttPartnerLost"')
+    is_late = f"{answered_on_time(by)} < 0.95 and {calls} > 0"
     minutes = HEARD_WITHIN_MINUTES
     return _first(
         by,
+        _case(by, Verdict.CRITICAL, "Its packets fail the key check", has_wrong_key),
         _case(
             by,
             Verdict.CRITICAL,
-            "$1 of $2 calls lost; $3 split, so that our own crews can talk",
+            "No answer in $1 of $2 calls; in $3 our own crews go on alone",
             f"{lost} > 0 and {lost_and_split} > 0",
             calls,
             lost_and_split,
@@ -116,14 +128,15 @@ def partners(by: str = "partner") -> str:
         _case(
             by,
             Verdict.CRITICAL,
-            "$1 of $2 calls lost; its crews are cut off from groups that we host",
+            "No answer in $1 of $2 calls; its crews are cut off from groups that we host",
             f"{lost} > 0 and {hosted} == {calls}",
             calls,
         ),
-        _case(by, Verdict.CRITICAL, "$1 of $2 calls lost; nobody in them gets the floor", f"{lost} > 0", calls),
-        _case(by, Verdict.WARNING, "$1 of $2 calls split by order, until merged", f"{split} > 0", calls),
-        _case(by, Verdict.WARNING, "Answers late, or not at all", f"{access_on_time(by)} < 0.95 and {calls} > 0"),
-        _case(by, Verdict.WARNING, "Has an alert", f"{alerting} and on ({by}) {calls} > 0"),
+        _case(by, Verdict.CRITICAL, "No answer in $1 of $2 calls; nobody in them gets the floor", f"{lost} > 0", calls),
+        _named_alert(by, Verdict.CRITICAL, *is_critical),
+        _case(by, Verdict.WARNING, "$1 of $2 calls are parted from it by order, until merged", f"{split} > 0", calls),
+        _case(by, Verdict.WARNING, "Answers late, or not at all", is_late),
+        f"({_named_alert(by, Verdict.WARNING)} and on ({by}) {calls} > 0)",
         _case(by, Verdict.UNKNOWN, "Its node is out of service", orphaned),
         _case(by, Verdict.UNKNOWN, "Not heard since its node started", f"{heard} == 0"),
         _case(by, Verdict.UNKNOWN, f"Not heard for over {minutes} minutes", f"time() - {heard} > {60 * minutes}"),
@@ -134,6 +147,8 @@ def partners(by: str = "partner") -> str:
 def nodes() -> str:
     """Each node, with its `pair`."""
     by, serving = "instance", series("serving")
+    has_no_ports = f"{series('port_sets')} >= {series('port_sets_limit')}"
+    has_all_calls = f"{level(by, 'calls')} >= {level(by, 'calls_limit')}"
     is_one_of_two = f"{_NODES} and on (instance) {_HOLDING} and on (pair) {_HOLDERS_IN_PAIR} > 1"
     judged = _first(
         by,
@@ -143,6 +158,7 @@ def nodes() -> str:
         _case(by, Verdict.CRITICAL, "Both nodes hold the address", is_one_of_two),
         _case(by, Verdict.CRITICAL, "Has lost its address", f"{serving} == 1 unless {_HOLDING}"),
         _case(by, Verdict.CRITICAL, "Stands by, and no node serves", f"{serving} and on (instance) {_UNSERVED}"),
+        _case(by, Verdict.CRITICAL, "Full", f"{has_no_ports} or {has_all_calls}"),
         _case(by, Verdict.WARNING, "Cannot save its calls", f"{series('state_up')} == 0"),
         _case(by, Verdict.WARNING, "Draining", f"{series('draining')} == 1"),
         _case(by, Verdict.OK, "Serving", f"{serving} == 1"),

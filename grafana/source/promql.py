@@ -56,7 +56,14 @@ def in_words(expression: str, label: str, words: Mapping[str, str]) -> str:
     return expression
 
 
-def access_on_time(by: str) -> str:
+def granted_on_time(urgency: str, window: str) -> str:
+    """The share of presses that were granted within 300 ms, of those that did not have to wait for a talker."""
+    chosen = ("partner", "floor_presses_total", PARTNER, f'urgency="{urgency}"')
+    on_time, due = (rate(*chosen, result, window=window) for result in ('result="in_time"', 'result!="busy"'))
+    return f"{on_time} / ({due} > 0)"
+
+
+def answered_on_time(by: str) -> str:
     """The share of the last five minutes' requests that had an answer within 300 ms. With none, it has no value."""
     on_time = rate(by, "floor_access_seconds_bucket", PARTNER, 'le="0.3"', window="5m")
     return f"{on_time} / ({on_time} + {rate(by, 'floor_unanswered_total', PARTNER, window='5m')} > 0)"

@@ -5,11 +5,12 @@ from pathlib import Path
 
 from grafana_foundation_sdk.models.dashboard import Dashboard, Panel
 
-from health import RULES_MISSING
 from page import Rows, page
 from panels import note
 
 _MANUAL = Path(__file__).resolve().parents[2] / "docs" / "monitoring.md"
+# What stands in for all alerts if Prometheus has not loaded them.
+RULES_MISSING = "McpttRulesMissing"
 
 # For each alert, the fault in plain words and the first thing to do.
 ADVICE = {
@@ -23,17 +24,26 @@ ADVICE = {
     "McpttKernelForwardingOff": ("Speech is not forwarded in the kernel", "Read why in the log; calls go on"),
     "McpttPortsLow": ("Ports are running out", "Look for calls that were never ended"),
     "McpttCallsNearLimit": ("A node is nearly full", "Look for calls that were never ended"),
-    "McpttDescriptorsLow": ("File descriptors are running out", "Raise the limit on open files"),
+    "McpttDescriptorsLow": ("A node may soon open no more sockets", "Raise the limit on open files"),
     "McpttCallsRefused": ("New calls are refused", "See whether ports, calls or the store ran out"),
     "McpttRelayDown": ("A node does not answer", "Read its log, and start it again"),
     "McpttRelayAbsent": ("No node is being watched", "Check the scrape job mcptt-relay"),
     "McpttRelayRestarting": ("A node keeps restarting", "Read the end of each run's log"),
-    "McpttNoNodeServing": ("No node carries the calls", "See which machine has the floating address"),
+    "McpttNoNodeServing": ("No node carries the calls", "Read the log of the node, or of both in a pair"),
     "McpttBothNodesServing": ("Both nodes hold the address", "Stop keepalived on the one that peers cannot reach"),
     "McpttStoreDown": ("Calls cannot be saved", "Do not restart; free the disk, or bring Redis back"),
     "McpttCallsStranded": ("Calls are silent after a restart", "Run mcptt-relay calls list, and free their ports"),
     "McpttStandingCallsMissing": ("Standing calls are not running", "Mend the cause in the log, and send SIGHUP"),
     "McpttHistoryLost": ("The talk history has gaps", "Free the disk that holds it"),
+    "McpttEmergencyWaiting": ("An emergency waits for the floor", "Run mcptt-relay calls watch, and call that crew"),
+    "McpttEmergencyAccessSlow": ("Emergencies get the floor late", "Run mcptt-relay calls history, and see who waited"),
+    "McpttPartnerRefuses": ("A partner refuses every request", "Read the cause in calls history, and call the partner"),
+    "McpttPartnerSlow": ("A partner answers late", "Run mcptt-relay calls press, and have the link checked"),
+    "McpttPartnerKeyWrong": ("A partner's packets fail the key check", "Compare the key with the partner"),
+    "McpttPressesDropped": ("Somebody's presses are discarded", "Run mcptt-relay calls list, and then calls explain"),
+    "McpttPartnerUnheard": ("A partner's talkers are not heard", "Check the firewall and the address for speech"),
+    "McpttTalkerUnheard": ("Had the floor, but was not heard", "Find the silent bursts in calls history"),
+    "McpttNodeFull": ("A node is full", "End forgotten calls, or send new ones elsewhere"),
     RULES_MISSING: ("No alert can fire", "Load alerts.yml into Prometheus"),
 }
 

@@ -29,7 +29,7 @@ _STATE = Column("state", "State")
 def headline() -> stat.Panel:
     panel = tiles(
         "All partners and nodes",
-        "The worst status in the three tables below, whichever partners and nodes are chosen.",
+        "The worst status in the three tables below, whatever is chosen. A radio that is sent to in vain goes unseen.",
         {"Status": health.overall()},
         unit="none",
         levels=Levels(GREY),

@@ -10,6 +10,7 @@ DENIALS = {
     "receive_only": "May only listen",
     "no_resources": "No resources",
     "queue_full": "Queue full",
+    "own": "The relay gave up on it",
     "other": "Other cause",
 }
 REVOKES = {
@@ -19,5 +20,18 @@ REVOKES = {
     "pre_empted": "A higher priority took over",
     "no_resources": "No resources",
     "by_another_client": "Stopped by another user",
+    "own": "Silent for too long",
     "other": "Other cause",
 }
+DROPS = {
+    "unknown_source": "wrong address or port",
+    "unauthenticated": "wrong key",
+    "replayed": "seen before",
+    "malformed": "unreadable",
+    "rate_limited": "too many",
+    "send_failed": "cannot be sent",
+    "unknown_reference": "for nobody in the call",
+    "no_addressee": "not said for whom",
+    "not_authorised": "not allowed",
+}
+TALKERS = {"participant": "our talkers", "controller": "its talkers"}

@@ -39,7 +39,7 @@ pub fn write_live(page: &Page, out: &mut impl Write) -> io::Result<()> {
     let waiters = |call: &Summary| {
         let mut names = Vec::new();
         for entry in call.queue.iter().take(NAMED_WAITERS) {
-            let name = entry.user.as_deref().unwrap_or(&entry.participant);
+            let name = entry.via_user.as_deref().unwrap_or(&entry.participant);
             names.push(marked(name, entry.emergency));
         }
         if call.queue_length > names.len() {
@@ -118,7 +118,7 @@ fn partners(call: &Summary) -> String {
 fn talkers(call: &Summary) -> String {
     let mut names = Vec::new();
     for talker in &call.talkers {
-        let name = talker.user.as_deref().unwrap_or(&talker.participant);
+        let name = talker.via_user.as_deref().unwrap_or(&talker.participant);
         names.push(marked(name, talker.emergency));
     }
     for talker in &call.remote_talkers {
@@ -262,7 +262,7 @@ fn state(call: &CallBody, name: &str, kind: LegKind) -> Vec<String> {
     }
     for talker in call.talkers.iter().flatten() {
         if *talker.participant == *name {
-            let user = talker.user.as_ref().map(|user| format!(": {user}"));
+            let user = talker.via_user.as_ref().map(|user| format!(": {user}"));
             words.push(marked(
                 &format!("talking{}", user.unwrap_or_default()),
                 talker.emergency,

@@ -216,7 +216,7 @@ impl Activity {
         let behind = |via: &[u32], user: Option<String>| if via.is_empty() { None } else { user };
         let talkers = view.talkers.into_iter().map(|talker| TalkerEntry {
             participant: talker.participant,
-            user: behind(&talker.via, talker.user),
+            via_user: behind(&talker.via, talker.user),
             via: unless_empty(talker.via),
             overriding: talker.overriding.then_some(true),
             emergency: talker.is_emergency.then_some(true),
@@ -232,7 +232,7 @@ impl Activity {
             });
         let queue = view.queue.into_iter().map(|waiter| QueueEntry {
             participant: waiter.participant,
-            user: behind(&waiter.via, waiter.user),
+            via_user: behind(&waiter.via, waiter.user),
             via: unless_empty(waiter.via),
             priority: waiter.priority,
             position: match status.role {

@@ -125,19 +125,22 @@ impl Client {
 
     /// Subscribes to server-sent events.
     pub async fn follow(&mut self, path: &str) -> Result<Events> {
-        Ok(Events {
-            body: self.open(Method::GET, path, Vec::new()).await?,
-            unread: BytesMut::new(),
-        })
+        self.stream(Method::GET, path, Vec::new()).await
     }
 
     /// The same, in answer to a body.
     #[cfg(feature = "amr-wb")]
     pub async fn post_and_follow(&mut self, path: &str, body: &impl Serialize) -> Result<Events> {
+        self.stream(Method::POST, path, serde_json::to_vec(body)?)
+            .await
+    }
+
+    async fn stream(&mut self, method: Method, path: &str, body: Vec<u8>) -> Result<Events> {
+        let body = self.open(method, path, body).await?;
+        // The stream keeps its connection, so the next request needs another.
+        self.connection = None;
         Ok(Events {
-            body: self
-                .open(Method::POST, path, serde_json::to_vec(body)?)
-                .await?,
+            body,
             unread: BytesMut::new(),
         })
     }

@@ -14,7 +14,7 @@ pub struct TalkerEntry {
     /// The references that the participant brought, if it is itself a relay.
     pub via: Option<Vec<u32>>,
     /// The MCPTT ID of the user behind that relay, if its request gave one.
-    pub user: Option<String>,
+    pub via_user: Option<String>,
     /// Present if it talks over another, on the dual floor.
     pub overriding: Option<bool>,
     /// Present if it is an emergency.
@@ -28,7 +28,7 @@ pub struct QueueEntry {
     /// The references that the participant brought, if it is itself a relay.
     pub via: Option<Vec<u32>>,
     /// The MCPTT ID of the user behind that relay, if its request gave one.
-    pub user: Option<String>,
+    pub via_user: Option<String>,
     pub priority: u8,
     /// The position that the controller gave it, which counts the partner's own users too.
     pub position: Option<u8>,

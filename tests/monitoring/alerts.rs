@@ -59,9 +59,13 @@ fn each_rule_has_a_runbook_entry_a_case_that_fires_and_one_that_does_not() {
             manual.contains(&format!("\n### {name}\n")),
             "{name} has no runbook entry"
         );
-        assert!(
-            read("grafana/dashboards/runbook.json").contains(&format!("\"{name}\"")),
-            "{name} has no advice"
+        let [.., runbook] = dashboards::all();
+        let advice = items(&runbook["panels"]).find(|panel| panel["title"] == name);
+        let entry = &advice.unwrap_or_else(|| panic!("{name} has no advice"))["id"];
+        assert_eq!(
+            rule["annotations"]["runbook_url"],
+            format!("/d/mcptt-relay-runbook?viewPanel={entry}"),
+            "{name}"
         );
         assert!(
             ["critical", "warning"].contains(&string(&rule["labels"]["severity"])),

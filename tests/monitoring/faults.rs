@@ -16,64 +16,7 @@ use crate::screen::{GREY, HEADLINE, Screen};
 use crate::support::site::{LOCAL, PARTNER, Site};
 use crate::support::*;
 use crate::tools::free_endpoint;
-
-/// A relay with one healthy call, `c`, of the partner `rail`.
-struct Watched {
-    relay: Relay,
-    screen: Screen,
-    server: Peer,
-    alice: Peer,
-    bob: Peer,
-}
-
-impl Watched {
-    fn new() -> Self {
-        Self::with("")
-    }
-
-    /// Its metrics stay where they are across a restart.
-    fn with(toml: &str) -> Self {
-        let status = free_endpoint().to_string();
-        Self::on(
-            Relay::apart(&format!("status_listen = '{status}'\n{toml}")),
-            &status,
-            Rules::Hurried,
-        )
-    }
-
-    fn on(relay: Relay, target: &str, rules: Rules) -> Self {
-        let screen = Screen::of(Prometheus::scraping(&[target], rules));
-        let [mut server, mut alice, mut bob] =
-            [controller("rail"), Peer::new("alice"), Peer::new("bob")];
-        relay.create(
-            "c",
-            json!({"partner_timeout_ms": 100}),
-            Some(&mut server),
-            &mut [&mut alice, &mut bob],
-        );
-        server.send(FloorIdle, []);
-        screen.is_green();
-        screen.shows("Partners", "green", "rail | Heard lately; calls: 1");
-        Self {
-            relay,
-            screen,
-            server,
-            alice,
-            bob,
-        }
-    }
-
-    fn add_call(&self, id: &str) -> u16 {
-        let body = json!({"participants": [Peer::new("carol").participant()]});
-        self.relay
-            .request("PUT", &format!("/v1/calls/{id}"), body.to_string())
-            .status
-    }
-}
-
-fn controller(partner: &str) -> Peer {
-    Peer::new("server").with(json!({"partner": partner}))
-}
+use crate::watched::{Watched, controller};
 
 #[test]
 #[ignore = "needs prometheus"]
@@ -99,7 +42,7 @@ fn a_lost_partner_is_red_and_first_and_its_detail_says_where_and_whether_it_has_
 
     alice.send(FloorRequest, []);
     let request = server.expect(FloorRequest);
-    let first = "Act now | rail | 1 of 2 calls lost; nobody in them gets the floor";
+    let first = "Act now | rail | No answer in 1 of 2 calls; nobody in them gets the floor";
     screen.until("Partners", |lines| {
         lines.len() == 3 && lines[0].text == first
     });
@@ -107,8 +50,7 @@ fn a_lost_partner_is_red_and_first_and_its_detail_says_where_and_whether_it_has_
     screen.shows(HEADLINE, "red", "");
 
     carol.send(FloorRequest, []);
-    let text =
-        format!("rail | {node} | 2 of 2 calls lost; 1 split, so that our own crews can talk");
+    let text = format!("rail | {node} | No answer in 2 of 2 calls; in 1 our own crews go on alone");
     screen.shows("Status on each node", "red", &text);
 
     // An order to split ends the loss, but the crew is still cut off from the partner.
@@ -117,7 +59,7 @@ fn a_lost_partner_is_red_and_first_and_its_detail_says_where_and_whether_it_has_
     screen.shows(
         "Partners",
         "orange",
-        "rail | 1 of 2 calls split by order, until merged",
+        "rail | 1 of 2 calls are parted from it by order, until merged",
     );
 }
 
@@ -182,8 +124,13 @@ fn requests_that_are_never_answered_are_late() {
     );
     crew.iter().for_each(|user| user.send(FloorRequest, []));
     screen.raises("McpttFloorAccessSlow", "red");
-    screen.shows("Partners", "orange", "rail | Answers late, or not at all");
-    let on_time = screen.prometheus.query(&query_of("Answered within 300 ms"));
+    screen.shows(
+        "Partners",
+        "red",
+        "rail | Requests are answered late, or never",
+    );
+    let query = query_of("Granted within 300 ms");
+    let on_time = screen.prometheus.await_sample(&query, |_| true);
     assert_eq!(Vec::from_iter(on_time.iter().map(|one| one.value)), [0.0]);
 }
 
@@ -201,7 +148,7 @@ fn speech_with_gaps() {
         (0..30).for_each(|_| bob.hears(&server.speak()));
         (0..3).for_each(|_| _ = server.frame());
     });
-    screen.shows("Partners", "orange", "rail | Has an alert");
+    screen.shows("Partners", "orange", "rail | A partner's speech has gaps");
 }
 
 /// Each packet holds a quarter of a second, and the link lets 30 of them go together.
@@ -243,7 +190,7 @@ fn packets_from_a_wrong_address() {
     screen.until("Alerts", |lines| {
         lines
             .iter()
-            .any(|line| line.text.contains(" partner unknown_source | "))
+            .any(|line| line.text.contains(" partner wrong address or port | "))
     });
 }
 
@@ -273,6 +220,8 @@ fn ports_that_run_low() {
     let watched = Watched::on(relay, &node, Rules::Hurried);
     assert!((0..10).any(|n| watched.add_call(&format!("more{n}")) == 503));
     watched.screen.raises("McpttPortsLow", "orange");
+    watched.screen.raises("McpttNodeFull", "red");
+    watched.screen.shows("Nodes", "red", "Full");
 }
 
 #[test]
@@ -543,7 +492,7 @@ fn a_heartbeat_makes_a_quiet_partner_green_and_a_dead_one_red_before_anybody_pre
     screen.shows(
         "Partners",
         "red",
-        "fire | 1 of 1 calls lost; nobody in them gets the floor",
+        "fire | No answer in 1 of 1 calls; nobody in them gets the floor",
     );
 }
 

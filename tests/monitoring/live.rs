@@ -10,14 +10,14 @@ use crate::tools::{Run, items, string, tool};
 
 /// Panels that a healthy load must move off zero.
 const BUSY: &[&str] = &[
-    "Answered within 300 ms",
+    "Granted within 300 ms",
     "Access time, 95th percentile",
     "Grants",
     "Calls by role",
     "Participants",
     "Ports free",
     "Calls free",
-    "Descriptors free",
+    "Open files free",
     "Access time",
     "Decisions",
     "From participants",

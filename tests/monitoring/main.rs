@@ -6,9 +6,11 @@ mod exposition;
 mod faults;
 mod live;
 mod partner_metrics;
+mod presses;
 mod prometheus;
 mod screen;
 #[path = "../support/mod.rs"]
 mod support;
 #[path = "../deploy/tools.rs"]
 mod tools;
+mod watched;

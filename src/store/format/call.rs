@@ -146,7 +146,7 @@ struct_form! {
     TalkerEntryV1 for TalkerEntry {
         participant: Arc<str>,
         via: Option<Vec<u32>>,
-        user: Option<String>,
+        via_user: Option<String>,
         overriding: Option<bool>,
         emergency: Option<bool>,
     }
@@ -158,7 +158,7 @@ struct_form! {
     QueueEntryV1 for QueueEntry {
         participant: Arc<str>,
         via: Option<Vec<u32>>,
-        user: Option<String>,
+        via_user: Option<String>,
         priority: u8,
         position: Option<u8>,
         emergency: Option<bool>,
