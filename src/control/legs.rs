@@ -134,7 +134,7 @@ impl Legs {
 
     /// That of the call's speech, once a leg has negotiated or offered one.
     pub fn codec(&self) -> Option<&Codec> {
-        let first = self.formats.values().next()?;
+        let first = self.formats.first()?;
         Some(first.session.as_ref()?.format()?.codec)
     }
 

@@ -179,7 +179,7 @@ impl State {
     /// `is_old` says that no press has caused it.
     fn on_request(&mut self, asker: &Asker, is_old: bool, now: Instant, scope: &Scope) {
         let urgency = Urgency::of(asker.is_emergency);
-        let mut is_new = false;
+        let (is_taken, mut is_new) = (self.is_taken(), false);
         let waiter = self.waiting.entry(asker.path.clone()).or_insert_with(|| {
             is_new = true;
             Waiter {
@@ -193,7 +193,9 @@ impl State {
             // An emergency has waited only since it became one.
             (waiter.urgency, waiter.since, is_new) = (urgency, now, true);
         }
-        if !is_old && (is_new || (!waiter.is_queued && now >= waiter.pressed + NEXT_PRESS)) {
+        // One who is queued while nobody talks has had only the relay's word, and may well press again.
+        let waits_its_turn = waiter.is_queued && is_taken;
+        if !is_old && (is_new || (!waits_its_turn && now >= waiter.pressed + NEXT_PRESS)) {
             waiter.pressed = now;
             let press = Press {
                 path: asker.path.clone(),
@@ -202,7 +204,7 @@ impl State {
                 decider: scope.decider.clone(),
                 is_answered: waiter.is_queued,
                 is_denied: false,
-                is_contended: self.is_taken(),
+                is_contended: is_taken,
             };
             self.presses.push_back(press);
         }

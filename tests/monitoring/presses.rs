@@ -199,17 +199,21 @@ fn each_press_under_a_dead_partner_is_late_and_a_split_calls_grants_are_not_the_
         json!({"queueing": true}),
         200,
     );
+    let takes_turns = json!({"controller": {"aggregate": true}});
+    call.relay.api("PATCH", "c", takes_turns, 200);
+    call.bob.send(FloorRequest, []);
+    call.server.expect(FloorRequest);
     call.alice.send(FloorRequest, []);
     call.alice.expect(FloorQueuePositionInfo);
     sleep(Duration::from_secs(2));
     call.alice.send(FloorRequest, []);
     let late = [r#"partner="rail""#, r#"result="late""#];
-    call.relay.await_metric("floor_presses_total", &late, 2.0);
+    call.relay.await_metric("floor_presses_total", &late, 3.0);
 
+    for radio in [&call.alice, &call.bob] {
+        radio.send(FloorRelease, []);
+    }
     call.relay.api("POST", "c/split", json!({}), 200);
-    call.alice.expect(FloorGranted);
-    call.alice.send(FloorRelease, []);
-    call.alice.expect(FloorIdle);
     call.alice.send(FloorRequest, []);
     let own = [r#"partner="none""#, r#"result="in_time""#];
     call.relay.await_metric("floor_presses_total", &own, 1.0);
