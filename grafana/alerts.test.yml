@@ -447,3 +447,38 @@ tests:
             exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=31", summary: "a is full, and refuses new calls."}
           - exp_labels: {severity: critical, instance: b}
             exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=31", summary: "b is full, and refuses new calls."}
+
+  - name: SIP cannot join a group, gets no answer, refuses and meets a bug; a single miss or crossed requests are no fault
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_sip_unjoined_groups{instance="a"}', values: 0x5 2 2 0x20}
+      - {series: 'mcptt_relay_sip_timeouts_total{instance="a", side="partner"}', values: 0x5 3x20}
+      - {series: 'mcptt_relay_sip_timeouts_total{instance="b", side="local"}', values: 0x5 1x20}
+      - {series: 'mcptt_relay_sip_refusals_total{instance="a", side="local", cause="not_a_member"}', values: 0x5 3x20}
+      - {series: 'mcptt_relay_sip_refusals_total{instance="b", side="local", cause="try_again"}', values: 0+9x25}
+      - {series: 'mcptt_relay_sip_faults_total{instance="a"}', values: 0x5 1x20}
+    alert_rule_test:
+      - {alertname: McpttSipGroupsUnjoined, eval_time: 6m}
+      - alertname: McpttSipGroupsUnjoined
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=32", summary: "a cannot join 2 of its groups to a partner's."}
+      - alertname: McpttSipTimeouts
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, side: partner}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=33", summary: SIP requests of a get no answer on its partner side.}
+      - alertname: McpttSipRefusals
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, side: local, cause: not_a_member}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=34", summary: "a refuses SIP requests on its local side: not_a_member."}
+      - alertname: McpttSipFaults
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=35", summary: The SIP side of a has met a bug.}
+      - {alertname: McpttSipTimeouts, eval_time: 24m}
+      - {alertname: McpttSipRefusals, eval_time: 24m}
+      - {alertname: McpttSipFaults, eval_time: 24m}

@@ -190,6 +190,44 @@ groups:
           runbook_url: /d/mcptt-relay-runbook?viewPanel=8
           summary: "Receive buffers overflow on the {{ $labels.side }} side of {{ $labels.instance }}."
 
+  - name: mcptt-relay-sip
+    rules:
+      - alert: McpttSipGroupsUnjoined
+        expr: max by (instance) (mcptt_relay_sip_unjoined_groups) > 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=32
+          summary: "{{ $labels.instance }} cannot join {{ $value }} of its groups to a partner's."
+
+      - alert: McpttSipTimeouts
+        expr: sum by (instance, side) (increase(mcptt_relay_sip_timeouts_total[5m])) > 2.5
+        labels:
+          severity: warning
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=33
+          summary: "SIP requests of {{ $labels.instance }} get no answer on its {{ $labels.side }} side."
+
+      - alert: McpttSipRefusals
+        # Requests that cross, or come for a dialog that has just ended, are part of a healthy call.
+        expr: |
+          sum by (instance, side, cause) (increase(mcptt_relay_sip_refusals_total{cause!~"no_dialog|try_again"}[5m]))
+          > 2.5
+        labels:
+          severity: warning
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=34
+          summary: "{{ $labels.instance }} refuses SIP requests on its {{ $labels.side }} side: {{ $labels.cause }}."
+
+      - alert: McpttSipFaults
+        expr: sum by (instance) (increase(mcptt_relay_sip_faults_total[15m])) > 0
+        labels:
+          severity: warning
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=35
+          summary: "The SIP side of {{ $labels.instance }} has met a bug."
+
   - name: mcptt-relay-capacity
     rules:
       - alert: McpttNodeFull

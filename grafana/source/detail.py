@@ -162,6 +162,42 @@ def build() -> Dashboard:
                 width=8,
             ),
         ],
+        "Node: SIP (all partners)": [
+            graph(
+                "SIP dialogs",
+                "Dialogs that have a leg, and groups that should be joined to a partner's and are not.",
+                {"{{side}}": level("side", "sip_dialogs"), "unjoined groups": level("", "sip_unjoined_groups")},
+                unit="short",
+                width=6,
+            ).decimals(0),
+            graph(
+                "SIP messages",
+                "Requests and responses in a second, on each side.",
+                {"{{side}} {{direction}}": rate("side, direction", "sip_messages_total")},
+                unit=PER_SECOND,
+                width=6,
+            ),
+            graph(
+                "SIP failures",
+                "In a minute: requests that we refused, ours that got no answer, messages dropped, and bugs.",
+                {
+                    "refused: {{cause}}, {{side}}": per_minute("side, cause", "sip_refusals_total"),
+                    "no answer, {{side}}": per_minute("side", "sip_timeouts_total"),
+                    "dropped: {{reason}}, {{side}}": per_minute("side, reason", "sip_dropped_total"),
+                    "bugs": per_minute("", "sip_faults_total"),
+                },
+                unit=PER_MINUTE,
+                sparse=True,
+                width=6,
+            ),
+            graph(
+                "SIP set-up time, 95th percentile",
+                "From an INVITE coming in to our 200 going out.",
+                {"{{instance}}": quantile(0.95, "instance", "sip_setup_seconds")},
+                unit="s",
+                width=6,
+            ).no_value("No INVITEs"),
+        ],
         "Node: control API": [
             graph(
                 "API errors",

@@ -81,7 +81,7 @@ def _named_alert(by: str, verdict: Verdict, *matchers: str) -> str:
 
 def alerts() -> str:
     """Those of all nodes and partners. `where` names the pair or the node, and the side and reason of drops."""
-    firing, by = 'alertstate="firing"', "alertname, partner, instance, pair, side, reason"
+    firing, by = 'alertstate="firing"', "alertname, partner, instance, pair, side, reason, cause"
     rules_missing = relabel("absent(mcptt_relay:rules_loaded)", "alertname", RULES_MISSING, "alertname", "")
     conditions = {
         Verdict.CRITICAL: _raised(firing, 'severity="critical"'),
@@ -90,7 +90,7 @@ def alerts() -> str:
     }
     judged = " or ".join(f"{verdict:d} * group by ({by}) ({one})" for verdict, one in conditions.items())
     worded = in_words(judged, "reason", words.DROPS)
-    joined = f'label_join({worded}, "where", " ", "pair", "instance", "side", "reason")'
+    joined = f'label_join({worded}, "where", " ", "pair", "instance", "side", "reason", "cause")'
     return relabel(joined, "where", "$1", "where", " *(.*?) *")
 
 

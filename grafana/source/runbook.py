@@ -44,6 +44,13 @@ ADVICE = {
     "McpttPartnerUnheard": ("A partner's talkers are not heard", "Check the firewall and the address for speech"),
     "McpttTalkerUnheard": ("Had the floor, but was not heard", "Find the silent bursts in calls history"),
     "McpttNodeFull": ("A node is full", "End forgotten calls, or send new ones elsewhere"),
+    "McpttSipGroupsUnjoined": (
+        "A group is not joined to the partner's",
+        "Read the answer in the log; call the partner",
+    ),
+    "McpttSipTimeouts": ("SIP requests get no answer", "Check the peer on that side, and the firewall"),
+    "McpttSipRefusals": ("SIP requests are refused", "Run mcptt-relay calls explain on the group"),
+    "McpttSipFaults": ("The SIP side has met a bug", "Report the panic in the log; calls go on"),
     RULES_MISSING: ("No alert can fire", "Load alerts.yml into Prometheus"),
 }
 

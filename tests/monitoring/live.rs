@@ -67,7 +67,8 @@ fn every_panel_variable_and_alert_has_data_under_replayed_load() {
             if panel == "Alerts" {
                 continue;
             }
-            let may_be_nan = expression.contains("state_write_seconds") && !has_saved;
+            let may_be_nan = expression.contains("sip_setup_seconds")
+                || (expression.contains("state_write_seconds") && !has_saved);
             let samples = prometheus.await_sample(&fill(&expression, instance, partner), |one| {
                 may_be_nan || one.value.is_finite()
             });
