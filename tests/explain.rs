@@ -286,7 +286,7 @@ fn after_a_failover_each_node_says_that_the_other_has_the_rest() {
     for (node, words) in site
         .nodes
         .iter()
-        .zip(["has the rest: ask it", "The other node has"])
+        .zip(["has the rest: ask it", "that one has the rest"])
     {
         eventually(words, || {
             printed(&node.relay, &["explain", "c"])

@@ -103,6 +103,10 @@ impl Facilities {
         })
     }
 
+    pub fn is_a_standby(&self) -> bool {
+        self.store.is_shared() && self.metrics.serving.get() == 0
+    }
+
     /// Returns once every worker has answered.
     pub async fn ping_workers(&self) {
         for worker in &self.workers {

@@ -85,7 +85,7 @@ pub struct Record {
     /// It is test traffic: of `press`, `commission`, `say` or `replay`, or of a leg that has `test`.
     #[serde(default, skip_serializing_if = "is_false")]
     pub test: bool,
-    /// How many alike it stands for, if a participant kept repeating it. `ended` is then that of the last.
+    /// How many alike it stands for, if a user kept repeating it. `ended` is then the last one's, and the rest the first's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub count: Option<u64>,
 }

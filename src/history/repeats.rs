@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use foldhash::quality::RandomState;
 
 use super::event::Event;
+use super::event::EventKind::{Dropped, Moved, SipRefused};
 use super::record::Record;
 
 /// So many alike are written singly. After that, one line stands for those of each interval.
@@ -24,26 +25,33 @@ pub trait Repeatable {
 }
 
 impl Repeatable for Record {
-    /// The user is left out, since a faulty peer may name another in each request.
     fn kind(&self, hasher: &RandomState) -> Option<u64> {
-        let who = (&self.call, &self.participant, self.test);
-        let what = (self.outcome, self.end, self.cause_code, self.emergency);
+        let who = (
+            &self.call,
+            &self.participant,
+            &self.via,
+            &self.user,
+            self.test,
+        );
+        let what = (self.outcome, self.end, self.cause_code);
+        let how = (
+            self.emergency,
+            self.silent,
+            self.split,
+            self.refused_by_partner,
+        );
         let is_long = self.length_ms.or(self.wait_ms) >= Some(LONG_BURST_MS);
-        (!is_long).then(|| hasher.hash_one((who, what)))
+        (!is_long).then(|| hasher.hash_one((who, what, how)))
     }
 
     fn absorb(&mut self, later: &Self) {
         self.count = Some(self.count.unwrap_or(1) + 1);
         self.ended = self.ended.max(later.ended);
-        if self.user != later.user {
-            (self.user, self.ssrc, self.via) = (None, None, Vec::new());
-        }
     }
 }
 
 impl Repeatable for Event {
     fn kind(&self, hasher: &RandomState) -> Option<u64> {
-        use super::event::EventKind::{Dropped, Moved, SipRefused};
         matches!(self.event, Dropped | Moved | SipRefused).then(|| hasher.hash_one(self.likeness()))
     }
 

@@ -111,7 +111,7 @@ pub async fn history_events(
     node.facilities.report_drops().await;
     let page = history.events(filter, after, limit).await;
     Ok(Json(EventPage {
-        standing_by: node.facilities.metrics.serving.get() == 0,
+        standing_by: node.facilities.is_a_standby(),
         ..page.map_err(unreadable)?
     }))
 }

@@ -67,7 +67,8 @@ fn change(event: &Event) -> String {
         }
         (EventKind::Stopped, _) => "The relay stopped.".into(),
         (EventKind::Resumed, Some("pair")) => {
-            "This node took the call over. The other node has what happened while it served.".into()
+            "This node took the call up. If the other node served it before, that one has the rest."
+                .into()
         }
         (EventKind::Resumed, _) => "The relay started again, and took the call up.".into(),
         (EventKind::Dropped | EventKind::SipRefused, _) => String::new(),
