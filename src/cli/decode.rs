@@ -13,6 +13,7 @@ use serde_with::skip_serializing_none;
 
 use crate::tools::capture::{self, Content, Datagram, count};
 use crate::wire::control::ControlMessage;
+use crate::wire::sip;
 use crate::wire::{Field, Malformed, Message, TrackInfoLength, parse_datagram};
 
 #[derive(clap::Args)]
@@ -43,6 +44,8 @@ struct Line<F> {
     ssrc: Option<u32>,
     fields: Option<F>,
     reason: Option<String>,
+    sip: Option<sip::Summary>,
+    /// Empty for SIP, whose bodies and credentials are never shown.
     hex: String,
 }
 
@@ -79,6 +82,7 @@ fn decode_payload(payload: &[u8], json: bool) -> Result<()> {
                 print_control(&mut io::stdout(), None, message, payload, json)
             });
         }
+        Content::Sip(messages) => return print_sip(&mut io::stdout(), None, messages, json),
         Content::Floor(_) | Content::Other => {}
     }
     let messages = parse_datagram(payload, TrackInfoLength::Full);
@@ -93,7 +97,7 @@ fn decode_payload(payload: &[u8], json: bool) -> Result<()> {
 
 fn decode_capture(path: &Path, json: bool) -> Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
-    let (mut good, mut malformed, mut others) = (0, 0, 0);
+    let (mut good, mut malformed, mut others, mut sip) = (0, 0, 0, 0);
     let summary = capture::read(path, |datagram, content| {
         match content {
             Content::Floor(messages) => messages.iter().try_for_each(|message| {
@@ -108,6 +112,10 @@ fn decode_capture(path: &Path, json: bool) -> Result<()> {
                 others += 1;
                 print_control(&mut out, Some(datagram), message, datagram.payload, json)
             })?,
+            Content::Sip(messages) => {
+                sip += messages.len() as u64;
+                print_sip(&mut out, Some(datagram), messages, json)?;
+            }
             Content::Encrypted | Content::Other => return Ok(()),
         }
         // It may be a capture that is still being made.
@@ -124,14 +132,20 @@ fn decode_capture(path: &Path, json: bool) -> Result<()> {
         count(good, "floor message"),
         count(summary.packets, "packet"),
     );
-    let others = if others > 0 {
-        format!(", with {}", count(others, "other control message"))
-    } else {
-        String::new()
-    };
+    let mut besides = String::new();
+    for (number, noun) in [(others, "other control message"), (sip, "SIP message")] {
+        if number > 0 {
+            besides += if besides.is_empty() {
+                ", with "
+            } else {
+                " and "
+            };
+            besides += &count(number, noun);
+        }
+    }
     Ok(writeln!(
         io::stderr(),
-        "{good} and {malformed} malformed, in {packets}{others}"
+        "{good} and {malformed} malformed, in {packets}{besides}"
     )?)
 }
 
@@ -191,6 +205,26 @@ fn print_control(
     Ok(writeln!(out, "{}", serde_json::to_string(&line)?)?)
 }
 
+fn print_sip(
+    out: &mut impl Write,
+    datagram: Option<&Datagram>,
+    messages: Vec<sip::Summary>,
+    json: bool,
+) -> Result<()> {
+    for message in messages {
+        if json {
+            let line = Line::<()> {
+                sip: Some(message),
+                ..Line::new(datagram, "sip", &[])
+            };
+            writeln!(out, "{}", serde_json::to_string(&line)?)?;
+        } else {
+            prose::write_sip(out, datagram, &message)?;
+        }
+    }
+    Ok(())
+}
+
 impl<F> Line<F> {
     fn new(datagram: Option<&Datagram>, kind: &'static str, octets: &[u8]) -> Self {
         Self {
@@ -203,6 +237,7 @@ impl<F> Line<F> {
             ssrc: None,
             fields: None,
             reason: None,
+            sip: None,
             hex: hex::encode(octets),
         }
     }

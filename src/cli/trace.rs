@@ -17,6 +17,35 @@ use crate::worker::TracedPacket;
 
 const RELAY: usize = 1;
 
+/// The names of the legs that the call has when the trace begins.
+#[derive(Default)]
+struct Names {
+    by_reference: HashMap<u32, String>,
+    by_call_id: HashMap<String, String>,
+}
+
+impl Names {
+    fn of(call: &CallBody) -> Self {
+        let mut names = Self::default();
+        for leg in &call.participants {
+            if let Some(reference) = leg.reference {
+                names.by_reference.insert(reference, leg.name().to_string());
+            }
+            if let Some(dialog) = &leg.dialog {
+                names
+                    .by_call_id
+                    .insert(dialog.call_id.clone(), leg.name().to_string());
+            }
+        }
+        if let Some(dialog) = call.controller.as_ref().and_then(|leg| leg.dialog.as_ref()) {
+            names
+                .by_call_id
+                .insert(dialog.call_id.clone(), "(controller)".into());
+        }
+        names
+    }
+}
+
 /// Follows a call until it ends, or until Ctrl-C.
 pub async fn run(
     mut client: Client,
@@ -26,11 +55,7 @@ pub async fn run(
 ) -> Result<()> {
     let stop = super::interruption()?;
     let call: CallBody = client.get(&call_path(id)).await?;
-    let names: HashMap<u32, String> = call
-        .participants
-        .iter()
-        .filter_map(|leg| Some((leg.reference?, leg.name().to_string())))
-        .collect();
+    let names = Names::of(&call);
     let create = |path: &Path| {
         File::create(path)
             .and_then(Writer::new)
@@ -86,10 +111,11 @@ fn row(
     time: Duration,
     packet: &TracedPacket,
     payload: Option<&[u8]>,
-    names: &HashMap<u32, String>,
+    names: &Names,
 ) -> String {
     let name = |reference| {
         names
+            .by_reference
             .get(&reference)
             .cloned()
             .unwrap_or_else(|| in_hex(reference))
@@ -101,11 +127,19 @@ fn row(
             Some(message) => title(message.name),
             None => format!("a datagram ({malformed})"),
         },
-        None => "a packet".into(),
+        None => match &packet.sip {
+            Some(message) => message.to_string(),
+            None => "a packet".into(),
+        },
     };
+    let by_dialog = packet
+        .sip
+        .as_ref()
+        .and_then(|message| names.by_call_id.get(&message.call_id));
     let who = packet
         .leg
         .as_deref()
+        .or(by_dialog.map(String::as_str))
         .map_or_else(|| packet.peer.to_string(), str::to_owned);
     let fate = match (&packet.dropped, &packet.reason) {
         (Some(reason), _) => format!("  dropped: {reason}"),

@@ -20,7 +20,10 @@ pub fn run(bytes: &[u8]) -> bool {
     let read = capture::read_from("the file", file(), |datagram, content| {
         assert!(datagram.number > last && datagram.from.is_ipv4() == datagram.to.is_ipv4());
         last = datagram.number;
-        is_reported |= matches!(content, Content::Floor(_) | Content::Control(_));
+        is_reported |= matches!(
+            content,
+            Content::Floor(_) | Content::Control(_) | Content::Sip(_)
+        );
         if let Content::Floor(messages) = content {
             for message in messages.iter().flatten() {
                 serde_json::to_string(&Vec::from_iter(message.fields()))

@@ -3,6 +3,7 @@
 mod build;
 mod compression;
 mod pcapng;
+mod sip;
 #[path = "../support/mod.rs"]
 mod support;
 #[path = "../deploy/tools.rs"]

@@ -8,6 +8,7 @@ use crate::tools::capture::Datagram;
 use crate::tools::ladder::title;
 use crate::wire::codes::{cancel, cause_name, deny, indicator, position, revoke};
 use crate::wire::control::ControlMessage;
+use crate::wire::sip;
 use crate::wire::{Field, Kind, Location, Malformed, Message};
 
 const INDICATORS: &[(u16, &str)] = &[
@@ -79,6 +80,19 @@ pub fn write_control(
             printable(&field.value)
         )
     })
+}
+
+pub fn write_sip(
+    out: &mut impl Write,
+    datagram: Option<&Datagram>,
+    message: &sip::Summary,
+) -> io::Result<()> {
+    write_origin(out, datagram)?;
+    let line = format!(
+        "{message}, CSeq {}, Call-ID {}",
+        message.cseq, message.call_id
+    );
+    writeln!(out, "{}", printable(&line))
 }
 
 fn write_origin(out: &mut impl Write, datagram: Option<&Datagram>) -> io::Result<()> {

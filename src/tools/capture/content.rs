@@ -1,6 +1,7 @@
 //! Recognising floor control by its bytes, since it has no port of its own.
 
 use crate::wire::control::{self, ControlMessage};
+use crate::wire::sip;
 use crate::wire::{Malformed, Message, TrackInfoLength, parse_datagram};
 
 const APP: u8 = 204;
@@ -12,7 +13,7 @@ const CLEAR: usize = 8;
 /// HMAC-SHA1-80 (RFC 3711), each with and without a four-octet MKI.
 const SRTCP_TRAILERS: [(usize, usize); 4] = [(24, 8), (20, 4), (18, 18), (14, 14)];
 
-/// What a UDP payload is.
+/// What a payload is.
 pub enum Content {
     /// Floor control, or something under its name.
     Floor(Vec<Result<Message, Malformed>>),
@@ -20,6 +21,7 @@ pub enum Content {
     Control(Vec<ControlMessage>),
     /// An APP packet under SRTCP, which hides its name and its fields.
     Encrypted,
+    Sip(Vec<sip::Summary>),
     Other,
 }
 
@@ -33,6 +35,10 @@ impl Content {
             Self::Control(messages)
         } else if is_encrypted_app(payload) {
             Self::Encrypted
+        } else if let messages = sip::Summary::read(payload)
+            && !messages.is_empty()
+        {
+            Self::Sip(messages)
         } else {
             Self::Other
         }

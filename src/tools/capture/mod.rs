@@ -22,7 +22,7 @@ pub use self::file::{Input, is_standard_input, open};
 use self::omissions::{Omission, Traffic};
 pub use self::omissions::{Summary, count};
 
-/// A whole UDP datagram in a capture.
+/// A whole UDP datagram in a capture, or a segment of TCP that begins with SIP.
 pub struct Datagram<'a> {
     /// The packet's number in the file, from 1, as Wireshark counts.
     pub number: u64,
@@ -78,7 +78,7 @@ pub fn read_from(
         let content = Content::of(payload);
         match content {
             Content::Floor(_) => summary.has_floor_control = true,
-            Content::Control(_) => {}
+            Content::Control(_) | Content::Sip(_) => {}
             Content::Encrypted => summary.omit(Omission::Encrypted),
             Content::Other if hides_floor_control(payload) => {
                 summary.omit(Omission::WrappedInUdp(to.port()))

@@ -3,7 +3,7 @@
 use std::hash::{BuildHasher, Hash};
 use std::net::SocketAddr;
 
-use etherparse::{IpNumber, LaxIpSlice, UdpHeader};
+use etherparse::{IpNumber, LaxIpSlice, TcpSlice, UdpHeader};
 use foldhash::quality::FixedState;
 use pcap_file::DataLink;
 
@@ -12,6 +12,7 @@ use super::content::names_floor_control;
 use super::file::Frame;
 use super::omissions::{Omission, Traffic};
 use super::tunnel::{self, Fault, IPV4, IPV6, Layer, VLAN_TAGS};
+use crate::wire::sip;
 
 const MAX_TUNNELS: usize = 8;
 
@@ -36,7 +37,7 @@ pub struct Udp<'a> {
     pub payload: &'a [u8],
 }
 
-/// The innermost UDP datagram, if it is all there.
+/// The innermost UDP datagram, if it is all there. A segment of TCP counts as one if it begins with SIP.
 pub fn udp<'a>(frame: &Frame<'a>) -> Result<Udp<'a>, Omission> {
     let short = if frame.is_cut {
         Omission::Truncated
@@ -177,24 +178,36 @@ impl<'a> Descent<'a> {
         };
         self.rest = ip.payload().payload;
         self.pass((ip.source_addr(), ip.destination_addr(), hops_left));
+        let passage = Passage {
+            place: self.place,
+            id,
+            hops_left,
+        };
         match ip.payload().ip_number {
+            IpNumber::TCP if !ip.is_fragmenting_payload() => self.tcp(&ip, passage),
             IpNumber::TCP | IpNumber::SCTP => Err(Traffic::Stream.into()),
             IpNumber::ICMP | IpNumber::IPV6_ICMP => Err(Traffic::Icmp.into()),
             IpNumber::ENCAPSULATING_SECURITY_PAYLOAD => Err(Omission::Ipsec.into()),
             IpNumber(number) if NETWORK_PROTOCOLS.contains(&number) => Err(Traffic::Network.into()),
             _ if ip.is_fragmenting_payload() => Err(Omission::Fragment.into()),
-            IpNumber::UDP => self.udp(
-                &ip,
-                Passage {
-                    place: self.place,
-                    id,
-                    hops_left,
-                },
-            ),
+            IpNumber::UDP => self.udp(&ip, passage),
             IpNumber::IPV4 | IpNumber::IPV6 => Ok(Step::Into(Layer::Ip)),
             IpNumber::GRE => tunnel::gre(&mut self.rest).map(Step::Into),
             IpNumber::MPLS_IN_IP => tunnel::mpls(&mut self.rest).map(Step::Into),
             IpNumber(number) => Err(Omission::IpProtocol(number).into()),
+        }
+    }
+
+    /// SIP goes by TCP above 1300 octets, as most INVITEs of MCPTT do.
+    fn tcp(&self, ip: &LaxIpSlice, passage: Passage) -> Result<Step<'a>, Fault> {
+        match TcpSlice::from_slice(self.rest) {
+            Ok(tcp) if !sip::Summary::read(tcp.payload()).is_empty() => Ok(Step::Found(Udp {
+                from: SocketAddr::new(ip.source_addr(), tcp.source_port()),
+                to: SocketAddr::new(ip.destination_addr(), tcp.destination_port()),
+                passage,
+                payload: tcp.payload(),
+            })),
+            _ => Err(Traffic::Stream.into()),
         }
     }
 
