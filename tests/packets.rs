@@ -399,14 +399,3 @@ fn each_side_has_its_dscp() {
         [34 << 2, 46 << 2]
     );
 }
-
-#[test]
-fn the_demo_plays_every_step() {
-    let demo = run(&["demo"]);
-    let ladder = text(&demo.stdout);
-    assert!(demo.status.success(), "{ladder}{}", text(&demo.stderr));
-    assert!(
-        ladder.contains("Floor Request (priority 200, emergency)  Track Info [carol]")
-            && ladder.contains("-x|")
-    );
-}

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Also write the relay's packets to this file, as pcapng
+    /// Also write the packets of the city's relay to this file, as pcapng
     #[arg(long, value_name = "FILE")]
     capture: Option<PathBuf>,
 }

@@ -1,87 +1,37 @@
-//! The demo's users and its link: real sockets, watched as the packets pass.
+//! The means to tell the demo's story: its packets are sent, awaited and drawn here.
 
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::io::{self, Write};
-use std::net::SocketAddr;
-use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use strum::VariantArray;
-use tokio::net::UdpSocket;
-use tokio::sync::mpsc;
 use tokio::time::{Instant, Interval, interval, timeout};
 
-use self::Actor::*;
-use crate::floor::OnPartnerLoss;
+use super::cast::Actor::{self, City, County};
+use super::cast::{Plane, Port, What};
+use super::radio::Radio;
+use super::sockets::{Arrival, Sockets};
+use super::{agency, link, sip_text};
 use crate::http::client::{Client, call_path};
 use crate::http::embedded::Embedded;
-use crate::session::{CallBody, LegBody};
-use crate::tools::capture::writer::Writer;
+use crate::session::CallBody;
 use crate::tools::ladder::{Ladder, caption};
 use crate::wire::rtp::Packet;
-use crate::wire::{Field, Kind, MAX_DATAGRAM, Message, TrackInfoLength, parse_datagram};
+use crate::wire::sip::Summary;
+use crate::wire::{Field, Kind, Message, TrackInfoLength, parse_datagram};
 
-const CALL: &str = "fire-north";
 const FRAME: Duration = Duration::from_millis(20);
 /// How long a step may take.
 const PATIENCE: Duration = Duration::from_secs(20);
 
-/// The lanes of the ladder, from left to right.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, VariantArray, strum::Display)]
-#[strum(serialize_all = "lowercase")]
-pub enum Actor {
-    Alice,
-    Bob,
-    Carol,
-    Relay,
-    Controller,
-    Zed,
-}
-
-impl Actor {
-    fn ssrc(self) -> u32 {
-        0x5EED_0000 + self as u32
-    }
-
-    /// Whom the stage's sockets for this actor talk to. The link has two ends, each standing in for the far system.
-    fn peer(self) -> Self {
-        if matches!(self, Relay | Zed) {
-            Controller
-        } else {
-            Relay
-        }
-    }
-}
-
-/// Something that an actor can receive.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum What {
-    Floor(Kind),
-    Speech(Actor),
-}
-
-impl From<Kind> for What {
-    fn from(kind: Kind) -> Self {
-        Self::Floor(kind)
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Plane {
-    Floor,
-    Media,
-}
-
-type Port = (Actor, Plane);
-
 pub struct Stage {
-    /// Each socket, and the relay port that it talks to.
-    sockets: HashMap<Port, (Arc<UdpSocket>, SocketAddr)>,
-    arrivals: mpsc::Receiver<(Port, Vec<u8>)>,
+    sockets: Sockets,
+    radios: HashMap<Actor, Radio>,
+    /// That of the city's relay.
     api: Client,
-    _systems: [Embedded; 2],
+    _relays: [Embedded; 2],
     references: HashMap<u32, Actor>,
     is_cut: bool,
     talker: Option<Actor>,
@@ -91,98 +41,31 @@ pub struct Stage {
     awaited: HashSet<(Actor, What)>,
     ladder: Ladder,
     started: Instant,
-    capture: Option<Writer<File>>,
 }
 
 impl Stage {
-    pub async fn set_up(preempt_priority: u8, capture: Option<File>) -> Result<Self> {
-        let systems = [Embedded::start().await?, Embedded::start().await?];
-        let [mut api, mut home] = [0, 1].map(|n| Client::new(systems[n].url.clone()));
-        let (inbox, arrivals) = mpsc::channel(1024);
-        let (mut bound, mut legs) = (HashMap::new(), HashMap::new());
+    pub async fn set_up(capture: Option<File>) -> Result<Self> {
+        let mut sockets = Sockets::bind(capture).await?;
+        let city = agency::start(City, &mut sockets).await?;
+        let county = agency::start(County, &mut sockets).await?;
+        let mut radios = HashMap::new();
         for &actor in Actor::VARIANTS {
-            let [floor, media] = [
-                listen((actor, Plane::Floor), &inbox).await?,
-                listen((actor, Plane::Media), &inbox).await?,
-            ];
-            legs.insert(
-                actor,
-                LegBody {
-                    floor: Some(floor.local_addr()?),
-                    media: Some(media.local_addr()?),
-                    ..LegBody::default()
-                },
-            );
-            bound.insert(actor, [floor, media]);
-        }
-        let member = |actor: Actor| LegBody {
-            id: Some(actor.to_string().into()),
-            user: Some(
-                format!(
-                    "sip:{actor}@{}.example",
-                    if actor == Zed { "police" } else { "fire" }
-                )
-                .into(),
-            ),
-            queueing: Some(true),
-            ..legs[&actor].clone()
-        };
-        let policy = CallBody {
-            preempt_priority: Some(preempt_priority),
-            ..CallBody::default()
-        };
-        let ours = CallBody {
-            controller: Some(
-                LegBody {
-                    send_user_id: Some(true),
-                    ..legs[&Controller].clone()
-                }
-                .into(),
-            ),
-            participants: [Alice, Bob, Carol].map(member).into(),
-            on_partner_loss: Some(OnPartnerLoss::Split),
-            partner_timeout_ms: Some(900),
-            ..policy.clone()
-        };
-        let theirs = CallBody {
-            participants: [Relay, Zed].map(member).into(),
-            ..policy
-        };
-        let (ours, theirs): (CallBody, CallBody) = (
-            api.put(&call_path(CALL), &ours).await?,
-            home.put(&call_path(CALL), &theirs).await?,
-        );
-
-        let (mut sockets, mut references) = (HashMap::new(), HashMap::new());
-        let answers = ours.legs().chain(theirs.legs()).map(|(.., leg)| leg);
-        for (actor, leg) in [Controller, Alice, Bob, Carol, Relay, Zed]
-            .into_iter()
-            .zip(answers)
-        {
-            let (relay, [floor, media]) = (
-                leg.relay.as_ref().context("a leg has no relay ports")?,
-                bound[&actor].clone(),
-            );
-            sockets.extend([
-                ((actor, Plane::Floor), (floor, relay.floor)),
-                ((actor, Plane::Media), (media, relay.media)),
-            ]);
-            references.extend(leg.reference.map(|reference| (reference, actor)));
+            if !actor.is_a_relay() {
+                radios.insert(actor, Radio::new(actor, &sockets));
+            }
         }
         writeln!(
             io::stdout(),
-            "Alice, Bob and Carol are on our relay. Zed is on the partner system, which controls the floor."
-        )?;
-        writeln!(
-            io::stdout(),
-            "Each row is a UDP packet on loopback. Of each stream of speech, only the first is shown."
+            "Two agencies each run a relay. Alice, Bob and Carol are the city's, and Zed is the county's.\n\
+             The city's group is regrouped into the county's, so the county's relay controls the floor.\n\
+             Each row is a UDP packet on loopback. Of each stream of speech, only the first is shown."
         )?;
         Ok(Self {
             sockets,
-            arrivals,
-            api,
-            _systems: systems,
-            references,
+            radios,
+            api: Client::new(city.url.clone()),
+            _relays: [city, county],
+            references: HashMap::new(),
             is_cut: false,
             talker: None,
             frames: interval(FRAME),
@@ -190,7 +73,6 @@ impl Stage {
             awaited: HashSet::new(),
             ladder: Ladder::new(Actor::VARIANTS.iter().map(Actor::to_string)),
             started: Instant::now(),
-            capture: capture.map(Writer::new).transpose()?,
         })
     }
 
@@ -203,7 +85,31 @@ impl Stage {
     }
 
     pub async fn call(&mut self) -> Result<CallBody> {
-        self.api.get(&call_path(CALL)).await
+        self.api.get(&call_path(agency::CITY_CALL)).await
+    }
+
+    /// Finds out which reference in Track Info stands for whom.
+    pub async fn learn_references(&mut self) -> Result<()> {
+        for leg in self.call().await?.participants {
+            let user = leg.user.as_deref().and_then(Actor::with_uri);
+            self.references.extend(leg.reference.zip(user));
+        }
+        Ok(())
+    }
+
+    pub async fn call_group(&mut self, user: Actor) -> Result<()> {
+        let invite = self.radio(user)?.call_group();
+        self.transmit((user, Plane::Sip), invite.as_bytes()).await
+    }
+
+    pub async fn declare_emergency(&mut self, user: Actor) -> Result<()> {
+        let invite = self.radio(user)?.declare_emergency();
+        self.transmit((user, Plane::Sip), invite.as_bytes()).await
+    }
+
+    pub async fn hang_up(&mut self, user: Actor) -> Result<()> {
+        let bye = self.radio(user)?.hang_up();
+        self.transmit((user, Plane::Sip), bye.as_bytes()).await
     }
 
     pub fn cut(&mut self, is_cut: bool) {
@@ -252,19 +158,19 @@ impl Stage {
     pub async fn check_unbroken(&mut self, talker: Actor, listener: Actor) -> Result<()> {
         self.talk(None);
         let count = |stage: &Self, from, to| stage.speech.get(&(from, to, talker, true)).copied();
-        let is_behind = |stage: &Self| count(stage, Relay, listener) < count(stage, talker, Relay);
+        let is_behind = |stage: &Self| count(stage, City, listener) < count(stage, talker, City);
         self.run_while(is_behind)
             .await
             .with_context(|| format!("{listener} missed some of what {talker} said"))?;
         ensure!(
-            count(self, Relay, listener) == count(self, talker, Relay),
+            count(self, City, listener) == count(self, talker, City),
             "{listener} heard {talker} twice"
         );
         Ok(())
     }
 
     pub fn finish(mut self) -> Result<()> {
-        self.capture.as_mut().map(Writer::flush).transpose()?;
+        self.sockets.flush_capture()?;
         Ok(writeln!(
             io::stdout(),
             "\nEvery step happened, and Bob's speech had no gap."
@@ -275,7 +181,7 @@ impl Stage {
         let run = async {
             while goes_on(self) {
                 tokio::select! {
-                    Some((port, datagram)) = self.arrivals.recv() => self.on_arrival(port, &datagram).await?,
+                    Some(arrival) = self.sockets.next() => self.on_arrival(arrival).await?,
                     _ = self.frames.tick() => self.speak().await?,
                 }
             }
@@ -296,7 +202,9 @@ impl Stage {
             .get(&(talker, talker.peer(), talker, true))
             .copied()
             .unwrap_or(0);
-        let (timestamp, payload) = (u32::from(number) * 320, [number as u8; 61]);
+        let (timestamp, mut payload) = (u32::from(number) * 320, [number as u8; 61]);
+        // Wireshark reads the SDP, and then expects the header and the padding of a frame at 23.85 kbit/s (RFC 4867).
+        (payload[0], payload[1], payload[60]) = (0xF4, 0x40, 0);
         let packet = [
             &[0x80, 96][..],
             &number.to_be_bytes(),
@@ -308,43 +216,51 @@ impl Stage {
             .await
     }
 
-    async fn on_arrival(&mut self, port @ (actor, plane): Port, datagram: &[u8]) -> Result<()> {
-        self.record(port, false, datagram)?;
-        let is_link = matches!(actor, Relay | Controller);
-        self.show(
-            actor.peer(),
-            actor,
-            plane,
-            !(is_link && self.is_cut),
-            datagram,
-        )?;
-        if is_link && !self.is_cut {
-            self.transmit((actor.peer(), plane), datagram).await?;
+    fn radio(&mut self, user: Actor) -> Result<&mut Radio> {
+        self.radios.get_mut(&user).context("a relay has no radio")
+    }
+
+    async fn on_arrival(&mut self, arrival: Arrival) -> Result<()> {
+        self.sockets.record(&arrival)?;
+        let ((mut actor, plane), datagram) = (arrival.port, arrival.datagram);
+        if plane == Plane::Sip && !actor.is_a_relay() {
+            actor = sip_text::user(str::from_utf8(&datagram)?).context("SIP for nobody")?;
         }
-        Ok(())
+        let is_lost = actor.is_a_relay() && self.is_cut;
+        self.show(actor.peer(), actor, plane, !is_lost, &datagram)?;
+        if is_lost {
+            return Ok(());
+        }
+        if plane == Plane::Sip {
+            self.on_sip(actor, str::from_utf8(&datagram)?).await
+        } else if actor.is_a_relay() {
+            self.transmit((actor.peer(), plane), &datagram).await
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A radio answers, and the link passes the message on.
+    async fn on_sip(&mut self, actor: Actor, message: &str) -> Result<()> {
+        for (plane, port) in sip_text::streams(message) {
+            self.sockets.aim((actor, plane), port);
+        }
+        if actor.is_a_relay() {
+            let passed = link::pass(message, actor, &self.sockets)?;
+            self.transmit((actor.peer(), Plane::Sip), passed.as_bytes())
+                .await
+        } else if let Some(reply) = self.radio(actor)?.receive(message)? {
+            self.transmit((actor, Plane::Sip), reply.as_bytes()).await
+        } else {
+            Ok(())
+        }
     }
 
     async fn transmit(&mut self, port @ (actor, plane): Port, datagram: &[u8]) -> Result<()> {
-        self.record(port, true, datagram)?;
-        if !matches!(actor, Relay | Controller) {
+        if !actor.is_a_relay() {
             self.show(actor, actor.peer(), plane, true, datagram)?;
         }
-        let (socket, relay) = &self.sockets[&port];
-        Ok(socket.send_to(datagram, relay).await.map(drop)?)
-    }
-
-    /// The capture holds what a tap beside our relay would see.
-    fn record(&mut self, port: Port, is_outbound: bool, datagram: &[u8]) -> Result<()> {
-        let Some(capture) = self.capture.as_mut().filter(|_| port.0.peer() == Relay) else {
-            return Ok(());
-        };
-        let (socket, relay) = &self.sockets[&port];
-        let (from, to) = if is_outbound {
-            (socket.local_addr()?, *relay)
-        } else {
-            (*relay, socket.local_addr()?)
-        };
-        Ok(capture.write(SystemTime::UNIX_EPOCH.elapsed()?, from, to, datagram)?)
+        self.sockets.send(port, datagram).await
     }
 
     fn show(
@@ -355,54 +271,44 @@ impl Stage {
         arrived: bool,
         datagram: &[u8],
     ) -> Result<()> {
-        let (what, label) = if let (Plane::Media, Some(Packet::Speech(header))) =
-            (plane, Packet::parse(datagram))
-        {
-            let talker = *Actor::VARIANTS
-                .iter()
-                .find(|actor| actor.ssrc() == header.ssrc)
-                .context("speech from nobody")?;
-            let count = self.speech.entry((from, to, talker, arrived)).or_default();
-            *count += 1;
-            (
-                What::Speech(talker),
-                (*count == 1).then(|| format!("speech of {talker}")),
-            )
-        } else {
-            let message = parse_datagram(datagram, TrackInfoLength::Full).remove(0)?;
-            let name = |reference| {
-                self.references
-                    .get(&reference)
-                    .map_or("poll".into(), Actor::to_string)
-            };
-            (What::Floor(message.kind()), Some(caption(&message, name)))
+        let (what, label) = match plane {
+            Plane::Sip => {
+                let message = Summary::read(datagram).pop().context("unreadable SIP")?;
+                (What::of_sip(&message), Some(message.to_string()))
+            }
+            Plane::Floor => {
+                let message = parse_datagram(datagram, TrackInfoLength::Full).remove(0)?;
+                let name = |reference| {
+                    self.references
+                        .get(&reference)
+                        .map_or("poll".into(), Actor::to_string)
+                };
+                (
+                    Some(What::Floor(message.kind())),
+                    Some(caption(&message, name)),
+                )
+            }
+            Plane::Media => {
+                let Some(Packet::Speech(header)) = Packet::parse(datagram) else {
+                    return Ok(());
+                };
+                let talker = Actor::with_ssrc(header.ssrc).context("speech from nobody")?;
+                let count = self.speech.entry((from, to, talker, arrived)).or_default();
+                *count += 1;
+                let label = (*count == 1).then(|| format!("speech of {talker}"));
+                (Some(What::Speech(talker)), label)
+            }
         };
-        if arrived {
+        if arrived && let Some(what) = what {
             self.awaited.remove(&(to, what));
         }
-        let Some(label) = label else { return Ok(()) };
-        Ok(writeln!(
-            io::stdout(),
-            "{}",
-            self.ladder.row(
-                self.started.elapsed(),
-                from as usize,
-                to as usize,
-                arrived,
-                &label
-            )
-        )?)
+        if let Some(label) = label {
+            let time = self.started.elapsed();
+            let row = self
+                .ladder
+                .row(time, from as usize, to as usize, arrived, &label);
+            writeln!(io::stdout(), "{row}")?;
+        }
+        Ok(())
     }
-}
-
-async fn listen(port: Port, inbox: &mpsc::Sender<(Port, Vec<u8>)>) -> Result<Arc<UdpSocket>> {
-    let socket = Arc::new(UdpSocket::bind("127.0.0.1:0").await?);
-    let (reader, inbox) = (socket.clone(), inbox.clone());
-    tokio::spawn(async move {
-        let mut buffer = [0; MAX_DATAGRAM];
-        while let Ok(length) = reader.recv(&mut buffer).await
-            && inbox.send((port, buffer[..length].into())).await.is_ok()
-        {}
-    });
-    Ok(socket)
 }
