@@ -23,6 +23,8 @@ COPY --from=build --chown=65532:65532 /out/state /var/lib/mcptt-relay
 COPY deploy/relay.toml /etc/mcptt-relay/relay.toml
 ENV STATE_DIRECTORY=/var/lib/mcptt-relay
 VOLUME /var/lib/mcptt-relay
+# The API, its status listener, and the example's ports for SIP and SIP over TLS. None opens unless it is configured.
+EXPOSE 9380 9381 5060 5060/udp 5062 5062/udp 5061 5063
 USER 65532:65532
 # Unless the image names its stop signal, Docker takes a reload's SIGHUP for a stop, and no longer restarts on a crash.
 STOPSIGNAL SIGTERM

@@ -63,7 +63,7 @@ impl Release {
         &self.one("StatefulSet")["spec"]["template"]
     }
 
-    fn config(&self) -> toml::Table {
+    pub fn config(&self) -> toml::Table {
         string(&self.one("Secret")["stringData"]["relay.toml"])
             .parse()
             .unwrap()
@@ -76,6 +76,10 @@ pub const PAIR: &str = "state.redis.url=rediss://127.0.0.1:1,state.redis.passwor
                         state.redis.caSecret=redis-ca,state.redis.apiUrl=https://127.0.0.1:9380";
 pub const SENTINELS: &str = "state.redis.url=redis://relay@primary,state.redis.sentinelPasswordSecret=sentinel,\
                              state.redis.sentinels={redis://127.0.0.1:1,redis://127.0.0.1:2}";
+pub const SIP: &str = "sip.enabled=true,sip.identity=sip:mcptt@a.example,sip.participating=sip:p@127.0.0.1:5080,\
+                       sip.tls.secret=sip,sip.tls.caSecret=sip-ca,sip.sessionSeconds=90,sip.trust={127.0.0.0/8},\
+                       sip.partners.b.identity=sip:mcptt@b.example,sip.partners.b.address=127.0.0.2,\
+                       sip.partners.b.transport=tls,sip.partners.b.username=a,sip.partners.b.passwordSecret=b";
 const PLACED: &str = "nodeSelector.site=north,tolerations[0].key=voice,tolerations[0].operator=Exists,\
                       priorityClassName=high,image.pullSecrets[0]=pull,podAnnotations.team=voice,\
                       state.volume.storageClassName=fast,monitoring.rules.labels.release=prometheus";
@@ -93,7 +97,7 @@ fn selects(selector: &Value, object: &Value) -> bool {
 fn helm_lints_it_and_its_version_is_ours() {
     tool("helm")
         .args(["lint", "--strict", CHART])
-        .args(settings(&[MONITORED]))
+        .args(settings(&[MONITORED, SIP]))
         .succeeds();
     assert_eq!(
         yaml_file(&format!("{CHART}/Chart.yaml"))["appVersion"],
@@ -106,7 +110,10 @@ fn helm_lints_it_and_its_version_is_ours() {
 fn every_object_fits_its_schema() {
     let folder = TempDir::new().unwrap();
     let file = folder.path().join("objects.yaml");
-    for more in [&[MONITORED, TLS, PLACED][..], &[MONITORED, PAIR, SENTINELS]] {
+    for more in [
+        &[MONITORED, TLS, PLACED, SIP][..],
+        &[MONITORED, PAIR, SENTINELS],
+    ] {
         let (custom, core): (Vec<_>, Vec<_>) = Release::with(more)
             .0
             .into_iter()
@@ -314,6 +321,14 @@ fn wrong_values_are_refused_with_the_reason() {
         ("http.clientCaSecret=clients", "needs http.tlsSecret"),
         ("http.tokenSecrte=token", "tokenSecrte"),
         ("http.port=80", "port"),
+        ("sip.enabled=true", "sip.identity is required"),
+        ("sip.groups=x", "need sip.enabled"),
+        (&format!("{SIP},sip.tls.caSecret="), "go together"),
+        (&format!("{SIP},sip.tls.partnerPort=null"), "b uses TLS"),
+        (
+            &format!("{SIP},sip.partners.b.password_file=x"),
+            "password_file",
+        ),
         ("local.ports=20000:25999", "ports"),
         (
             "state.redis.url=redis://primary,state.redis.floatingAddresses={127.0.0.1}",
@@ -352,19 +367,48 @@ fn wrong_values_are_refused_with_the_reason() {
 #[ignore = "needs helm and yq"]
 fn the_values_in_the_manual_are_enough() {
     let manual = read("docs/install.md");
-    let values = manual
-        .split("```yaml\n")
-        .nth(1)
-        .and_then(|rest| rest.split("```").next())
-        .unwrap();
+    let blocks = manual.split("```yaml\n").skip(1);
+    let values: String = blocks
+        .map(|rest| rest.split("```").next().unwrap())
+        .collect();
     let release = Release(yaml(
         &tool("helm")
             .args(["template", "north", CHART, "--values", "-"])
-            .given(values),
+            .given(&values),
     ));
-    assert_eq!(
-        release.config()["partner"]["address"].as_str(),
-        Some("198.51.100.10")
-    );
+    let config = json!(release.config());
+    assert_eq!(config["partner"]["address"], "198.51.100.10");
+    assert_eq!(config["sip"]["tls"]["partner"], "198.51.100.10:5063");
+    assert_eq!(config["group"][0]["partners"], json!(["county"]));
     assert_eq!(release.0.len(), 7);
+}
+
+#[test]
+#[ignore = "needs helm and yq"]
+fn sip_is_off_unless_asked_for_and_the_pod_lists_each_port_once() {
+    let sip_ports = |release: &Release| -> Vec<String> {
+        let ports = items(&release.pod()["spec"]["containers"][0]["ports"]).skip(2);
+        ports
+            .map(|port| format!("{} {}", string(&port["protocol"]), port["containerPort"]))
+            .collect()
+    };
+    // An upgrade with --reuse-values has no `sip` at all.
+    for off in [Release::with(&[]), Release::with(&["sip=null"])] {
+        assert!(!off.config().contains_key("sip") && sip_ports(&off).is_empty());
+    }
+    assert_eq!(
+        sip_ports(&Release::with(&[SIP])),
+        [
+            "UDP 5060", "TCP 5060", "TCP 5061", "UDP 5062", "TCP 5062", "TCP 5063"
+        ]
+    );
+    let release = Release::with(&[
+        SIP,
+        "sip.partnerPort=5060,sip.tls.localPort=null,partner.address=2001:db8::1,sip.partners.b.srtcp.mki=0a0b0c0d",
+    ]);
+    assert_eq!(sip_ports(&release), ["UDP 5060", "TCP 5060", "TCP 5063"]);
+    let sip = &json!(release.config())["sip"];
+    assert_eq!(sip["partner"], "[2001:db8::1]:5060");
+    assert!(sip["tls"]["local"].is_null());
+    assert_eq!(sip["partners"]["b"]["srtcp"]["mki"], "0a0b0c0d");
 }

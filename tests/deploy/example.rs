@@ -5,6 +5,7 @@ use std::process::Output;
 
 use tempfile::TempDir;
 
+use crate::image::instructions;
 use crate::support::{BINARY, text};
 use crate::tools::{Run, read, tool};
 
@@ -47,6 +48,46 @@ fn check_accepts_its_standing_call() {
     );
 }
 
+#[test]
+fn check_accepts_its_sip_side_and_the_image_exposes_those_ports() {
+    let (all, folder) = (uncommented(), TempDir::new().unwrap());
+    let ours = rcgen::generate_simple_self_signed(["sip.a.example".into()]).unwrap();
+    for (name, content) in [
+        ("sip.crt", ours.cert.pem()),
+        ("sip-ca.crt", ours.cert.pem()),
+        ("sip.key", ours.signing_key.serialize_pem()),
+        ("county-b.password", "password".into()),
+    ] {
+        fs::write(folder.path().join(name), content).unwrap();
+    }
+    let tables = &all[all.find("[profiles.county-b]").unwrap()..all.find("[[call]]").unwrap()];
+    let here = tables.replace("/etc/mcptt-relay", folder.path().to_str().unwrap());
+    let output = check(&(read("deploy/relay.toml") + &here));
+    assert!(output.status.success(), "{}", text(&output.stderr));
+
+    let (example, exposed) = (
+        all.parse::<toml::Table>().unwrap(),
+        instructions("EXPOSE").remove(0),
+    );
+    let sip = &example["sip"];
+    for side in ["local", "partner"] {
+        for (table, suffix) in [(sip, ""), (sip, "/udp"), (&sip["tls"], "")] {
+            let port = table[side]
+                .as_str()
+                .unwrap()
+                .rsplit(':')
+                .next()
+                .unwrap()
+                .to_owned()
+                + suffix;
+            assert!(
+                exposed.split(' ').any(|it| it == port),
+                "{port} is not in {exposed}"
+            );
+        }
+    }
+}
+
 /// The relay names the valid keys when it meets an unknown one.
 #[test]
 fn it_shows_every_key_that_the_relay_knows() {
@@ -61,14 +102,19 @@ fn it_shows_every_key_that_the_relay_knows() {
     let example: toml::Table = uncommented().parse().unwrap();
     let tables = valid("zzz = 1");
     assert!(tables.len() > 4, "{tables:?}");
+    let tables = tables.iter().map(String::as_str);
     for table in tables
-        .iter()
-        .filter(|table| *table != "call" && !table.starts_with("profiles"))
+        .filter(|table| !["call", "group"].contains(table) && !table.starts_with("profiles"))
+        .chain(["sip.tls", "sip.partners.county-b"])
     {
-        let shown = &example[if table == "partner" { "local" } else { table }];
+        let mut shown = &example;
+        for name in if table == "partner" { "local" } else { table }.split('.') {
+            shown = shown[name].as_table().unwrap();
+        }
         let mut keys = valid(&format!("[{table}]\nzzz = 1"));
         assert!(!keys.is_empty());
-        keys.retain(|key| shown.get(key).is_none());
+        // An example of keys for SRTCP would be one that somebody uses.
+        keys.retain(|key| shown.get(key).is_none() && !key.starts_with("srtcp"));
         assert!(
             keys.is_empty(),
             "deploy/relay.toml lacks {keys:?} of [{table}]"

@@ -2,12 +2,13 @@
 
 use std::collections::HashMap;
 use std::fs;
-use std::net::SocketAddr;
+use std::io::ErrorKind;
+use std::net::{SocketAddr, TcpStream, UdpSocket};
 
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::chart::{MONITORED, PAIR, Release, SENTINELS, TLS};
+use crate::chart::{MONITORED, PAIR, Release, SENTINELS, SIP, TLS};
 use crate::image::Container;
 use crate::support::{eventually, private_address};
 use crate::tools::{Run, Running, free_endpoint, get, items, string, tool};
@@ -211,5 +212,39 @@ fn check_accepts_each_configuration_for_redis() {
                 .contains("is valid"),
             "{more:?}"
         );
+    }
+}
+
+#[test]
+#[ignore = "needs helm, yq and openssl"]
+fn with_sip_it_has_its_groups_and_listens_on_every_port_that_it_lists() {
+    let pod = Pod::with(&[
+        SIP,
+        "sip.groups=[[group]]\nid = 'fire'\nuri = 'sip:fire@a.example'",
+    ]);
+    let _relay = pod.start();
+    let token = format!("Bearer {TOKEN}");
+    let group = get(
+        &format!("http://{}/v1/groups/fire", pod.api),
+        &[("Authorization", &token)],
+    );
+    assert_eq!(group.unwrap().0, 200);
+
+    let config = pod.release.config();
+    let host = config["local"]["address"].as_str().unwrap();
+    let ports = Vec::from_iter(
+        items(&pod.spec()["ports"]).filter(|port| string(&port["name"]).starts_with("sip")),
+    );
+    assert_eq!(ports.len(), 6);
+    for port in ports {
+        let address = format!("{host}:{}", port["containerPort"]);
+        if port["protocol"] == "UDP" {
+            assert_eq!(
+                UdpSocket::bind(address).unwrap_err().kind(),
+                ErrorKind::AddrInUse
+            );
+        } else {
+            TcpStream::connect(address).unwrap();
+        }
     }
 }

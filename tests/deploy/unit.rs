@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
 use std::os::unix::net::UnixDatagram;
 
 use nix::sys::signal::{Signal, kill};
@@ -87,6 +89,28 @@ fn it_starts_reloads_and_stops_within_its_sandbox() {
     let [config, socket, trace] =
         ["relay.toml", "notify", "trace"].map(|name| folder.path().join(name));
     let example = read("deploy/relay.toml").replace("127.0.0.1:9380", &api.to_string());
+    // The relay has to look this partner's name up, and to call it by TCP.
+    let (partner, sip) = (TcpListener::bind("127.0.0.1:0").unwrap(), free_endpoint());
+    let example = format!(
+        "{example}
+        [sip]
+        identity = 'sip:mcptt@a.example'
+        local = '{sip}'
+        partner = '127.0.0.1:0'
+        participating = 'sip:participating@127.0.0.1'
+        [sip.partners.b]
+        identity = 'sip:mcptt@b.example'
+        address = 'localhost:{}'
+        transport = 'tcp'
+        [[group]]
+        id = 'joined'
+        uri = 'sip:joined@a.example'
+        kind = 'chat'
+        partners = ['b']
+        join = {{ partner = 'b', uri = 'sip:flood@b.example', user = 'sip:a@b.example' }}
+        ",
+        partner.local_addr().unwrap().port()
+    );
     fs::write(&config, &example).unwrap();
     let words = |command: &str| -> Vec<String> {
         let here = command.replace("/etc/mcptt-relay/relay.toml", config.to_str().unwrap());
@@ -121,6 +145,23 @@ fn it_starts_reloads_and_stops_within_its_sandbox() {
     let pid = relay.0.id().to_string();
     await_notice("READY=1");
     assert_eq!(get(&format!("http://{api}/readyz"), &[]).unwrap().0, 200);
+
+    let first_line = |stream: TcpStream| {
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        BufReader::new(stream).lines().next().unwrap().unwrap()
+    };
+    partner.set_nonblocking(true).unwrap();
+    let (called, _) = eventually("the relay to call its partner", || partner.accept().ok());
+    assert!(first_line(called).ends_with(" SIP/2.0"));
+    let mut caller = TcpStream::connect(sip).unwrap();
+    write!(
+        caller,
+        "OPTIONS sip:mcptt@a.example SIP/2.0\r\nVia: SIP/2.0/TCP 127.0.0.1;branch=z9hG4bK1\r\nMax-Forwards: 70\r\n\
+         From: <sip:p@a.example>;tag=1\r\nTo: <sip:mcptt@a.example>\r\nCall-ID: 1\r\nCSeq: 1 OPTIONS\r\n\
+         Content-Length: 0\r\n\r\n"
+    )
+    .unwrap();
+    assert_eq!(first_line(caller), "SIP/2.0 200 OK");
 
     let reload = || {
         settings("ExecReload")

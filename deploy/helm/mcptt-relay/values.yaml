@@ -23,6 +23,35 @@ log:
 # [[call]] tables, as TOML. [profiles.NAME] and [history] can go here too.
 standingCalls: ""
 
+# The SIP side. It listens on local.address and partner.address, and has no Service: peers are known by their source
+# addresses, which a Service may change.
+sip:
+  enabled: false
+  # Required: our public service identity, and the URI of our participating function.
+  identity: ""
+  participating: ""
+  # Further networks that the participating function sends from.
+  trust: []
+  # For UDP and TCP.
+  localPort: 5060
+  partnerPort: 5062
+  # By default, the relay's own.
+  sessionSeconds: null
+  maxMegabytes: null
+  tls:
+    # A Secret with the keys `tls.crt` and `tls.key`. It turns TLS on.
+    secret: ""
+    # Required with it: a Secret with the key `ca.crt`, which signs the peers' certificates.
+    caSecret: ""
+    # With null, that side has no TLS.
+    localPort: 5061
+    partnerPort: 5063
+  # By name, each with the keys of [sip.partners.NAME]. In place of `password_file` it has `passwordSecret`, a Secret
+  # with the key `password`.
+  partners: {}
+  # [[group]] tables, as TOML.
+  groups: ""
+
 http:
   # It must include the machine's address in the cluster, which probes and services use. For a pair it must also
   # include 127.0.0.1, where keepalived asks.

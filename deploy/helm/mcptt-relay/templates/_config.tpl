@@ -74,6 +74,10 @@ sentinel_password_file = "/etc/mcptt-relay/sentinel-password"
 floating_addresses = {{ $floating }}
 {{- end }}
 {{- end }}
+{{- with include "relay.sipConfig" . }}
+
+{{ . }}
+{{- end }}
 {{- with .Values.standingCalls }}
 
 {{ . }}

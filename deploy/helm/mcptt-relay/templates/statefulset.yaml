@@ -77,6 +77,9 @@ spec:
               containerPort: {{ $http.port }}
             - name: status
               containerPort: {{ $http.statusPort }}
+            {{- with include "relay.sipPorts" . | trim }}
+            {{- . | nindent 12 }}
+            {{- end }}
           startupProbe:
             httpGet: {path: /healthz, port: status}
             periodSeconds: 1
@@ -120,6 +123,9 @@ spec:
               {{- with include "relay.secretFiles" . | trim }}
               {{- . | nindent 14 }}
               {{- end }}
+              {{- end }}
+              {{- with include "relay.sipSecretFiles" . | trim }}
+              {{- . | nindent 14 }}
               {{- end }}
   {{- if $redis.url }}
         - name: state
