@@ -9,6 +9,7 @@ mod partner_metrics;
 mod presses;
 mod prometheus;
 mod screen;
+mod sip;
 #[path = "../support/mod.rs"]
 mod support;
 #[path = "../deploy/tools.rs"]
