@@ -1,5 +1,7 @@
 //! What becomes of forwarding when the process stops.
 
+use std::io::{BufRead, BufReader};
+
 use mcptt_relay::wire::Kind::*;
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -128,6 +130,21 @@ fn a_trace_or_the_end_of_the_call_takes_it_out_of_the_kernel() {
     drop(trace);
     rig.warm_up(&server, 2);
     rig.relay.api("DELETE", "c", json!(null), 204);
+    assert_eq!(rig.relay.metric("kernel_flows", &[]), 0.0);
+}
+
+#[test]
+#[ignore = "needs root, iproute2, ethtool and Linux 6.6"]
+fn a_guest_who_listens_takes_a_burst_out_of_the_kernel_and_hears_it() {
+    let rig = Rig::new(KERNEL);
+    let [server, ..] = rig.crew(json!({}));
+    rig.warm_up(&server, 0);
+    let url = format!("{}/v1/calls/c/listen", rig.relay.url);
+    let reports = rig.relay.agent.post(url).send("{}").unwrap().into_body();
+    let packet = server.rtp(1, b"listened to");
+    rig.partner.play(&server, &packet);
+    let mut lines = BufReader::new(reports.into_reader()).lines();
+    assert!(lines.any(|line| line.unwrap().contains(&hex::encode(&packet))));
     assert_eq!(rig.relay.metric("kernel_flows", &[]), 0.0);
 }
 
