@@ -59,6 +59,12 @@ pub const FLOOR_REQUEST: Target = Target {
     run: floor_request::run,
     seeds: floor_request::seeds,
 };
+/// SIP's bodies, and the headers that a dialog keeps.
+pub const SIP: Target = Target {
+    name: "sip",
+    run: crate::sip::fuzzing::run,
+    seeds: crate::sip::fuzzing::seeds,
+};
 /// A call's procedures.
 pub const CALL: Target = Target {
     name: "call",

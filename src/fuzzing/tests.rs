@@ -28,6 +28,7 @@ fn every_target_accepts_its_seeds_and_survives_damage_to_them() {
         DOCUMENT,
         CONTROL,
         FLOOR_REQUEST,
+        SIP,
         CALL,
     ]
     .iter()

@@ -16,6 +16,8 @@ mod dialog;
 mod digest;
 mod directory;
 mod driver;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod group;
 mod message;
 mod net;
@@ -24,8 +26,6 @@ mod scheduler;
 mod session_timer;
 mod settings;
 mod tag;
-#[cfg(any(test, fuzzing))]
-pub mod testing;
 #[cfg(test)]
 mod tests;
 mod trace;
