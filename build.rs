@@ -79,7 +79,8 @@ fn compile_for_the_kernel() {
         .args([
             "-target",
             target,
-            "-mcpu=v3",
+            // Version 3 has registers of 32 bits, which clang would spill to the stack in narrow writes.
+            "-mcpu=v2",
             "-O2",
             "-g",
             "-ffreestanding",

@@ -5,6 +5,10 @@
 //
 // It keeps clear of arithmetic on pointers where it can, most of which the verifier allows only with CAP_PERFMON.
 //
+// It writes its stack only in whole words of 64 bits, and has no helper write there. Without CAP_PERFMON, some verifiers
+// refuse a narrower write over an earlier value, and others refuse to read what only a helper has written. All that is
+// narrower lives in `scratch`.
+//
 // It includes no header of Linux's, so that clang alone builds it. The numbers below are those of <linux/bpf.h>.
 
 #include <stdbool.h>
@@ -28,13 +32,14 @@
 #endif
 
 enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, NO_PREALLOC = 1, INVALIDATE_HASH = 2 };
-enum { GO_ON = -1, CONSUMED = 4 };
+// Of tc's verdicts, tcx knows no other that ends a packet. It takes an unknown one for GO_ON.
+enum { GO_ON = -1, DROP = 2 };
 enum { IPV4 = 0x0800, IPV6 = 0x86DD, UDP = 17, PACKET_HOST = 0 };
 
 // The start of `struct __sk_buff`.
 struct __sk_buff {
     uint32_t len, pkt_type, mark, queue_mapping, protocol, vlan_present, vlan_tci, vlan_proto, priority;
-    uint32_t ingress_ifindex, ifindex;
+    uint32_t ingress_ifindex, ifindex, unused[33], gso_size;
 };
 
 static void *(*const map_lookup_elem)(void *map, const void *key) = (void *)1;
@@ -94,8 +99,15 @@ struct chunk {
     struct listener listeners[CHUNK];
 };
 
+// Nothing here is relied on after a copy has been sent, which may run the program again on the same processor.
 struct scratch {
-    uint64_t words[MAX_RTP / 8 + 1];
+    uint64_t payload[MAX_RTP / 8 + 1];
+    // The headers of the packet that has come, and later those of each copy.
+    uint16_t frame[40];
+    struct flow_key flow_key __attribute__((aligned(8)));
+    struct chunk_key chunk_key;
+    uint32_t worker;
+    uint16_t extension_words;
 };
 
 MAP(flows, HASH, struct flow_key, struct flow, MAX_FLOWS, NO_PREALLOC);
@@ -135,14 +147,13 @@ INLINE bool is_plain_udp(const uint16_t *frame, uint32_t udp_length, const bool 
 }
 
 // Whether it is RTP of version 2 with a payload. Without one it is a keep-alive, which padding can hide.
-INLINE bool is_speech(const struct __sk_buff *skb, uint32_t at, uint16_t start, uint32_t length) {
+INLINE bool is_speech(const struct __sk_buff *skb, struct scratch *room, uint32_t at, uint16_t start, uint32_t length) {
     uint8_t first = BIG_ENDIAN_16(start) >> 8, second = BIG_ENDIAN_16(start);
     uint32_t header = RTP_HEADER + 4 * (first & 0x0F);
     if (first & 0x10) {
-        uint16_t words;
-        if (skb_load_bytes(skb, at + header + 2, &words, sizeof words))
+        if (skb_load_bytes(skb, at + header + 2, &room->extension_words, sizeof room->extension_words))
             return false;
-        header += 4 + 4 * BIG_ENDIAN_16(words);
+        header += 4 + 4 * BIG_ENDIAN_16(room->extension_words);
     }
     bool is_rtcp = second >= 192 && second <= 223;
     return (first & 0xE0) == 0x80 && !is_rtcp && header < length;
@@ -168,17 +179,18 @@ INLINE void write_log(struct flow *flow, const uint16_t *rtp, uint64_t now) {
 struct packet {
     struct __sk_buff *skb;
     struct flow *flow;
-    uint32_t flow_id, listeners;
-    int verdict;
-    uint16_t udp_length, rtp_start;
+    struct scratch *room;
+    uint64_t flow_id, listeners;
+    int64_t verdict;
+    uint64_t udp_length, rtp_start;
     // Of the UDP checksum: the pseudo-header without its addresses, and the RTP after its first two octets.
-    uint32_t pseudo_sum, rtp_sum;
+    uint64_t pseudo_sum, rtp_sum;
     // It is from this machine, and the interface that sends it is to complete its checksum.
-    bool is_partial;
+    uint64_t is_partial;
 };
 
 INLINE long address_to(const struct listener *listener, const struct packet *packet, const bool is_ipv6) {
-    uint16_t frame[32] __attribute__((aligned(8)));
+    uint16_t *frame = __builtin_assume_aligned(packet->room->frame, 8);
     uint16_t *ip = frame + IP_AT, *udp = frame + UDP_AT;
     __builtin_memcpy(frame, listener->headers, is_ipv6 ? 64 : 48);
     if (is_ipv6) {
@@ -199,7 +211,8 @@ INLINE long address_to(const struct listener *listener, const struct packet *pac
 INLINE long send_copy(uint32_t index, struct packet *packet, const bool is_ipv6) {
     const struct listener *listener = &packet->flow->first;
     if (index > 0) {
-        struct chunk *chunk = map_lookup_elem(&chunks, &(struct chunk_key){packet->flow_id, (index - 1) / CHUNK});
+        packet->room->chunk_key = (struct chunk_key){packet->flow_id, (index - 1) / CHUNK};
+        struct chunk *chunk = map_lookup_elem(&chunks, &packet->room->chunk_key);
         if (!chunk)
             return 1;
         // This keeps the compiler from moving the arithmetic above the check, which the verifier refuses.
@@ -224,7 +237,11 @@ static long send_ipv6_copy(uint32_t index, struct packet *packet) {
 }
 
 INLINE int forward_as(struct __sk_buff *skb, const bool is_ipv6) {
-    uint16_t frame[(ETHERNET + 40 + UDP_HEADER + RTP_HEADER) / 2] __attribute__((aligned(8)));
+    uint64_t zero = 0;
+    struct scratch *room = map_lookup_elem(&scratch, &zero);
+    if (!room)
+        return GO_ON;
+    uint16_t *frame = room->frame;
     const uint16_t *udp = frame + UDP_AT, *rtp = frame + RTP_AT;
     if (skb_load_bytes(skb, 0, frame, 2 * RTP_AT + RTP_HEADER))
         return GO_ON;
@@ -232,26 +249,27 @@ INLINE int forward_as(struct __sk_buff *skb, const bool is_ipv6) {
     if (skb->len != frame_length || !is_plain_udp(frame, udp_length, is_ipv6))
         return GO_ON;
 
-    struct flow_key key = {.from_port = udp[0], .to_port = udp[1], .ssrc = {rtp[4], rtp[5]}, .is_ipv6 = is_ipv6};
-    key.payload_type = BIG_ENDIAN_16(rtp[0]) & 0x7F;
-    __builtin_memcpy(key.from, frame + SOURCE_AT, 2 * ADDRESS_SIZE);
-    __builtin_memcpy(key.to, frame + SOURCE_AT + ADDRESS_SIZE, 2 * ADDRESS_SIZE);
-    struct flow *flow = map_lookup_elem(&flows, &key);
+    struct flow_key *key = &room->flow_key;
+    *key = (struct flow_key){.from_port = udp[0], .to_port = udp[1], .ssrc = {rtp[4], rtp[5]}, .is_ipv6 = is_ipv6};
+    key->payload_type = BIG_ENDIAN_16(rtp[0]) & 0x7F;
+    __builtin_memcpy(key->from, frame + SOURCE_AT, 2 * ADDRESS_SIZE);
+    __builtin_memcpy(key->to, frame + SOURCE_AT + ADDRESS_SIZE, 2 * ADDRESS_SIZE);
+    struct flow *flow = map_lookup_elem(&flows, key);
     if (!flow || flow->ifindex != skb->ifindex)
         return GO_ON;
     // User space may take the flow away at any time, and its memory may then be another's.
-    struct packet packet = {.skb = skb, .flow = flow, .flow_id = flow->id, .listeners = flow->listeners};
-    uint32_t worker = flow->worker, zero = 0;
+    struct packet packet = {.skb = skb, .flow = flow, .room = room, .flow_id = flow->id, .listeners = flow->listeners};
+    room->worker = flow->worker;
 
-    uint64_t now = ktime_get_ns(), *lease = map_lookup_elem(&leases, &worker);
-    struct scratch *payload = map_lookup_elem(&scratch, &zero);
+    uint64_t now = ktime_get_ns(), *lease = map_lookup_elem(&leases, &room->worker);
     // The bounds are those of one value, which the compiler is kept from working out anew.
     uint64_t last = udp_length - UDP_HEADER - 1;
     __asm__ volatile("" : "+r"(last));
-    if (!lease || now >= *lease || !payload || last >= MAX_RTP)
+    if (!lease || now >= *lease || last >= MAX_RTP)
         return GO_ON;
-    __builtin_memset(payload, 0, sizeof *payload);
-    if (skb_load_bytes(skb, 2 * RTP_AT, payload, last + 1) || !is_speech(skb, 2 * RTP_AT, rtp[0], last + 1))
+    uint64_t *payload = room->payload;
+    __builtin_memset(payload, 0, sizeof room->payload);
+    if (skb_load_bytes(skb, 2 * RTP_AT, payload, last + 1) || !is_speech(skb, room, 2 * RTP_AT, rtp[0], last + 1))
         return GO_ON;
 
     uint16_t rtp_sum = fold(csum_diff(0, 0, payload, last / 4 * 4 + 4, 0));
@@ -267,7 +285,7 @@ INLINE int forward_as(struct __sk_buff *skb, const bool is_ipv6) {
         return GO_ON;
 
     write_log(flow, rtp, now);
-    packet.verdict = CONSUMED;
+    packet.verdict = DROP;
     loop(packet.listeners, is_ipv6 ? send_ipv6_copy : send_ipv4_copy, &packet, 0);
     return packet.verdict;
 }
@@ -276,6 +294,9 @@ SECTION("classifier")
 int forward(struct __sk_buff *skb) {
     // A tagged frame comes by again without its tag, on the VLAN's own interface.
     if (skb->pkt_type != PACKET_HOST || skb->vlan_present)
+        return GO_ON;
+    // Datagrams that GRO or UDP_SEGMENT has joined share one header. Linux parts them again for the socket.
+    if (skb->gso_size)
         return GO_ON;
     if (skb->protocol == BIG_ENDIAN_16(IPV4))
         return forward_as(skb, false);

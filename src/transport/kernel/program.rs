@@ -16,6 +16,8 @@ use tracing::{info, warn};
 use super::hops::Hops;
 use super::{Pins, Table};
 
+static OBJECT: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/forward.bpf.o"));
+const NOT_PERMITTED: &str = "cannot load the program, which needs CAP_BPF and CAP_NET_ADMIN";
 const MAPS: [&str; 3] = ["flows", "chunks", "leases"];
 
 pub struct Kernel {
@@ -37,16 +39,8 @@ impl Kernel {
             KernelVersion::current()? >= KernelVersion::new(6, 6, 0),
             "it needs Linux 6.6 or later"
         );
-        let hint = "cannot load the program, which needs CAP_BPF and CAP_NET_ADMIN";
-        let mut ebpf = Ebpf::load(include_bytes_aligned!(concat!(
-            env!("OUT_DIR"),
-            "/forward.bpf.o"
-        )))
-        .context(hint)?;
-        program(&mut ebpf)?
-            .load()
-            .map_err(without_the_log)
-            .context(hint)?;
+        let mut ebpf = Ebpf::load(OBJECT).context(NOT_PERMITTED)?;
+        program(&mut ebpf)?.load().map_err(without_the_log)?;
         let [flows, chunks, leases] = MAPS.map(|name| match ebpf.map(name) {
             Some(Map::HashMap(map) | Map::Array(map)) => duplicate(map),
             _ => anyhow::bail!("the program has no map {name}"),
@@ -79,24 +73,33 @@ impl Kernel {
     }
 }
 
-/// The verifier's log runs to megabytes, and its verdict is in the last lines.
+/// The verifier's log runs to megabytes, so only its verdict is kept. Without a log, the verifier never ran.
 fn without_the_log(error: ProgramError) -> anyhow::Error {
     let ProgramError::LoadError {
         io_error,
         verifier_log,
     } = error
     else {
-        return error.into();
+        return anyhow::Error::from(error).context(NOT_PERMITTED);
     };
-    anyhow::anyhow!(
-        "{io_error} {:?}",
-        verifier_log
-            .to_string()
-            .lines()
-            .rev()
-            .take(3)
-            .collect::<Vec<_>>()
-    )
+    match verdict(&verifier_log.to_string()) {
+        Some(verdict) => {
+            anyhow::anyhow!("Linux's verifier refuses the program: {verdict}: {io_error}")
+        }
+        None => anyhow::Error::from(io_error).context(NOT_PERMITTED),
+    }
+}
+
+/// The last lines before the statistics, whose number differs between releases of Linux.
+fn verdict(log: &str) -> Option<String> {
+    let mut lines: Vec<&str> = log
+        .lines()
+        .take_while(|line| {
+            !line.starts_with("verification time") && !line.starts_with("processed ")
+        })
+        .collect();
+    let last = lines.split_off(lines.len().saturating_sub(3));
+    (!last.is_empty()).then(|| last.join(" | "))
 }
 
 fn duplicate(map: &MapData) -> Result<MapData> {
@@ -174,5 +177,55 @@ impl Attachments {
                 .map(FdLink::from);
             Ok(())
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_verdict_is_found_before_any_number_of_statistics() {
+        let refusal = "0: R1=ctx()\n; a line of C\n379: (69) r1 = *(u16 *)(r10 -22)\ninvalid read from stack\n";
+        for statistics in [
+            "processed 1708 insns\n",
+            "verification time 17 usec\nstack depth 80\nprocessed 1708 insns\n",
+            "verification time 17 usec\nstack depth max 0\nsubprog 0\nsubprog 1\nsubprog 2\nprocessed 1708 insns\n",
+        ] {
+            assert_eq!(
+                verdict(&format!("{refusal}{statistics}")).unwrap(),
+                "; a line of C | 379: (69) r1 = *(u16 *)(r10 -22) | invalid read from stack"
+            );
+            assert_eq!(verdict(statistics), None);
+        }
+    }
+
+    /// Only one verifier is at hand, so this checks the rule by which others are kept content.
+    #[test]
+    #[cfg(target_endian = "little")]
+    fn the_stack_is_written_only_in_whole_words() {
+        const FRAME_POINTER: u8 = 10;
+        let number = |at: usize, size: usize| {
+            let mut octets = [0; 8];
+            octets[..size].copy_from_slice(&OBJECT[at..at + size]);
+            u64::from_le_bytes(octets) as usize
+        };
+        // ELF64 has a table of sections. Each entry has flags, of which 4 marks code, an offset and a size.
+        let (table, sections) = (number(40, 8), number(60, 2));
+        let mut writes = 0;
+        for section in (0..sections).map(|index| table + 64 * index) {
+            if number(section + 8, 8) & 4 == 0 {
+                continue;
+            }
+            let code = &OBJECT[number(section + 24, 8)..][..number(section + 32, 8)];
+            for [operation, registers, ..] in code.as_chunks::<8>().0 {
+                let is_store = matches!(operation & 0x07, 2 | 3);
+                if is_store && registers & 0x0F == FRAME_POINTER {
+                    assert_eq!(operation & 0x18, 0x18, "a narrow write");
+                    writes += 1;
+                }
+            }
+        }
+        assert!(writes > 0);
     }
 }
