@@ -88,6 +88,7 @@ pub fn print_table<const N: usize>(
 pub enum Limit {
     AtMost(f64),
     Under(f64),
+    AtLeast(f64),
 }
 
 /// The targets that have been measured so far.
@@ -108,6 +109,7 @@ impl Report {
     pub fn judge(&mut self, what: impl Into<String>, figure: &Figure, limit: Limit) {
         let (target, is_met) = match limit {
             Limit::AtMost(most) => (format!("at most {most}"), figure.median() <= most),
+            Limit::AtLeast(least) => (format!("at least {least}"), figure.median() >= least),
             Limit::Under(bound) => (format!("under {bound}"), figure.median() < bound),
         };
         self.rows.push([

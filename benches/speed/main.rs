@@ -9,6 +9,8 @@ mod meter;
 mod plot;
 mod relays;
 mod sections;
+#[path = "../../tests/support/sip_text.rs"]
+mod sip_text;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 mod usage;

@@ -38,7 +38,15 @@ pub fn cpu_during<T>(pid: u32, act: impl FnOnce() -> Result<T>) -> Result<(Durat
 
 /// The most memory that a process has had resident, in millions of octets.
 pub fn peak_megabytes(pid: u32) -> Result<f64> {
-    let kibibytes: f64 = entry(&format!("/proc/{pid}/status"), "VmHWM")?
+    megabytes(pid, "VmHWM")
+}
+
+pub fn resident_megabytes(pid: u32) -> Result<f64> {
+    megabytes(pid, "VmRSS")
+}
+
+fn megabytes(pid: u32, key: &str) -> Result<f64> {
+    let kibibytes: f64 = entry(&format!("/proc/{pid}/status"), key)?
         .trim_end_matches(" kB")
         .parse()?;
     Ok(kibibytes * 1024.0 / 1e6)

@@ -4,6 +4,7 @@ mod crowd;
 mod ears;
 mod exchanges;
 mod frame;
+mod signalling;
 mod speech;
 mod stamped;
 
@@ -15,6 +16,7 @@ pub use self::crowd::{Crowd, Row, Seat, Shape};
 pub use self::ears::Tally;
 pub use self::exchanges::{Exchanges, floor_taken};
 pub use self::frame::{OTHER_PAYLOAD_TYPE, PAYLOAD_TYPE};
+pub use self::signalling::Signalling;
 pub use self::speech::{Pace, Speech};
 
 /// A distribution of delays.

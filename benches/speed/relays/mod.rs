@@ -1,8 +1,9 @@
 //! The three relays, each as a process of its own with a crowd's calls set up.
 
 pub mod bare;
+pub mod kamailio;
 pub mod ours;
-mod phone;
+pub mod phone;
 pub mod rtpengine;
 
 use std::any::Any;

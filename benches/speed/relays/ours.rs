@@ -50,9 +50,7 @@ impl Ours {
 
     /// On this address and one core, with more tables in its configuration.
     pub fn start_on(cores: &Cores, host: &str, toml: &str, crowd: &Crowd) -> Result<Self> {
-        let relay = cores.on(Share::One, || {
-            Relay::launch(&[], &configuration(host, toml))
-        })?;
+        let relay = launch_on(cores, host, toml)?;
         let (speech, floor_ports) = create_calls(&relay, crowd)?;
         Ok(Self {
             relay,
@@ -132,6 +130,12 @@ pub fn with_mixed_payload_types(cores: &Cores, crowd: &Crowd) -> Result<Contende
 fn launch(cores: &Cores, share: Share, wrapper: &[&str]) -> Result<Relay> {
     cores.on(share, || {
         Relay::launch(wrapper, &configuration(&private_address(), ""))
+    })
+}
+
+pub fn launch_on(cores: &Cores, host: &str, toml: &str) -> Result<Relay> {
+    cores.on(Share::One, || {
+        Relay::launch(&[], &configuration(host, toml))
     })
 }
 

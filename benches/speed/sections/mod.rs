@@ -11,6 +11,7 @@ mod rate;
 mod restart;
 mod scale;
 mod shifts;
+mod sip;
 
 use anyhow::Result;
 use nix::sched::{CloneFlags, unshare};
@@ -52,6 +53,8 @@ pub enum Section {
     Shifts,
     /// The memory of a leg that a phone has set up, and the cost of a PATCH in a call of ten times the size
     Legs,
+    /// Inviting a large group, set-ups beside Kamailio, the memory of a dialog, and speech beside set-ups
+    Sip,
     /// Descriptors, memory and idle CPU with 2,000 calls of 50 phones
     Footprint,
     /// The highest rate that each relay carries without loss
@@ -72,6 +75,7 @@ impl Section {
             Self::Joins => joins::run(bench),
             Self::Shifts => shifts::run(bench),
             Self::Legs => legs::run(bench),
+            Self::Sip => sip::run(bench),
             Self::Footprint => footprint::run(bench),
             Self::Rate => rate::run(bench),
             Self::Restart => restart::run(bench),
