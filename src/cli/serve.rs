@@ -41,7 +41,7 @@ pub async fn run(args: Args) -> Result<()> {
     let server = Server::bind(&config.http).await?;
     let credentials = server.credentials.clone();
     let metrics = Arc::new(Metrics::new());
-    let api_url = Some(server.url()?).filter(|_| !config.http.listen.ip().is_unspecified());
+    let api_url = (!config.http.listen.ip().is_unspecified()).then_some(server.url()?);
     let store = Store::open(&config, api_url, metrics.state.clone())?;
     let node = Node::start(config, metrics, store)?;
     let sip = SipSide::start(&node)?;

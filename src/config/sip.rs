@@ -292,11 +292,16 @@ impl PartnerConfig {
         profiles: &Profiles,
         as_client: bool,
     ) -> Result<LegSetup, Invalid> {
-        let body = LegBody {
+        let mut body = LegBody {
             aggregate: as_client.then_some(true),
             ..self.leg_keys(name)
         };
-        parse_leg(body, LegKind::Controller, profiles)
+        profiles.apply(&mut body, LegKind::Controller)?;
+        if !as_client {
+            // SIP tells the partner of no member, so only the request can say who is to be shown as the talker.
+            body.send_user_id.get_or_insert(true);
+        }
+        LegSetup::parse(&body, LegKind::Controller, None)
     }
 
     /// The leg towards its relay, whose group has joined one of ours.
@@ -306,14 +311,15 @@ impl PartnerConfig {
         their_group: &str,
         profiles: &Profiles,
     ) -> Result<LegSetup, Invalid> {
-        let body = LegBody {
+        let mut body = LegBody {
             // With the partner's name in front, it cannot take the place of a member or of another's group.
             id: Some(format!("{name}/{their_group}").into()),
             user: Some(their_group.into()),
             side: Some(Side::Partner),
             ..self.leg_keys(name)
         };
-        parse_leg(body, LegKind::Participant, profiles)
+        profiles.apply(&mut body, LegKind::Participant)?;
+        LegSetup::parse(&body, LegKind::Participant, None)
     }
 
     fn leg_keys(&self, name: &str) -> LegBody {
@@ -325,11 +331,6 @@ impl PartnerConfig {
             ..LegBody::default()
         }
     }
-}
-
-fn parse_leg(mut body: LegBody, kind: LegKind, profiles: &Profiles) -> Result<LegSetup, Invalid> {
-    profiles.apply(&mut body, kind)?;
-    LegSetup::parse(&body, kind, None)
 }
 
 #[cfg(test)]

@@ -55,10 +55,6 @@ impl Addresses {
         self.given()[0]
     }
 
-    pub fn media(&self) -> Option<SocketAddr> {
-        self.given()[1]
-    }
-
     /// Where packets go. RTCP is on the port after the speech's unless it was given.
     pub fn in_full(&self) -> [Option<SocketAddr>; 3] {
         let [floor, media, rtcp] = self.given();

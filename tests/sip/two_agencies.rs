@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::Path;
 
+use mcptt_relay::wire::Field;
 use mcptt_relay::wire::Kind::*;
 use nix::sys::signal::Signal;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
@@ -65,7 +66,13 @@ fn start(transport: &str, certificates: [&str; 2]) -> ([Agency; 2], TempDir) {
 fn talk(talker: &Peer, listener: &Peer) {
     talker.send(FloorRequest, []);
     talker.expect(FloorGranted);
-    listener.expect(FloorTaken);
+    let named = Field::GrantedPartysIdentity(talker.user());
+    assert!(
+        listener
+            .expect(FloorTaken)
+            .fields()
+            .any(|field| field == named)
+    );
     listener.hears(&talker.speak());
     talker.send(FloorRelease, []);
     listener.expect(FloorIdle);

@@ -139,7 +139,7 @@ impl Network {
                 if peers.is_empty() {
                     Event::Dropped(flow, SipDrop::Stranger, None)
                 } else {
-                    Event::Message(flow, peers, Box::new(message))
+                    Event::Message(flow, peers, message)
                 }
             }
             Ready::Ended(task, Ending { was_up, fault }) => match self.flows.remove(&task) {

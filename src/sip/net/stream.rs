@@ -44,7 +44,7 @@ pub struct Arrival {
     pub flow: Flow,
     /// On TLS: the peers whose names the certificate has.
     pub certified: Option<Vec<PeerId>>,
-    pub message: Message,
+    pub message: Box<Message>,
 }
 
 pub struct Ending {
@@ -195,7 +195,7 @@ impl Task {
                         .send(Arrival {
                             flow,
                             certified: certified.clone(),
-                            message,
+                            message: Box::new(message),
                         })
                         .await
                         .ok()?;

@@ -66,10 +66,6 @@ fn configuration(relay: Actor, sockets: &Sockets) -> String {
         [sip.partners.{partner}]
         identity = '{their_identity}'
         address = '{their_address}'
-        profile = 'named'
-
-        [profiles.named]
-        send_user_id = true
 
         [[group]]
         id = '{call}'
