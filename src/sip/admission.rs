@@ -143,6 +143,19 @@ pub fn partner_of(
     })
 }
 
+/// The partner and its group, if the request is from the server that the group joins as a client.
+/// Towards its own clients, a server need not assert who it is.
+pub fn server_of_client<'a>(
+    to: &'a Addressed,
+    peers: &[PeerId],
+    settings: &Settings,
+) -> Option<(PeerId, &'a str)> {
+    let (above, _) = to.group.join()?;
+    let peer = settings.find(Some(&above.partner))?;
+    let is_about_its_group = uri::are_alike(to.info.calling_group.as_ref()?, &above.uri);
+    (is_about_its_group && peers.contains(&peer)).then_some((peer, &above.uri))
+}
+
 pub fn caller_of(
     request: &Request,
     to: &Addressed,
@@ -158,23 +171,12 @@ pub fn caller_of(
             _ => Err(Refusal::not_a_member(Warning::NOT_A_MEMBER)),
         };
     }
-    // A server that invites one of its clients need not assert who it is.
-    if let Some((above, _)) = group.join()
-        && info
-            .calling_group
-            .as_ref()
-            .is_some_and(|calling| uri::are_alike(calling, &above.uri))
-        && let Some(peer) = settings
-            .find(Some(&above.partner))
-            .filter(|peer| peers.contains(peer))
-    {
-        return Ok((
-            peer,
-            Caller::Controller {
-                their_group: above.uri.clone(),
-                to_us_as_client: true,
-            },
-        ));
+    if let Some((peer, their_group)) = server_of_client(to, peers, settings) {
+        let caller = Caller::Controller {
+            their_group: their_group.into(),
+            to_us_as_client: true,
+        };
+        return Ok((peer, caller));
     }
     let peer =
         partner_of(request, group, peers, settings).ok_or_else(Refusal::partner_not_allowed)?;

@@ -159,6 +159,15 @@ impl Agent {
         if request.method == Method::Cancel {
             return self.on_cancel(request, tag);
         }
+        // Only a client has a use for MESSAGE, so it is not among the methods that we announce.
+        if request.method == Method::Message
+            && let Ok(to) = self.groups.find(request)
+            && admission::server_of_client(&to, peers, &self.settings).is_some()
+        {
+            let (group, info) = (GroupKey::of(&to.group.id), to.info);
+            let input = move |incoming| Input::Message(Box::new((incoming, info)));
+            return Ok(Outcome::ForGroup(group, Box::new(input)));
+        }
         if !ALLOWED
             .split(", ")
             .any(|allowed| allowed.as_bytes() == request.method.as_bytes())

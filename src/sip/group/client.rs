@@ -10,13 +10,13 @@ use sipx_sip::{HeaderName, Method, Response};
 use tracing::{debug, warn};
 
 use super::context::Context;
-use super::{GroupCall, originating};
+use super::{GroupCall, Incoming, in_dialog, originating};
 use crate::control::LegName;
 use crate::floor::Role;
 use crate::session::group::Above;
 use crate::sip::message::content::Content;
 use crate::sip::message::documents;
-use crate::sip::message::headers::{HeaderText, ICSI, bracketed, escaped, named};
+use crate::sip::message::headers::{self, HeaderText, ICSI, bracketed, escaped, named};
 use crate::sip::message::info::Info;
 use crate::sip::tag::{GroupKey, Tag};
 use crate::sip::{Time, dialog};
@@ -104,6 +104,22 @@ pub fn keep_joined(call: &mut GroupCall, cx: &mut Context) {
         State::Joining { renew_at } if renew_at <= now => client.begin(above, user, cx),
         _ => {}
     }
+}
+
+/// A server may tell its clients of an emergency or an imminent peril outside their dialogs (6.3.3.1.11, 12.1.1.3).
+pub fn on_message(call: &mut GroupCall, message: &Incoming, info: &Info, cx: &mut Context) {
+    let controller = call.parties.of(&LegName::Controller).map(|party| party.tag);
+    if let Some(party) = controller.and_then(|tag| call.parties.get_mut(tag)) {
+        // It knows that type, so we need not tell it.
+        party.dialog_mut().call_type = info.type_after(party.dialog.call_type);
+    }
+    in_dialog::set_type(call, info.calling_user.clone(), &message.request, info, cx);
+    let tag = GroupKey::of(&cx.group.id).new_tag().to_string();
+    cx.out.respond(
+        message,
+        headers::response(&message.request, 200, &tag),
+        &Content::default(),
+    );
 }
 
 impl Client {

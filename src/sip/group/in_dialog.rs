@@ -137,7 +137,7 @@ pub fn declare(
     set_type(call, name_of(party, info, cx), request, &declared, cx);
 }
 
-fn set_type(
+pub fn set_type(
     call: &mut GroupCall,
     by: Option<String>,
     request: &Request,

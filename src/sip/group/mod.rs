@@ -51,6 +51,8 @@ pub enum Input {
     Invite(Box<Invite>),
     Cancelled(TransactionId),
     Subscribe(Box<(Incoming, Info)>),
+    /// From the server whose client we are.
+    Message(Box<(Incoming, Info)>),
     /// Each of these has our tag in its dialog.
     InDialog(Tag, Box<Incoming>),
     Ack(Tag, Box<Request>),
@@ -88,7 +90,7 @@ impl Input {
     pub fn transaction(&self) -> Option<TransactionId> {
         match self {
             Self::Invite(invite) => Some(invite.incoming.id),
-            Self::Subscribe(subscribe) => Some(subscribe.0.id),
+            Self::Subscribe(request) | Self::Message(request) => Some(request.0.id),
             Self::InDialog(_, incoming) => Some(incoming.id),
             _ => None,
         }
@@ -139,6 +141,7 @@ impl GroupCall {
                     self.subscriptions
                         .on_subscribe(subscribe.0, &subscribe.1, &self.parties, cx)
                 }
+                Input::Message(message) => client::on_message(self, &message.0, &message.1, cx),
                 Input::InDialog(tag, incoming) if incoming.request.method == Method::Subscribe => {
                     self.subscriptions.on_refresh(tag, &incoming, &mut cx.out);
                 }

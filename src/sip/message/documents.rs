@@ -36,17 +36,19 @@ pub fn conference_info(group: &str, version: u32, joined: &[&str], left: Option<
 
 /// A client's affiliation to these groups (TS 24.379 9.3.1).
 pub fn affiliation(user: &str, client_id: &str, groups: &[&str]) -> Part {
+    // A prefix would mean the same, but VectorCore finds no element that has one.
+    const NAMESPACE: &str = "xmlns=\"urn:3gpp:ns:mcpttPresInfo:1.0\"";
     let mut xml = format!(
-        "{DECLARATION}<presence xmlns=\"urn:ietf:params:xml:ns:pidf\" xmlns:mcpttPI10=\"urn:3gpp:ns:mcpttPresInfo:1.0\" \
+        "{DECLARATION}<presence xmlns=\"urn:ietf:params:xml:ns:pidf\" \
          entity=\"{}\"><tuple id=\"{}\"><status>",
         xml_text(user),
         xml_text(client_id)
     );
     for group in groups {
-        xml += &format!("<mcpttPI10:affiliation group=\"{}\"/>", xml_text(group));
+        xml += &format!("<affiliation {NAMESPACE} group=\"{}\"/>", xml_text(group));
     }
     xml += &format!(
-        "</status></tuple><mcpttPI10:p-id>{:016x}</mcpttPI10:p-id></presence>",
+        "</status></tuple><p-id {NAMESPACE}>{:016x}</p-id></presence>",
         rand::random::<u64>()
     );
     Part::new("application/pidf+xml", xml)

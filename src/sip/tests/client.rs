@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use super::rig::*;
-use super::text::{Dialog, Sip};
+use super::text::{Dialog, Sip, info};
 
 fn joining(partner_keys: &str) -> Rig {
     let join = format!(
@@ -125,4 +125,32 @@ fn the_registration_is_renewed_in_half_the_time_that_the_server_grants() {
     assert_eq!(again.header("Call-ID"), register.header("Call-ID"));
     rig.county_sends(&again.response(200, COUNTY_AT));
     assert_eq!(rig.take("PUBLISH").header("SIP-If-Match"), "first");
+}
+
+#[test]
+fn an_emergency_that_the_server_tells_by_message_reaches_the_members_and_does_not_go_back() {
+    let mut rig = joining("");
+    let invite = sign_in(&mut rig);
+    rig.county_sends(&invite.response(200, COUNTY_AT).with_sdp(&rig.sdp()));
+    let alice = rig.calls_in(&rig.invite_by("alice"));
+    rig.kinds();
+    let message = |value| {
+        let us = "sip:city@county.example";
+        let elements = [
+            ("mcptt-request-uri", us),
+            ("mcptt-calling-group-id", THEIR_GROUP),
+            ("emergency-ind", value),
+        ];
+        Sip::request("MESSAGE", COUNTY_AT, COUNTY, us)
+            .with_body("application/vnd.3gpp.mcptt-info+xml", &info(&elements))
+    };
+    rig.core_sends(&message("true"));
+    assert_eq!(rig.kinds(), ["405 MESSAGE"]);
+    for value in ["true", "false"] {
+        rig.county_sends(&message(value));
+        let told = rig.take_in("INVITE", &alice);
+        assert_eq!(told.element("emergency-ind"), Some(value));
+        rig.core_sends(&told.response(200, CORE_AT).with_sdp(&rig.sdp()));
+        assert_eq!(rig.kinds(), ["200 MESSAGE", "ACK"]);
+    }
 }
