@@ -69,6 +69,8 @@ impl Config {
             &mut state.password_file,
             &mut state.sentinel_password_file,
             &mut state.ca_file,
+            &mut state.tls_certificate,
+            &mut state.tls_key,
             &mut self.history.path,
         ])
         .flatten()

@@ -25,6 +25,9 @@ pub struct StateConfig {
     pub sentinel_password_file: Option<PathBuf>,
     /// The authority of Redis's certificate, in place of the system's.
     pub ca_file: Option<PathBuf>,
+    /// For a Redis or a Sentinel that asks its clients for a certificate.
+    pub tls_certificate: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
     /// The name that the two nodes of a pair have in common.
     pub pair: Option<String>,
     /// Where other nodes redirect to for this pair's calls.
@@ -53,6 +56,7 @@ impl StateConfig {
         let of_redis = [
             ("password_file", self.password_file.is_some()),
             ("ca_file", self.ca_file.is_some()),
+            ("tls_certificate", self.tls_certificate.is_some()),
             ("sentinels", !self.sentinels.is_empty()),
             ("floating_addresses", self.floating_addresses.is_some()),
             ("pair", self.pair.is_some()),
@@ -60,6 +64,11 @@ impl StateConfig {
         ];
         for (key, is_set) in of_redis {
             Invalid::unless(!is_set || self.url.is_some(), key, "needs `url`")?;
+        }
+        match (&self.tls_certificate, &self.tls_key) {
+            (Some(_), None) => return Err(Invalid::new("tls_certificate", "needs `tls_key`")),
+            (None, Some(_)) => return Err(Invalid::new("tls_key", "needs `tls_certificate`")),
+            _ => {}
         }
         let has_sentinels = !self.sentinels.is_empty();
         Invalid::unless(

@@ -1,5 +1,6 @@
 //! No call is lost to a crash, an upgrade or a dead machine.
 
+mod bulk;
 mod crash;
 mod failover;
 mod faults;
@@ -10,6 +11,7 @@ mod restart;
 mod sentinel;
 #[path = "../support/mod.rs"]
 mod support;
+mod tls;
 mod upgrade;
 
 use mcptt_relay::wire::{Field, Message};

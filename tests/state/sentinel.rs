@@ -1,5 +1,9 @@
 //! A primary and its replica, under three Sentinels.
 
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::time::Duration;
+
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
@@ -100,4 +104,36 @@ fn the_relay_follows_the_primary_in_mid_call_and_loses_no_change() {
         assert_eq!(relay.metric("calls", &[]), calls.len() as f64);
         assert_eq!(relay.names("c", "talkers"), ["alice"]);
     }
+}
+
+/// The URL of a way to this Sentinel, for one connection, on which its answers take 120 ms longer.
+fn from_afar(sentinel: &Redis) -> String {
+    let door = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("redis://{}", door.local_addr().unwrap());
+    let mut server = TcpStream::connect((sentinel.host.as_str(), 6379)).unwrap();
+    std::thread::spawn(move || {
+        let mut client = door.accept().unwrap().0;
+        let (mut from, mut to) = (client.try_clone().unwrap(), server.try_clone().unwrap());
+        std::thread::spawn(move || std::io::copy(&mut from, &mut to));
+        let mut answer = [0; 8192];
+        while let Ok(length @ 1..) = server.read(&mut answer) {
+            std::thread::sleep(Duration::from_millis(120));
+            let _ = client.write_all(&answer[..length]);
+        }
+    });
+    url
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_sentinel_in_another_town_is_heard() {
+    let redis = Redis::start();
+    let sentinel = Redis::sentinel("calls", &redis);
+    let url = from_afar(&sentinel);
+    let relay = Relay::apart(&format!(
+        "[state]\nurl = 'redis://calls'\npair = 'north'\nsentinels = ['{url}']\n"
+    ));
+    eventually("the relay to serve", || relay.is_ready().then_some(()));
+    relay.api("PUT", "c", json!({}), 201);
+    assert_eq!(redis.calls("north"), ["c"]);
 }

@@ -4,13 +4,13 @@ use std::path::Path;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
-use redis::{
-    Client, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates,
-};
+use redis::{ConnectionAddr, IntoConnectionInfo, RedisResult};
 use zeroize::Zeroizing;
 
+use super::link::Link;
 use super::refusal::{SILENT, explain};
-use crate::config::read_secret;
+use super::tls::Tls;
+use crate::config::{StateConfig, read_secret};
 use crate::session::Invalid;
 use crate::store::Fault;
 
@@ -20,14 +20,13 @@ const FIRST_WAIT: Duration = Duration::from_secs(3);
 const LATER_WAIT: Duration = Duration::from_millis(10);
 
 /// A server, and how to log in there.
-///
-/// The crate would report any refusal of a login as a wrong password, so it is only given the address.
 #[derive(Clone)]
 pub struct Target {
     /// What messages call it, and the key that names its password file.
     name: String,
     password_key: &'static str,
-    client: Client,
+    address: ConnectionAddr,
+    tls: Option<Tls>,
     user: Option<String>,
     password: Option<Zeroizing<String>>,
     database: i64,
@@ -38,7 +37,7 @@ impl Target {
     pub fn new(
         (url_key, url): (&str, &str),
         (password_key, password): (&'static str, Option<&Path>),
-        authority: Option<&Path>,
+        state: &StateConfig,
     ) -> Result<Self, Invalid> {
         let blame = |key: &str, why: &dyn std::fmt::Display| {
             Invalid::new(key, format_args!("{why:#}")).within("state")
@@ -59,14 +58,15 @@ impl Target {
             .as_ref()
             .map(|secret| secret.as_str())
             .or(given.password());
-        let info = info.set_redis_settings(RedisConnectionInfo::default().set_skip_set_lib_name());
-        let client =
-            match authority.filter(|_| matches!(info.addr(), ConnectionAddr::TcpTls { .. })) {
-                Some(path) => certificates(path)
-                    .and_then(|certificates| Ok(Client::build_with_tls(info, certificates)?))
-                    .map_err(|cause| blame("ca_file", &cause))?,
-                None => Client::open(info).map_err(|cause| blame(url_key, &cause))?,
-            };
+        let address = info.addr().clone();
+        let tls = match &address {
+            ConnectionAddr::TcpTls { host, .. } => {
+                let tls = Tls::new(state, host);
+                tls.read()?;
+                Some(tls)
+            }
+            _ => None,
+        };
         let (user, password) = (
             given.username().map(String::from),
             password.map(|text| text.to_owned().into()),
@@ -74,7 +74,8 @@ impl Target {
         Ok(Self {
             name: "Redis".into(),
             password_key,
-            client,
+            address,
+            tls,
             user,
             password,
             database: given.db(),
@@ -86,7 +87,7 @@ impl Target {
     }
 
     pub fn address(&self) -> &ConnectionAddr {
-        self.client.get_connection_info().addr()
+        &self.address
     }
 
     /// Another server that is reached in the same way.
@@ -97,16 +98,14 @@ impl Target {
         {
             (*host, *port) = (new_host.clone(), *new_port);
         }
-        let client = Client::open(self.client.get_connection_info().clone().set_addr(address));
         Self {
-            client: client.expect("an address that has been parsed needs no parsing"),
+            address,
             ..self.clone()
         }
     }
 
-    fn connect(&self) -> RedisResult<redis::Connection> {
-        let mut open = self.client.get_connection_with_timeout(CONNECT_TIME)?;
-        set_patience(&open, CONNECT_TIME)?;
+    fn connect(&self) -> RedisResult<Link> {
+        let mut open = Link::open(&self.address, self.tls.as_ref(), CONNECT_TIME)?;
         if let Some(password) = &self.password {
             redis::cmd("AUTH")
                 .arg(&self.user)
@@ -124,26 +123,13 @@ impl Target {
     }
 }
 
-fn certificates(authority: &Path) -> anyhow::Result<TlsCertificates> {
-    let pem = read_secret(authority)?;
-    anyhow::ensure!(
-        pem.contains("BEGIN CERTIFICATE"),
-        "{} holds no certificate in PEM",
-        authority.display()
-    );
-    Ok(TlsCertificates {
-        client_tls: None,
-        root_cert: Some(pem.as_bytes().into()),
-    })
-}
-
 /// A connection that is made anew after a failure, so that no late answer is taken for the next one.
 ///
 /// It is made on a thread of its own, because looking a name up has no time limit.
 pub struct Connection {
     target: Target,
-    open: Option<redis::Connection>,
-    opening: Option<Receiver<RedisResult<redis::Connection>>>,
+    open: Option<Link>,
+    opening: Option<Receiver<RedisResult<Link>>>,
     wait: Duration,
     /// Why it is not open.
     fault: Fault,
@@ -168,23 +154,22 @@ impl Connection {
     pub fn with<T>(
         &mut self,
         patience: Duration,
-        act: impl FnOnce(&mut redis::Connection) -> RedisResult<T>,
+        act: impl FnOnce(&mut Link) -> RedisResult<T>,
     ) -> Result<T, Fault> {
         let outcome = self
             .open
             .take()
             .map_or_else(|| self.reconnect(), Ok)
             .and_then(|mut open| {
-                let answer = self
-                    .target
-                    .explain(set_patience(&open, patience).and_then(|()| act(&mut open)));
+                let ready = open.set_patience(patience).map_err(Into::into);
+                let answer = self.target.explain(ready.and_then(|()| act(&mut open)));
                 self.open = matches!(answer, Ok(_) | Err(Fault::OutOfMemory)).then_some(open);
                 answer
             });
         outcome.inspect_err(|fault| self.fault = fault.clone())
     }
 
-    fn reconnect(&mut self) -> Result<redis::Connection, Fault> {
+    fn reconnect(&mut self) -> Result<Link, Fault> {
         let opening = self.opening.take().unwrap_or_else(|| {
             let ((done, opening), target) = (mpsc::channel(), self.target.clone());
             // A thread that cannot be started shows as one that has gone.
@@ -201,9 +186,4 @@ impl Connection {
             }
         }
     }
-}
-
-fn set_patience(open: &redis::Connection, patience: Duration) -> RedisResult<()> {
-    open.set_read_timeout(Some(patience))
-        .and_then(|()| open.set_write_timeout(Some(patience)))
 }

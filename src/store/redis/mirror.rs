@@ -14,12 +14,26 @@ const MAX_UNSENT: usize = 200_000;
 /// A standby prepares calls with about this many records at a time, so that it is never busy for long.
 const PORTION: usize = 1000;
 
+/// A batch takes no further call once it has this many records or octets. Redis does nothing else while it applies one,
+/// and counts it against `maxmemory`.
+const BATCH_RECORDS: usize = 500;
+const BATCH_OCTETS: usize = 128 << 10;
+
+#[derive(Default)]
+enum Refill {
+    #[default]
+    NotNeeded,
+    Needed,
+    /// With the keys that still differ on Redis.
+    UnderWay(BTreeSet<String>),
+}
+
 #[derive(Default)]
 pub struct Mirror {
     records: BTreeMap<String, Value>,
     /// The keys that this node has changed, and Redis has not taken yet.
     unsent: BTreeSet<String>,
-    pub needs_refill: bool,
+    refill: Refill,
     /// On a standby: the calls that differ from what it has prepared, other than in their floors.
     unprepared: Option<BTreeSet<String>>,
 }
@@ -69,10 +83,16 @@ impl Mirror {
     /// Takes changes that this node made.
     pub fn change(&mut self, changes: Changes) {
         for (key, value) in changes.0 {
-            if self.unsent.len() < MAX_UNSENT {
+            let has_room = self.unsent.len() < MAX_UNSENT;
+            if has_room {
                 self.unsent.insert(key.clone());
-            } else {
-                self.needs_refill = true;
+            }
+            match &mut self.refill {
+                Refill::UnderWay(keys) if keys.len() < self.records.len() + MAX_UNSENT => {
+                    keys.insert(key.clone());
+                }
+                Refill::NotNeeded if has_room => {}
+                refill => *refill = Refill::Needed,
             }
             self.set(key, value);
         }
@@ -114,33 +134,76 @@ impl Mirror {
         format::count_calls(self.unsent.iter())
     }
 
-    /// What Redis has to be sent. An empty value deletes its key.
-    pub fn outstanding(&self) -> Vec<(&str, &[u8])> {
-        let value = |key| self.records.get(key).map_or(&[][..], |value| value);
-        match self.needs_refill {
-            true => self
-                .records
-                .iter()
-                .map(|(key, value)| (key.as_str(), value.as_slice()))
-                .collect(),
-            false => self
-                .unsent
-                .iter()
-                .map(|key| (key.as_str(), value(key)))
-                .collect(),
+    pub fn needs_refill(&self) -> bool {
+        matches!(self.refill, Refill::Needed)
+    }
+
+    pub fn is_refilling(&self) -> bool {
+        matches!(self.refill, Refill::UnderWay(_))
+    }
+
+    pub fn require_refill(&mut self) {
+        self.refill = Refill::Needed;
+    }
+
+    /// The keys that differ on a Redis that has nothing.
+    pub fn keys(&self) -> BTreeSet<String> {
+        self.records.keys().cloned().collect()
+    }
+
+    /// Corrects the keys that differ by a page of what Redis does have.
+    pub fn compare(&self, page: Records, differing: &mut BTreeSet<String>) {
+        for (key, stored) in page {
+            if self.value(&key) == stored && !stored.is_empty() {
+                differing.remove(&key);
+            } else {
+                differing.insert(key);
+            }
         }
+    }
+
+    pub fn begin_refill(&mut self, differing: BTreeSet<String>) {
+        self.refill = Refill::UnderWay(differing);
+    }
+
+    /// The keys that Redis has to be sent.
+    pub fn outstanding(&self) -> &BTreeSet<String> {
+        match &self.refill {
+            Refill::UnderWay(keys) => keys,
+            _ => &self.unsent,
+        }
+    }
+
+    /// It is empty for a key that is to be deleted.
+    pub fn value(&self, key: &str) -> &[u8] {
+        self.records.get(key).map_or(&[], |value| value.as_slice())
+    }
+
+    /// How many of these sorted keys go into the next batch. No call is sent by halves.
+    pub fn batch_length(&self, keys: &[String]) -> usize {
+        let (mut length, mut octets) = (0, 0);
+        for call in keys.chunk_by(|one, other| call_of(one) == call_of(other)) {
+            if length >= BATCH_RECORDS || octets >= BATCH_OCTETS {
+                break;
+            }
+            length += call.len();
+            for key in call {
+                octets += key.len() + self.value(key).len();
+            }
+        }
+        length
     }
 
     /// The keys that Redis is to delete, of the calls that it need take nothing else for. No change is sent by halves.
     pub fn deletions(&self) -> Vec<String> {
         let is_put = |key: &&String| self.records.contains_key(*key);
         let growing: HashSet<&str> = self
-            .unsent
+            .outstanding()
             .iter()
             .filter(|key| !is_floor(key) && is_put(key))
             .map(|key| call_of(key))
             .collect();
-        self.unsent
+        self.outstanding()
             .iter()
             .filter(|key| !is_put(key) && !growing.contains(call_of(key)))
             .cloned()
@@ -148,11 +211,16 @@ impl Mirror {
     }
 
     pub fn sent_only(&mut self, keys: &[String]) {
-        keys.iter().for_each(|key| _ = self.unsent.remove(key));
+        for key in keys {
+            self.unsent.remove(key);
+            if let Refill::UnderWay(differing) = &mut self.refill {
+                differing.remove(key);
+            }
+        }
     }
 
     pub fn sent(&mut self) {
-        (self.unsent, self.needs_refill) = (BTreeSet::new(), false);
+        (self.unsent, self.refill) = (BTreeSet::new(), Refill::NotNeeded);
     }
 
     /// Takes in what the other node had stored by the time that this one began to serve without Redis. A call that
@@ -173,7 +241,7 @@ impl Mirror {
         let mut current: BTreeMap<_, _> = theirs.records.into_iter().filter(is_theirs).collect();
         let differs = current != outdated;
         kept.append(&mut current);
-        (self.records, self.needs_refill) = (kept, true);
+        (self.records, self.refill) = (kept, Refill::Needed);
         differs
     }
 

@@ -5,10 +5,12 @@
 //! records, so neither needs Redis to carry on or to take over.
 
 mod connection;
+mod link;
 mod mirror;
 mod refusal;
 mod remote;
 mod server;
+mod tls;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -18,7 +20,7 @@ use anyhow::bail;
 use tracing::error;
 
 use self::mirror::Mirror;
-use self::remote::{Batch, Position, Remote, Verdict};
+use self::remote::{Batch, Position, Remote, Step, Verdict};
 pub use self::server::Server;
 use super::format::decode;
 use super::{Backend, Changes, Contents, Fault, Health, Owner, Saved, Status, StoredCall};
@@ -37,7 +39,7 @@ const HANDOVER_OVERLAP: Duration = Duration::from_secs(2);
 /// A batch is sent this often at most, to a primary that moves or turns out to need a refill.
 const ATTEMPTS: usize = 4;
 
-/// What a batch holds.
+/// What is sent of all that Redis lacks.
 #[derive(Clone, Copy, PartialEq)]
 enum Portion {
     All,
@@ -53,6 +55,8 @@ pub struct Redis {
     position: Position,
     /// The epoch that this node last claimed, and the version of its last attempt to write.
     own: Position,
+    /// The last batch that Redis took of a refill.
+    refilled: Position,
     status: Status,
     /// While it serves: whether Redis knows that. It does not after a takeover without it.
     has_claimed: bool,
@@ -79,6 +83,7 @@ impl Redis {
             mirror: Mirror::default(),
             position: Position::default(),
             own: Position::default(),
+            refilled: Position::default(),
             status: Status::Cold,
             has_claimed: false,
             took_over: SystemTime::now(),
@@ -204,13 +209,13 @@ impl Redis {
                 store.claim_late()?;
             }
             let has_memory = if was_full {
-                store.send_batch(Portion::Nothing, false)
+                store.send_portion(Portion::Nothing, false)
             } else {
                 Ok(())
             };
-            match has_memory.and_then(|()| store.send_batch(Portion::All, is_last)) {
+            match has_memory.and_then(|()| store.send_portion(Portion::All, is_last)) {
                 Err(Fault::OutOfMemory) => store
-                    .send_batch(Portion::Deletions, is_last)
+                    .send_portion(Portion::Deletions, is_last)
                     .and(Err(Fault::OutOfMemory)),
                 outcome => outcome,
             }
@@ -221,42 +226,18 @@ impl Redis {
         outcome
     }
 
-    /// A Redis that needs a refill can take no part of it.
-    fn send_batch(&mut self, portion: Portion, is_last: bool) -> Result<(), Fault> {
-        let deletions = if portion == Portion::Deletions {
-            self.mirror.deletions()
-        } else {
-            Vec::new()
-        };
+    fn send_portion(&mut self, portion: Portion, is_last: bool) -> Result<(), Fault> {
         for _ in 0..ATTEMPTS {
-            let (is_refill, frees) = (self.mirror.needs_refill, portion == Portion::Deletions);
-            let records = match portion {
-                Portion::All => self.mirror.outstanding(),
-                _ if is_refill => return Ok(()),
-                _ => deletions
-                    .iter()
-                    .map(|key| (key.as_str(), &[][..]))
-                    .collect(),
-            };
-            self.own.version += 1;
-            match self.remote.write(&Batch {
-                from: self.position,
-                to: self.own,
-                is_refill,
-                is_last,
-                frees,
-                records,
-            })? {
-                Verdict::Written => {
-                    self.position = self.own;
-                    if portion == Portion::All {
-                        self.mirror.sent()
-                    } else {
-                        self.mirror.sent_only(&deletions)
-                    }
-                    return Ok(());
-                }
-                Verdict::Behind => self.mirror.needs_refill = true,
+            let mut verdict = Verdict::Written;
+            if self.mirror.needs_refill() {
+                verdict = self.begin_refill()?;
+            }
+            if verdict == Verdict::Written {
+                verdict = self.send_batches(portion, is_last)?;
+            }
+            match verdict {
+                Verdict::Written => return Ok(()),
+                Verdict::Behind => self.mirror.require_refill(),
                 Verdict::Misdirected => {}
                 Verdict::Deposed => return Err(Fault::Deposed),
             }
@@ -264,6 +245,91 @@ impl Redis {
         Err(Fault::Down(
             "the Sentinels keep naming another primary".into(),
         ))
+    }
+
+    /// Finds out what differs on Redis. Only that is sent, so a refill needs no room for a second copy, and one that
+    /// breaks off leaves every call that was there.
+    fn begin_refill(&mut self) -> Result<Verdict, Fault> {
+        let mut verdict = self.send_batch(Step::Begin, &[], true, false)?;
+        let (mut differing, mut cursor, mut renewed) = (self.mirror.keys(), 0, Instant::now());
+        while verdict == Verdict::Written {
+            let (next, page) = self.remote.scan(cursor)?;
+            self.mirror.compare(page, &mut differing);
+            if next == 0 {
+                self.mirror.begin_refill(differing);
+                break;
+            }
+            cursor = next;
+            if renewed.elapsed() >= HEARTBEAT {
+                verdict = self.send_batch(Step::Part, &[], true, false)?;
+                renewed = Instant::now();
+            }
+        }
+        Ok(verdict)
+    }
+
+    /// Sends at least one batch, and stops at the first that is not written.
+    fn send_batches(&mut self, portion: Portion, is_last: bool) -> Result<Verdict, Fault> {
+        let keys = match portion {
+            Portion::All => self.mirror.outstanding().iter().cloned().collect(),
+            Portion::Deletions => self.mirror.deletions(),
+            Portion::Nothing => Vec::new(),
+        };
+        let (mut rest, frees) = (keys.as_slice(), portion == Portion::Deletions);
+        loop {
+            let (batch, later) = rest.split_at(self.mirror.batch_length(rest));
+            let completes = later.is_empty() && portion == Portion::All;
+            let step = match (self.mirror.is_refilling(), completes) {
+                (false, _) => Step::Change,
+                (true, false) => Step::Part,
+                (true, true) => Step::End,
+            };
+            let verdict = self.send_batch(step, batch, frees, is_last && later.is_empty())?;
+            if verdict != Verdict::Written {
+                return Ok(verdict);
+            }
+            if completes {
+                self.mirror.sent();
+            } else {
+                self.mirror.sent_only(batch);
+            }
+            if later.is_empty() {
+                return Ok(verdict);
+            }
+            rest = later;
+        }
+    }
+
+    fn send_batch(
+        &mut self,
+        step: Step,
+        keys: &[String],
+        frees: bool,
+        is_last: bool,
+    ) -> Result<Verdict, Fault> {
+        self.own.version += 1;
+        let verdict = self.remote.write(&Batch {
+            from: if step == Step::Change {
+                self.position
+            } else {
+                self.refilled
+            },
+            to: self.own,
+            step,
+            is_last,
+            frees,
+            records: keys
+                .iter()
+                .map(|key| (key.as_str(), self.mirror.value(key)))
+                .collect(),
+        })?;
+        if verdict == Verdict::Written {
+            match step {
+                Step::Change | Step::End => self.position = self.own,
+                Step::Begin | Step::Part => self.refilled = self.own,
+            }
+        }
+        Ok(verdict)
     }
 
     /// A node that has merged has to restart its calls, and until then it still writes.

@@ -14,7 +14,8 @@ pub fn explain(cause: &RedisError, server: &str, key: &str) -> Fault {
         return Fault::Down(if cause.is_timeout() {
             format!("{server} {SILENT}")
         } else {
-            format!("{server}: {cause}")
+            let cause = cause.to_string();
+            format!("{server}: {cause}{}", advice_on_tls(&cause))
         });
     };
     let detail = cause.detail().unwrap_or_default();
@@ -62,6 +63,19 @@ pub fn explain(cause: &RedisError, server: &str, key: &str) -> Fault {
         _ => format!("refuses: {code} {}", start_of(detail)),
     };
     Fault::Down(format!("{server} {why}"))
+}
+
+/// The crate keeps only the words of an error in TLS.
+fn advice_on_tls(cause: &str) -> &'static str {
+    if cause.contains("CertificateRequired") {
+        " (it wants a client certificate: state.tls_certificate and state.tls_key)"
+    } else if cause.contains("UnknownIssuer") || cause.contains("CaUsedAsEndEntity") {
+        " (put its authority, or its self-signed certificate, in state.ca_file)"
+    } else if cause.contains("not valid for name") {
+        " (it needs the host in the URL, or the one that the Sentinels name: see their announce-hostnames)"
+    } else {
+        ""
+    }
 }
 
 fn start_of(detail: &str) -> String {

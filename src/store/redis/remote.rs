@@ -3,19 +3,20 @@
 //! | Key, after `mcptt-relay:` | Holds |
 //! |---|---|
 //! | `records:PAIR` | A hash: the stored format |
-//! | `head:PAIR` | A hash: the `fence`; the last write's `epoch`, `version` and `time`; the last refill's version |
+//! | `head:PAIR` | A hash: the `fence`; the last write's `epoch`, `version` and `time`; the last refill's version; the last batch of a `refill` |
 //! | `changes:PAIR` | A sorted set: the keys that changed lately, by version, for the standby |
 //! | `lease:PAIR` | The serving node. It only tells its successor whether a last write is worth waiting for |
 //! | `indices:PAIR` | The SRTCP indices of a node that served cut off, until the serving one has skipped them |
 //! | `pairs` | A hash: the API of each pair |
 //! | `claim:CALL` | The pair that is about to create that call |
 
+use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 use redis::{Cmd, FromRedisValue, Script, ScriptInvocation};
 
-use super::server::{Server, first_refusal};
+use super::server::Server;
 use crate::store::{Fault, Owner};
 
 static CLAIM: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("claim.lua")));
@@ -28,6 +29,12 @@ const PATIENCE: Duration = Duration::from_millis(500);
 /// The same for reading or writing many records.
 const BULK_PATIENCE: Duration = Duration::from_secs(10);
 const BULK: usize = 1000;
+/// About so many records are read at a time, because Redis does nothing else meanwhile.
+const PAGE: usize = 1000;
+/// A batch of more records than this is not followed, but read with all the others.
+const MAX_FOLLOWED: usize = 20_000;
+/// How often all is read before giving up for now, if it changes too fast.
+const READINGS: usize = 3;
 const LEASE_MS: u32 = 750;
 const CLAIM_MS: u32 = 5000;
 /// A standby that has missed more batches than this reads everything again.
@@ -40,14 +47,24 @@ pub struct Position {
     pub version: u64,
 }
 
-pub type Records = Vec<(String, Vec<u8>)>;
+pub type Records = BTreeMap<String, Vec<u8>>;
+
+/// What a batch is for. `write.lua` has these names.
+#[derive(Clone, Copy, PartialEq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Step {
+    Change,
+    /// The first batch of a refill, any further one, and its last.
+    Begin,
+    Part,
+    End,
+}
 
 pub struct Batch<'a> {
     /// Where Redis is believed to stand, and where it will afterwards.
     pub from: Position,
     pub to: Position,
-    /// It replaces all that is there.
-    pub is_refill: bool,
+    pub step: Step,
     /// It gives up the lease.
     pub is_last: bool,
     /// It only deletes, so it is to be taken even by a Redis that is out of memory.
@@ -56,6 +73,7 @@ pub struct Batch<'a> {
     pub records: Vec<(&'a str, &'a [u8])>,
 }
 
+#[derive(PartialEq)]
 pub enum Verdict {
     Written,
     /// Redis has lost something, and needs a refill.
@@ -119,7 +137,7 @@ impl Remote {
         let Batch {
             from,
             to,
-            is_refill,
+            step,
             is_last,
             frees,
             records,
@@ -137,7 +155,7 @@ impl Remote {
             to.version,
             from.epoch,
             from.version,
-            is_refill,
+            <&str>::from(*step),
             HISTORY,
         ));
         script
@@ -169,11 +187,27 @@ impl Remote {
     }
 
     /// Where Redis stands, and what has changed since `known`, if it can tell.
-    pub fn changes_since(&mut self, known: Position) -> Result<(Position, Option<Records>), Fault> {
-        let mut script = self.keys(&FOLLOW, &["head", "records", "changes"]);
-        let (epoch, version, can_tell, changes): (_, _, bool, _) =
-            self.run(script.arg((known.epoch, known.version, HISTORY)))?;
-        Ok((Position { epoch, version }, can_tell.then_some(changes)))
+    ///
+    /// A record that changes meanwhile comes again on a later page, so only all pages together are whole calls.
+    pub fn changes_since(
+        &mut self,
+        mut known: Position,
+    ) -> Result<(Position, Option<Records>), Fault> {
+        let mut changes = Records::new();
+        loop {
+            let mut script = self.keys(&FOLLOW, &["head", "records", "changes"]);
+            script.arg((known.epoch, known.version, HISTORY, PAGE, MAX_FOLLOWED));
+            let (epoch, version, reached, page): (u64, u64, u64, Records) = self.run(&script)?;
+            let stored = Position { epoch, version };
+            if reached == 0 {
+                return Ok((stored, None));
+            }
+            changes.extend(page);
+            if reached >= version {
+                return Ok((stored, Some(changes)));
+            }
+            known.version = reached;
+        }
     }
 
     /// When the last batch was sent, by its sender's clock.
@@ -190,16 +224,60 @@ impl Remote {
         self.query(&Cmd::get_del(key("indices", &self.pair)))
     }
 
-    /// The records may be a little ahead of the position, which following from there puts right. A transaction would
-    /// be refused by a Redis that is out of memory.
+    /// One page of the records, and the cursor of the next. The first cursor is 0, and so is that after the last.
+    pub fn scan(&mut self, cursor: u64) -> Result<(u64, Records), Fault> {
+        let records = key("records", &self.pair);
+        let mut scan = redis::cmd("HSCAN");
+        scan.arg(&records).arg(cursor).arg("COUNT").arg(PAGE);
+        let page = self
+            .server
+            .with(PATIENCE, |connection| match scan.query(connection) {
+                Err(cause) if cause.code() == Some("NOPERM") => Ok(None),
+                outcome => outcome.map(Some),
+            })?;
+        if let Some(page) = page {
+            return Ok(page);
+        }
+        // The ACL rule of earlier releases has no HSCAN.
+        self.server.with(BULK_PATIENCE, |connection| {
+            Ok((0, Cmd::hgetall(&records).query(connection)?))
+        })
+    }
+
+    /// Where Redis stands, and how far a refill has come. One of them changes with each batch.
+    fn head(&mut self) -> Result<(Position, Option<String>), Fault> {
+        let fields = ["epoch", "version", "refill"];
+        let (epoch, version, refill): (Option<u64>, Option<u64>, _) =
+            self.query(&Cmd::hmget(key("head", &self.pair), &fields))?;
+        let position = Position {
+            epoch: epoch.unwrap_or(0),
+            version: version.unwrap_or(0),
+        };
+        Ok((position, refill))
+    }
+
+    /// Reads page by page, and then what has changed meanwhile.
     pub fn read_all(&mut self) -> Result<(Position, Records), Fault> {
-        let mut both = redis::pipe();
-        both.hmget(key("head", &self.pair), &["epoch", "version"])
-            .hgetall(key("records", &self.pair));
-        let ((epoch, version), records) = self.server.with(BULK_PATIENCE, |connection| {
-            both.query(connection).map_err(first_refusal)
-        })?;
-        Ok((Position { epoch, version }, records))
+        for _ in 0..READINGS {
+            let before = self.head()?;
+            let (mut cursor, mut records) = self.scan(0)?;
+            while cursor != 0 {
+                let (next, page) = self.scan(cursor)?;
+                records.extend(page);
+                cursor = next;
+            }
+            if self.head()? == before {
+                return Ok((before.0, records));
+            }
+            if let (stored, Some(changes)) = self.changes_since(before.0)? {
+                records.extend(changes);
+                records.retain(|_, value| !value.is_empty());
+                return Ok((stored, records));
+            }
+        }
+        Err(Fault::Down(
+            "the records on Redis change faster than they can be read".into(),
+        ))
     }
 
     pub fn owner(&mut self, call: &str, claim: bool) -> Result<Option<Owner>, Fault> {

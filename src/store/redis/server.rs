@@ -6,16 +6,17 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use redis::{ConnectionAddr, RedisResult};
+use redis::{ConnectionAddr, RedisResult, from_redis_value};
 use tracing::info;
 
 use super::connection::{Connection, Target};
+use super::link::Link;
 use crate::config::StateConfig;
 use crate::session::Invalid;
 use crate::store::Fault;
 
 /// How long a Sentinel has to answer, and how long one that has failed to is left alone.
-const PATIENCE: Duration = Duration::from_millis(100);
+const PATIENCE: Duration = Duration::from_millis(500);
 const REST: Duration = Duration::from_secs(1);
 /// How often the Sentinels are asked while nothing is written.
 const INTERVAL: Duration = Duration::from_millis(250);
@@ -50,21 +51,18 @@ struct Primary {
 impl Server {
     /// It connects to nothing yet.
     pub fn new(state: &StateConfig) -> Result<Self, Invalid> {
-        let (url, authority) = (
-            state.url.as_deref().unwrap_or_default(),
-            state.ca_file.as_deref(),
-        );
+        let url = state.url.as_deref().unwrap_or_default();
         let login = Target::new(
             ("url", url),
             ("password_file", state.password_file.as_deref()),
-            authority,
+            state,
         )?;
         let sentinel = |(index, url): (usize, &String)| {
             let password = (
                 "sentinel_password_file",
                 state.sentinel_password_file.as_deref(),
             );
-            let target = Target::new((&format!("sentinels[{index}]"), url), password, authority)?;
+            let target = Target::new((&format!("sentinels[{index}]"), url), password, state)?;
             let name = format!("the Sentinel at {}", target.address());
             Ok(target.named(name))
         };
@@ -78,11 +76,12 @@ impl Server {
             .iter()
             .chain([&login])
             .any(|target| matches!(target.address(), ConnectionAddr::TcpTls { .. }));
-        Invalid::unless(
-            authority.is_none() || has_tls,
-            "state.ca_file",
-            "needs a rediss:// URL",
-        )?;
+        for (key, file) in [
+            ("state.ca_file", &state.ca_file),
+            ("state.tls_certificate", &state.tls_certificate),
+        ] {
+            Invalid::unless(file.is_none() || has_tls, key, "needs a rediss:// URL")?;
+        }
         let name = match login.address() {
             _ if sentinels.is_empty() => return Ok(Self::Fixed(Connection::new(login).into())),
             ConnectionAddr::Tcp(name, _) | ConnectionAddr::TcpTls { host: name, .. } => {
@@ -115,7 +114,7 @@ impl Server {
     pub fn with<T>(
         &mut self,
         patience: Duration,
-        act: impl FnOnce(&mut redis::Connection) -> RedisResult<T>,
+        act: impl FnOnce(&mut Link) -> RedisResult<T>,
     ) -> Result<T, Fault> {
         match self {
             Self::Fixed(connection) => connection.with(patience, act),
@@ -146,10 +145,15 @@ impl Server {
 impl Monitored {
     /// Believes the Sentinel that knows of the latest failover. Says whether that is a change.
     fn look_up(&mut self) -> bool {
+        // All are asked before any is waited for, so that only the farthest one's distance counts.
+        for sentinel in &mut self.sentinels {
+            sentinel.ask(&self.name);
+        }
+        let deadline = Instant::now() + PATIENCE;
         let answers: Vec<_> = self
             .sentinels
             .iter_mut()
-            .map(|sentinel| sentinel.ask(&self.name))
+            .map(|sentinel| sentinel.answer(deadline))
             .collect();
         self.asked = Some(Instant::now());
         let known = self
@@ -190,42 +194,44 @@ impl Monitored {
 }
 
 impl Sentinel {
-    fn ask(&mut self, name: &str) -> Result<Primary, Fault> {
-        if let Some((_, fault)) = self.failed.as_ref().filter(|(at, _)| at.elapsed() < REST) {
-            return Err(fault.clone());
+    fn ask(&mut self, name: &str) {
+        if self
+            .failed
+            .as_ref()
+            .is_some_and(|(at, _)| at.elapsed() < REST)
+        {
+            return;
         }
         // In mid-failover only the second answer has the new address, and only the first says how new that is.
-        let answer = self.connection.with(PATIENCE, |connection| {
-            let mut both = redis::pipe();
-            both.cmd("SENTINEL")
-                .arg("MASTER")
-                .arg(name)
-                .cmd("SENTINEL")
-                .arg("GET-MASTER-ADDR-BY-NAME")
-                .arg(name);
-            let (details, address): (HashMap<String, String>, _) =
-                both.query(connection).map_err(first_refusal)?;
+        let mut both = redis::pipe();
+        for question in ["MASTER", "GET-MASTER-ADDR-BY-NAME"] {
+            both.cmd("SENTINEL").arg(question).arg(name);
+        }
+        let sent = self
+            .connection
+            .with(PATIENCE, |link| Ok(link.send(&both.get_packed_pipeline())?));
+        self.failed = sent.err().map(|fault| (Instant::now(), fault));
+    }
+
+    fn answer(&mut self, deadline: Instant) -> Result<Primary, Fault> {
+        if let Some((_, fault)) = &self.failed {
+            return Err(fault.clone());
+        }
+        // An answer that has come is read even after the deadline.
+        let patience = deadline
+            .saturating_duration_since(Instant::now())
+            .max(Duration::from_millis(1));
+        let answer = self.connection.with(patience, |link| {
+            let (details, address) = (link.receive()?, link.receive()?);
+            let details: HashMap<String, String> = from_redis_value(details.extract_error()?)?;
+            let epoch = details
+                .get("config-epoch")
+                .and_then(|epoch| epoch.parse().ok());
             Ok(Primary {
-                epoch: details
-                    .get("config-epoch")
-                    .and_then(|epoch| epoch.parse().ok())
-                    .unwrap_or(0),
-                address,
+                epoch: epoch.unwrap_or(0),
+                address: from_redis_value(address.extract_error()?)?,
             })
         });
-        self.failed = answer
-            .as_ref()
-            .err()
-            .map(|fault| (Instant::now(), fault.clone()));
-        answer
+        answer.inspect_err(|fault| self.failed = Some((Instant::now(), fault.clone())))
     }
-}
-
-/// The crate wraps the refusals of commands that were sent together.
-pub fn first_refusal(cause: redis::RedisError) -> redis::RedisError {
-    let first = cause
-        .clone()
-        .into_server_errors()
-        .and_then(|errors| Some(errors.first()?.1.clone()));
-    first.map_or(cause, Into::into)
 }
