@@ -91,6 +91,7 @@ pub struct SideMetrics {
     pub kernel_drops: IntCounter,
     pub port_sets: IntGauge,
     pub port_sets_limit: IntGauge,
+    pub bearers_without_interface: IntGauge,
 }
 
 pub struct RoleMetrics {
@@ -200,6 +201,11 @@ impl Families {
             &["side"],
             "Sets of three ports in the configured range.",
         );
+        let astray = self.gauge(
+            "bearers_without_interface",
+            &["side"],
+            "Sets of ports whose multicast bearers have no interface to leave by.",
+        );
         array::from_fn(|index| {
             let side: &str = Side::VARIANTS[index].into();
             let by_type = |direction| {
@@ -223,6 +229,7 @@ impl Families {
                 kernel_drops: kernel.with_label_values(&[side]),
                 port_sets: sets.with_label_values(&[side]),
                 port_sets_limit: limit.with_label_values(&[side]),
+                bearers_without_interface: astray.with_label_values(&[side]),
             }
         })
     }

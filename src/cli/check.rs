@@ -13,6 +13,7 @@ use crate::http::reload::{Preview, StandingCalls};
 use crate::session::text::printable;
 use crate::sip::SipSide;
 use crate::store::Store;
+use crate::transport::host;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -51,6 +52,10 @@ pub async fn run(args: &Args) -> Result<()> {
         )?;
     }
     if args.target.url.is_none() {
+        // A relay that runs may be on another machine, and has logged what its own lacks.
+        for shortfall in host::shortfalls(&config) {
+            writeln!(out, "On this machine, as this user, {shortfall}.")?;
+        }
         return Ok(());
     }
     let wanted = StandingCalls {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use sd_notify::NotifyState;
-use strum::VariantArray;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tracing::{error, info, warn};
@@ -18,10 +17,7 @@ use crate::http::credentials::Credentials;
 use crate::metrics::Metrics;
 use crate::sip::SipSide;
 use crate::store::Store;
-
-/// Descriptors for all but the calls: HTTP connections, the workers' own, files.
-const SPARE_DESCRIPTORS: u64 = 1200;
-const SIP_DESCRIPTORS: u64 = 1100;
+use crate::transport::host;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,7 +33,12 @@ pub async fn run(args: Args) -> Result<()> {
     let mut restarts = signal(SignalKind::user_defined2())?;
     // A state file that reaches the limit on file sizes is then a full disk, and not the end of the process.
     let _oversize = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
-    raise_descriptor_limit(&config);
+    if let Err(cause) = rlimit::increase_nofile_limit(u64::MAX) {
+        warn!(%cause, "cannot raise the limit on file descriptors");
+    }
+    for shortfall in host::shortfalls(&config) {
+        shortfall.log();
+    }
     let server = Server::bind(&config.http).await?;
     let credentials = server.credentials.clone();
     let metrics = Arc::new(Metrics::new());
@@ -159,22 +160,5 @@ async fn reload(
 fn notify(states: &[NotifyState]) {
     if let Err(cause) = sd_notify::notify(states) {
         warn!(%cause, "cannot notify the service manager");
-    }
-}
-
-fn raise_descriptor_limit(config: &Config) {
-    let sets: usize = Side::VARIANTS
-        .iter()
-        .map(|&side| config.ports(side).sets().count())
-        .sum();
-    let needed =
-        3 * sets as u64 + SPARE_DESCRIPTORS + config.sip.as_ref().map_or(0, |_| SIP_DESCRIPTORS);
-    match rlimit::increase_nofile_limit(u64::MAX) {
-        Ok(limit) if limit >= needed => {}
-        Ok(limit) => warn!(
-            limit,
-            needed, "the port ranges need more file descriptors than the hard limit allows"
-        ),
-        Err(cause) => warn!(%cause, "cannot raise the limit on file descriptors"),
     }
 }

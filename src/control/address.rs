@@ -5,29 +5,17 @@ use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 
 use nix::ifaddrs::getifaddrs;
-use nix::sys::socket::{
-    AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType, bind, recv, socket,
-};
+use nix::sys::socket::{MsgFlags, recv};
 use prometheus::IntGauge;
 use tokio::sync::watch;
+
+use crate::transport::multicast::address_changes;
 
 /// Says whether the machine has all these addresses, from now on. The kernel reports each change by netlink.
 ///
 /// Being able to bind one proves nothing, because `ip_nonlocal_bind` is usual where keepalived runs.
 pub fn watch(addresses: Vec<IpAddr>, gauge: IntGauge) -> io::Result<watch::Receiver<bool>> {
-    let changes = socket(
-        AddressFamily::Netlink,
-        SockType::Raw,
-        SockFlag::SOCK_CLOEXEC,
-        SockProtocol::NetlinkRoute,
-    )?;
-    bind(
-        changes.as_raw_fd(),
-        &NetlinkAddr::new(
-            0,
-            (libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR) as u32,
-        ),
-    )?;
+    let changes = address_changes()?;
     let holds_all = move || {
         held_among(addresses.clone())
             .map(|held| held == addresses)

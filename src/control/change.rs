@@ -94,7 +94,7 @@ impl<'a> Change<'a> {
         if let Some(why) = readiness.unreadiness()
             && owner.table().is_none()
         {
-            return Err(Error::Unavailable(why.into()));
+            return Err(Error::Unavailable(why));
         }
         let most = facilities.config.limits.calls;
         if registry.len() > most as usize {

@@ -19,7 +19,7 @@ use crate::transport::indices::Indices;
 use crate::transport::leg::PlacedLeg;
 use crate::transport::loops::Loops;
 use crate::transport::placement::Supply;
-use crate::transport::ports::{Owner, Pool, check_buffers};
+use crate::transport::ports::{Owner, Pool};
 use crate::worker::{
     CallEvent, CallTerms, HostedLeg, Promotion, Setup, Shared, Subchannels, WorkerHandle,
 };
@@ -58,7 +58,6 @@ impl Facilities {
             true => pools.iter().for_each(|pool| pool.shuffle()),
             false => pools.iter().try_for_each(|pool| pool.check_address())?,
         }
-        check_buffers();
         let (events, indices) = (
             broadcast::Sender::new(EVENT_BACKLOG),
             Arc::new(Indices::new()),

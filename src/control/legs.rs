@@ -506,7 +506,7 @@ fn time_of_joining() -> u64 {
     LAST.fetch_add(1, Relaxed)
 }
 
-fn prepare_for_control(bearer: &LegSetup, ports: &Ports) -> Result<(), Error> {
+fn prepare_for_control(bearer: &LegSetup, ports: &Arc<Ports>) -> Result<(), Error> {
     let is_multicast = bearer
         .options()
         .mapping()

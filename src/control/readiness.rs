@@ -1,5 +1,6 @@
 //! Whether a node serves and takes new calls, and why not.
 
+use std::net::IpAddr;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,6 +17,8 @@ use crate::store::{Status, Store};
 pub struct Readiness {
     /// Whether the machine holds the node's addresses.
     pub(super) address: watch::Receiver<bool>,
+    /// Those addresses.
+    watched: Vec<IpAddr>,
     pub(super) drain_deadline: watch::Sender<Option<Instant>>,
     is_serving: AtomicBool,
     gauge: IntGauge,
@@ -31,7 +34,11 @@ impl Readiness {
             ..
         }: &Facilities,
     ) -> Result<Self, Error> {
-        let watch = |addresses| address::watch(addresses, metrics.address_held.clone());
+        let mut watched = Vec::new();
+        let mut watch = |addresses: Vec<IpAddr>| {
+            watched.clone_from(&addresses);
+            address::watch(addresses, metrics.address_held.clone())
+        };
         let address = match store.is_shared() {
             true => watch(config.floating_addresses()).map_err(|cause| {
                 Error::Unavailable(format!("cannot watch the machine's addresses: {cause}"))
@@ -48,6 +55,7 @@ impl Readiness {
         let (drain_deadline, gauge) = (watch::Sender::new(None), metrics.serving.clone());
         Ok(Self {
             address,
+            watched,
             drain_deadline,
             is_serving: false.into(),
             gauge,
@@ -75,13 +83,21 @@ impl Readiness {
     }
 
     /// Why the node takes no new calls, if it does not.
-    pub fn unreadiness(&self) -> Option<&'static str> {
-        let has_lost_address =
-            (!self.has_address()).then_some("this machine has lost an address of the relay's");
-        self.why_not_serving().or(has_lost_address).or(self
-            .drain_deadline
+    pub fn unreadiness(&self) -> Option<String> {
+        if let Some(why) = self.why_not_serving() {
+            return Some(why.into());
+        }
+        if !self.has_address() {
+            let held = address::held_among(self.watched.clone()).unwrap_or_default();
+            let mut why = String::from("this machine has lost an address of the relay's");
+            if let Some(lost) = self.watched.iter().find(|address| !held.contains(address)) {
+                why += &format!(": {lost}");
+            }
+            return Some(why);
+        }
+        self.drain_deadline
             .borrow()
-            .map(|_| "this relay is draining"))
+            .map(|_| "this relay is draining".into())
     }
 
     pub(super) fn why_not_serving(&self) -> Option<&'static str> {

@@ -4,11 +4,13 @@
 //! running state, its [`peers::Peer`], which belongs to the call's worker.
 
 pub mod content;
+pub mod host;
 pub mod indices;
 pub mod keep_alive;
 pub mod kernel;
 pub mod leg;
 pub mod loops;
+pub mod multicast;
 pub mod nat;
 pub mod peers;
 pub mod placement;

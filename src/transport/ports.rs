@@ -5,18 +5,16 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use nix::ifaddrs::{InterfaceAddress, getifaddrs};
-use nix::net::if_::if_nametoindex;
 use nix::sys::socket::{setsockopt, sockopt};
 use prometheus::IntGauge;
 use socket2::{Domain, SockRef, Socket, Type};
 use strum::{EnumCount, VariantArray};
 use tokio::io::unix::AsyncFd;
 use tokio::runtime::Handle;
-use tracing::warn;
 
 use super::Refusal;
 use super::loops::Loops;
+use super::multicast::Bearers;
 use super::remote::Plane;
 use super::udp;
 use crate::config::{Config, PortRange, Side, SideConfig};
@@ -26,9 +24,9 @@ use crate::session::RelayEnd;
 /// Packets that wait for an absent listener's address resolution count against the buffer that all the call's legs
 /// share: 3 s of speech, or about 125 kB. The kernel doubles this, so it has room for 2,000 such listeners. It is only
 /// a limit, and takes no memory. `deploy/sysctl.conf` has the same number.
-const SEND_BUFFER: usize = 128 << 20;
+pub(super) const SEND_BUFFER: usize = 128 << 20;
 /// Room for a burst from one leg, or from a controller with positions for a whole queue, that crowds out no other leg.
-const RECEIVE_BUFFER: usize = 1 << 20;
+pub(super) const RECEIVE_BUFFER: usize = 1 << 20;
 
 /// Three bound sockets on one side, which the legs of a call share.
 #[derive(Debug)]
@@ -97,25 +95,22 @@ impl Ports {
     }
 
     /// Has what goes to a multicast bearer leave by this side's interface, and pass routers.
-    pub fn prepare_for_multicast(&self) -> Result<(), Refusal> {
-        let SideConfig {
-            address,
-            multicast_ttl,
-            ..
-        } = self.pool.config;
-        let address = self.source.unwrap_or(address);
-        let prepare = |socket: SockRef| match address {
-            IpAddr::V4(own) => socket
-                .set_multicast_ttl_v4(multicast_ttl.into())
-                .and(socket.set_multicast_if_v4(&own)),
-            IpAddr::V6(own) => socket
-                .set_multicast_hops_v6(multicast_ttl.into())
-                .and(socket.set_multicast_if_v6(interface_of(own)?)),
+    pub fn prepare_for_multicast(self: &Arc<Self>) -> Result<(), Refusal> {
+        let (address, ttl) = (self.own_address(), self.pool.config.multicast_ttl.into());
+        let set_ttl = |socket: SockRef| match address {
+            IpAddr::V4(_) => socket.set_multicast_ttl_v4(ttl),
+            IpAddr::V6(_) => socket.set_multicast_hops_v6(ttl),
         };
         self.sockets
             .iter()
-            .try_for_each(|socket| prepare(socket.get_ref().into()))
-            .map_err(|cause| self.pool.explain(&cause))
+            .try_for_each(|socket| set_ttl(socket.get_ref().into()))
+            .and_then(|()| self.pool.bearers.add(self))
+            .map_err(|cause| self.pool.explain_for(address, &cause))
+    }
+
+    /// The address that packets leave from. It is a wildcard if the routes choose.
+    pub(super) fn own_address(&self) -> IpAddr {
+        self.source.unwrap_or(self.pool.config.address)
     }
 
     /// The address that peers are given.
@@ -157,52 +152,8 @@ impl Ports {
     }
 }
 
-/// The index of the interface that has this address, or else 0, which leaves the choice to the routes.
-fn interface_of(own: Ipv6Addr) -> io::Result<u32> {
-    let has_it = |entry: &InterfaceAddress| {
-        entry
-            .address
-            .is_some_and(|it| it.as_sockaddr_in6().is_some_and(|it| it.ip() == own))
-    };
-    Ok(getifaddrs()?
-        .find(has_it)
-        .map_or(Ok(0), |entry| if_nametoindex(&*entry.interface_name))?)
-}
-
-/// Warns if sockets get smaller buffers than they ask for.
-pub fn check_buffers() {
-    let Ok(socket) = Socket::new(Domain::UNIX, Type::DGRAM, None) else {
-        return;
-    };
-    let sizes = size_buffers(&socket)
-        .and_then(|()| Ok([socket.send_buffer_size()?, socket.recv_buffer_size()?]));
-    let wanted = [
-        (
-            "net.core.wmem_max",
-            SEND_BUFFER,
-            "listeners who are absent from the LAN can cost the others speech",
-        ),
-        (
-            "net.core.rmem_max",
-            RECEIVE_BUFFER,
-            "a burst from one leg can crowd out the others",
-        ),
-    ];
-    for (doubled, (sysctl, wanted, risk)) in sizes.into_iter().flatten().zip(wanted) {
-        if doubled / 2 < wanted {
-            warn!(
-                sysctl,
-                has = doubled / 2,
-                wanted,
-                risk,
-                "socket buffers are too small"
-            );
-        }
-    }
-}
-
 /// Only a privileged process may pass the system's maximum. Any other gets that maximum.
-fn size_buffers(socket: &Socket) -> io::Result<()> {
+pub(super) fn size_buffers(socket: &Socket) -> io::Result<()> {
     setsockopt(socket, sockopt::SndBufForce, &SEND_BUFFER)
         .or_else(|_| socket.set_send_buffer_size(SEND_BUFFER))?;
     setsockopt(socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)
@@ -240,11 +191,16 @@ pub struct Pool {
     loops: Arc<Loops>,
     /// The side's address moves between the nodes of a pair, so a standby binds it without having it.
     floats: bool,
+    bearers: Arc<Bearers>,
 }
 
 impl Pool {
     pub fn new(side: Side, config: &Config, metrics: &Metrics, loops: Arc<Loops>) -> Arc<Self> {
         let range = config.ports(side);
+        let floats = config.state.url.is_some()
+            && config
+                .floating_addresses()
+                .contains(&config.side(side).reached_at());
         let pool = Self {
             side,
             config: config.side(side).clone(),
@@ -252,10 +208,8 @@ impl Pool {
             free: Mutex::new(range.sets().collect()),
             in_use: metrics.side(side).port_sets.clone(),
             loops,
-            floats: config.state.url.is_some()
-                && config
-                    .floating_addresses()
-                    .contains(&config.side(side).reached_at()),
+            floats,
+            bearers: Bearers::new(metrics.side(side).bearers_without_interface.clone(), floats),
         };
         metrics
             .side(side)
@@ -421,16 +375,25 @@ impl Pool {
     }
 
     fn explain(&self, cause: &io::Error) -> Refusal {
-        let (side, address) = (self.side, self.config.address);
+        self.explain_for(self.config.address, cause)
+    }
+
+    fn explain_for(&self, address: IpAddr, cause: &io::Error) -> Refusal {
+        let side = self.side;
+        let key = if address == self.config.address {
+            "address"
+        } else {
+            "advertise"
+        };
         match cause.raw_os_error() {
             Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT | libc::EINVAL) => Refusal::WrongAddress(
-                format!("{side}.address: {address} is not an address of this machine: {cause}"),
+                format!("{side}.{key}: {address} is not an address of this machine: {cause}"),
             ),
             Some(libc::EMFILE | libc::ENFILE) => {
                 Refusal::Unavailable(format!("out of file descriptors: {cause}"))
             }
             _ => Refusal::Unavailable(format!(
-                "cannot open a port on {address} ({side}.address): {cause}"
+                "cannot open a port on {address} ({side}.{key}): {cause}"
             )),
         }
     }

@@ -49,3 +49,37 @@ fn without_curl_the_check_fails_and_is_not_dropped() {
         log.contains("VRRP_Script(relay) failed").then_some(())
     });
 }
+
+#[test]
+#[ignore = "needs root, iproute2 and keepalived"]
+fn sides_of_different_ip_versions_both_get_their_address() {
+    isolate();
+    ip("link add eth0 up type veth peer eth1");
+    ip("link set eth1 up");
+    ip("address add 192.0.2.2/24 dev eth0");
+    let folder = TempDir::new().unwrap();
+    let [config, main, vrrp] =
+        ["conf", "main.pid", "vrrp.pid"].map(|name| folder.path().join(name));
+    let mixed = read("deploy/keepalived/keepalived.conf")
+        .replace("/usr/bin/curl", "/usr/bin/true")
+        .replace("198.51.100.10/24 dev eth1", "")
+        .replace("# virtual_ipaddress_excluded", "virtual_ipaddress_excluded")
+        .replace("#     2001:db8::10", "2001:db8::10")
+        .replace("# }", "}");
+    fs::write(&config, mixed).unwrap();
+
+    let mut command = tool("keepalived");
+    command
+        .args(["--vrrp", "--dont-fork", "--no-syslog", "--use-file"])
+        .arg(config);
+    let _keepalived = command
+        .arg("--pid")
+        .arg(main)
+        .arg("--vrrp_pid")
+        .arg(vrrp)
+        .start();
+    eventually("both addresses", || {
+        let held = ip("address show");
+        (held.contains("192.0.2.10/24") && held.contains("2001:db8::10/64")).then_some(())
+    });
+}

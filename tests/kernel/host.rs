@@ -1,5 +1,6 @@
 //! Following the host's routes and neighbours.
 
+use nix::sys::socket::{setsockopt, sockopt};
 use serde_json::json;
 
 use crate::rig::*;
@@ -130,4 +131,85 @@ fn an_ipsec_policy_is_heeded_for_peers_that_were_silent_when_it_came() {
         rig.relay.await_metric("kernel_flows", &[], 0.0);
         is_refused.then_some(())
     });
+}
+
+#[test]
+#[ignore = "needs root, iproute2, ethtool and Linux 6.6"]
+fn rules_for_udp_are_obeyed_and_those_for_ports_are_left_to_the_sockets() {
+    for (ipv6, version) in [(false, "-4"), (true, "-6")] {
+        let rig = Rig::new(Mode { ipv6, ..KERNEL });
+        let ([server, ..], [peers, router]) =
+            (rig.crew(json!({})), [2, 9].map(|host| rig.local.host(host)));
+        ip(&format!(
+            "neighbour replace {router} dev net1 lladdr 02:00:00:00:01:09"
+        ));
+        ip(&format!("route add {peers} via {router} table 100"));
+        ip(&format!(
+            "{version} rule add ipproto tcp dport 22 lookup 101"
+        ));
+        ip(&format!("{version} rule add ipproto udp lookup 100"));
+        talk_until_sent_to(&rig, &server, [2, 0, 0, 0, 1, 9]);
+        ip(&format!("{version} rule add dport 6000 lookup main"));
+        eventually("the sockets to take over", || {
+            rig.partner.play(&server, &server.rtp(1, b"words"));
+            rig.local.next();
+            (rig.fallbacks("unsupported_route") > 0.0).then_some(())
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs root, iproute2, ethtool and Linux 6.6"]
+fn a_burst_does_not_wait_for_arp_to_give_up() {
+    let rig = Rig::new(KERNEL);
+    std::fs::write("/proc/sys/net/ipv4/neigh/net1/mcast_solicit", "1000").unwrap();
+    let [server, ..] = rig.crew(json!({}));
+    let [floor, media] = [7002, 7000].map(|port| format!("{}:{port}", rig.local.host(3)));
+    rig.relay.api(
+        "PUT",
+        "c/participants/off",
+        json!({"user": "off", "floor": floor, "media": media}),
+        201,
+    );
+    rig.warm_up(&server, 0);
+    assert!(ip(&format!("neighbour show {}", rig.local.host(3))).contains("INCOMPLETE"));
+}
+
+#[test]
+#[ignore = "needs root, iproute2, ethtool and Linux 6.6"]
+fn each_of_several_joined_datagrams_gets_its_listeners_payload_type() {
+    let rig = Rig::new(KERNEL);
+    let [server, _, bob] = rig.crew(json!({}));
+    rig.warm_up(&server, 0);
+    let frames = [1, 2, 3].map(|sequence| server.rtp(sequence, b"words"));
+    let talker = rig.partner.socket(&server);
+    setsockopt(&talker, sockopt::UdpGsoSegment, &(frames[0].len() as i32)).unwrap();
+    talker
+        .send_to(&frames.concat(), server.peer.relay("media"))
+        .unwrap();
+    let mut heard = Vec::new();
+    while heard.len() < frames.len() {
+        let (_, port, payload) = rig.local.next();
+        if port == bob.at.port() {
+            heard.push((payload[1], payload[3], payload.len()));
+        }
+    }
+    assert_eq!(
+        heard,
+        [1, 2, 3].map(|sequence| (bob.payload_type, sequence, frames[0].len()))
+    );
+}
+
+#[test]
+#[ignore = "needs root, iproute2, ethtool and Linux 6.6"]
+fn speech_that_has_no_listener_does_not_come_up_as_well() {
+    let rig = Rig::new(KERNEL);
+    let mut server = rig.partner.party("server", 5000, 96);
+    rig.create(json!({}), Some(&mut server), &mut []);
+    rig.warm_up(&server, 0);
+    rig.partner.play(&server, &server.rtp(1, b"words"));
+    rig.partner.play(&server, &server.barrier(2));
+    rig.relay
+        .await_metric("kernel_fallbacks_total", &["too_long"], 1.0);
+    assert_eq!(rig.fallbacks("unusual_packet"), 0.0);
 }

@@ -167,6 +167,8 @@ fn it_needs_two_capabilities_and_serves_from_sockets_without_them() {
             rig.relay.log_text().contains("CAP_BPF and CAP_NET_ADMIN"),
             !is_loaded
         );
+        let warnings = rig.relay.logged("kernel.forwarding lacks a capability");
+        assert_eq!(warnings.len(), 2 - capabilities.matches('+').count());
         let [server, ..] = rig.crew(json!({}));
         is_loaded.then(|| rig.warm_up(&server, 0));
         rig.partner.play(&server, &server.rtp(1, b"words"));
@@ -183,4 +185,31 @@ fn another_relay_leaves_the_pins_of_a_running_one_alone() {
     let pinned = pins(&rig);
     Relay::with(&rig.bpffs.table(true)).stop(Signal::SIGTERM);
     assert!(pinned > 0 && pins(&rig) == pinned);
+}
+
+#[test]
+#[ignore = "needs root, setpriv and prlimit"]
+fn check_names_the_settings_that_the_host_lacks() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "[kernel]\nforwarding = true").unwrap();
+    let output = std::process::Command::new("setpriv")
+        .args([
+            "--bounding-set",
+            "-all,+net_admin",
+            "prlimit",
+            "--nofile=500",
+        ])
+        .args([BINARY, "check", "--config"])
+        .arg(file.path())
+        .output()
+        .unwrap();
+    let said = text(&output.stdout);
+    assert!(
+        output.status.success() && !said.contains("CAP_NET_ADMIN"),
+        "{said}"
+    );
+    assert!(
+        said.contains("add CAP_BPF") && said.contains("`ulimit -Hn` from 500 to "),
+        "{said}"
+    );
 }

@@ -1,5 +1,6 @@
 //! No call is lost to a crash, an upgrade or a dead machine.
 
+mod bearers;
 mod bulk;
 mod crash;
 mod failover;

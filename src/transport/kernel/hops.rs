@@ -2,7 +2,7 @@
 //!
 //! The program cannot ask the kernel itself, which finds no route for it unless the host forwards IP.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::AtomicU64;
@@ -21,6 +21,9 @@ use super::program::Attachments;
 const TURN: Duration = Duration::from_millis(20);
 /// How often the neighbours in use are confirmed. The kernel does that only for packets that it sends itself.
 const CONFIRM_EVERY: Duration = Duration::from_secs(2);
+/// A neighbour that has been sought for this long counts as absent. Linux takes 3 s to give up, and begins again with
+/// each packet from a socket.
+const ANSWER_TIME: Duration = Duration::from_millis(200);
 /// How long a peer is remembered after its last flow.
 const KEPT_FOR: Duration = Duration::from_secs(60);
 /// Any more are served from sockets.
@@ -68,6 +71,7 @@ impl Hops {
             Follower {
                 netlink: Netlink::open()?,
                 attachments,
+                sought: HashMap::new(),
             },
             Arc::downgrade(&hops),
         );
@@ -109,6 +113,8 @@ impl Hops {
 struct Follower {
     netlink: Netlink,
     attachments: Attachments,
+    /// The neighbours that speech waits for, and since when.
+    sought: HashMap<(u32, IpAddr), Instant>,
 }
 
 /// What has been looked up in one turn.
@@ -116,7 +122,8 @@ struct Follower {
 struct Turn {
     links: HashMap<u32, Option<Link>>,
     neighbours: HashMap<(u32, IpAddr), Neighbour>,
-    has_ipsec: Option<bool>,
+    /// Whether the host treats packets in a way that the program cannot.
+    has_policies: Option<bool>,
 }
 
 impl Follower {
@@ -125,8 +132,14 @@ impl Follower {
         loop {
             std::thread::sleep(TURN);
             let Some(hops) = hops.upgrade() else { return };
-            let (changes, confirms) =
+            let (mut changes, confirms) =
                 (self.netlink.changes(), confirmed.elapsed() >= CONFIRM_EVERY);
+            let overdue = self
+                .sought
+                .iter()
+                .filter(|(_, since)| since.elapsed() >= ANSWER_TIME);
+            let overdue: HashSet<_> = overdue.map(|(via, _)| *via).collect();
+            changes.neighbours.extend(&overdue);
             let has_newcomers = std::mem::replace(&mut asked, hops.asked.load(Acquire)) != asked;
             changes
                 .deleted_links
@@ -147,6 +160,7 @@ impl Follower {
             if confirms || has_newcomers || !changes.is_empty() {
                 self.refresh(&hops, &changes, confirms);
             }
+            self.sought.retain(|via, _| !overdue.contains(via));
         }
     }
 
@@ -169,9 +183,9 @@ impl Follower {
         let (mut turn, mut has_changed) = (Turn::default(), false);
         for (key, earlier) in stale {
             let via = self.netlink.route(key).filter(|_| {
-                !*turn
-                    .has_ipsec
-                    .get_or_insert_with(|| self.netlink.has_ipsec())
+                !*turn.has_policies.get_or_insert_with(|| {
+                    self.netlink.has_ipsec() || self.netlink.has_finer_rules()
+                })
             });
             let way = via.map_or(Err(Fallback::UnsupportedRoute), |via| {
                 self.way(via, earlier, confirms, &mut turn)
@@ -192,6 +206,7 @@ impl Follower {
         let Self {
             netlink,
             attachments,
+            sought,
         } = self;
         let link = turn
             .links
@@ -213,7 +228,13 @@ impl Follower {
             })),
             Neighbour::Failed => Ok(Way::Absent),
             Neighbour::Sought if earlier == Ok(Way::Absent) => earlier,
-            Neighbour::Sought => Err(Fallback::NoNextHop),
+            Neighbour::Sought => {
+                if sought.entry(via).or_insert_with(Instant::now).elapsed() >= ANSWER_TIME {
+                    Ok(Way::Absent)
+                } else {
+                    Err(Fallback::NoNextHop)
+                }
+            }
         }
     }
 }

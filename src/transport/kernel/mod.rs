@@ -87,12 +87,12 @@ pub enum Fallback {
     FirstPacket,
     /// A next hop is still being looked for.
     NoNextHop,
-    /// It goes by loopback, multicast, IPsec or a link other than Ethernet, or changes its IP version.
+    /// It goes by loopback, multicast, IPsec, a rule on ports or a link other than Ethernet, or changes its IP version.
     UnsupportedRoute,
     TooManyListeners,
     TooManyFlows,
     Traced,
     TooLong,
-    /// Its flow is in the kernel, but it has IP options or padding, came in fragments, or came by another interface.
+    /// Its flow is in the kernel, but it has IP options or padding, came in fragments or joined to others, or came by another interface.
     UnusualPacket,
 }

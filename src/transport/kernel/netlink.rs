@@ -12,7 +12,8 @@ use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMe
 use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags};
 use netlink_packet_route::neighbour::{NeighbourMessage, NeighbourState};
 use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteType};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use netlink_packet_route::rule::{RuleAttribute, RuleMessage};
+use netlink_packet_route::{AddressFamily, IpProtocol, RouteNetlinkMessage as Message};
 use netlink_sys::Socket;
 
 pub type Mac = [u8; 6];
@@ -94,6 +95,21 @@ fn family(address: IpAddr) -> AddressFamily {
     } else {
         AddressFamily::Inet6
     }
+}
+
+fn is_finer_than_addresses(rule: &RuleMessage) -> bool {
+    let mut is_finer = rule.header.tos != 0;
+    for attribute in &rule.attributes {
+        match attribute {
+            RuleAttribute::IpProtocol(protocol) if *protocol != IpProtocol::Udp => return false,
+            RuleAttribute::SourcePortRange(_)
+            | RuleAttribute::DestinationPortRange(_)
+            | RuleAttribute::Dscp(_)
+            | RuleAttribute::FlowLabel(_) => is_finer = true,
+            _ => {}
+        }
+    }
+    is_finer
 }
 
 impl Netlink {
@@ -184,6 +200,8 @@ impl Netlink {
         question.attributes = vec![
             RouteAttribute::Source(from.into()),
             RouteAttribute::Destination(to.into()),
+            // Rules may select by it, and only IPv4 assumes UDP.
+            RouteAttribute::IpProtocol(IpProtocol::Udp),
         ];
         let Message::NewRoute(route) = self.ask(Message::GetRoute(question), 0)? else {
             return None;
@@ -257,6 +275,41 @@ impl Netlink {
             Some(mac) => Neighbour::At(mac),
             None if state == NeighbourState::Failed => Neighbour::Failed,
             None => Neighbour::Sought,
+        }
+    }
+
+    /// Whether any routing rule tells packets between the same two addresses apart, as by their ports. A way is kept
+    /// for each pair of addresses only.
+    pub fn has_finer_rules(&self) -> bool {
+        self.rules()
+            .is_none_or(|rules| rules.iter().any(is_finer_than_addresses))
+    }
+
+    fn rules(&self) -> Option<Vec<RuleMessage>> {
+        // It has a socket of its own, so that no rest of a long answer is taken for the next one.
+        let socket = open(NETLINK_ROUTE).ok()?;
+        let mut question = NetlinkMessage::from(Message::GetRule(RuleMessage::default()));
+        question.header.flags = NLM_F_REQUEST | NLM_F_DUMP;
+        let (mut octets, mut rules) = (Vec::new(), Vec::new());
+        question.emit(&mut octets).ok()?;
+        socket.send(&octets, 0).ok()?;
+        loop {
+            let answers = receive(&socket).ok()?;
+            let mut rest = answers.as_slice();
+            while !rest.is_empty() {
+                let answer = NetlinkMessage::<Message>::deserialize(rest).ok()?;
+                let length = (answer.header.length as usize).max(1).next_multiple_of(4);
+                rest = rest.get(length..).unwrap_or_default();
+                match answer.payload {
+                    NetlinkPayload::InnerMessage(Message::NewRule(rule)) => rules.push(rule),
+                    NetlinkPayload::Done(_) => return Some(rules),
+                    // This is a kernel without policy routing.
+                    NetlinkPayload::Error(error) if error.code == -libc::EOPNOTSUPP => {
+                        return Some(rules);
+                    }
+                    _ => return None,
+                }
+            }
         }
     }
 
