@@ -317,6 +317,21 @@ tests:
             exp_annotations: {runbook_url: "/d/mcptt-relay-runbook?viewPanel=9", summary: a cannot forward speech in the kernel.}
       - {alertname: McpttKernelForwardingOff, eval_time: 5m}
 
+  - name: the link of a bearer goes for some minutes
+    interval: 1m
+    input_series:
+      - {series: 'mcptt_relay_bearers_without_interface{instance="a",side="local"}', values: 0 2 2 2 0x5}
+      - {series: 'mcptt_relay_bearers_without_interface{instance="a",side="partner"}', values: 0x9}
+    alert_rule_test:
+      - alertname: McpttBearerWithoutInterface
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, side: local}
+            exp_annotations:
+              runbook_url: "/d/mcptt-relay-runbook?viewPanel=36"
+              summary: a has no interface for the multicast bearers of its local side.
+      - {alertname: McpttBearerWithoutInterface, eval_time: 5m}
+
   - name: the talk history loses records once
     interval: 1m
     input_series:

@@ -393,3 +393,12 @@ groups:
         annotations:
           runbook_url: /d/mcptt-relay-runbook?viewPanel=9
           summary: "{{ $labels.instance }} cannot forward speech in the kernel."
+
+      - alert: McpttBearerWithoutInterface
+        expr: sum by (instance, side) (mcptt_relay_bearers_without_interface) > 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          runbook_url: /d/mcptt-relay-runbook?viewPanel=36
+          summary: "{{ $labels.instance }} has no interface for the multicast bearers of its {{ $labels.side }} side."

@@ -51,6 +51,7 @@ ADVICE = {
     "McpttSipTimeouts": ("SIP requests get no answer", "Check the peer on that side, and the firewall"),
     "McpttSipRefusals": ("SIP requests are refused", "Run mcptt-relay calls explain on the group"),
     "McpttSipFaults": ("The SIP side has met a bug", "Report the panic in the log; calls go on"),
+    "McpttBearerWithoutInterface": ("Radios on a bearer hear nothing", "Bring the link and its address back"),
     RULES_MISSING: ("No alert can fire", "Load alerts.yml into Prometheus"),
 }
 
