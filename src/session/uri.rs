@@ -20,16 +20,18 @@ pub fn check(field: &str, uri: &str) -> Result<(), Invalid> {
     )
 }
 
-/// The form in which two names are compared. It lacks the scheme, parameters, escapes and letter case.
+/// The form in which two names are compared. It lacks a SIP scheme, parameters, escapes and letter case.
 pub fn comparable(uri: &str) -> String {
-    let rest = uri.trim().split_once(':').map_or("", |(_, rest)| rest);
+    let uri = uri.trim().to_lowercase();
+    let Some(rest) = uri.strip_prefix("sip:").or(uri.strip_prefix("sips:")) else {
+        return uri;
+    };
     let host_begins = rest.rfind('@').unwrap_or(0);
     let end = rest[host_begins..]
         .find([';', '?'])
         .map_or(rest.len(), |at| host_begins + at);
-    percent_decode_str(&rest[..end])
-        .decode_utf8_lossy()
-        .to_lowercase()
+    let user = percent_decode_str(&rest[..host_begins]).decode_utf8_lossy();
+    user.to_lowercase() + &rest[host_begins..end]
 }
 
 pub fn are_alike(one: &str, other: &str) -> bool {
@@ -48,6 +50,8 @@ mod tests {
         ] {
             assert!(are_alike("sip:jørgen@city.example", other), "{other}");
         }
+        assert!(!are_alike("sip:a@city.example", "mailto:a@city.example"));
+        assert!(!are_alike("sip:a@city.example", "sip:a%40city.example"));
         assert!(!are_alike("sip:a;x@city.example", "sip:a;y@city.example"));
         assert!(!are_alike("sip:a@city.example", "sip:a@city.example.evil"));
     }

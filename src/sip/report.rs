@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use sipx_sip::{Method, Request};
+use sipx_sip::{HeaderName, Method, Request};
 use tracing::warn;
 
 use super::admission::{GroupIndex, calling_user};
 use super::directory::Flow;
 use super::message::Refusal;
+use super::message::headers::HeaderText;
 use super::settings::Peer;
 use super::tag::GroupKey;
 use crate::config::Side;
@@ -111,6 +112,7 @@ impl Report {
                 method = printable(&request.method.to_string().chars().take(20).collect::<String>()),
                 call = group.map(|group| &*group.id),
                 user = user.as_deref().map(printable),
+                asserted = request.headers.uri(HeaderName::PAssertedIdentity).as_deref().map(printable),
                 status = refusal.status,
                 cause,
                 detail = refusal.warning.as_ref().map(|warning| printable(&warning.0)),

@@ -77,6 +77,20 @@ impl Peers {
         self.legs.values()
     }
 
+    /// Why a packet from no known address is dropped. A controller's first ones can overtake its answer to our offer.
+    pub fn verdict_on_stranger(&self, reader: usize) -> Discard {
+        let is_early = self.get(Leg::Controller).is_some_and(|controller| {
+            let placed = &controller.placed;
+            Arc::ptr_eq(&placed.ports, &self.readers[reader].ports)
+                && placed.negotiated().is_some_and(|terms| !terms.are_agreed())
+        });
+        if is_early {
+            Discard::NoProcedure
+        } else {
+            Discard::UnknownSource
+        }
+    }
+
     /// A leg's RTCP in the clear.
     pub fn open<'a>(
         &mut self,

@@ -302,7 +302,7 @@ impl FloorPlane<'_> {
         datagram: Option<&[u8]>,
         add: &mut impl FnMut(Leg, Content),
     ) {
-        let opened = self.open(leg, datagram);
+        let opened = self.open(reader, leg, datagram);
         if let Ok((leg, _, clear)) = &opened
             && let Some(ssrc) = rtp::reporter(clear)
         {
@@ -345,11 +345,14 @@ impl FloorPlane<'_> {
     /// A datagram in the clear, with its leg and how that counts Track Info.
     fn open<'a>(
         &mut self,
+        reader: usize,
         leg: Option<Leg>,
         datagram: Option<&'a [u8]>,
     ) -> Result<(Leg, TrackInfoLength, Cow<'a, [u8]>), Discard> {
         let peer = leg.and_then(|leg| self.call.peers.get(leg));
-        let placed = &peer.ok_or(Discard::UnknownSource)?.placed;
+        let placed = &peer
+            .ok_or_else(|| self.call.peers.verdict_on_stranger(reader))?
+            .placed;
         let (leg, reading) = (placed.leg, placed.dialect().track_info_length);
         let datagram = datagram.ok_or(Discard::TooLong)?;
         Ok((

@@ -158,7 +158,7 @@ impl MediaPlane<'_> {
             .call
             .peers
             .identify(reader, socket, from)
-            .ok_or(Discard::UnknownSource)?;
+            .ok_or_else(|| self.call.peers.verdict_on_stranger(reader))?;
         let datagram = datagram.ok_or(Discard::TooLong)?;
         let source = (socket, from.port());
         if let Some(evidence) = keep_alive::recognise(datagram) {

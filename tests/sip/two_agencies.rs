@@ -91,6 +91,11 @@ fn two_agencies_talk_and_share_an_emergency_across_restarts_on_each_transport() 
         assert!(accepted.header("Warning").contains("148"), "{transport}");
         talk(&alice, &bob);
         talk(&bob, &alice);
+        assert_eq!(
+            city.relay
+                .metric("dropped_total", &["reason=\"unknown_source\""]),
+            0.0
+        );
 
         city.relay.restart(Signal::SIGKILL);
         let emergency = [("emergency-ind", "true")];

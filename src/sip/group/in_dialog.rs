@@ -7,7 +7,9 @@ use super::context::{Context, call_type};
 use super::party::{ESTABLISHED, Party, Phase};
 use super::{GroupCall, Incoming, terminating};
 use crate::control::LegName;
+use crate::floor::CallType;
 use crate::metrics::RefusalCause;
+use crate::session::GroupKind;
 use crate::session::text::printable;
 use crate::sip::message::Refusal;
 use crate::sip::message::content::{Content, Part, SDP};
@@ -67,6 +69,7 @@ fn on_change_of_session(
     let party = call.parties.get_mut(tag).ok_or_else(Refusal::no_dialog)?;
     let content = Content::read(&request.headers, request.body());
     let (info, offer) = (content.info().map_err(Refusal::bad_request)?, content.sdp());
+    let info = info.as_from_one_who_knows(party.dialog.call_type);
     let is_invite = request.method == Method::Invite;
     let is_first_ack_missing = matches!(party.phase, Phase::Answered { is_first: true, .. });
     let mut draft = cx.change.draft()?;
@@ -128,12 +131,7 @@ pub fn declare(
     info: &Info,
     cx: &mut Context,
 ) {
-    // One who only joins cannot end what another has declared.
-    let declared = Info {
-        emergency: info.emergency.filter(|&is| is),
-        imminent_peril: info.imminent_peril.filter(|&is| is),
-        ..Info::default()
-    };
+    let declared = info.clone().as_from_one_who_knows(CallType::Normal);
     set_type(call, name_of(party, info, cx), request, &declared, cx);
 }
 
@@ -153,6 +151,12 @@ pub fn set_type(
         draft.set_type(after);
         call.declared_by = by;
         call.resource_priority = request.headers.text(named("Resource-Priority"));
+        if after != CallType::Normal {
+            // Whoever could be in the call and is not gets another try.
+            call.partner_is_due = Some(cx.out.now);
+            call.invitation.is_due |=
+                cx.group.kind == GroupKind::Prearranged && !call.parties.has_a_member();
+        }
     }
 }
 

@@ -104,6 +104,8 @@ pub struct GroupCall {
     matched: Option<Arc<Group>>,
     parties: Parties,
     invitation: Invitation,
+    /// When a group that is regrouped next invites its partner, unless that is in the call by then.
+    partner_is_due: Option<Time>,
     /// Who has last changed the call's type, and under which Resource-Priority.
     declared_by: Option<String>,
     resource_priority: Option<String>,
@@ -116,6 +118,7 @@ impl GroupCall {
     pub fn new(matched: Option<Arc<Group>>) -> Self {
         Self {
             matched,
+            partner_is_due: Some(Time::ZERO),
             ..Self::default()
         }
     }
@@ -221,6 +224,7 @@ impl GroupCall {
         };
         if before.above != group.above {
             self.client = Client::default();
+            self.partner_is_due = Some(cx.out.now);
         }
         for tag in self
             .parties
@@ -261,18 +265,30 @@ impl GroupCall {
     fn settle(&mut self, cx: &mut Context) -> bool {
         upkeep::keep_up(self, cx);
         client::keep_joined(self, cx);
+        originating::invite_partner_if_due(self, cx);
         originating::invite_members_if_due(self, cx);
         terminating::answer_those_who_wait(self, cx);
 
         let is_in_use = match cx.group.kind {
             GroupKind::Prearranged => self.parties.has_a_member() || self.invitation.is_due,
-            GroupKind::Chat => !self.parties.is_empty(),
+            // A partner that we have called is no reason to go on, or two relays would keep each other's empty call.
+            GroupKind::Chat => self
+                .parties
+                .any(|party| party.is_a_member() || !dialog::is_ours(&party.dialog)),
         };
         let ends = cx.owns_the_call() && !is_in_use && cx.group.join().is_none();
         if ends {
             self.parties.hang_up_all(cx.change, &mut cx.out);
         } else if cx.owns_the_call() {
             upkeep::mark_temporary_group(self, cx);
+        }
+        // The call of a group that joins never ends, but an emergency that nobody is left to hold does.
+        let is_deserted = !self
+            .parties
+            .any(|party| party.is_a_member() || party.is_in());
+        if cx.group.join().is_some() && is_deserted && self.declared_by.take().is_some() {
+            let call_type = cx.group.policy.body().call_type;
+            cx.edit_policy(|keys| CallBody { call_type, ..keys });
         }
         if ends || cx.change.call().is_none() {
             (self.invitation, self.declared_by, self.resource_priority) = Default::default();
@@ -301,6 +317,8 @@ impl GroupCall {
             .iter()
             .filter_map(|(_, party)| upkeep::deadline(party, call));
         parties
+            .chain(self.invitation.deadline())
+            .chain(self.partner_is_due)
             .chain(self.client.deadline())
             .chain(self.subscriptions.deadline())
             .min()

@@ -20,11 +20,13 @@ use crate::sip::message::info::Info;
 use crate::sip::settings::PARTICIPATING;
 use crate::sip::tag::{GroupKey, Tag};
 use crate::sip::transactions::Answer;
-use crate::sip::{dialog, session_timer};
+use crate::sip::{Time, dialog, session_timer};
 
-/// A crew waits this long for any sign of a partner before it gets its call alone, and this long for the answer.
-const PARTNER_SILENT: Duration = Duration::from_secs(3);
+/// A crew waits this long for the partner's answer before it gets its call alone. The INVITE goes on meanwhile.
+const CREW_WAITS: Duration = Duration::from_secs(3);
 const PARTNER_RINGING: Duration = Duration::from_secs(35);
+/// A partner that cannot be reached is invited again this much later.
+const PARTNER_RETRY: Duration = Duration::from_secs(10);
 const MAX_FORKS: usize = 8;
 /// The headers of the first INVITE that go on to the members (6.3.4.1.2).
 const PASSED_ON: [&str; 3] = ["Referred-By", "Answer-Mode", "Priv-Answer-Mode"];
@@ -32,8 +34,9 @@ const PASSED_ON: [&str; 3] = ["Referred-By", "Answer-Mode", "Priv-Answer-Mode"];
 /// What members are told when they are invited, and how that has gone.
 #[derive(Default)]
 pub struct Invitation {
-    /// The members are to be invited, as soon as no partner is being invited.
+    /// The members are to be invited, as soon as the partner has answered or `waits_until` has come.
     pub is_due: bool,
+    waits_until: Time,
     calling_user: Option<String>,
     headers: Vec<(&'static str, String)>,
     /// It is passed on unread, and never stored.
@@ -43,10 +46,11 @@ pub struct Invitation {
 }
 
 impl Invitation {
-    pub fn by(invite: &Invite, calling_user: Option<String>) -> Self {
+    pub fn by(invite: &Invite, calling_user: Option<String>, now: Time) -> Self {
         let headers = &invite.incoming.request.headers;
         Self {
             is_due: true,
+            waits_until: now + CREW_WAITS,
             calling_user,
             headers: PASSED_ON
                 .iter()
@@ -55,6 +59,10 @@ impl Invitation {
             mikey: invite.content.part(MIKEY).cloned(),
             ..Self::default()
         }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.is_due.then_some(self.waits_until)
     }
 
     /// A 6xx is the best, and else one of the lowest class (RFC 3261 16.7). Those that would make the
@@ -80,11 +88,24 @@ pub fn invite_members_if_due(call: &mut GroupCall, cx: &mut Context) {
     let awaits_partner = call
         .parties
         .any(|party| party.has_regrouped_us() && matches!(party.phase, Phase::Calling(_)));
-    if call.invitation.is_due && !awaits_partner {
+    if call.invitation.is_due && (!awaits_partner || call.invitation.waits_until <= cx.out.now) {
         call.invitation.is_due = false;
         for member in cx.group.members() {
             invite_member(call, member, cx);
         }
+    }
+}
+
+/// Invites the partner that the group is regrouped into, if that is due and the call has a member.
+pub fn invite_partner_if_due(call: &mut GroupCall, cx: &mut Context) {
+    if call
+        .partner_is_due
+        .take_if(|due| *due <= cx.out.now)
+        .is_some()
+        && call.parties.has_a_member()
+        && let Some(above) = cx.group.regrouped()
+    {
+        invite_controller(call, above, cx);
     }
 }
 
@@ -137,7 +158,7 @@ pub fn invite_member(call: &mut GroupCall, member: &Member, cx: &mut Context) {
     let above = call
         .parties
         .of(&LegName::Controller)
-        .filter(|party| party.has_regrouped_us());
+        .filter(|party| party.has_regrouped_us() && !matches!(party.phase, Phase::Calling(_)));
     if above.is_some() {
         invite.headers.add(
             HeaderName::Warning,
@@ -209,7 +230,7 @@ pub fn invite_controller(call: &mut GroupCall, above: &Above, cx: &mut Context) 
     };
     // The shortest session shows soonest that the partner has forgotten us.
     let calling = Calling {
-        deadline: cx.out.now + PARTNER_SILENT,
+        deadline: cx.out.now + PARTNER_RINGING,
         is_required: false,
         seconds: session_timer::SHORTEST_SECONDS,
         early: Vec::new(),
@@ -317,7 +338,7 @@ pub fn on_answer(call: &mut GroupCall, tag: Tag, answer: &Answer, cx: &mut Conte
                 "the partner has not accepted our INVITE"
             );
         }
-        note_failure(call, tag, status);
+        note_failure(call, tag, status, cx.out.now);
         call.parties.remove(tag, cx.change);
     }
 }
@@ -331,34 +352,30 @@ pub fn give_up(call: &mut GroupCall, tag: Tag, cx: &mut Context) {
             "the partner has not answered our INVITE"
         );
     }
-    note_failure(call, tag, 480);
+    note_failure(call, tag, 408, cx.out.now);
     call.parties.hang_up(tag, cx.change, &mut cx.out);
 }
 
-fn note_failure(call: &mut GroupCall, tag: Tag, status: u16) {
-    if let Some(
-        party @ Party {
-            phase: Phase::Calling(calling),
-            ..
-        },
-    ) = call.parties.get(tag)
-        && party.is_a_member()
-    {
+fn note_failure(call: &mut GroupCall, tag: Tag, status: u16, now: Time) {
+    let Some(party) = call.parties.get(tag) else {
+        return;
+    };
+    if party.is_a_member() {
         debug!(leg = %party.leg, status, "a member has not accepted our INVITE");
         call.invitation.note_refusal(status);
-        call.invitation.lacks_a_required_member |= calling.is_required;
+        call.invitation.lacks_a_required_member |=
+            matches!(&party.phase, Phase::Calling(calling) if calling.is_required);
+    } else if party.has_regrouped_us() && matches!(status, 408 | 500..=599) {
+        // A partner that has refused is left in peace, or its members' radios would ring again and again.
+        call.partner_is_due = Some(now + PARTNER_RETRY);
     }
 }
 
 /// Acknowledges a reliable provisional response (RFC 3262).
 fn on_progress(party: &mut Party, response: &Response, cx: &mut Context) {
-    let is_a_member = party.is_a_member();
     let Phase::Calling(calling) = &mut party.phase else {
         return;
     };
-    if !is_a_member && calling.deadline <= cx.out.now + PARTNER_SILENT {
-        calling.deadline = cx.out.now + PARTNER_RINGING;
-    }
     let headers = &response.headers;
     let (Some(fork), Some(number), Some(cseq)) = (
         headers.tag(HeaderName::To),
@@ -426,6 +443,7 @@ fn on_acceptance(call: &mut GroupCall, tag: Tag, response: &Response, cx: &mut C
     if accepted.is_err() || dialog::is_too_large(&party.dialog) {
         if party.is_a_member() {
             call.invitation.note_refusal(488);
+            call.invitation.lacks_a_required_member |= calling.is_required;
         }
         return call.parties.hang_up(tag, cx.change, &mut cx.out);
     }

@@ -113,6 +113,11 @@ impl Party {
             Some(partner) if self.dialog.is_client => group.join().is_some_and(|(above, _)| {
                 above.partner == *partner && uri::are_alike(&above.uri, &user)
             }),
+            Some(partner) if dialog::is_ours(&self.dialog) => {
+                group.regrouped().is_some_and(|above| {
+                    above.partner == *partner && uri::are_alike(&above.uri, &user)
+                })
+            }
             Some(partner) => group.admits(partner),
         }
     }

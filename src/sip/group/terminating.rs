@@ -27,13 +27,23 @@ pub fn on_invite(call: &mut GroupCall, invite: Box<Invite>, cx: &mut Context) {
     };
     let (tag, leg) = (party.tag, party.leg.clone());
     debug!(call = &*cx.group.id, %leg, call_id = party.dialog.call_id, "INVITE taken");
-    let is_first_member = party.is_a_member() && !call.parties.has_a_member();
     let starts_the_call = cx.group.kind == GroupKind::Prearranged && !call.parties.has_a_member();
+    let was_waiting = call
+        .parties
+        .of(&leg)
+        .is_some_and(|earlier| matches!(earlier.phase, Phase::Called(_)));
+    if party.is_a_member() {
+        call.partner_is_due = Some(cx.out.now);
+    }
     if invite.info.declares_an_emergency_or_peril() {
         in_dialog::declare(call, &party, &invite.incoming.request, &invite.info, cx);
     }
     if starts_the_call {
-        call.invitation = Invitation::by(&invite, in_dialog::name_of(&party, &invite.info, cx));
+        call.invitation = Invitation::by(
+            &invite,
+            in_dialog::name_of(&party, &invite.info, cx),
+            cx.out.now,
+        );
         if invite.info.broadcast == Some(true) {
             cx.edit_policy(|keys| CallBody {
                 broadcast: Some(true),
@@ -48,10 +58,8 @@ pub fn on_invite(call: &mut GroupCall, invite: Box<Invite>, cx: &mut Context) {
     }) {
         earlier.hang_up(&mut cx.out);
     }
-    if is_first_member && let Some(above) = cx.group.regrouped() {
-        originating::invite_controller(call, above, cx);
-    }
-    if !starts_the_call {
+    originating::invite_partner_if_due(call, cx);
+    if !starts_the_call && !was_waiting {
         return accept(call, tag, cx);
     }
     // The offers take their codec from the caller's leg. That then goes again, until the caller is answered.
@@ -111,11 +119,12 @@ fn admit(call: &GroupCall, invite: &Invite, cx: &mut Context) -> Result<Party, R
                 (Some(their_group.clone()), *to_us_as_client, !is_new);
         }
         Caller::Hosted { their_group } => {
-            if call
-                .parties
-                .of(&LegName::Controller)
-                .is_some_and(|above| is_of(above, &dialog, their_group))
-            {
+            // A relay that joins as a client does not name its group, so any of that partner's may be the one above us.
+            let is_a_loop = |above: &Party| {
+                is_of(above, &dialog, their_group)
+                    || (above.dialog.is_client && above.dialog.partner == dialog.partner)
+            };
+            if call.parties.of(&LegName::Controller).is_some_and(is_a_loop) {
                 let why = Warning::fixed("each of the two groups is regrouped into the other");
                 return Err(Refusal::new(482, RefusalCause::PartnerNotAllowed).saying(why));
             }
@@ -248,6 +257,13 @@ pub fn answer_those_who_wait(call: &mut GroupCall, cx: &mut Context) {
             );
         }
     }
+    // The warning is only for those who have waited.
+    if !call
+        .parties
+        .any(|party| matches!(party.phase, Phase::Called(_)))
+    {
+        call.invitation.lacks_a_required_member = false;
+    }
 }
 
 /// 6.3.4.2.2.2.
@@ -296,7 +312,7 @@ fn accept(call: &mut GroupCall, tag: Tag, cx: &mut Context) {
     let warnings = [
         (is_regrouped && party.is_a_member(), Warning::IS_REGROUPED),
         (
-            std::mem::take(&mut call.invitation.lacks_a_required_member),
+            call.invitation.lacks_a_required_member,
             Warning::WITHOUT_REQUIRED_MEMBERS,
         ),
     ];
@@ -344,6 +360,7 @@ pub fn on_cancel(call: &mut GroupCall, id: TransactionId, cx: &mut Context) {
 }
 
 /// The caller has given up before our answer, so all whom we have invited on its behalf are let go.
+/// But two who have answered may be talking to each other already, and keep their call.
 pub fn withdraw(call: &mut GroupCall, tag: Tag, cx: &mut Context) {
     if let Some(Party {
         phase: Phase::Called(invite),
@@ -357,6 +374,9 @@ pub fn withdraw(call: &mut GroupCall, tag: Tag, cx: &mut Context) {
             headers::response(request, 487, &dialog.local_tag),
             &Content::default(),
         );
+    }
+    if call.parties.tags_where(Party::is_in).len() >= 2 {
+        return;
     }
     call.invitation.is_due = false;
     for invited in call

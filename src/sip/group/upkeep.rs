@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use sipx_sip::{HeaderName, Method, Response};
-use tracing::{debug, info};
+use tracing::{debug, info, warn};
 
 use super::context::{Context, call_type};
 use super::party::{ESTABLISHED, Party, Phase};
@@ -272,6 +272,8 @@ pub fn on_answer(call: &mut GroupCall, tag: Tag, response: &Response, cx: &mut C
             let mut next = (*party.dialog).clone();
             if response.status.is_success() {
                 dialog::refresh_target(&mut next, &response.headers);
+            } else if told != next.call_type && !party.is_a_member() {
+                warn!(call = &*cx.group.id, partner = next.partner.as_deref(), status, call_type = ?told, "the partner has refused the call's type");
             }
             let dialog = party.dialog_mut();
             if !dialog::is_too_large(&next) {

@@ -173,6 +173,16 @@ impl Info {
         }
     }
 
+    /// A peer that knows the call as `known` cannot end what it has not been told of.
+    #[must_use]
+    pub fn as_from_one_who_knows(mut self, known: CallType) -> Self {
+        self.emergency
+            .take_if(|is| !*is && known != CallType::Emergency);
+        self.imminent_peril
+            .take_if(|is| !*is && known == CallType::Normal);
+        self
+    }
+
     pub fn declares_an_emergency_or_peril(&self) -> bool {
         self.emergency == Some(true) || self.imminent_peril == Some(true)
     }

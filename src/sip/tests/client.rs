@@ -154,3 +154,28 @@ fn an_emergency_that_the_server_tells_by_message_reaches_the_members_and_does_no
         assert_eq!(rig.kinds(), ["200 MESSAGE", "ACK"]);
     }
 }
+
+#[test]
+fn an_emergency_ends_when_its_server_has_gone_and_no_member_is_left() {
+    let mut rig = joining("");
+    let invite = sign_in(&mut rig);
+    rig.county_sends(&invite.response(200, COUNTY_AT).with_sdp(&rig.sdp()));
+    let mut server = Dialog::of_callee(&invite, COUNTY_AT);
+    rig.county_sends(
+        &server
+            .request("INVITE")
+            .with_sdp_and_info(&rig.sdp(), &[("emergency-ind", "true")]),
+    );
+    rig.county_sends(&server.request("BYE"));
+    rig.wait(1.0);
+    assert_eq!(sign_in(&mut rig).element("emergency-ind"), None);
+}
+
+#[test]
+fn the_partner_that_we_have_joined_cannot_join_us_in_turn() {
+    let mut rig = joining("");
+    let invite = sign_in(&mut rig);
+    rig.county_sends(&invite.response(200, COUNTY_AT).with_sdp(&rig.sdp()));
+    rig.county_sends(&Sip::request("INVITE", COUNTY_AT, COUNTY, GROUP).with_sdp(&rig.sdp()));
+    assert_eq!(rig.kinds(), ["ACK", "482 INVITE"]);
+}

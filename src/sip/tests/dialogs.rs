@@ -221,17 +221,42 @@ fn a_mikey_body_reaches_the_members_and_is_not_stored() {
 }
 
 #[test]
-fn a_regrouped_crew_gets_its_call_when_the_partner_is_silent() {
-    let mut rig = Rig::new(&format!(
-        "regrouped = {{ partner = 'county', uri = '{THEIR_GROUP}' }}"
-    ));
+fn a_cancel_leaves_two_who_have_answered_their_call() {
+    let members = ["alice", "bob", "carol"].map(user);
+    let dispatcher = format!("{{ user = '{}', required = true }}", user("dispatcher"));
+    let mut rig = Rig::with(
+        "",
+        &format!("members = ['{}', {dispatcher}]", members.join("', '")),
+    );
     rig.core_sends(&rig.invite_by("alice"));
-    let to_county = rig.take_for("INVITE", THEIR_GROUP);
-    rig.wait(3.1);
     rig.answers("bob");
-    rig.take("200 INVITE");
-    assert!(!rig.has_a_controller() && rig.present() == ["alice", "bob"]);
+    rig.answers("carol");
     rig.kinds();
-    rig.county_sends(&to_county.response(200, COUNTY_AT).with_sdp(&rig.sdp()));
-    assert_eq!(rig.kinds(), ["ACK", "BYE"]);
+
+    // A second try does not get her past the required member.
+    let again = rig.invite_by("alice");
+    rig.core_sends(&again);
+    rig.core_sends(&again.cancel());
+    assert_eq!(
+        rig.kinds(),
+        ["480 INVITE", "183 INVITE", "200 CANCEL", "487 INVITE"]
+    );
+    assert_eq!(rig.present(), ["bob", "carol", "dispatcher"]);
+}
+
+#[test]
+fn one_who_has_not_been_told_of_an_emergency_cannot_end_it() {
+    let mut rig = Rig::new("kind = 'chat'");
+    let mut bob = rig.calls_in(&rig.invite_by("bob"));
+    rig.core_sends(
+        &rig.invite_by("alice")
+            .with_sdp_and_info(&rig.sdp(), &[("emergency-ind", "true")]),
+    );
+    let lost = rig.take_in("INVITE", &bob);
+    rig.core_sends(&lost.response(503, CORE_AT));
+    rig.core_sends(
+        &bob.request("INVITE")
+            .with_sdp_and_info(&rig.sdp(), &[("emergency-ind", "false")]),
+    );
+    assert_eq!(rig.call_type(), Some(CallType::Emergency));
 }

@@ -4,6 +4,7 @@ mod client;
 mod conference;
 mod dialogs;
 mod faults;
+mod regrouped;
 mod rig;
 mod sessions;
 #[path = "../../../tests/support/sip_text.rs"]
