@@ -234,6 +234,69 @@ fn an_edited_table_keeps_what_the_api_did_at_a_reload_and_at_a_start() {
 }
 
 #[test]
+fn a_removed_radio_stays_out_whatever_has_become_of_its_standing_call() {
+    let leg =
+        |id, port| format!("{{ id = '{id}', user = 'sip:{id}', floor = '127.0.0.1:{port}' }}");
+    let mut relay = Relay::apart(&format!(
+        "[[call]]\nid = 'c'\nmax_queue = 10\nparticipants = [{}, {}]",
+        leg("alice", 7),
+        leg("stolen", 8)
+    ));
+    relay.api("DELETE", "c/participants/stolen", Value::Null, 204);
+    let joiner = relay.api(
+        "PUT",
+        "c/participants/joiner",
+        json!({"user": "sip:j", "floor": "127.0.0.1:9"}),
+        201,
+    );
+    let file = relay.path("relay.toml");
+    let edit = |from: &str, to: &str| {
+        std::fs::write(
+            &file,
+            std::fs::read_to_string(&file).unwrap().replace(from, to),
+        )
+        .unwrap()
+    };
+    let expect = |relay: &Relay, max_queue: u32, role: &str| {
+        eventually("the edit", || {
+            (relay.request("GET", CALL, "").json()["max_queue"] == max_queue).then_some(())
+        });
+        assert_eq!(
+            (members(relay), &relay.show("c")["role"]),
+            (vec!["alice".into(), "joiner".into()], &json!(role))
+        );
+    };
+
+    // It is stranded at a start with an edited file.
+    relay.stop(Signal::SIGKILL);
+    let squatter = std::net::UdpSocket::bind(joiner["relay"]["floor"].as_str().unwrap()).unwrap();
+    edit("max_queue = 10", "max_queue = 20");
+    relay.start_again();
+    drop(squatter);
+    expect(&relay, 20, "controlling");
+
+    // The API has given it a controller, and has sent the answer back.
+    let merged = relay.api(
+        "POST",
+        "c/merge",
+        json!({"controller": {"floor": "127.0.0.1:10"}}),
+        200,
+    );
+    relay.api("PUT", "c", merged, 200);
+    edit("max_queue = 20", "max_queue = 30");
+    relay.signal(Signal::SIGHUP);
+    expect(&relay, 30, "non-controlling");
+
+    // Its table gains a controller, so it starts anew.
+    edit(
+        "max_queue = 30",
+        "max_queue = 40\ncontroller = { floor = '127.0.0.1:11' }",
+    );
+    relay.signal(Signal::SIGHUP);
+    expect(&relay, 40, "non-controlling");
+}
+
+#[test]
 fn check_says_what_a_reload_would_change_and_changes_nothing() {
     let table = |id: &str, keys: &str| format!("[[call]]\nid = '{id}'\n{keys}\n");
     let stolen = |port| {

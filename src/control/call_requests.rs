@@ -104,13 +104,20 @@ impl CallRequests<'_> {
         Ok(())
     }
 
-    /// Creates a standing call, or applies what has changed in its table.
-    pub(super) async fn put_standing(&self, table: &CallBody) -> Result<(), Error> {
+    /// Creates a standing call, or applies what has changed in its table. `first` is what a new call
+    /// begins as, if that is not just its table.
+    pub(super) async fn put_standing(
+        &self,
+        table: &CallBody,
+        first: Option<CallBody>,
+    ) -> Result<(), Error> {
         self.check(table)?;
         let owner = CallOwner::Configuration(Arc::new(table.clone()));
         let mut change = self.calls.change(self.id).await?;
         let Some(call) = change.call() else {
-            create(&mut change, table, owner)?;
+            let first = first.as_ref().unwrap_or(table);
+            self.check(first)?;
+            create(&mut change, first, owner)?;
             return change.commit(Author::Operator).await;
         };
         let edit = call

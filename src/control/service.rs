@@ -283,7 +283,13 @@ impl Service {
             standing::count_missing(&self.calls, wanted);
             if self.calls.readiness.is_serving() {
                 reserve_indices(&self.calls.facilities).await;
+                let stranded = self.calls.registry.stranded.len();
                 restore::retry_stranded(&self.calls).await;
+                if self.calls.registry.stranded.len() < stranded && !standing.is_outdated {
+                    // The table of a call that has come back may have been edited meanwhile.
+                    let outcome = standing::bring_in_line(&self.calls, wanted, false).await;
+                    report(&outcome.unwrap_or_else(|error| vec![error]));
+                }
                 store_unsaved(&self.calls).await;
             }
         }

@@ -11,7 +11,7 @@ use super::calls::Calls;
 use super::error::Error;
 use super::facilities::Facilities;
 use crate::config::Side;
-use crate::session::{CallBody, carry_over};
+use crate::session::{CallBody, LegBody, carry_over};
 
 /// What a reload would do to one call.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -29,7 +29,7 @@ pub enum Action {
     Edit,
     /// The call is not a standing one yet, and takes its table's keys and legs.
     Replace,
-    /// It is ended, and created again from its table alone.
+    /// It is ended and created again. Participants that were set up by SDP are lost.
     Recreate,
     End,
 }
@@ -61,6 +61,7 @@ pub async fn bring_in_line(
     let Plan {
         ending,
         mut changed,
+        mut earlier,
     } = plan(calls, wanted, rehearses).await?;
     let mut failures = Vec::new();
     for id in ending {
@@ -75,9 +76,10 @@ pub async fn bring_in_line(
     // Those with fixed ports go first, so that no other is given them.
     changed.sort_by_cached_key(|(id, call)| (fixed_ports(call).next().is_none(), id.clone()));
     for (id, call) in &changed {
+        let first = earlier.remove(id).map(|earlier| earlier.carried_into(call));
         failures.extend(
             CallRequests { calls, id }
-                .put_standing(call)
+                .put_standing(call, first)
                 .await
                 .err()
                 .map(|error| error.of_standing_call(id)),
@@ -89,7 +91,9 @@ pub async fn bring_in_line(
 /// What [`bring_in_line`] would do, in the order of the calls' names.
 pub async fn preview(calls: &Calls, wanted: &[CallBody]) -> Result<Vec<PlannedChange>, Error> {
     calls.facilities.config.check_standing_calls(wanted)?;
-    let Plan { ending, changed } = plan(calls, wanted, true).await?;
+    let Plan {
+        ending, changed, ..
+    } = plan(calls, wanted, true).await?;
     let mut planned = BTreeMap::new();
     for id in ending {
         planned.insert(id, (Action::End, Vec::new()));
@@ -118,6 +122,46 @@ pub async fn preview(calls: &Calls, wanted: &[CallBody]) -> Result<Vec<PlannedCh
 struct Plan<'a> {
     ending: Vec<Arc<str>>,
     changed: Vec<(Arc<str>, &'a CallBody)>,
+    /// For the standing calls that start anew.
+    earlier: HashMap<Arc<str>, Earlier>,
+}
+
+/// What outlasts a standing call that starts anew: who had been removed, and the keys of the others.
+struct Earlier {
+    table: CallBody,
+    members: Vec<LegBody>,
+}
+
+impl Earlier {
+    fn new(table: &CallBody, members: impl Iterator<Item = LegBody>) -> Self {
+        // The new call may have other ports, of which a leg's peer would have to be told by SDP.
+        let members = members.filter(|leg| leg.sdp.is_none() && leg.floor.is_some());
+        Self {
+            table: table.clone(),
+            members: members.collect(),
+        }
+    }
+
+    fn carried_into(self, table: &CallBody) -> CallBody {
+        let running = CallBody {
+            participants: self.members,
+            ..CallBody::default()
+        };
+        let mut participants = carry_over(&self.table, table, running).call.participants;
+        // Only the table's ports are fixed, since the earlier ones may be meant for another call now.
+        let named: HashMap<_, _> = table
+            .participants
+            .iter()
+            .map(|leg| (&leg.id, leg))
+            .collect();
+        for leg in &mut participants {
+            leg.relay = named.get(&leg.id).and_then(|named| named.relay.clone());
+        }
+        CallBody {
+            participants,
+            ..table.clone()
+        }
+    }
 }
 
 async fn plan<'a>(
@@ -134,6 +178,7 @@ async fn plan<'a>(
         .flat_map(|(id, call)| fixed_ports(call).map(|set| (set, &**id)))
         .collect();
     let (mut ending, mut unchanged, mut freed) = (Vec::new(), HashSet::new(), HashSet::new());
+    let mut earlier = HashMap::new();
     for id in calls.registry.ids() {
         let locked = calls.registry.lock(&id).await;
         let Some(call) = locked.entry.as_ref().map(|entry| &entry.call) else {
@@ -151,10 +196,23 @@ async fn plan<'a>(
         };
         freed.extend(sets());
         // A call starts anew if its table gains or loses the controller, or if another is to have its ports.
-        let had_controller = call.legs.controller().is_some() && !call.record.merged_in;
+        let before = call.record.owner.table();
+        let had_controller = match before {
+            Some(before) => before.controller.is_some(),
+            None => call.legs.controller().is_some() && !call.record.merged_in,
+        };
         let is_in_the_way = sets().any(|set| fixed.get(&set).is_some_and(|other| **other != *id));
         if is_in_the_way || table.is_none_or(|table| table.controller.is_some() != had_controller) {
+            let members = call.legs.participants().map(|placed| placed.setup.body());
+            earlier.extend(before.map(|before| (id.clone(), Earlier::new(before, members))));
             ending.push(id);
+        } else if let (true, Some(before), Some(table)) = (rehearses, before, table) {
+            let edited = carry_over(before, table, call.body()).call;
+            calls
+                .facilities
+                .config
+                .check_call(&edited)
+                .map_err(|invalid| Error::from(invalid).of_standing_call(&id))?;
         }
     }
     for call in calls.registry.stranded.iter() {
@@ -163,8 +221,19 @@ async fn plan<'a>(
         };
         match wanted.get(call.key()).copied() {
             None => ending.push(call.key().clone()),
-            Some(table) if table == stored => _ = unchanged.insert(call.key().clone()),
-            Some(_) => {}
+            // The edit is applied when the call comes back, unless it is there to move the call to other ports.
+            Some(table) if fixed_ports(table).eq(fixed_ports(stored)) => {
+                unchanged.insert(call.key().clone());
+            }
+            Some(_) => {
+                let members = call
+                    .stored
+                    .legs
+                    .iter()
+                    .filter(|(leg, _)| leg.reference().is_some());
+                let members = members.map(|(_, leg)| leg.setup.body());
+                earlier.insert(call.key().clone(), Earlier::new(stored, members));
+            }
         }
     }
     let changed: Vec<_> = wanted
@@ -175,7 +244,11 @@ async fn plan<'a>(
         rehearse(&calls.facilities, call, &freed).map_err(|error| error.of_standing_call(id))?;
     }
 
-    Ok(Plan { ending, changed })
+    Ok(Plan {
+        ending,
+        changed,
+        earlier,
+    })
 }
 
 /// One that could not be started is in no list and under no partner, so it would otherwise go unseen.

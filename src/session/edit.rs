@@ -20,12 +20,13 @@ pub struct Edited {
 
 /// `running` with whatever differs between the tables `before` and `after`.
 pub fn carry_over(before: &CallBody, after: &CallBody, running: CallBody) -> Edited {
-    let (policy, keys) = edit_keys(&before.own_keys(), &after.own_keys(), &running.own_keys());
-    let mut changes = keys;
-    // An edit that does not go with the API's changes takes their place.
-    let mut call = policy
-        .filter(|policy| policy.check().is_ok())
-        .unwrap_or_else(|| after.own_keys());
+    let is_valid = |policy: &CallBody| policy.check().is_ok();
+    let (mut call, mut changes) = edit_keys(
+        &before.own_keys(),
+        &after.own_keys(),
+        &running.own_keys(),
+        is_valid,
+    );
 
     let mut edit_single = |name,
                            kind,
@@ -102,15 +103,16 @@ fn edit_leg(
     }
     let (change, leg) = match (before, after, running) {
         (_, None, _) => ("removed".into(), None),
-        (None, Some(after), _) => ("added".into(), Some(after.clone())),
+        (None, Some(after), None) => ("added".into(), Some(after.clone())),
         (Some(_), Some(_), None) => (
             "edited, but stays out, since the API has removed it".into(),
             None,
         ),
-        (Some(before), Some(after), Some(running)) => {
-            let (edited, keys) = edit_keys(before, after, &running);
-            let edited = edited.filter(|leg| leg.check(kind).is_ok());
-            (keys.join(", "), edited.or_else(|| Some(after.clone())))
+        // A leg that the API has added first keeps its other keys too.
+        (before, Some(after), Some(running)) => {
+            let before = before.cloned().unwrap_or_default();
+            let (edited, keys) = edit_keys(&before, after, &running, |leg| leg.check(kind).is_ok());
+            (keys.join(", "), Some(edited))
         }
     };
     changes.push(format!("{name}: {change}"));
@@ -119,24 +121,40 @@ fn edit_leg(
 
 /// `running` with each key that differs between `before` and `after`, and the names of those keys.
 /// A key's value is taken whole, so that the parts of two SRTCP keys are never mixed.
-fn edit_keys<T: Serialize + DeserializeOwned>(
+fn edit_keys<T: Serialize + DeserializeOwned + Clone>(
     before: &T,
     after: &T,
     running: &T,
-) -> (Option<T>, Vec<String>) {
-    let (before, after, mut keys) = (keys_of(before), keys_of(after), keys_of(running));
+    is_valid: impl Fn(&T) -> bool,
+) -> (T, Vec<String>) {
+    let (table, before, after, mut keys) =
+        (after, keys_of(before), keys_of(after), keys_of(running));
     let mut changed = Vec::new();
     for key in before.keys().filter(|key| !after.contains_key(*key)) {
         keys.remove(key);
         changed.push(key.clone());
     }
-    for (key, value) in after {
-        if before.get(&key) != Some(&value) {
+    for (key, value) in &after {
+        if before.get(key) != Some(value) {
             changed.push(key.clone());
-            keys.insert(key, value);
+            keys.insert(key.clone(), value.clone());
         }
     }
-    (from_keys(&keys).ok(), changed)
+    let usable = |keys: &_| from_keys(keys).ok().filter(&is_valid);
+    if let Some(edited) = usable(&keys) {
+        return (edited, changed);
+    }
+    // The edit does not go with all that the API has done. Only the keys that are in its way give way.
+    let (mut edited, mut kept) = (table.clone(), after);
+    for (key, value) in keys {
+        let mut tried = kept.clone();
+        tried.insert(key.clone(), value);
+        match usable(&tried) {
+            Some(more) => (edited, kept) = (more, tried),
+            None => changed.push(format!("{key} of the API gives way")),
+        }
+    }
+    (edited, changed)
 }
 
 #[cfg(test)]
@@ -194,13 +212,36 @@ mod tests {
     }
 
     #[test]
-    fn where_the_two_do_not_go_together_the_table_wins() {
+    fn where_the_two_do_not_go_together_only_the_keys_in_the_way_go() {
         let moved = leg("alice", json!({"floor": "127.0.0.1:2"}));
-        let (call, _) = edit([
+        let (call, changes) = edit([
             json!({"participants": [leg("alice", json!({}))]}),
             json!({"dual_floor": true, "participants": [moved]}),
-            json!({"max_talkers": 2, "participants": [{"id": "alice", "user": "sip:a", "sdp": "v=0"}]}),
+            json!({"max_talkers": 2, "call_type": "emergency", "participants": [
+                {"id": "alice", "user": "sip:a", "sdp": "v=0", "privacy": true}]}),
         ]);
-        assert_eq!(call, json!({"dual_floor": true, "participants": [moved]}));
+        let kept = leg("alice", json!({"floor": "127.0.0.1:2", "privacy": true}));
+        assert_eq!(
+            call,
+            json!({"dual_floor": true, "call_type": "emergency", "participants": [kept]})
+        );
+        assert_eq!(
+            changes[1..],
+            [
+                "max_talkers of the API gives way",
+                "participant alice: floor, sdp of the API gives way"
+            ]
+        );
+    }
+
+    #[test]
+    fn a_joiner_that_is_written_into_the_table_keeps_its_keys() {
+        let muted = json!({"participants": [leg("dave", json!({"receive_only": true}))]});
+        let (call, _) = edit([
+            json!({}),
+            json!({"participants": [leg("dave", json!({}))]}),
+            muted.clone(),
+        ]);
+        assert_eq!(call, muted);
     }
 }

@@ -27,6 +27,14 @@ impl Patch {
 }
 
 fn merge(target: &mut Map<String, Value>, patch: &Map<String, Value>) {
+    // These say what one SDP is, so they do not outlast it.
+    if patch.contains_key("sdp") || patch.contains_key("sdp_type") {
+        target.remove("upgrade");
+        target.remove("sdp_type");
+    }
+    if patch.get("sdp_type").is_some_and(|kind| kind == "rollback") {
+        target.remove("sdp");
+    }
     for (key, value) in patch {
         match value {
             Value::Null => _ = target.remove(key),
@@ -60,6 +68,16 @@ mod tests {
     use serde_json::{from_value, json};
 
     use super::*;
+
+    #[test]
+    fn an_upgrade_belongs_to_one_offer() {
+        let target = json!({"controller": {"sdp": "a", "sdp_type": "offer", "upgrade": true}});
+        let patch: Patch = from_value(json!({"controller": {"sdp": "b"}})).unwrap();
+        assert_eq!(
+            patch.apply(&target).unwrap(),
+            json!({"controller": {"sdp": "b"}})
+        );
+    }
 
     #[test]
     fn objects_merge_lists_are_replaced_and_null_takes_away() {

@@ -27,6 +27,8 @@ pub struct Protection {
     previous: Option<(Box<Key>, Instant)>,
     /// The MKI of the previous key, which outlasts it.
     retired: Option<[u8; 4]>,
+    /// Whether the peer has been heard under any of these keys. A new process does not know which one it has retired.
+    has_heard_peer: bool,
     news: KeyNews,
 }
 
@@ -64,6 +66,7 @@ impl Protection {
             next: None,
             previous: None,
             retired: None,
+            has_heard_peer: false,
             news: KeyNews::default(),
         })
     }
@@ -132,13 +135,18 @@ impl Protection {
             }
         }
         if opened == Err(Refused::Unauthenticated) {
-            if self.retired.is_some_and(|mki| datagram.ends_with(&mki)) {
+            let may_be_behind = match self.retired {
+                Some(mki) => datagram.ends_with(&mki),
+                None => !self.has_heard_peer && !datagram.ends_with(&self.current.master.mki),
+            };
+            if may_be_behind {
                 self.news.reports = self.news.reports.max(1);
             }
             if let Some((previous, _)) = &mut self.previous {
                 opened = previous.context.unprotect(datagram);
             }
         }
+        self.has_heard_peer |= opened.is_ok();
         opened.map_err(|refused| match refused {
             Refused::Replayed => Discard::Replayed,
             Refused::Unauthenticated => Discard::Unauthenticated,
@@ -211,6 +219,15 @@ mod tests {
         leg.take_news();
         for (n, reports) in [(1, 1), (9, 0)] {
             assert!(leg.unprotect(&sealed(n, 1), now + 1000 * OVERLAP).is_err());
+            assert_eq!(leg.take_news().reports, reports);
+        }
+    }
+
+    #[test]
+    fn a_new_process_shows_its_key_to_a_peer_that_uses_another_until_it_has_heard_that_peer() {
+        let (now, mut leg) = (Instant::now(), Protection::new(&key(2), 1));
+        for (n, reports) in [(1, 1), (2, 0), (1, 0)] {
+            let _ = leg.unprotect(&sealed(n, 1), now);
             assert_eq!(leg.take_news().reports, reports);
         }
     }

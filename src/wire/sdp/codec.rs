@@ -84,7 +84,10 @@ impl Codec {
 
     /// What sets its payload format apart from the codec's default (RFC 4867 8.3.1, TS 26.445 A.3).
     pub fn format(&self) -> Vec<String> {
-        let is_on = |name: &&str| self.parameter(name).is_some_and(|value| value == "1");
+        let is_on = |name: &&str| {
+            let value = self.parameter(name).unwrap_or_default().trim_matches('"');
+            value.parse() == Ok(1) || value.eq_ignore_ascii_case("true")
+        };
         let mut format: Vec<String> = ["crc", "robust-sorting"]
             .into_iter()
             .filter(is_on)
@@ -215,6 +218,8 @@ mod tests {
         for parameters in [
             "mode-set=0,2; octet-align=1",
             "mode-set=0,2;octet-align",
+            "mode-set=0,2;octet-align=true",
+            "mode-set=0,2;octet-align=\"01\"",
             "mode-set=0, 2, octet-align=1, max-red=0",
             "Octet-Align = 1 mode-set = 0,2 ;",
         ] {
