@@ -223,7 +223,7 @@ fn its_speech_was_dropped() {
     release(&server, &alice);
     let story = finds(&relay, "alice", &["speech_dropped", "wrong_port"]);
     assert!(
-        story.contains("Its speech was dropped: it came from another port."),
+        story.contains("from another port was dropped, and was probably its own."),
         "{story}"
     );
 }
@@ -399,4 +399,152 @@ fn who_talks_and_waits_is_shown_as_it_changes() {
     assert!(lines.any(|line| line["ended"] == true));
     watch.kill().unwrap();
     watch.wait().unwrap();
+}
+
+/// Times are stored in milliseconds, so what must not overlap has to be a few of them apart.
+fn pause() {
+    std::thread::sleep(std::time::Duration::from_millis(10));
+}
+
+#[test]
+fn a_burst_is_not_blamed_for_the_drops_of_those_around_it() {
+    let (relay, [server, alice, bob]) = crew();
+    let (moved, mut dropped) = (alice.rebound(), 0);
+    for speech in ["moved", "good", "none", "moved"] {
+        server.grant(&alice);
+        if speech == "good" {
+            bob.hears(&alice.speak());
+        } else if speech == "moved" {
+            moved.speak();
+            dropped += 1;
+            relay.await_drops("unknown_source", dropped);
+        }
+        release(&server, &alice);
+        pause();
+    }
+    let findings = [
+        "speech_dropped",
+        "wrong_port",
+        "no_speech",
+        "speech_dropped",
+    ];
+    finds(&relay, "alice", &findings);
+}
+
+#[test]
+fn a_radio_that_has_left_is_not_taken_for_its_neighbour() {
+    let (relay, [_, alice, _]) = crew();
+    relay.api("DELETE", "c/participants/alice", Value::Null, 204);
+    alice.send(FloorRequest, []);
+    assert!(finds(&relay, "alice", &["not_in_call"]).ends_with("until it left the call."));
+    finds(&relay, "bob", &[]);
+}
+
+#[test]
+fn a_neighbours_speech_from_another_port_is_not_the_talkers() {
+    let (relay, [server, alice, bob]) = crew();
+    server.grant(&alice);
+    bob.hears(&alice.speak());
+    bob.rebound().speak();
+    relay.await_drops("unknown_source", 1);
+    release(&server, &alice);
+    assert!(!finds(&relay, "alice", &["wrong_port"]).contains("alice"));
+}
+
+#[test]
+fn a_mistyped_call_or_user_gets_no_verdict() {
+    let (relay, _crew) = crew();
+    let unknown = printed(&relay, &["explain", "C", "--user", "alice"]);
+    assert!(unknown.contains("has nothing of C"), "{unknown}");
+    let near = printed(&relay, &["explain", "c", "--user", "alice@a.example"]);
+    assert!(
+        near.contains("Try --user sip:alice@a.example") && !near.contains('!'),
+        "{near}"
+    );
+}
+
+#[test]
+fn a_revoke_before_any_speech_is_the_finding() {
+    let (relay, [server, alice, _]) = crew();
+    alice.send(FloorRequest, []);
+    let hers = path(&server.expect(FloorRequest));
+    server.send(FloorGranted, [hers.clone()]);
+    server.send(FloorRevoke, [cause(4), hers]);
+    alice.expect(FloorRevoke);
+    release(&server, &alice);
+    finds(&relay, "alice", &["partner_refused"]);
+}
+
+#[test]
+fn speech_before_the_grant_is_not_taken_for_a_tail() {
+    let (relay, [server, alice, _]) = crew();
+    alice.send(FloorRequest, []);
+    let hers = path(&server.expect(FloorRequest));
+    pause();
+    alice.speak();
+    relay.await_drops("no_permission", 1);
+    server.send(FloorGranted, [hers]);
+    alice.expect(FloorGranted);
+    release(&server, &alice);
+    assert!(finds(&relay, "alice", &["speech_dropped"; 2]).contains("before the grant"));
+}
+
+#[test]
+fn a_partners_talker_may_have_a_members_name() {
+    let (relay, [server, alice, bob]) = crew();
+    server.send(FloorTaken, [Field::GrantedPartysIdentity(alice.user())]);
+    bob.expect(FloorTaken);
+    bob.hears(&server.speak());
+    assert_eq!(relay.show("c")["remote_talkers"][0]["user"], alice.user());
+    assert!(printed(&relay, &["explain", "c"]).contains("alice@a.example, at the partner,"));
+}
+
+#[test]
+fn stored_lines_are_explained_by_no_more_than_they_say() {
+    let mut relay = Relay::apart(KEPT);
+    relay.stop(Signal::SIGTERM);
+    let start = jiff::Timestamp::now() - jiff::SignedDuration::from_secs(600);
+    let at = |seconds: i64| (start + jiff::SignedDuration::from_secs(seconds)).to_string();
+    let records = [
+        json!({"outcome": "denied", "end": "denied", "cause_code": 1}),
+        json!({"outcome": "unanswered", "wait_ms": 1000}),
+        json!({"outcome": "cancelled", "queued": true}),
+        json!({"packets": 5, "packets_up": 5}),
+        json!({"packets": 0, "participant": null, "resumed": true}),
+        json!({"packets": 5, "test": true, "user": "t", "participant": "t", "time": at(19)}),
+        json!({"packets": 5, "test": true, "user": "t", "participant": "t"}),
+    ];
+    let mut lines = String::new();
+    for (keys, index) in records.into_iter().zip(0..) {
+        let mut record = json!({
+            "id": index.to_string(), "time": at(10 * index), "ended": at(10 * index + 5), "call": "c",
+            "user": "u", "participant": "u", "outcome": "granted", "end": "released",
+        });
+        for (key, value) in keys.as_object().unwrap() {
+            record[key] = value.clone();
+        }
+        lines += &format!("{record}\n");
+    }
+    let events = [
+        json!({"time": at(32), "call": "c", "event": "partner_lost"}),
+        json!({"time": at(70), "call": "fier", "event": "sip_refused", "user": "v", "status": 404}),
+    ];
+    let events = events.map(|event| format!("{event}\n")).concat();
+    std::fs::write(relay.path("history/talk-00000099.jsonl"), lines).unwrap();
+    std::fs::write(relay.path("history/events-00000099.jsonl"), events).unwrap();
+    relay.start_again();
+
+    let findings = [
+        "refused",
+        "partner_unanswered",
+        "not_granted",
+        "partner_lost",
+    ];
+    assert!(finds(&relay, "u", &findings).contains("it was denied"));
+    let all = printed(&relay, &["explain", "c", "--user", "u"]);
+    assert!(
+        all.contains("u was still announced") && all.matches("(test)").count() == 1,
+        "{all}"
+    );
+    assert!(printed(&relay, &["explain", "c", "--user", "v"]).contains("It had asked for fier"));
 }

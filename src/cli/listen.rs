@@ -40,6 +40,8 @@ pub struct Args {
 /// Where the sound goes.
 struct Recording {
     file: File,
+    /// What an error calls it.
+    name: String,
     /// Its head can be rewritten, which that of a pipe cannot.
     is_seekable: bool,
     samples: u32,
@@ -134,9 +136,12 @@ impl Recording {
             None => io::stdout().as_fd().try_clone_to_owned()?.into(),
         };
         let is_seekable = path.is_some() && file.metadata()?.is_file();
-        file.write_all(&wav::head(if is_seekable { 0 } else { wanted }))?;
+        let name = path.map_or("the sound".into(), |path| path.display().to_string());
+        file.write_all(&wav::head(if is_seekable { 0 } else { wanted }))
+            .with_context(|| format!("cannot write {name}"))?;
         Ok(Self {
             file,
+            name,
             is_seekable,
             samples: 0,
             wanted,
@@ -147,8 +152,13 @@ impl Recording {
         self.wanted - self.samples >= FRAME as u32
     }
 
+    fn add(&mut self, frame: &[i16; FRAME]) -> Result<()> {
+        let outcome = self.write(frame);
+        outcome.with_context(|| format!("cannot write {}", self.name))
+    }
+
     /// The head is kept true, so that the file is whole however the command ends.
-    fn add(&mut self, frame: &[i16; FRAME]) -> io::Result<()> {
+    fn write(&mut self, frame: &[i16; FRAME]) -> io::Result<()> {
         self.file
             .write_all(frame.map(i16::to_le_bytes).as_flattened())?;
         self.samples += FRAME as u32;

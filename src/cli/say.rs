@@ -9,7 +9,9 @@ use anyhow::{Context, Result, bail};
 use super::causes;
 use super::history::formats::json_line;
 use crate::control::guests::{MAX_PAYLOADS, Report, Say};
+use crate::floor::Role;
 use crate::http::client::{Client, call_path};
+use crate::session::CallBody;
 use crate::tools::sound::amr_wb::Format;
 use crate::tools::sound::{FRAME, RATE, resample, wav};
 
@@ -27,7 +29,7 @@ pub struct Args {
     /// The priority to ask at. A high one may be an emergency, and pre-empt a talker
     #[arg(long, value_name = "N", default_value_t = 0)]
     priority: u8,
-    /// How long to wait in the queue
+    /// How long to wait for the floor
     #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = clap::value_parser!(u32).range(1..=3600))]
     wait: u32,
     /// In a call with no SDP: the payload type that its radios expect [default: 96]
@@ -59,11 +61,13 @@ pub async fn run(mut client: Client, args: Args, as_json: bool) -> Result<()> {
     let mut reports = client
         .post_and_follow(&format!("{path}/say"), &body)
         .await?;
+    let mut was_queued = false;
     while let Some(report) = reports.next().await? {
         let report: Report = serde_json::from_value(report)?;
         if as_json {
             json_line(&report, &mut io::stdout())?;
         }
+        was_queued |= matches!(report, Report::Queued { .. });
         let text = match report {
             Report::Queued {
                 position: Some(position),
@@ -76,7 +80,10 @@ pub async fn run(mut client: Client, args: Args, as_json: bool) -> Result<()> {
             }
             Report::Finished { .. } => "Released.".into(),
             Report::Denied { cause } => bail!("the floor was denied: {}", causes::of_deny(cause)),
-            Report::Unanswered => bail!("the floor was not granted in time"),
+            Report::Unanswered if was_queued => bail!("the floor was not granted in time"),
+            Report::Unanswered => {
+                bail!("the floor was not granted in time: the partner did not answer")
+            }
             Report::Revoked { cause, packets } => {
                 let why = cause.map_or("the floor has moved on".into(), causes::of_revoke);
                 bail!(
@@ -90,10 +97,26 @@ pub async fn run(mut client: Client, args: Args, as_json: bool) -> Result<()> {
             writeln!(io::stdout(), "{text}")?;
         }
         if matches!(report, Report::Finished { .. }) {
-            return Ok(());
+            return warn_if_cut_off(&mut client, &path).await;
         }
     }
     bail!("the call ended, or the relay stopped, before all was said")
+}
+
+/// All has been said by now, so a call that can no longer be read is no failure.
+async fn warn_if_cut_off(client: &mut Client, path: &str) -> Result<()> {
+    let call: CallBody = client.get(path).await.unwrap_or_default();
+    let why = if call.controller.is_some() && call.role == Some(Role::Controlling) {
+        "the call is split"
+    } else if call.partner_lost == Some(true) {
+        "the partner does not answer"
+    } else {
+        return Ok(());
+    };
+    Ok(writeln!(
+        io::stderr(),
+        "warning: {why}, so only our side may have heard"
+    )?)
 }
 
 fn read(path: &Path) -> Result<Vec<i16>> {

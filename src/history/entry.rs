@@ -149,6 +149,7 @@ impl Entry {
             split: speech.was_split.load(Relaxed),
             asked_partner: self.has_asked_partner,
             refused_by_partner: self.is_refused_by_partner,
+            refused_by_relay: cause.is_some() && !self.is_refused_by_partner,
             test: self.is_test,
             count: None,
         }

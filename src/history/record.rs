@@ -82,6 +82,9 @@ pub struct Record {
     /// It was the controller that denied or revoked it, and not the relay.
     #[serde(default, skip_serializing_if = "is_false")]
     pub refused_by_partner: bool,
+    /// It was the relay that denied or revoked it. Older records may have neither key.
+    #[serde(default, skip_serializing_if = "is_false")]
+    pub refused_by_relay: bool,
     /// It is test traffic: of `press`, `commission`, `say` or `replay`, or of a leg that has `test`.
     #[serde(default, skip_serializing_if = "is_false")]
     pub test: bool,

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::trace::Sighting;
 use crate::discard::Discard;
-use crate::floor::{Call, Leg};
+use crate::floor::{Call, Leg, Mark, Reference, Turn};
 use crate::history::{Event, EventKind, History, Sink};
 use crate::session::{DropEntry, Side};
 use crate::transport::peers::{Peer, Peers};
@@ -24,11 +24,27 @@ const MEMORY: Duration = Duration::from_secs(60);
 /// A run goes to the history when it pauses for the first of these, or has gone on for the second.
 const PAUSE: Duration = Duration::from_secs(1);
 const REPORT_EVERY: Duration = Duration::from_secs(10);
-/// Fewer packets than this without the floor are only the tail of a burst.
+/// Fewer packets than this without the floor are only the tail of a burst, if they come so soon after it.
 const LONGEST_TAIL: u64 = 25;
+const TAIL_TIME: Duration = Duration::from_secs(5);
+/// So many of the latest bursts' ends are remembered, and so many of those who have left.
+const MAX_REMEMBERED: usize = 32;
 
 #[derive(Default)]
-pub struct DropLog(Vec<Run>);
+pub struct DropLog {
+    runs: Vec<Run>,
+    /// Whose bursts have just ended, and when.
+    stopped: Vec<(Leg, Instant)>,
+    departed: Vec<Departed>,
+}
+
+/// A participant that has left, and whose radio may not know it.
+struct Departed {
+    addresses: [Option<SocketAddr>; 2],
+    participant: Option<Arc<str>>,
+    user: String,
+    is_test: bool,
+}
 
 /// Packets that were dropped for one reason, from or to one address.
 struct Run {
@@ -48,6 +64,7 @@ struct Kind {
     side: Side,
     is_media: bool,
     reason: Discard,
+    may_be_a_tail: bool,
 }
 
 /// Whose packets they are or, for an unknown source, probably are.
@@ -65,9 +82,20 @@ impl DropLog {
     /// `leg` is the peer's, if that is known.
     pub fn note(
         &mut self,
-        (peers, floor): (&Peers, &Call),
+        legs: (&Peers, &Call),
         leg: Option<Leg>,
         packet: Sighting,
+        reason: Discard,
+    ) {
+        self.note_stream(legs, leg, (packet, None), reason);
+    }
+
+    /// The same for a packet that may have an SSRC, which helps to tell whose it is.
+    pub fn note_stream(
+        &mut self,
+        (peers, floor): (&Peers, &Call),
+        leg: Option<Leg>,
+        (packet, ssrc): (Sighting, Option<u32>),
         reason: Discard,
     ) {
         // Reports on the speech are never missed by a listener.
@@ -75,19 +103,20 @@ impl DropLog {
         if !is_of_interest || packet.plane == Plane::Rtcp {
             return;
         }
+        let now = Instant::now();
         let mut kind = Kind {
             peer: Some(packet.peer),
             side: packet.ports.side,
             is_media: packet.plane == Plane::Media,
             reason,
+            may_be_a_tail: reason == Discard::NoPermission && self.may_have_a_tail(leg, now),
         };
-        if !self.0.iter().any(|run| run.kind == kind) && !self.has_room_for(reason) {
+        if !self.runs.iter().any(|run| run.kind == kind) && !self.has_room_for(reason) {
             kind.peer = None;
         }
-        let now = Instant::now();
-        let known = self.0.iter().position(|run| run.kind == kind);
+        let known = self.runs.iter().position(|run| run.kind == kind);
         let index = known.unwrap_or_else(|| {
-            self.0.push(Run {
+            self.runs.push(Run {
                 kind,
                 sender: Sender::default(),
                 total: 0,
@@ -95,14 +124,16 @@ impl DropLog {
                 unreported: (0, now),
                 uncounted: 0,
             });
-            self.0.len() - 1
+            self.runs.len() - 1
         });
-        let run = &mut self.0[index];
+        let run = &mut self.runs[index];
         if run.unreported.0 == 0 {
             run.unreported.1 = now;
             if kind.peer.is_some() {
                 run.sender = match leg.and_then(|leg| peers.get(leg)) {
-                    _ if reason == Discard::UnknownSource => Sender::guess(peers, floor, packet),
+                    _ if reason == Discard::UnknownSource => {
+                        Sender::guess((peers, floor), &self.departed, packet, ssrc)
+                    }
                     Some(peer) => Sender::of(peers, peer),
                     None => Sender::default(),
                 };
@@ -114,16 +145,69 @@ impl DropLog {
         run.last = now;
     }
 
+    /// Only a participant's bursts are followed, so any other leg has the benefit of the doubt.
+    fn may_have_a_tail(&self, leg: Option<Leg>, now: Instant) -> bool {
+        let mut stopped = self.stopped.iter();
+        !matches!(leg, Some(Leg::Participant(_)))
+            || stopped.any(|&(it, at)| Some(it) == leg && now < at + TAIL_TIME)
+    }
+
+    /// Follows the floor. Dropped speech is reported whenever a burst begins or ends, so that no event
+    /// holds the packets of two bursts.
+    pub fn follow(&mut self, call: &str, marks: &[Mark], history: Option<&History>, now: Instant) {
+        let mut has_turned = false;
+        for mark in marks {
+            match mark {
+                Mark::Of(asker, turn @ (Turn::Asked | Turn::Stopped(_) | Turn::Revoked(_))) => {
+                    let leg = Leg::Participant(Reference(asker.path.0));
+                    // Other users behind the same relay may ask while one's tail still comes.
+                    if *turn != Turn::Asked || asker.path.1.is_empty() {
+                        self.stopped.retain(|&(it, _)| it != leg);
+                    }
+                    if *turn != Turn::Asked {
+                        remember(&mut self.stopped, (leg, now));
+                    }
+                    has_turned = true;
+                }
+                Mark::Of(_, Turn::Granted) | Mark::RemoteTalkers(_) => has_turned = true,
+                _ => {}
+            }
+        }
+        let Some(history) = history.filter(|_| has_turned) else {
+            return;
+        };
+        for run in &mut self.runs {
+            if run.kind.is_media && run.unreported.0 > 0 && !run.is_a_tail() {
+                history.note(run.event(call, history));
+                run.unreported.0 = 0;
+            }
+        }
+    }
+
+    /// It has to be told before the leg is taken from `peers`.
+    pub fn on_leaving(&mut self, peers: &Peers, leg: Leg) {
+        let Some(peer) = peers.get(leg).filter(|_| leg.reference().is_some()) else {
+            return;
+        };
+        let departed = Departed {
+            addresses: [Plane::Floor, Plane::Media].map(|plane| Some(peer.address(plane)?.1)),
+            participant: peers.name(leg),
+            user: peer.placed.setup.user().into(),
+            is_test: peer.placed.setup.options().is_test,
+        };
+        remember(&mut self.departed, departed);
+    }
+
     fn has_room_for(&self, reason: Discard) -> bool {
         let is_stranger = |run: &&Run| run.kind.reason == Discard::UnknownSource;
-        self.0.len() < MAX_RUNS
+        self.runs.len() < MAX_RUNS
             && (reason != Discard::UnknownSource
-                || self.0.iter().filter(is_stranger).count() < MAX_STRANGERS)
+                || self.runs.iter().filter(is_stranger).count() < MAX_STRANGERS)
     }
 
     /// Hands over the floor control that was dropped since the last time.
     pub fn count(&mut self, mut add: impl FnMut(Option<Leg>, Side, Discard, u64)) {
-        for run in &mut self.0 {
+        for run in &mut self.runs {
             let count = std::mem::take(&mut run.uncounted);
             if count > 0 && !run.kind.is_media {
                 add(run.sender.leg, run.kind.side, run.kind.reason, count);
@@ -133,7 +217,7 @@ impl DropLog {
 
     /// Tells the history of the runs that are due, or of `all`, and forgets those that are over.
     pub fn report(&mut self, call: &str, history: Option<&History>, all: bool, now: Instant) {
-        self.0.retain_mut(|run| {
+        self.runs.retain_mut(|run| {
             let (count, since) = run.unreported;
             let has_paused = now >= run.last + PAUSE;
             if count == 0 || !(all || has_paused || now >= since + REPORT_EVERY) {
@@ -148,13 +232,17 @@ impl DropLog {
             run.unreported.0 = 0;
             true
         });
-        if self.0.is_empty() {
-            self.0.shrink_to_fit();
+        if self.runs.is_empty() {
+            self.runs.shrink_to_fit();
+        }
+        self.stopped.retain(|&(_, at)| now < at + TAIL_TIME);
+        if self.stopped.is_empty() {
+            self.stopped.shrink_to_fit();
         }
     }
 
     pub fn entries(&self, now: Instant) -> Vec<DropEntry> {
-        let runs = self.0.iter().filter(|run| !run.is_a_tail());
+        let runs = self.runs.iter().filter(|run| !run.is_a_tail());
         runs.map(|run| DropEntry {
             participant: run.sender.participant.clone(),
             address: run.kind.peer,
@@ -167,9 +255,16 @@ impl DropLog {
     }
 }
 
+fn remember<T>(latest: &mut Vec<T>, one: T) {
+    if latest.len() == MAX_REMEMBERED {
+        latest.remove(0);
+    }
+    latest.push(one);
+}
+
 impl Run {
     fn is_a_tail(&self) -> bool {
-        self.kind.reason == Discard::NoPermission && self.total < LONGEST_TAIL
+        self.kind.may_be_a_tail && self.total < LONGEST_TAIL
     }
 
     fn event(&self, call: &str, history: &History) -> Event {
@@ -202,20 +297,32 @@ impl Sender {
         }
     }
 
-    /// Among the legs that use these ports of ours, it is the one that the packet names. Or else it is
-    /// the only one with the packet's IP address or, for speech, the only one of those that has the floor.
-    fn guess(peers: &Peers, floor: &Call, packet: Sighting) -> Self {
+    /// Among the legs that use these ports of ours, it is the one that the packet names. Or else it is one
+    /// that had the packet's address until it left. Or else it is the only one with the packet's IP address
+    /// or, for speech, the only one of those that has the floor and is not heard under another SSRC.
+    fn guess(
+        (peers, floor): (&Peers, &Call),
+        departed: &[Departed],
+        packet: Sighting,
+        ssrc: Option<u32>,
+    ) -> Self {
         let claimed = packet.floor_control.and_then(|datagram| {
             let mut messages = parse_datagram(datagram, TrackInfoLength::Full).into_iter();
             messages.next()?.ok()?.uri(id::USER_ID)
         });
+        let former = departed
+            .iter()
+            .rfind(|it| it.addresses.contains(&Some(packet.peer)))
+            .filter(|it| claimed.as_ref().is_none_or(|user| *user == it.user));
+        // It may have joined again, with other ports.
+        let name = claimed.as_deref().or(former.map(|it| it.user.as_str()));
         let address = |peer: &Peer| Some(peer.destination(packet.plane)?.1);
         let (mut named, mut neighbours, mut talkers) = (None, (0, None), (0, None));
         for peer in peers.iter() {
             if !std::ptr::eq(&*peer.placed.ports, packet.ports) || peer.placed.leg == Leg::Bearer {
                 continue;
             }
-            if claimed.as_deref() == Some(peer.placed.setup.user()) {
+            if name == Some(peer.placed.setup.user()) {
                 named = Some(peer);
             }
             if address(peer).is_some_and(|address| address.ip() == packet.peer.ip()) {
@@ -224,6 +331,14 @@ impl Sender {
                     talkers = (talkers.0 + 1, Some(peer));
                 }
             }
+        }
+        if let (None, Some(former)) = (named, former) {
+            return Self {
+                participant: former.participant.clone(),
+                user: Some(former.user.clone()),
+                is_test: former.is_test,
+                ..Self::default()
+            };
         }
         let likely = match (named, neighbours, talkers) {
             (Some(peer), ..) => Some(peer),
@@ -234,7 +349,8 @@ impl Sender {
                     ..Self::default()
                 };
             }
-            (_, (1, only), _) | (_, _, (1, only)) => only,
+            (_, (1, only), _) => only,
+            (_, _, (1, only)) => only.filter(|peer| may_be_its_stream(floor, peer, ssrc)),
             _ => None,
         };
         match likely {
@@ -249,4 +365,11 @@ impl Sender {
             },
         }
     }
+}
+
+fn may_be_its_stream(floor: &Call, peer: &Peer, ssrc: Option<u32>) -> bool {
+    floor.snapshot().talkers.iter().any(|talker| {
+        peer.placed.leg == Leg::Participant(Reference(talker.claim.participant))
+            && (talker.stream.is_none() || talker.stream == ssrc)
+    })
 }

@@ -133,7 +133,12 @@ impl MediaPlane<'_> {
                     };
                     if datagram.is_none_or(may_be_speech) {
                         let legs = (&self.call.peers, &self.call.floor);
-                        self.call.drop_log.note(legs, leg, packet, discard);
+                        let ssrc = match datagram.and_then(Packet::parse) {
+                            Some(Packet::Speech(header)) => Some(header.ssrc),
+                            _ => None,
+                        };
+                        let log = &mut self.call.drop_log;
+                        log.note_stream(legs, leg, (packet, ssrc), discard);
                     }
                     self.resources
                         .drops

@@ -28,6 +28,9 @@ pub fn on_step(call: &mut RunningCall, step: &mut Step, shared: &Shared) {
         is_test,
     };
     call.meter.follow(step, &scope);
+    let marks = step.marks.as_deref().unwrap_or_default();
+    call.drop_log
+        .follow(&call.id, marks, shared.history.as_ref(), step.now);
     if let Some(history) = &shared.history {
         let circumstances = Circumstances {
             call: &call.id,

@@ -417,6 +417,7 @@ impl RunningCall {
         if let Leg::Participant(reference) = leg {
             self.granted.remove(&reference);
         }
+        self.drop_log.on_leaving(&self.peers, leg);
         self.peers.detach(leg);
         self.hosted.detach(leg);
         self.keep_alives.detach(leg);

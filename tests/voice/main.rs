@@ -301,3 +301,21 @@ fn a_guest_that_cannot_be_served_gets_its_reason() {
     relay.api("DELETE", "c", Value::Null, 204);
     assert!(listeners.into_iter().all(|listener| finish(listener).0));
 }
+
+#[test]
+fn it_says_when_the_partner_does_not_answer_or_the_call_is_split() {
+    let relay = Relay::start();
+    let _crew = relay.crew(json!({"partner_timeout_ms": 600_000}));
+    let file = sound::file(&relay, 0.1);
+    let said = finish(start(&relay, "say", &file, &["--wait", "1"]));
+    assert!(
+        !said.0 && said.1.contains("the partner did not answer"),
+        "{said:?}"
+    );
+    relay.api("POST", "c/split", json!({}), 200);
+    let said = finish(start(&relay, "say", &file, &[]));
+    assert!(
+        said.0 && said.1.contains("warning: the call is split"),
+        "{said:?}"
+    );
+}

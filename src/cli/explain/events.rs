@@ -112,6 +112,9 @@ fn dropped(event: &Event) -> (String, Option<Finding>) {
         ("unknown_source", ..) if event.wrong_port => {
             "the call has that IP address, but not that port".into()
         }
+        ("unknown_source", Some(who), None) if event.participant.is_some() => {
+            format!("{who} had that address until it left the call")
+        }
         ("unknown_source", Some(who), None) => {
             format!("it calls itself {who}, and that address is not in the call")
         }

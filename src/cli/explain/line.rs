@@ -42,6 +42,12 @@ pub enum Finding {
     PartnerUnanswered,
     PartnerRefused,
     RelayRefused,
+    /// It was denied or revoked, and its record does not say by whom.
+    Refused,
+    /// It stopped waiting before it had the floor.
+    NotGranted,
+    /// The partner stopped answering during the burst.
+    PartnerLost,
     NoSpeech,
     SpeechDropped,
     /// The speech was heard here, and could not go to the controller.

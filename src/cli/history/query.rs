@@ -22,7 +22,7 @@ pub struct Choice {
     /// Only the latest so many records, up to 1000000
     #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     pub limit: u32,
-    /// Include test traffic: that of press, commission, say, listen and replay
+    /// Include test traffic: that of press, commission, say and replay
     #[arg(long)]
     tests: bool,
 }

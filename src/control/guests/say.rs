@@ -39,7 +39,7 @@ pub struct Say {
     /// Default 0.
     #[schema(maximum = 255)]
     pub priority: Option<u8>,
-    /// How long it may wait in the queue. Default 60.
+    /// How long it may wait for the floor. Default 60.
     #[schema(minimum = 1, maximum = 3600)]
     pub wait_seconds: Option<u32>,
     /// For a call in which no leg has SDP. Default 96.
@@ -125,8 +125,8 @@ async fn ask(
             None if will_repeat => REPEAT_AFTER * sent,
             None => ANSWER_PATIENCE,
         };
-        let Ok(message) = timeout_at(pressed + patience, guest.told()).await else {
-            if !will_repeat {
+        let Ok(message) = timeout_at(pressed + patience.min(wait), guest.told()).await else {
+            if !will_repeat || patience >= wait {
                 return Some(Report::Unanswered);
             }
             sent += 1;

@@ -346,11 +346,6 @@ fn a_private_talker_is_named_once_and_never_taken_for_a_remote_one() {
     call.sends("controller", FloorTaken, [Field::Ssrc(ssrc("alice"))]);
     call.leaves("alice");
     call.wait(100);
-    call.sends(
-        "controller",
-        FloorTaken,
-        [Field::GrantedPartysIdentity(user("bob"))],
-    );
     call.sends("controller", FloorIdle, []);
     let [record] = &history.records()[..] else {
         panic!("one record")

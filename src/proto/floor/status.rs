@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::quality::FixedState;
 
@@ -15,6 +15,11 @@ use super::roles::Roles;
 use super::{CurrentSpeaker, Leg, Mark, Role, Speaker, Step};
 use crate::wire::codes::indicator;
 use crate::wire::{Kind, Message};
+
+/// For so long after one of ours has asked or talked, a Floor Taken that has only its name is about it.
+const NAMED_LATE: Duration = Duration::from_secs(5);
+/// So many of the latest of those are remembered.
+const MAX_ACTIVE: usize = 64;
 
 /// The few facts that a call's owner needs all the time. Reading them costs nothing.
 #[derive(Clone, Copy, Debug)]
@@ -274,11 +279,16 @@ pub fn classify(group: &Group, from: Leg, message: &Message) -> Class {
 /// Those whom the participants have been told of, each with whether it is a remote user. One of ours
 /// stays ours for as long as it is announced, although its burst may be over.
 #[derive(Debug, Default)]
-pub struct Announced(Vec<(Speaker, bool)>);
+pub struct Announced {
+    speakers: Vec<(Speaker, bool)>,
+    /// The hashed names of our users who have lately asked or talked, and when.
+    active: Vec<(u64, Instant)>,
+}
 
 impl Announced {
     /// Marks the remote talkers, if they have changed.
     pub fn mark_changes(&mut self, roles: &Roles, step: &mut Step) {
+        self.note_activity(step);
         let group = &roles.group;
         let speakers = || {
             group
@@ -286,22 +296,22 @@ impl Announced {
                 .all_speakers()
                 .filter(|_| roles.has_partner())
         };
-        if step.marks.is_none() || speakers().eq(self.0.iter().map(|(speaker, _)| speaker)) {
+        if step.marks.is_none() || speakers().eq(self.speakers.iter().map(|(speaker, _)| speaker)) {
             return;
         }
         let mut announced = Vec::new();
         for speaker in speakers() {
             let is_remote = match self
-                .0
+                .speakers
                 .iter()
                 .find(|(known, _)| known.is_same_talker_as(speaker))
             {
                 Some((_, is_remote)) => *is_remote,
-                None => !is_ours(group, speaker),
+                None => !is_ours(group, speaker, &self.active),
             };
             announced.push((speaker.clone(), is_remote));
         }
-        let had_remote = self.0.iter().any(|(_, is_remote)| *is_remote);
+        let had_remote = self.speakers.iter().any(|(_, is_remote)| *is_remote);
         let remote: Vec<Speaker> = announced
             .iter()
             .filter(|(_, is_remote)| *is_remote)
@@ -310,13 +320,32 @@ impl Announced {
         if had_remote || !remote.is_empty() {
             step.mark_call(Mark::RemoteTalkers(remote));
         }
-        self.0 = announced;
+        self.speakers = announced;
+    }
+
+    fn note_activity(&mut self, step: &Step) {
+        self.active.retain(|&(_, at)| step.now < at + NAMED_LATE);
+        for mark in step.marks.iter().flatten() {
+            if let Mark::Of(asker, _) = mark {
+                let name = hash_of(asker.user.as_deref());
+                self.active.retain(|&(known, _)| known != name);
+                if self.active.len() == MAX_ACTIVE {
+                    self.active.remove(0);
+                }
+                self.active.push((name, step.now));
+            }
+        }
     }
 }
 
+fn hash_of(user: Option<&str>) -> u64 {
+    FixedState::default().hash_one(user)
+}
+
 /// The controller may name one of ours who has stopped since. A user may also have a radio on each
-/// system, so a member's name counts only if it comes with no other SSRC than ours have had.
-fn is_ours(group: &Group, speaker: &Speaker) -> bool {
+/// system, so a member's name counts only if it comes with an SSRC that ours have had or, if it
+/// comes with none, while that member asks or has just been active.
+fn is_ours(group: &Group, speaker: &Speaker, active: &[(u64, Instant)]) -> bool {
     let is_it = |talker: &Talker| {
         talker.is_among(std::slice::from_ref(speaker)) || talker.request.speaker() == *speaker
     };
@@ -324,8 +353,13 @@ fn is_ours(group: &Group, speaker: &Speaker) -> bool {
         .roster
         .iter()
         .any(|(_, it)| Some(it.names.user()) == speaker.user.as_deref());
-    let has_our_ssrc = speaker
-        .ssrc
-        .is_none_or(|ssrc| group.streams.was_ever_sent_up(ssrc));
-    group.talkers.iter().any(is_it) || (is_member && has_our_ssrc)
+    let name = hash_of(speaker.user.as_deref());
+    let is_here = match speaker.ssrc {
+        Some(ssrc) => group.streams.was_ever_sent_up(ssrc),
+        None => {
+            active.iter().any(|&(known, _)| known == name)
+                || group.queue.iter().any(|it| it.user == speaker.user)
+        }
+    };
+    group.talkers.iter().any(is_it) || (is_member && is_here)
 }

@@ -37,6 +37,11 @@ struct Format {
 /// Mixes the channels into one. It reads no more than `max_seconds`, and refuses a file that has more.
 pub fn read(mut input: impl Read, max_seconds: usize) -> Result<Sound> {
     let (format, length) = read_head(&mut input)?;
+    let mut start = Vec::new();
+    input.by_ref().take(4).read_to_end(&mut start)?;
+    let is_another_chunk = matches!(&start[..], b"LIST" | b"id3 " | b"ID3 ");
+    ensure!(length > 0 || !is_another_chunk, "it has no samples");
+    let input = start.as_slice().chain(input);
     // A program that writes to a pipe cannot know the length, and gives none or far too much.
     let mut input = input.take(if length == 0 { u64::MAX } else { length.into() });
     let (mut samples, mut block) = (Vec::new(), vec![0; format.channels * format.width]);
@@ -61,14 +66,26 @@ fn read_head(input: &mut impl Read) -> Result<(Format, u32)> {
         fill(&mut input, &mut riff)?,
         "it is too short for a WAV file"
     );
+    if let [b'I', b'D', b'3', _, _, _, size @ .., _, _] = riff {
+        // A tag may stand before a WAV file too. Its size has seven bits in each octet.
+        let size = size
+            .iter()
+            .fold(0, |sum, &it| (sum << 7) | u64::from(it & 0x7F));
+        let (read, mut after) = ([riff[10], riff[11]], [0; 12]);
+        let mut rest = read.as_slice().chain(&mut input);
+        io::copy(&mut rest.by_ref().take(size), &mut io::sink())?;
+        if fill(&mut rest, &mut after)? && after.starts_with(b"RIFF") {
+            riff = after;
+        }
+    }
     if &riff[..4] != b"RIFF" || &riff[8..] != b"WAVE" {
         bail!("it is {}, and not a WAV file", what_it_is(&riff));
     }
-    let mut format = None;
+    let (mut format, mut pad) = (None, Vec::new());
     loop {
         let mut head = [0; 8];
         ensure!(
-            fill(&mut input, &mut head)?,
+            fill(&mut pad.as_slice().chain(&mut input), &mut head)?,
             "it ends before its samples begin"
         );
         let length = u32::from_le_bytes([head[4], head[5], head[6], head[7]]);
@@ -79,8 +96,14 @@ fn read_head(input: &mut impl Read) -> Result<(Format, u32)> {
             ));
         }
         let mut chunk = Vec::new();
-        let padded = u64::from(length).next_multiple_of(2);
-        input.by_ref().take(padded).read_to_end(&mut chunk)?;
+        input.by_ref().take(length.into()).read_to_end(&mut chunk)?;
+        // Some programs leave out the octet that pads an odd chunk. A letter there begins the next one.
+        pad.clear();
+        input
+            .by_ref()
+            .take((length % 2).into())
+            .read_to_end(&mut pad)?;
+        pad.retain(u8::is_ascii_alphabetic);
         if &head[..4] == b"fmt " {
             format = Some(Format::parse(&chunk)?);
         }
@@ -244,6 +267,16 @@ mod tests {
     }
 
     #[test]
+    fn a_tag_in_front_and_a_missing_pad_are_passed_over() {
+        let plain = file(PCM, 1, &[0, 128]);
+        let tagged = [&b"ID3\x04\0\0\0\0\0\x03abc"[..], &plain[..]].concat();
+        let unpadded = [&plain[..47], &plain[48..]].concat();
+        for file in [tagged, unpadded] {
+            assert_eq!(read(&file[..], 1).unwrap().samples, [-0.5]);
+        }
+    }
+
+    #[test]
     fn a_refusal_names_its_cause() {
         let mut fast = file(PCM, 2, &[0; 4]);
         fast[24..28].copy_from_slice(&96_000u32.to_le_bytes());
@@ -254,6 +287,7 @@ mod tests {
             (file(PCM, 8, &[0; 16]), "64 bits"),
             (fast, "96000 Hz"),
             (head(0), "no samples"),
+            (file(PCM, 2, &[]), "no samples"),
             (head(0)[..30].to_vec(), "cut short"),
             ([head(0), vec![0; 32_002]].concat(), "longer than 1"),
         ];
