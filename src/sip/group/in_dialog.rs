@@ -69,7 +69,7 @@ fn on_change_of_session(
     let party = call.parties.get_mut(tag).ok_or_else(Refusal::no_dialog)?;
     let content = Content::read(&request.headers, request.body());
     let (info, offer) = (content.info().map_err(Refusal::bad_request)?, content.sdp());
-    let info = info.as_from_one_who_knows(party.dialog.call_type);
+    let info = info.said_by_one_who_knows(party.dialog.call_type);
     let is_invite = request.method == Method::Invite;
     let is_first_ack_missing = matches!(party.phase, Phase::Answered { is_first: true, .. });
     let mut draft = cx.change.draft()?;
@@ -131,7 +131,7 @@ pub fn declare(
     info: &Info,
     cx: &mut Context,
 ) {
-    let declared = info.clone().as_from_one_who_knows(CallType::Normal);
+    let declared = info.clone().said_by_one_who_knows(CallType::Normal);
     set_type(call, name_of(party, info, cx), request, &declared, cx);
 }
 

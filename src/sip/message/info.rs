@@ -175,7 +175,7 @@ impl Info {
 
     /// A peer that knows the call as `known` cannot end what it has not been told of.
     #[must_use]
-    pub fn as_from_one_who_knows(mut self, known: CallType) -> Self {
+    pub fn said_by_one_who_knows(mut self, known: CallType) -> Self {
         self.emergency
             .take_if(|is| !*is && known != CallType::Emergency);
         self.imminent_peril
