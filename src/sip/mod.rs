@@ -45,6 +45,7 @@ use self::settings::{OurAddresses, Settings};
 use crate::config::{Side, SipConfig};
 use crate::control::Node;
 use crate::session::Invalid;
+use crate::worker::give_way_to_workers;
 
 /// The name of the one thread on which a panic does not end the process.
 pub const THREAD: &str = "sip";
@@ -83,6 +84,7 @@ impl SipSide {
         };
         let node = node.clone();
         let serve = move || {
+            give_way_to_workers();
             runtime.block_on(async { Driver::new(node, settings, network, requests).run().await })
         };
         std::thread::Builder::new()

@@ -36,6 +36,7 @@ pub use self::key_changes::Promotion;
 pub use self::offload::Offload;
 pub use self::resources::Shared;
 pub use self::running::{CallTerms, Identity, RunningCall, Setup, Update};
+pub use self::slice::give_way_to_workers;
 pub use self::subchannels::Subchannels;
 pub use self::trace::TracedPacket;
 pub use self::trial::{Seen, Writing};

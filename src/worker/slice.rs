@@ -1,14 +1,26 @@
-//! Asking the scheduler for short turns.
+//! Asking the scheduler to put speech first.
 #![allow(unsafe_code)]
 
 use std::time::Duration;
 
 /// The shortest that Linux grants.
 const SLICE: Duration = Duration::from_micros(100);
+/// A thread that is so much nicer than a worker gets a quarter of a core that both want in full.
+const NICER: i32 = 5;
 
 /// Lets this thread interrupt others as soon as it wakes, such as the store's, without giving it a greater share of its
-/// core. Linux heeds that from 6.12 on, and a refusal does no harm.
+/// core. Linux heeds that from 6.12 on.
 pub fn ask_for_short_turns() {
+    adjust(|attributes| attributes.sched_runtime = SLICE.as_nanos() as u64);
+}
+
+/// Has this thread yield to the workers where it shares a core with one.
+pub fn give_way_to_workers() {
+    adjust(|attributes| attributes.sched_nice = (attributes.sched_nice + NICER).min(19));
+}
+
+/// A refusal does no harm, and a policy that the operator has chosen stays as it is.
+fn adjust(change: impl FnOnce(&mut libc::sched_attr)) {
     let size = size_of::<libc::sched_attr>() as u32;
     // SAFETY: it holds only integers, for which zero is valid.
     let mut attributes: libc::sched_attr = unsafe { std::mem::zeroed() };
@@ -16,7 +28,8 @@ pub fn ask_for_short_turns() {
     let is_known =
         unsafe { libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) } == 0;
     if is_known && attributes.sched_policy == libc::SCHED_OTHER as u32 {
-        (attributes.size, attributes.sched_runtime) = (size, SLICE.as_nanos() as u64);
+        attributes.size = size;
+        change(&mut attributes);
         // SAFETY: the kernel reads as many octets as the structure's first field says that it has.
         unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0) };
     }
