@@ -45,7 +45,8 @@ pub enum Discard {
     Replayed,
     /// The kernel refused to send it, or there was no SRTCP index for it.
     SendFailed,
-    /// The participant's state has no procedure for it (TS 24.380 6.5.5.1).
+    /// The participant's state has no procedure for it (TS 24.380 6.5.5.1), or it has come before the
+    /// controller's answer to our offer.
     NoProcedure,
 }
 

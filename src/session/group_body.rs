@@ -36,6 +36,7 @@ pub struct GroupBody {
     #[serde(default, deserialize_with = "by_name")]
     pub join: Option<JoinBody>,
 
+    // The rest are the policy keys of `CallBody`. Serde cannot flatten them in and still refuse unknown keys.
     pub call_type: Option<CallType>,
     pub broadcast: Option<bool>,
     pub temporary_group: Option<bool>,

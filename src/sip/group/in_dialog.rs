@@ -131,10 +131,12 @@ pub fn declare(
     info: &Info,
     cx: &mut Context,
 ) {
+    // One who only joins has been told nothing yet, and so cannot end what another has declared.
     let declared = info.clone().said_by_one_who_knows(CallType::Normal);
     set_type(call, name_of(party, info, cx), request, &declared, cx);
 }
 
+/// Gives the call the type that a request's mcptt-info asks for. The other dialogs are told at the batch's end.
 pub fn set_type(
     call: &mut GroupCall,
     by: Option<String>,

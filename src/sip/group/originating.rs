@@ -25,7 +25,7 @@ use crate::sip::{Time, dialog, session_timer};
 /// A crew waits this long for the partner's answer before it gets its call alone. The INVITE goes on meanwhile.
 const CREW_WAITS: Duration = Duration::from_secs(3);
 const PARTNER_RINGING: Duration = Duration::from_secs(35);
-/// A partner that cannot be reached is invited again this much later.
+/// A partner that cannot be reached, or does not answer, is invited again this much later.
 const PARTNER_RETRY: Duration = Duration::from_secs(10);
 const MAX_FORKS: usize = 8;
 /// The headers of the first INVITE that go on to the members (6.3.4.1.2).
