@@ -239,11 +239,16 @@ fn a_standing_call_that_cannot_have_its_ports_keeps_no_other_call_down() {
     let file =
         sides(&address) + &standing("old", 5000) + &standing("held", 5004) + &standing("new", 5008);
     std::fs::write(relay.path("relay.toml"), Relay::configuration(&file)).unwrap();
-    let squatters = [5000, 5004].map(|port| UdpSocket::bind((&*address, port)).unwrap());
+    let [on_old, on_held] = [5000, 5004].map(|port| UdpSocket::bind((&*address, port)).unwrap());
     relay.start_again();
     assert_eq!(relay.calls(), ["c", "new"]);
-    drop(squatters);
+    drop(on_old);
     eventually("the stranded call", || {
         (relay.calls() == ["c", "new", "old"]).then_some(())
+    });
+    drop(on_held);
+    relay.signal(Signal::SIGHUP);
+    eventually("the call that had never started", || {
+        (relay.calls() == ["c", "held", "new", "old"]).then_some(())
     });
 }
