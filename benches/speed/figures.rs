@@ -48,6 +48,9 @@ impl FromIterator<f64> for Figure {
 
 impl fmt::Display for Figure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.is_empty() {
+            return Ok(());
+        }
         let [lowest, median, highest] = self.spread();
         let places = [100.0, 10.0]
             .iter()

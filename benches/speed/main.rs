@@ -11,6 +11,9 @@ mod relays;
 mod sections;
 #[path = "../../tests/support/sip_text.rs"]
 mod sip_text;
+#[path = "../../src/wire/srtcp.rs"]
+#[allow(dead_code, unused_imports, reason = "the load needs only a part of it")]
+mod srtcp;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 mod usage;
@@ -43,7 +46,7 @@ struct Args {
     /// Where the `cpu` section draws its plot
     #[arg(long, value_name = "FILE", default_value = concat!(env!("CARGO_TARGET_TMPDIR"), "/performance.svg"))]
     plot: PathBuf,
-    /// Another build of the relay for the `cpu` and `floor` sections, to see what a change has gained
+    /// Another build of the relay for the `cpu`, `floor` and `kernel` sections, to see what a change has gained
     #[arg(long, value_name = "BINARY")]
     against: Vec<String>,
     /// Cargo passes this

@@ -121,12 +121,13 @@ impl<'a> Exchanges<'a> {
             Kind::FloorRequest => (&row.listeners[0], ports.local),
             _ => (&row.talker, ports.partner),
         };
+        let datagram = ports.protection.protect(&message);
         self.flights[call] = Some(Flight {
             kind: message.kind(),
             sent: stamped::now(),
             copies: HashMap::new(),
         });
-        from.floor.send_to(message.as_bytes(), to)?;
+        from.floor.send_to(&datagram, to)?;
         Ok(())
     }
 
@@ -135,10 +136,15 @@ impl<'a> Exchanges<'a> {
         let Some(flight) = &mut self.flights[call] else {
             return Ok(None);
         };
-        let (sockets, source) = destinations(flight.kind, self.crowd.row(call), self.ports[call]);
+        let ports = self.ports[call];
+        let (sockets, source) = destinations(flight.kind, self.crowd.row(call), ports);
         for (index, socket) in sockets.iter().enumerate() {
             self.reader.drain(socket, |datagram| {
-                let mut messages = parse_datagram(datagram.payload, TrackInfoLength::Full)
+                let clear = ports
+                    .protection
+                    .unprotect(datagram.payload)
+                    .unwrap_or_default();
+                let mut messages = parse_datagram(&clear, TrackInfoLength::Full)
                     .into_iter()
                     .flatten();
                 if let Some(message) = messages

@@ -4,6 +4,7 @@ mod crowd;
 mod ears;
 mod exchanges;
 mod frame;
+mod protection;
 mod signalling;
 mod speech;
 mod stamped;
@@ -16,6 +17,7 @@ pub use self::crowd::{Crowd, Row, Seat, Shape};
 pub use self::ears::Tally;
 pub use self::exchanges::{Exchanges, floor_taken};
 pub use self::frame::{OTHER_PAYLOAD_TYPE, PAYLOAD_TYPE};
+pub use self::protection::Protection;
 pub use self::signalling::Signalling;
 pub use self::speech::{Pace, Speech};
 

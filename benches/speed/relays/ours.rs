@@ -8,7 +8,9 @@ use serde_json::{Value, json};
 
 use super::{Contender, OURS, phone};
 use crate::cores::{Cores, Share};
-use crate::load::{Crowd, OTHER_PAYLOAD_TYPE, PAYLOAD_TYPE, Row, Seat, Shape, Speech, floor_taken};
+use crate::load::{
+    Crowd, OTHER_PAYLOAD_TYPE, PAYLOAD_TYPE, Protection, Row, Seat, Shape, Speech, floor_taken,
+};
 use crate::support::{Relay, private_address};
 
 const MIXED: &str = "mixed payload types";
@@ -18,6 +20,7 @@ const MIXED: &str = "mixed payload types";
 pub struct FloorPorts {
     pub local: SocketAddr,
     pub partner: SocketAddr,
+    pub protection: Protection,
 }
 
 pub struct Ours {
@@ -27,59 +30,46 @@ pub struct Ours {
 }
 
 impl Ours {
-    pub fn start(cores: &Cores, share: Share, crowd: &Crowd) -> Result<Self> {
-        let relay = launch(cores, share, &[])?;
-        let (speech, floor_ports) = create_calls(&relay, crowd)?;
+    fn with_calls(relay: Relay, crowd: &Crowd, body: fn(usize, &Row) -> Value) -> Result<Self> {
+        let (speech, floor_ports) = create_calls_from(&relay, crowd, body)?;
         Ok(Self {
             relay,
             speech,
             floor_ports,
         })
+    }
+
+    pub fn start(cores: &Cores, share: Share, crowd: &Crowd) -> Result<Self> {
+        Self::with_calls(launch(cores, share)?, crowd, body)
     }
 
     /// The same, with participants that are set up by phones' offers.
     pub fn with_phones(cores: &Cores, share: Share, crowd: &Crowd) -> Result<Self> {
-        let relay = launch(cores, share, &[])?;
-        let (speech, floor_ports) = create_calls_from(&relay, crowd, body_with_phones)?;
-        Ok(Self {
-            relay,
-            speech,
-            floor_ports,
-        })
+        Self::with_calls(launch(cores, share)?, crowd, body_with_phones)
+    }
+
+    /// On one core, with SRTCP on every leg.
+    pub fn with_srtcp(cores: &Cores, crowd: &Crowd) -> Result<Self> {
+        Self::with_calls(launch(cores, Share::One)?, crowd, body_with_keys)
     }
 
     /// On this address and one core, with more tables in its configuration.
     pub fn start_on(cores: &Cores, host: &str, toml: &str, crowd: &Crowd) -> Result<Self> {
-        let relay = launch_on(cores, host, toml)?;
-        let (speech, floor_ports) = create_calls(&relay, crowd)?;
-        Ok(Self {
-            relay,
-            speech,
-            floor_ports,
-        })
+        Self::with_calls(launch_on(cores, host, toml)?, crowd, body)
     }
 
-    /// Another build of the binary, on the core that the other contenders have.
-    pub fn other_build(cores: &Cores, binary: &str, crowd: &Crowd) -> Result<Self> {
-        let relay = launch(
-            cores,
-            Share::One,
-            &["sh", "-c", r#"shift; exec "$0" "$@""#, binary],
-        )?;
-        let (speech, floor_ports) = create_calls(&relay, crowd)?;
-        Ok(Self {
-            relay,
-            speech,
-            floor_ports,
-        })
+    /// Another build of the binary, on this address and on the core that the other contenders have.
+    pub fn other_build(cores: &Cores, binary: &str, host: &str, crowd: &Crowd) -> Result<Self> {
+        let instead = ["sh", "-c", r#"shift; exec "$0" "$@""#, binary];
+        let start = || Relay::launch(&instead, &configuration(host, ""));
+        Self::with_calls(cores.on(Share::One, start)?, crowd, body)
     }
 
     /// Has each controller say that nobody talks.
     pub fn free_the_floors(&self, crowd: &Crowd) -> Result<()> {
         for (row, ports) in crowd.calls().zip(&self.floor_ports) {
-            row.talker
-                .floor
-                .send_to(Message::new(Kind::FloorIdle, 1).as_bytes(), ports.partner)?;
+            let idle = ports.protection.protect(&Message::new(Kind::FloorIdle, 1));
+            row.talker.floor.send_to(&idle, ports.partner)?;
         }
         Ok(())
     }
@@ -101,7 +91,8 @@ impl From<Ours> for Contender {
 }
 
 pub fn other_build(cores: &Cores, binary: &str, crowd: &Crowd) -> Result<Contender> {
-    Ok(Contender::from(Ours::other_build(cores, binary, crowd)?).named(binary))
+    let ours = Ours::other_build(cores, binary, &private_address(), crowd)?;
+    Ok(Contender::from(ours).named(binary))
 }
 
 pub fn with_a_history(cores: &Cores, crowd: &Crowd) -> Result<Contender> {
@@ -116,20 +107,14 @@ pub fn with_a_history(cores: &Cores, crowd: &Crowd) -> Result<Contender> {
 
 /// Our own build, with legs that are set up by SDP and have two payload types between them.
 pub fn with_mixed_payload_types(cores: &Cores, crowd: &Crowd) -> Result<Contender> {
-    let relay = launch(cores, Share::One, &[])?;
-    let (speech, _) = create_calls_from(&relay, crowd, mixed_body)?;
-    Ok(Contender {
-        name: MIXED.into(),
-        speech,
-        pid: relay.process.id(),
-        _process: Box::new(relay),
-    })
+    let ours = Ours::with_calls(launch(cores, Share::One)?, crowd, mixed_body)?;
+    Ok(Contender::from(ours).named(MIXED))
 }
 
 /// A relay with its defaults, stored state among them, on a loopback address of its own.
-fn launch(cores: &Cores, share: Share, wrapper: &[&str]) -> Result<Relay> {
+fn launch(cores: &Cores, share: Share) -> Result<Relay> {
     cores.on(share, || {
-        Relay::launch(wrapper, &configuration(&private_address(), ""))
+        Relay::launch(&[], &configuration(&private_address(), ""))
     })
 }
 
@@ -157,15 +142,21 @@ fn create_calls_from(
 ) -> Result<(Speech, Vec<FloorPorts>)> {
     let (mut inputs, mut floor_ports) = (Vec::new(), Vec::new());
     for (call, row) in crowd.calls().enumerate() {
-        let answer = relay.api("PUT", &call.to_string(), body(call, row), 201);
+        let body = body(call, row);
+        let protection = match body["controller"].get("srtcp") {
+            Some(_) => Protection::Srtcp,
+            None => Protection::Clear,
+        };
+        let answer = relay.api("PUT", &call.to_string(), body, 201);
         let (controller, participant) = (&answer["controller"], &answer["participants"][0]);
         let ports = FloorPorts {
             local: port(participant, "floor")?,
             partner: port(controller, "floor")?,
+            protection,
         };
         row.talker
             .floor
-            .send_to(floor_taken(call).as_bytes(), ports.partner)?;
+            .send_to(&protection.protect(&floor_taken(call)), ports.partner)?;
         inputs.push(port(controller, "media")?);
         floor_ports.push(ports);
     }
@@ -199,6 +190,15 @@ fn body(call: usize, row: &Row) -> Value {
         "controller": {"floor": row.talker.floor_address(), "media": row.talker.media_address()},
         "participants": participants.collect::<Value>(),
     })
+}
+
+fn body_with_keys(call: usize, row: &Row) -> Value {
+    let mut body = body(call, row);
+    body["controller"]["srtcp"] = Protection::key();
+    for number in 0..row.listeners.len() {
+        body["participants"][number]["srtcp"] = Protection::key();
+    }
+    body
 }
 
 fn body_with_phones(call: usize, row: &Row) -> Value {

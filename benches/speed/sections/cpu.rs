@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::{GROUPS, turns};
+use super::{GROUPS, SPEECH_ALONE, turns};
 use crate::Bench;
 use crate::figures::{Figure, Limit, micros, print_table};
 use crate::load::{Crowd, Pace, Shape};
@@ -17,7 +17,7 @@ const TARGETS: [(Shape, Limit, Limit); 2] = [
             calls: 500,
             listeners: 1,
         },
-        Limit::AtMost(1.3),
+        Limit::AtMost(1.2),
         Limit::Under(1.0),
     ),
 ];
@@ -64,6 +64,11 @@ pub fn run(bench: &mut Bench) -> Result<()> {
                     .judge(what, &ours.relative_to(&outcome.cost), limit),
                 None => bench.report.skip(what, rtpengine::MISSING),
             }
+        }
+        if shape.listeners == 1 {
+            let tail = outcomes[0].tail_delay.relative_to(&outcomes[1].tail_delay);
+            let what = format!("{shape}: speech's 99th percentile relative to {BARE}");
+            bench.report.judge(what, &tail, SPEECH_ALONE);
         }
         let bars = outcomes
             .into_iter()

@@ -23,20 +23,30 @@ const TOOLS: [&str; 4] = ["ip", "keepalived", "redis-server", "curl"];
 struct Failure {
     name: &'static str,
     strike: fn(&mut Node),
+    /// Whether the standby has had the time to prepare its calls.
+    finds_standby_at_rest: bool,
 }
 
-const FAILURES: [Failure; 3] = [
+const FAILURES: [Failure; 4] = [
     Failure {
         name: "planned handover",
         strike: Node::stop_keepalived,
+        finds_standby_at_rest: true,
     },
     Failure {
         name: "kill -9",
         strike: |node| node.relay.signal(Signal::SIGKILL),
+        finds_standby_at_rest: true,
     },
     Failure {
         name: "machine cut off",
         strike: |node| node.set_connected(false),
+        finds_standby_at_rest: true,
+    },
+    Failure {
+        name: "planned, to a standby that has just started",
+        strike: Node::stop_keepalived,
+        finds_standby_at_rest: false,
     },
 ];
 
@@ -100,7 +110,9 @@ fn measure(bench: &Bench, shape: Shape) -> Result<[[Figure; 2]; FAILURES.len()]>
         for (failure, [takeover, gap]) in FAILURES.iter().zip(&mut figures) {
             let serving = site.serving();
             let [active, standby] = site.nodes.get_disjoint_mut([serving, 1 - serving])?;
-            await_rest(standby)?;
+            if failure.finds_standby_at_rest {
+                await_rest(standby)?;
+            }
             let (time, silence) = speech.play_across(&crowd, || {
                 // Stopping keepalived takes longer than the handover that it causes.
                 std::thread::scope(|scope| {
@@ -117,7 +129,7 @@ fn measure(bench: &Bench, shape: Shape) -> Result<[[Figure; 2]; FAILURES.len()]>
     Ok(figures)
 }
 
-/// A standby that has just started is still preparing its calls, which `restart` measures.
+/// Each standby has just been started, and is still preparing its calls.
 fn await_rest(node: &Node) -> Result<()> {
     let look = || {
         cpu_during(node.relay.process.id(), || {

@@ -8,6 +8,7 @@ use crate::cores::Share;
 use crate::figures::{Figure, Limit, micros, millis, print_table};
 use crate::load::{Crowd, Exchanges, Pace};
 use crate::relays::ours::Ours;
+use crate::support::private_address;
 use crate::usage::cpu_during;
 
 /// The overload is speech that would take this many cores, at the cost that it has at its natural pace.
@@ -26,11 +27,14 @@ pub fn run(bench: &mut Bench) -> Result<()> {
         duration: bench.turn / 2,
         ..natural
     };
-    let mut builds = vec![(String::new(), ours)];
+    let mut builds = vec![
+        (String::new(), ours),
+        (", SRTCP".into(), Ours::with_srtcp(&bench.cores, &crowd)?),
+    ];
     for binary in &bench.other_builds {
         builds.push((
             format!(", {binary}"),
-            Ours::other_build(&bench.cores, binary, &crowd)?,
+            Ours::other_build(&bench.cores, binary, &private_address(), &crowd)?,
         ));
     }
     let mut rows = Vec::new();
@@ -54,12 +58,13 @@ pub fn run(bench: &mut Bench) -> Result<()> {
             }
             speech.push(millis(tally.delays.percentile(99.0)));
         }
-        let (_, [_, tail, ..]) = &outcomes[0];
-        bench.report.judge(
-            format!("Floor control, {load}: 99th percentile, µs"),
-            tail,
-            Limit::Under(1000.0),
-        );
+        for ((build, _), (_, [_, tail, ..])) in builds.iter().zip(&outcomes).take(2) {
+            bench.report.judge(
+                format!("Floor control, {load}{build}: 99th percentile, µs"),
+                tail,
+                Limit::Under(1000.0),
+            );
+        }
         for ((build, _), (messages, figures)) in builds.iter().zip(outcomes) {
             let [a, b, c, d] = figures.map(|figure| figure.to_string());
             rows.push([format!("{load}{build}"), messages.to_string(), a, b, c, d]);

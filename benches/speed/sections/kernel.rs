@@ -4,10 +4,10 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{GROUPS, turns};
+use super::{GROUPS, SPEECH_ALONE, turns};
 use crate::Bench;
 use crate::figures::{Figure, Limit, micros, print_table};
-use crate::load::{Crowd, Exchanges, Pace, Shape};
+use crate::load::{Crowd, Delays, Exchanges, Pace, Shape};
 use crate::meter::busy_during;
 use crate::relays::ours::{FloorPorts, Ours};
 use crate::relays::{Contender, bare, rtpengine};
@@ -24,9 +24,16 @@ const TARGETS: [(Shape, Limit); 2] = [
     ),
 ];
 const FLOOR_DELAY: Limit = Limit::AtMost(250.0);
+/// The 99th percentile of speech's delay on sockets, beside floor control and its storing, to the bare loop's.
+const SPEECH_BESIDE_FLOOR: Limit = Limit::AtMost(2.0);
 const LOAD: &str = "198.18.0.2";
-/// Those of our two paths, the bare loop and rtpengine.
-const RELAYS: [&str; 4] = ["198.18.0.11", "198.18.0.12", "198.18.0.13", "198.18.0.14"];
+/// Our two paths, the bare loop and rtpengine.
+const RELAYS: usize = 4;
+
+/// Each relay has an address of its own.
+fn host(relay: usize) -> String {
+    format!("198.18.0.{}", 11 + relay)
+}
 
 pub fn run(bench: &mut Bench) -> Result<()> {
     let obstacle = match () {
@@ -62,9 +69,9 @@ fn connect(bench: &Bench) -> Result<Namespace> {
         "link add near up type veth peer name far netns {}",
         load.0
     ));
-    RELAYS
-        .iter()
-        .for_each(|address| drop(ip(&format!("address add {address}/24 dev near"))));
+    for relay in 0..RELAYS + bench.other_builds.len() {
+        ip(&format!("address add {}/24 dev near", host(relay)));
+    }
     load.ip(&format!("address add {LOAD}/24 dev far"));
     load.ip("link set far up");
     // Without this, a veth pair does the receiver's work on the sender's core.
@@ -91,117 +98,132 @@ fn connect(bench: &Bench) -> Result<Namespace> {
 struct Outcome {
     cost: Figure,
     /// The 99th percentiles of the delay.
-    speech: Figure,
+    speech_alone: Figure,
+    speech_beside_floor: Figure,
     floor: Figure,
 }
 
-fn measure(bench: &mut Bench, load: &Namespace, shape: Shape, limit: Limit) -> Result<()> {
-    let (crowd, bpffs, cores) = (
-        load.within(|| Crowd::on(LOAD, LOAD, shape))?,
-        Bpffs::mount(),
-        &bench.cores,
-    );
-    let mut contenders: Vec<(Contender, Vec<FloorPorts>)> = Vec::new();
-    for (name, host, forwarding) in [
-        ("ours, kernel", RELAYS[0], true),
-        ("ours, sockets", RELAYS[1], false),
-    ] {
-        let ours = Ours::start_on(cores, host, &bpffs.table(forwarding), &crowd)?;
+/// A relay, and its ports for floor control if it has any.
+type Entrant = (Contender, Vec<FloorPorts>);
+
+/// Our kernel path is first, then our sockets, then the bare loop.
+fn start_all(bench: &Bench, crowd: &Crowd, bpffs: &Bpffs) -> Result<Vec<Entrant>> {
+    let cores = &bench.cores;
+    let entrant = |ours: Ours, name: &str| {
+        let floor_ports = ours.floor_ports.clone();
+        (Contender::from(ours).named(name), floor_ports)
+    };
+    let mut all = Vec::new();
+    for (name, forwarding) in [("ours, kernel", true), ("ours, sockets", false)] {
+        let ours = Ours::start_on(cores, &host(all.len()), &bpffs.table(forwarding), crowd)?;
         ensure!(
             ours.relay.metric("kernel_forwarding", &[]) == f64::from(forwarding),
             "{}",
             ours.relay.log_text()
         );
-        let floor_ports = ours.floor_ports.clone();
-        contenders.push((Contender::from(ours).named(name), floor_ports));
+        all.push(entrant(ours, name));
     }
-    let rivals = [
-        Some(bare::start(cores, RELAYS[2], &crowd)?),
-        rtpengine::start(cores, RELAYS[3], &crowd)?,
-    ];
-    contenders.extend(
-        rivals
-            .into_iter()
-            .flatten()
-            .map(|rival| (rival, Vec::new())),
-    );
+    all.push((bare::start(cores, &host(all.len()), crowd)?, Vec::new()));
+    if let Some(rtpengine) = rtpengine::start(cores, &host(all.len()), crowd)? {
+        all.push((rtpengine, Vec::new()));
+    }
+    for binary in &bench.other_builds {
+        let ours = Ours::other_build(cores, binary, &host(all.len()), crowd)?;
+        all.push(entrant(ours, binary));
+    }
+    Ok(all)
+}
 
-    let (pace, mut outcomes) = (
-        Pace::natural(bench.turn),
-        Vec::from_iter(contenders.iter().map(|_| Outcome::default())),
-    );
-    for index in turns(bench, contenders.len()) {
-        let ((contender, floor_ports), outcome) = (&mut contenders[index], &mut outcomes[index]);
-        // What the core does anyway is taken off: timer ticks, the host's theft, and the other relays at rest.
-        let ([rest, rested], ()) = busy_during(cores, || {
-            std::thread::sleep(bench.turn / 4);
-            Ok(())
-        })?;
-        contender
-            .speech
-            .play(&crowd, Pace::natural(bench.turn / 4))?;
-        let ([busy, watched], tally) = busy_during(cores, || contender.speech.play(&crowd, pace))?;
-        tally
-            .check_complete()
-            .with_context(|| format!("{} with {shape}", contender.name))?;
-        let busy = busy.saturating_sub(rest.mul_f64(watched.div_duration_f64(rested)));
-        outcome.cost.push(micros(busy) / tally.delivered() as f64);
+fn take_turn(
+    bench: &Bench,
+    crowd: &Crowd,
+    (contender, floor_ports): &mut Entrant,
+    outcome: &mut Outcome,
+) -> Result<()> {
+    let (cores, pace) = (&bench.cores, Pace::natural(bench.turn));
+    // What the core does anyway is taken off: timer ticks, the host's theft, and the other relays at rest.
+    let ([rest, rested], ()) = busy_during(cores, || {
+        std::thread::sleep(bench.turn / 4);
+        Ok(())
+    })?;
+    let speech = &mut contender.speech;
+    speech.play(crowd, Pace::natural(bench.turn / 4))?;
+    let ([busy, watched], tally) = busy_during(cores, || speech.play(crowd, pace))?;
+    tally
+        .check_complete()
+        .with_context(|| format!("{} with {}", contender.name, crowd.shape))?;
+    let busy = busy.saturating_sub(rest.mul_f64(watched.div_duration_f64(rested)));
+    outcome.cost.push(micros(busy) / tally.delivered() as f64);
 
-        // Delays are measured without the meter, which keeps the core awake.
-        let mut exchanges = (!floor_ports.is_empty())
-            .then(|| Exchanges::new(&crowd, floor_ports))
-            .transpose()?;
-        let tally = contender.speech.play_beside(&crowd, pace, || {
-            exchanges.iter_mut().try_for_each(Exchanges::poll)
-        })?;
-        outcome.speech.push(micros(tally.delays.percentile(99.0)));
-        let delays = exchanges.map(Exchanges::finish).transpose()?;
-        delays
-            .into_iter()
-            .for_each(|delays| outcome.floor.push(micros(delays.percentile(99.0))));
+    // Delays are measured without the meter, which keeps the core awake.
+    let tail = |delays: &Delays| micros(delays.percentile(99.0));
+    outcome
+        .speech_alone
+        .push(tail(&speech.play(crowd, pace)?.delays));
+    if !floor_ports.is_empty() {
+        let mut exchanges = Exchanges::new(crowd, floor_ports)?;
+        let tally = speech.play_beside(crowd, pace, || exchanges.poll())?;
+        outcome.speech_beside_floor.push(tail(&tally.delays));
+        outcome.floor.push(tail(&exchanges.finish()?));
+    }
+    Ok(())
+}
+
+fn measure(bench: &mut Bench, load: &Namespace, shape: Shape, limit: Limit) -> Result<()> {
+    let crowd = load.within(|| Crowd::on(LOAD, LOAD, shape))?;
+    let bpffs = Bpffs::mount();
+    let mut entrants = start_all(bench, &crowd, &bpffs)?;
+    let mut outcomes = Vec::from_iter(entrants.iter().map(|_| Outcome::default()));
+    for index in turns(bench, entrants.len()) {
+        take_turn(bench, &crowd, &mut entrants[index], &mut outcomes[index])?;
     }
 
-    let (kernel, bare) = (&outcomes[0], &outcomes[2]);
-    let rows = contenders.iter().zip(&outcomes).map(
-        |(
-            (contender, floor_ports),
-            Outcome {
-                cost,
-                speech,
-                floor,
-            },
-        )| {
-            let floor = if floor_ports.is_empty() {
-                String::new()
-            } else {
-                floor.to_string()
-            };
-            [
-                contender.name.clone(),
-                cost.to_string(),
-                cost.relative_to(&bare.cost).to_string(),
-                speech.to_string(),
-                floor,
-            ]
-        },
-    );
+    let (kernel, sockets, bare) = (&outcomes[0], &outcomes[1], &outcomes[2]);
+    let mut rows = Vec::new();
+    for ((contender, _), outcome) in entrants.iter().zip(&outcomes) {
+        rows.push([
+            contender.name.clone(),
+            outcome.cost.to_string(),
+            outcome.cost.relative_to(&bare.cost).to_string(),
+            outcome.speech_alone.to_string(),
+            outcome.speech_beside_floor.to_string(),
+            outcome.floor.to_string(),
+        ]);
+    }
     let header = [
         "Relay",
         "Core per packet, µs",
         "Relative to bare",
         "Speech's 99th, µs",
+        "Beside floor control",
         "Floor control's 99th, µs",
     ];
     print_table(&format!("{shape}, across veth"), header, rows);
-    bench.report.judge(
+
+    let report = &mut bench.report;
+    report.judge(
         format!("{shape}, kernel: CPU relative to bare loop"),
         &kernel.cost.relative_to(&bare.cost),
         limit,
     );
-    bench.report.judge(
+    report.judge(
         format!("{shape}, kernel: floor control's 99th percentile, µs"),
         &kernel.floor,
         FLOOR_DELAY,
+    );
+    if shape.listeners == 1 {
+        report.judge(
+            format!("{shape}, sockets: speech's 99th percentile relative to bare loop"),
+            &sockets.speech_alone.relative_to(&bare.speech_alone),
+            SPEECH_ALONE,
+        );
+    }
+    report.judge(
+        format!(
+            "{shape}, sockets: speech's 99th percentile beside floor control, relative to bare loop"
+        ),
+        &sockets.speech_beside_floor.relative_to(&bare.speech_alone),
+        SPEECH_BESIDE_FLOOR,
     );
     Ok(())
 }

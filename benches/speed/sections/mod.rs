@@ -34,6 +34,8 @@ const FULL_HOUSE: Shape = Shape {
 const MEMORY: Limit = Limit::AtMost(80.0);
 /// The calls in which someone talks across a restart or a failover.
 const TALKING_IN_AN_OUTAGE: usize = 10;
+/// The 99th percentile of speech's delay to the bare loop's, with one listener and nothing else to do.
+const SPEECH_ALONE: Limit = Limit::AtMost(1.25);
 /// A cost is flat if a tenfold load makes it grow by no more than this factor.
 const FLAT: Limit = Limit::AtMost(1.25);
 

@@ -10,9 +10,9 @@ use serde_json::{Value, json};
 use super::{FLAT, turns};
 use crate::Bench;
 use crate::cores::Share;
-use crate::figures::{Figure, Limit, millis, print_table};
+use crate::figures::{Figure, Limit, micros, millis, print_table};
 use crate::support::{Relay, eventually};
-use crate::usage::{cpu_time_of, octets_written};
+use crate::usage::{cpu_time, cpu_time_of, octets_written};
 
 const SIZES: [usize; 2] = [500, 5000];
 /// Where each phone sends from, on its own address.
@@ -34,43 +34,57 @@ struct Group {
     port: String,
 }
 
+/// What one join costs, with its learnt port.
+struct JoinCost {
+    kilobytes: f64,
+    cpu: Duration,
+}
+
 pub fn run(bench: &mut Bench) -> Result<()> {
     let start = |size| Group::new(bench, bench.scaled(size));
     let mut groups = [start(SIZES[0])?, start(SIZES[1])?];
-    let (mut cpu, mut written) = <([Figure; 2], [Figure; 2])>::default();
+    let [
+        mut cpu,
+        mut written,
+        mut written_with_queue,
+        mut cpu_with_queue,
+    ] = <[[Figure; 2]; 4]>::default();
     for index in turns(bench, groups.len()) {
-        cpu[index].push(millis(groups[index].replace_all()?));
-        written[index].push(groups[index].join_some()? / 1e3);
+        let group = &mut groups[index];
+        cpu[index].push(millis(group.replace_all()?));
+        written[index].push(group.join_some()?.kilobytes);
+        group.fill_the_queue()?;
+        let join = group.join_some()?;
+        written_with_queue[index].push(join.kilobytes);
+        cpu_with_queue[index].push(micros(join.cpu));
     }
     let rows = (0..2).map(|index| {
         [
             groups[index].size.to_string(),
             cpu[index].to_string(),
             written[index].to_string(),
+            written_with_queue[index].to_string(),
+            cpu_with_queue[index].to_string(),
         ]
     });
     let header = [
         "Members",
         "Worker's CPU to replace all, ms",
         "Written for a join, kB",
+        "With a tenth in the queue",
+        "CPU for that join, µs",
     ];
     print_table("Changes in one large call", header, rows);
-    let growth = |what| {
-        format!(
-            "From {} to {} members: growth of {what}",
-            groups[0].size, groups[1].size
-        )
-    };
-    bench.report.judge(
-        growth("the CPU to replace all"),
-        &cpu[1].relative_to(&cpu[0]),
-        Limit::AtMost(12.0),
-    );
-    bench.report.judge(
-        growth("what a join writes"),
-        &written[1].relative_to(&written[0]),
-        FLAT,
-    );
+    let [small, large] = groups.map(|group| group.size);
+    for (what, [before, after], limit) in [
+        ("the CPU to replace all", cpu, Limit::AtMost(12.0)),
+        ("what a join writes", written, FLAT),
+        ("what a join writes, with a queue", written_with_queue, FLAT),
+        ("a join's CPU, with a queue", cpu_with_queue, FLAT),
+    ] {
+        let what = format!("From {small} to {large} members: growth of {what}");
+        bench.report.judge(what, &after.relative_to(&before), limit);
+    }
     Ok(())
 }
 
@@ -102,13 +116,17 @@ impl Group {
         Ok(group)
     }
 
-    /// Returns the worker's time for it, with some of the old members waiting for the floor. Then all the new ones are
-    /// heard from.
-    fn replace_all(&mut self) -> Result<Duration> {
+    fn fill_the_queue(&self) -> Result<()> {
         let askers = (self.first..self.named)
             .step_by(WAITING)
             .take(self.size / WAITING);
-        self.hear_from(askers, Some(Message::new(Kind::FloorRequest, 1)))?;
+        self.hear_from(askers, Some(Message::new(Kind::FloorRequest, 1)))
+    }
+
+    /// Returns the worker's time for it, with some of the old members waiting for the floor. Then all the new ones are
+    /// heard from.
+    fn replace_all(&mut self) -> Result<Duration> {
+        self.fill_the_queue()?;
         let (members, pid) = (self.named..self.named + self.size, self.relay.process.id());
         let timers = json!({"t1_ms": 600_000, "t2_ms": 600_000});
         let body =
@@ -150,17 +168,19 @@ impl Group {
         Ok(())
     }
 
-    /// Returns the octets written for each join, with its learnt port.
-    fn join_some(&mut self) -> Result<f64> {
-        let (pid, mut total) = (self.relay.process.id(), 0.0);
+    fn join_some(&mut self) -> Result<JoinCost> {
+        let pid = self.relay.process.id();
+        let (octets, cpu) = (octets_written(pid)?, cpu_time(pid)?);
         for member in self.named..self.named + JOINS {
-            let before = octets_written(pid)?;
             self.relay
                 .api("PUT", &format!("c/participants/{member}"), leg(member), 201);
             UdpSocket::bind((host(member), PORT))?.send_to(b"\r\n", &self.port)?;
             std::thread::sleep(WRITE_BEHIND);
-            (total, self.named) = (total + octets_written(pid)? - before, member + 1);
         }
-        Ok(total / JOINS as f64)
+        self.named += JOINS;
+        Ok(JoinCost {
+            kilobytes: (octets_written(pid)? - octets) / 1e3 / JOINS as f64,
+            cpu: (cpu_time(pid)? - cpu) / JOINS as u32,
+        })
     }
 }
