@@ -13,6 +13,7 @@ pub mod fuzzing;
 mod history;
 mod http;
 mod metrics;
+mod scheduling;
 mod session;
 mod sip;
 mod store;

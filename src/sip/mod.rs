@@ -44,8 +44,8 @@ use self::net::{Listeners, Network, Tls};
 use self::settings::{OurAddresses, Settings};
 use crate::config::{Side, SipConfig};
 use crate::control::Node;
+use crate::scheduling::give_way_to_workers;
 use crate::session::Invalid;
-use crate::worker::give_way_to_workers;
 
 /// The name of the one thread on which a panic does not end the process.
 pub const THREAD: &str = "sip";

@@ -11,8 +11,8 @@ use super::offload::Offload;
 use super::resources::Shared;
 use super::running::{Identity, RunningCall, Setup};
 use super::saving;
-use super::slice::ask_for_short_turns;
 use crate::floor::{Leg, Step};
+use crate::scheduling::ask_for_short_turns;
 use crate::store::{Changes, FloorRecord, Latch};
 
 const COMMAND_BACKLOG: usize = 256;
