@@ -1,21 +1,25 @@
-//! Asking the scheduler to put speech first.
+//! Asking the scheduler to put speech first, where a worker shares its core with our other threads.
+//!
+//! Linux shares a core out evenly. A worker that needs more than half of it would have to wait for
+//! milliseconds whenever the store has work to do.
 #![allow(unsafe_code)]
 
 use std::time::Duration;
 
 /// The shortest that Linux grants.
 const SLICE: Duration = Duration::from_micros(100);
-/// A thread that is so much nicer than a worker gets a quarter of a core that both want in full.
-const NICER: i32 = 5;
+/// A thread that is so much nicer than a worker gets a tenth of a core that both want in full.
+const NICER: i32 = 10;
 
-/// Lets this thread interrupt others as soon as it wakes, such as the store's, without giving it a greater share of its
+/// Lets this thread interrupt others as soon as it wakes, without giving it a greater share of its
 /// core. Linux heeds that from 6.12 on.
 pub fn ask_for_short_turns() {
     adjust(|attributes| attributes.sched_runtime = SLICE.as_nanos() as u64);
 }
 
-/// Has this thread yield to the workers where it shares a core with one.
+/// Has this thread run seldom and briefly while a worker wants its core.
 pub fn give_way_to_workers() {
+    ask_for_short_turns();
     adjust(|attributes| attributes.sched_nice = (attributes.sched_nice + NICER).min(19));
 }
 

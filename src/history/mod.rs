@@ -47,6 +47,7 @@ use self::spans::Spans;
 use self::writer::{Inbox, Questions, View, Writer};
 use crate::config::HistoryConfig;
 use crate::metrics::Metrics;
+use crate::scheduling::give_way_to_workers;
 
 /// Updates that can wait for the writer, and as many events. A burst takes about four updates.
 const BACKLOG: usize = 65_536;
@@ -81,7 +82,10 @@ impl History {
         let questions = history.questions.clone();
         std::thread::Builder::new()
             .name("history".into())
-            .spawn(move || writer.run(&inbox, &questions, &wakes))?;
+            .spawn(move || {
+                give_way_to_workers();
+                writer.run(&inbox, &questions, &wakes)
+            })?;
         Ok(Some(history))
     }
 

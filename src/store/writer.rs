@@ -9,6 +9,7 @@ use tracing::{error, info};
 
 use super::{BACKLOG, Backend, Changes, Fault, Saved, Status};
 use crate::metrics::StateMetrics;
+use crate::scheduling::give_way_to_workers;
 
 /// How long a change to the floor waits for others to share its sync.
 const LINGER: Duration = Duration::from_millis(20);
@@ -62,7 +63,10 @@ impl Writer {
             .build()?;
         std::thread::Builder::new()
             .name("store".into())
-            .spawn(move || runtime.block_on(writer.run(inbox)))?;
+            .spawn(move || {
+                give_way_to_workers();
+                runtime.block_on(writer.run(inbox))
+            })?;
         Ok(watcher)
     }
 
