@@ -12,6 +12,9 @@ use crate::transport::nat::Evidence;
 use crate::transport::peers::Peer;
 use crate::transport::remote::Plane;
 
+/// How far the stored Message Sequence Number may be behind. A restart skips eight times as many.
+const SEQUENCE_LAG: u16 = 256;
+
 /// What the store was last given of a call.
 #[derive(Default)]
 pub struct Saved(Option<Arc<FloorRecord>>);
@@ -19,9 +22,8 @@ pub struct Saved(Option<Arc<FloorRecord>>);
 impl Saved {
     /// Hands the store what has changed. Says whether it is up to date then.
     pub fn write_behind(&mut self, call: &mut RunningCall, store: &Store) -> bool {
-        let floor = Some(record(call))
-            .filter(|floor| self.0.as_deref() != Some(floor))
-            .map(Arc::new);
+        let mut floor = record(call);
+        let floor = (!self.stands_in_for(&mut floor)).then(|| Arc::new(floor));
         if floor.is_none() && call.peers.moved.is_empty() {
             return true;
         }
@@ -31,6 +33,18 @@ impl Saved {
             call.peers.moved.clear();
         }
         is_taken
+    }
+
+    /// Whether the stored floor is as good as this one, which it leaves as it is. A join or a poll only
+    /// uses up a sequence number, and should not cost the writing of a whole queue.
+    fn stands_in_for(&self, floor: &mut FloorRecord) -> bool {
+        let Some(stored) = self.0.as_deref() else {
+            return false;
+        };
+        let sequence = std::mem::replace(&mut floor.snapshot.sequence, stored.snapshot.sequence);
+        let is_otherwise_equal = floor == stored;
+        floor.snapshot.sequence = sequence;
+        is_otherwise_equal && sequence.wrapping_sub(stored.snapshot.sequence) < SEQUENCE_LAG
     }
 
     /// Carries on from a stored floor, which may be older than the call's set-up.
