@@ -187,6 +187,7 @@ impl History {
             .name("history-search".into())
             .spawn(move || {
                 let _turn = turn;
+                give_way_to_workers();
                 let ongoing = search::ongoing(entries, &filter);
                 let search = Search {
                     folder: &folder,
