@@ -136,7 +136,7 @@ impl Facilities {
     pub(super) fn supply<'a>(&'a self, call: &'a Arc<str>, worker: &'a WorkerHandle) -> Supply<'a> {
         let owner = Owner {
             call,
-            runtime: worker.runtime(),
+            poller: worker.poller(),
         };
         Supply {
             owner,

@@ -17,7 +17,7 @@ pub mod placement;
 pub mod ports;
 pub mod protection;
 mod rate;
-mod reader;
+pub mod reader;
 pub mod ready;
 pub mod reception;
 pub mod remote;

@@ -67,7 +67,7 @@ impl Bearers {
         interfaces: &mut Option<HashMap<Ipv6Addr, u32>>,
     ) -> io::Result<()> {
         for &plane in Plane::VARIANTS {
-            let socket = SockRef::from(ports.socket(plane).get_ref());
+            let socket = SockRef::from(ports.socket(plane));
             let outcome = match ports.own_address() {
                 IpAddr::V4(own) => socket.set_multicast_if_v4(&own),
                 IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ok(()),

@@ -14,8 +14,7 @@ use super::leg::PlacedLeg;
 use super::nat::{Evidence, Nat, Verdict};
 use super::protection::Protection;
 use super::rate::Allowance;
-use super::reader::PortReader;
-use super::ready::Wakers;
+use super::reader::{CallPlace, PortReader};
 use super::remote::{Plane, Source, any_port};
 use crate::discard::Discard;
 use crate::floor::Leg;
@@ -32,7 +31,7 @@ pub struct Peers {
     pub with_key_news: BTreeSet<Leg>,
     /// The number of the call's speech on the legs that have negotiated none.
     pub common_payload_type: Option<u8>,
-    wakers: Wakers,
+    place: CallPlace,
     began: Instant,
 }
 
@@ -52,7 +51,7 @@ pub struct Peer {
 
 impl Peers {
     /// With room for so many legs.
-    pub fn new(wakers: Wakers, legs: usize, now: Instant) -> Self {
+    pub fn new(place: CallPlace, legs: usize, now: Instant) -> Self {
         Self {
             legs: HashMap::with_capacity_and_hasher(legs, Default::default()),
             readers: Slab::with_capacity(2),
@@ -60,7 +59,7 @@ impl Peers {
             moved: BTreeSet::new(),
             with_key_news: BTreeSet::new(),
             common_payload_type: None,
-            wakers,
+            place,
             began: now,
         }
     }
@@ -217,8 +216,8 @@ impl Peers {
         let reader = known.unwrap_or_else(|| {
             self.readers.insert(PortReader::new(
                 placed.ports.clone(),
+                self.place.clone(),
                 self.readers.vacant_key(),
-                &self.wakers,
             ))
         });
         self.readers[reader].legs += 1;

@@ -9,12 +9,11 @@ use nix::sys::socket::{setsockopt, sockopt};
 use prometheus::IntGauge;
 use socket2::{Domain, SockRef, Socket, Type};
 use strum::{EnumCount, VariantArray};
-use tokio::io::unix::AsyncFd;
-use tokio::runtime::Handle;
 
 use super::Refusal;
 use super::loops::Loops;
 use super::multicast::Bearers;
+use super::ready::Poller;
 use super::remote::Plane;
 use super::udp;
 use crate::config::{Config, PortRange, Side, SideConfig};
@@ -31,7 +30,7 @@ pub(super) const RECEIVE_BUFFER: usize = 1 << 20;
 /// Three bound sockets on one side, which the legs of a call share.
 #[derive(Debug)]
 pub struct Ports {
-    sockets: [AsyncFd<UdpSocket>; Plane::COUNT],
+    sockets: [UdpSocket; Plane::COUNT],
     /// The address to send from, where the kernel might choose another than the one that peers are given.
     source: Option<IpAddr>,
     pub side: Side,
@@ -61,7 +60,7 @@ impl Ports {
                 .or(Some(address).filter(|it| !it.is_unspecified()))?,
             self.media,
         );
-        let socket = SockRef::from(self.socket(Plane::Media).get_ref());
+        let socket = SockRef::from(self.socket(Plane::Media));
         let ttl = if from.is_ipv4() {
             socket.ttl_v4()
         } else {
@@ -75,7 +74,7 @@ impl Ports {
         })
     }
 
-    pub fn socket(&self, plane: Plane) -> &AsyncFd<UdpSocket> {
+    pub fn socket(&self, plane: Plane) -> &UdpSocket {
         &self.sockets[plane as usize]
     }
 
@@ -103,7 +102,7 @@ impl Ports {
         };
         self.sockets
             .iter()
-            .try_for_each(|socket| set_ttl(socket.get_ref().into()))
+            .try_for_each(|socket| set_ttl(socket.into()))
             .and_then(|()| self.pool.bearers.add(self))
             .map_err(|cause| self.pool.explain_for(address, &cause))
     }
@@ -176,7 +175,7 @@ impl Drop for Ports {
 pub struct Owner<'a> {
     pub call: &'a Arc<str>,
     /// That of the call's worker.
-    pub runtime: &'a Handle,
+    pub poller: &'a Poller,
 }
 
 /// One side's range of ports.
@@ -307,11 +306,14 @@ impl Pool {
         pooled: bool,
         owner: Owner,
     ) -> io::Result<Arc<Ports>> {
-        let _context = owner.runtime.enter();
-        let open = |port| udp::watch(self.bind(port)?);
+        let open = |port| {
+            let socket = self.bind(port)?;
+            owner.poller.add(&socket)?;
+            io::Result::Ok(socket)
+        };
         let sockets = open(floor).and_then(|floor| {
             let speech = open(media)?;
-            udp::forgo_fragments(speech.get_ref())?;
+            udp::forgo_fragments(&speech)?;
             Ok([floor, speech, open(media + 1)?])
         });
         match (&sockets, pooled) {

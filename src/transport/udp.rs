@@ -1,20 +1,17 @@
 //! Batched UDP: `recvmmsg` and `sendmmsg`, with no allocation.
 //!
-//! It calls libc itself because the safe wrappers do not fit: nix's `sendmmsg` does not say which datagram failed, and
-//! its headers cannot be held across an `await`.
+//! It calls libc itself because the safe wrappers do not fit: nix's `sendmmsg` does not say which datagram failed.
 #![allow(unsafe_code)]
 
 use std::io;
 use std::mem::{offset_of, size_of, zeroed};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6, UdpSocket};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::ptr;
 use std::time::{Duration, SystemTime};
 
 use arrayvec::ArrayVec;
 use nix::sys::socket::{setsockopt, sockopt};
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 
 use crate::wire::MAX_DATAGRAM;
 
@@ -55,12 +52,6 @@ fn discover_mtu(socket: &impl AsRawFd, mode: libc::c_int) -> io::Result<()> {
     } else {
         Err(io::Error::last_os_error())
     }
-}
-
-/// Hands a descriptor to the current runtime, for reading only: tokio's own `UdpSocket` would wake it after sends too.
-pub fn watch<T: AsRawFd + Into<OwnedFd>>(source: T) -> io::Result<AsyncFd<T>> {
-    // SAFETY: what turns into an `OwnedFd` owns its descriptor, and keeps it open and unchanged until it is dropped.
-    Ok(unsafe { AsyncFd::register_with_interest(source, Interest::READABLE) }?)
 }
 
 /// Room for an address of either family.

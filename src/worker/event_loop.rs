@@ -1,12 +1,11 @@
 //! What a worker does next.
 //!
-//! It is one tokio task rather than one for each call, so that it can choose: floor control first, whichever call it
+//! It is one loop rather than a task for each call, so that it can choose: floor control first, whichever call it
 //! is for, then timers, then a short slice of speech.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::future::poll_fn;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use slab::Slab;
@@ -25,7 +24,8 @@ use super::{keep_alives, kernel_plane, key_changes};
 use crate::floor::Step;
 use crate::history::EventKind;
 use crate::store::{FloorRecord, Latch};
-use crate::transport::ready::{Lane, Token};
+use crate::transport::reader::CallPlace;
+use crate::transport::ready::{Lane, Poller, Ready, Token};
 use crate::transport::remote::Plane;
 use crate::transport::udp::Inbox;
 
@@ -42,6 +42,7 @@ pub type Command = Box<dyn FnOnce(&mut Worker) + Send>;
 
 pub struct Worker {
     calls: Slab<Box<Slot>>,
+    ready: Ready,
     /// When to wake which call. An entry may be early, and is never late.
     timers: BTreeSet<(Instant, usize)>,
     /// When to hand which call's floor to the store, the earliest first.
@@ -63,14 +64,17 @@ struct Slot {
     saved: Saved,
     /// It neither reads nor sends: it is held ready on a standby, or has been handed over.
     is_dormant: bool,
+    /// Something arrived while it was dormant, and the poller will not say so again.
+    has_unread: bool,
 }
 
 impl Worker {
-    pub(super) fn new(shared: Shared, offload: Option<Offload>) -> Self {
+    pub(super) fn new(poller: Poller, shared: Shared, offload: Option<Offload>) -> Self {
         let mut step = Step::at(Instant::now());
         step.marks = Some(Vec::new());
         Self {
             calls: Slab::new(),
+            ready: Ready::new(poller),
             timers: BTreeSet::new(),
             unsaved: VecDeque::new(),
             step,
@@ -80,59 +84,53 @@ impl Worker {
         }
     }
 
-    /// Serves until the last handle is dropped.
-    pub(super) async fn run(mut self, mut commands: mpsc::Receiver<Command>, mut alarm: Alarm) {
+    /// Serves until the last handle is dropped. `waker` and `alarm` must be those of its poller.
+    pub(super) fn run(
+        mut self,
+        mut commands: mpsc::Receiver<Command>,
+        waker: &Waker,
+        mut alarm: Alarm,
+    ) {
         loop {
-            let command = poll_fn(|cx| {
-                if let Poll::Ready(command) = commands.poll_recv(cx) {
-                    return Poll::Ready(command.map(Some));
-                }
-                let flows = self
-                    .resources
-                    .offload
-                    .as_ref()
-                    .and_then(|offload| offload.due.first());
-                let next = self
-                    .timers
-                    .first()
-                    .into_iter()
-                    .chain(self.unsaved.front())
-                    .chain(flows)
-                    .min();
-                let is_due = next.is_some_and(|&(at, _)| alarm.poll(at, cx));
-                if is_due || self.resources.ready.poll(cx) {
-                    Poll::Ready(Some(None))
-                } else {
-                    Poll::Pending
-                }
-            });
-            let Some(command) = command.await else { return };
+            let command = match commands.poll_recv(&mut Context::from_waker(waker)) {
+                Poll::Ready(Some(command)) => Some(command),
+                Poll::Ready(None) => return,
+                Poll::Pending => None,
+            };
+            let is_due = self
+                .next_deadline()
+                .is_some_and(|at| alarm.is_due(at, self.step.now));
+            self.ready.collect(command.is_none() && !is_due);
 
             self.step.now = Instant::now();
             let slice_ends = self.step.now + SLICE;
             self.serve(Lane::Floor, slice_ends + SLICE);
             // What came before a command is handled before it: a request is in the queue for the split that follows.
-            let had_command = command.map(|command| command(&mut self)).is_some();
+            if let Some(command) = command {
+                command(&mut self);
+            }
             self.wake_calls(slice_ends);
             self.save_calls(slice_ends);
             self.read_flows(slice_ends);
-            let is_done = self.serve(Lane::Media, slice_ends);
-            if had_command || !is_done || self.step.now >= slice_ends {
-                // Only now does tokio ask the kernel which sockets have become readable.
-                tokio::task::yield_now().await;
-            }
+            self.serve(Lane::Media, slice_ends);
         }
     }
 
-    /// Reads ready sockets, one at least, and then until this time. Says whether it got through them all.
-    fn serve(&mut self, lane: Lane, until: Instant) -> bool {
-        while let Some(token) = self.resources.ready.pop(lane) {
+    fn next_deadline(&self) -> Option<Instant> {
+        let offload = self.resources.offload.as_ref();
+        let flows = offload.and_then(|offload| offload.due.first());
+        let entries = [self.timers.first(), self.unsaved.front(), flows];
+        entries.into_iter().flatten().map(|&(at, _)| at).min()
+    }
+
+    /// Reads ready sockets, one at least, and then until this time.
+    fn serve(&mut self, lane: Lane, until: Instant) {
+        while let Some(token) = self.ready.pop(lane) {
             self.on_ready(token);
             if self.step.now >= until {
-                return false;
+                return;
             }
         }
-        true
     }
 
     /// After a stall, hands a call what waits in its sockets before any of its timers can expire.
@@ -197,13 +195,14 @@ impl Worker {
             resources,
             ..
         } = self;
-        let Some(call) = calls
-            .get_mut(token.call)
-            .filter(|slot| !slot.is_dormant)
-            .map(|slot| &mut slot.call)
-        else {
+        let Some(slot) = calls.get_mut(token.call) else {
             return;
         };
+        if slot.is_dormant {
+            slot.has_unread = true;
+            return;
+        }
+        let call = &mut slot.call;
         let has_changed = match token.plane {
             Plane::Floor => {
                 kernel_plane::catch_up(&mut MediaPlane {
@@ -311,12 +310,11 @@ impl Worker {
 
     /// Takes a call in, dormant. Returns its key.
     pub(super) fn add(&mut self, identity: Identity, setup: &mut Setup) -> usize {
-        let wakers = self
-            .resources
-            .ready
-            .clone()
-            .for_call(self.calls.vacant_key());
-        let (call, saved) = (RunningCall::new(identity, setup, wakers), Saved::default());
+        let place = CallPlace {
+            poller: self.ready.poller.clone(),
+            key: self.calls.vacant_key(),
+        };
+        let (call, saved) = (RunningCall::new(identity, setup, place), Saved::default());
         self.calls.insert(
             Slot {
                 call,
@@ -324,6 +322,7 @@ impl Worker {
                 is_unsaved: false,
                 saved,
                 is_dormant: true,
+                has_unread: false,
             }
             .into(),
         )
@@ -343,6 +342,7 @@ impl Worker {
             call,
             saved,
             is_dormant,
+            has_unread,
             ..
         } = &mut *self.calls[key];
         reporting::on_service(call, EventKind::Resumed, &self.resources.shared);
@@ -352,10 +352,11 @@ impl Worker {
             false,
             self.step.now,
         );
-        call.peers
-            .readers
-            .iter()
-            .for_each(|(_, reader)| reader.look_again());
+        if std::mem::take(has_unread) {
+            for (_, reader) in &call.peers.readers {
+                reader.look_again();
+            }
+        }
         self.settle(key);
     }
 

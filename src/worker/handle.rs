@@ -2,10 +2,9 @@
 
 use std::io;
 
-use tokio::runtime::{Builder, Handle};
 use tokio::sync::{mpsc, oneshot};
 
-use super::alarm::Alarm;
+use super::alarm::{Alarm, waker_for};
 use super::event_loop::{Command, Worker};
 use super::offload::Offload;
 use super::resources::Shared;
@@ -14,6 +13,7 @@ use super::saving;
 use crate::floor::{Leg, Step};
 use crate::scheduling::ask_for_short_turns;
 use crate::store::{Changes, FloorRecord, Latch};
+use crate::transport::ready::Poller;
 
 const COMMAND_BACKLOG: usize = 256;
 
@@ -21,7 +21,7 @@ const COMMAND_BACKLOG: usize = 256;
 #[derive(Clone)]
 pub struct WorkerHandle {
     commands: mpsc::Sender<Command>,
-    runtime: Handle,
+    poller: Poller,
 }
 
 /// Where a call runs.
@@ -52,30 +52,21 @@ impl DormantCall {
 
 impl WorkerHandle {
     pub fn spawn(index: usize, shared: Shared, offload: Option<Offload>) -> io::Result<Self> {
-        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let poller = Poller::new()?;
+        let (alarm, waker) = (Alarm::new(&poller)?, waker_for(&poller)?);
+        let worker = Worker::new(poller.clone(), shared, offload);
         let (commands, inbox) = mpsc::channel(COMMAND_BACKLOG);
-        let handle = Self {
-            commands,
-            runtime: runtime.handle().clone(),
-        };
-        let worker = Worker::new(shared, offload);
-        let alarm = {
-            let _context = runtime.enter();
-            Alarm::new()?
-        };
-        // As a spawned task it is woken without a system call. It shares out its time by itself, not by tokio's budget.
-        let task = runtime.spawn(tokio::task::coop::unconstrained(worker.run(inbox, alarm)));
         std::thread::Builder::new()
             .name(format!("worker-{index}"))
             .spawn(move || {
                 ask_for_short_turns();
-                runtime.block_on(task)
+                worker.run(inbox, &waker, alarm)
             })?;
-        Ok(handle)
+        Ok(Self { commands, poller })
     }
 
-    pub fn runtime(&self) -> &Handle {
-        &self.runtime
+    pub fn poller(&self) -> &Poller {
+        &self.poller
     }
 
     /// Grows by one with each call, since each holds a handle.

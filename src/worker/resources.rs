@@ -20,14 +20,12 @@ use crate::history::History;
 use crate::metrics::Metrics;
 use crate::store::Store;
 use crate::transport::indices::Indices;
-use crate::transport::ready::Ready;
 use crate::wire::MAX_DATAGRAM;
 
 /// A worker logs each reason for a drop at most this often.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Resources {
-    pub ready: Ready,
     /// Floor control messages on their way out, or speech under another payload type.
     pub outgoing: BytesMut,
     pub drops: Drops,
@@ -55,7 +53,6 @@ impl Resources {
             logged: [(None, 0); Discard::COUNT],
         };
         Self {
-            ready: Ready::default(),
             outgoing: BytesMut::with_capacity(MAX_DATAGRAM),
             drops,
             offload,

@@ -31,7 +31,7 @@ use crate::session::{DropEntry, GuestEntry};
 use crate::store::Order;
 use crate::transport::leg::PlacedLeg;
 use crate::transport::peers::Peers;
-use crate::transport::ready::Wakers;
+use crate::transport::reader::CallPlace;
 use crate::transport::remote::Plane;
 use crate::wire::Message;
 
@@ -123,7 +123,7 @@ impl RunningCall {
             reference,
         }: Identity,
         setup: &mut Setup,
-        wakers: Wakers,
+        place: CallPlace,
     ) -> Self {
         let Setup {
             terms,
@@ -152,7 +152,7 @@ impl RunningCall {
             reference,
             order: terms.order,
             floor,
-            peers: Peers::new(wakers, legs.len(), now),
+            peers: Peers::new(place, legs.len(), now),
             granted: BTreeSet::new(),
             subchannels: terms.subchannels.take(),
             audiences: Audiences::default(),
