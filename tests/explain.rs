@@ -216,6 +216,7 @@ fn its_speech_was_dropped() {
     let (relay, [server, alice, _]) = crew();
     server.grant(&alice);
     let moved = alice.rebound();
+    pause();
     for _ in 0..5 {
         moved.speak();
     }
@@ -401,7 +402,7 @@ fn who_talks_and_waits_is_shown_as_it_changes() {
     watch.wait().unwrap();
 }
 
-/// Times are stored in milliseconds, so what must not overlap has to be a few of them apart.
+/// Times are stored in milliseconds, so what must keep its order or must not overlap has to be a few of them apart.
 fn pause() {
     std::thread::sleep(std::time::Duration::from_millis(10));
 }
@@ -415,6 +416,7 @@ fn a_burst_is_not_blamed_for_the_drops_of_those_around_it() {
         if speech == "good" {
             bob.hears(&alice.speak());
         } else if speech == "moved" {
+            pause();
             moved.speak();
             dropped += 1;
             relay.await_drops("unknown_source", dropped);

@@ -164,6 +164,8 @@ fn a_quiet_peer_changes_to_its_next_key_unasked_and_stays_with_it() {
     link.county.restart(Signal::SIGKILL);
     assert_eq!(link.hosted()["srtcp_next"], json!({"mki": "00000002"}));
     link.talk();
+    // A clean restart stores the free floor. The kill below could otherwise bring a talker back.
+    link.county.restart(Signal::SIGTERM);
     let before = link.hosted();
 
     link.city

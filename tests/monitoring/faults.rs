@@ -102,6 +102,12 @@ fn a_partner_that_is_lost_again_and_again() {
         screen.raises("McpttPartnerLost", "red");
         server.send(FloorDeny, [path(&request)]);
         relay.await_metric("partner_lost_calls", &[], 0.0);
+        // Otherwise the next round could take this alert for its own, just before it ends.
+        screen.until("Alerts", |lines| {
+            lines
+                .iter()
+                .all(|line| line.labels["alertname"] != "McpttPartnerLost")
+        });
     }
     screen.raises("McpttPartnerFlapping", "orange");
 }

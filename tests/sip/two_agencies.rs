@@ -112,14 +112,15 @@ fn two_agencies_talk_and_share_an_emergency_across_restarts_on_each_transport() 
         county.relay.restart(Signal::SIGKILL);
         city.core.send(&alices.request("BYE"));
         city.core.expect("200 BYE");
+        // The gauge is also 0 just after a start, so it is not enough to wait for that.
+        eventually("Bob to be the first in the county's call", || {
+            let call = county.relay.show("fire");
+            (call["participants"][0]["dialog"]["call_id"] == bobs.call_id).then_some(())
+        });
         county
             .relay
             .await_metric("sip_dialogs", &["side=\"partner\""], 0.0);
         assert!(city.relay.calls().is_empty());
-        assert_eq!(
-            county.relay.show("fire")["participants"][0]["dialog"]["call_id"],
-            bobs.call_id
-        );
     }
 }
 

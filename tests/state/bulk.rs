@@ -83,6 +83,8 @@ fn a_standby_does_not_follow_half_a_refill() {
     let room = empty.max(figure(&redis, "memory", "used_memory:")) + 500_000;
     redis.command(&["CONFIG", "SET", "maxmemory", &room.to_string()]);
     serving.signal(Signal::SIGCONT);
+    // A read that the stop has interrupted takes the store down too, before any refill has begun.
+    eventually("the refill to begin", || redis.calls("north").pop());
     serving.await_metric("state_up", &[], 0.0);
     serving.stop(Signal::SIGKILL);
     assert!((1..CALLS).contains(&redis.calls("north").len()));
