@@ -8,8 +8,11 @@ pub mod rtpengine;
 
 use std::any::Any;
 use std::process::Child;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 use crate::cores::{Cores, Share};
 use crate::load::{Crowd, Pace, Speech, Tally};
@@ -19,6 +22,8 @@ use crate::usage::cpu_during;
 pub const OURS: &str = "mcptt-relay";
 pub const BARE: &str = "bare loop";
 pub const RTPENGINE: &str = "rtpengine";
+
+const WARM_UP: Duration = Duration::from_millis(300);
 
 /// A relay that is ready for speech. Dropping it ends its process.
 pub struct Contender {
@@ -47,6 +52,17 @@ impl Contender {
             name: name.into(),
             ..self
         }
+    }
+
+    /// Stops its process. After their turn, the relays' timers would delay the next one's speech.
+    pub fn freeze(&self) -> Result<()> {
+        Ok(kill(Pid::from_raw(self.pid as i32), Signal::SIGSTOP)?)
+    }
+
+    /// Lets its process go on, and gives it speech until it has caught up with its timers.
+    pub fn thaw(&mut self, crowd: &Crowd) -> Result<()> {
+        kill(Pid::from_raw(self.pid as i32), Signal::SIGCONT)?;
+        self.speech.play(crowd, Pace::natural(WARM_UP)).map(drop)
     }
 
     /// Carries speech, all of which must arrive. Says how many microseconds of CPU each delivered packet took.

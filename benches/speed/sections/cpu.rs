@@ -103,9 +103,15 @@ fn measure(bench: &Bench, shape: Shape) -> Result<Vec<Outcome>> {
         });
     }
     for index in turns(bench, contenders.len()) {
-        let (cost, tally) = contenders[index].cost(&crowd, Pace::natural(bench.turn))?;
-        let outcome = &mut outcomes[index];
-        outcome.cost.push(cost);
+        let (cost, _) = contenders[index].cost(&crowd, Pace::natural(bench.turn))?;
+        outcomes[index].cost.push(cost);
+    }
+    contenders.iter().try_for_each(Contender::freeze)?;
+    for index in turns(bench, contenders.len()) {
+        let (contender, outcome) = (&mut contenders[index], &mut outcomes[index]);
+        contender.thaw(&crowd)?;
+        let (_, tally) = contender.cost(&crowd, Pace::natural(bench.turn))?;
+        contender.freeze()?;
         outcome
             .median_delay
             .push(micros(tally.delays.percentile(50.0)));

@@ -134,12 +134,8 @@ fn start_all(bench: &Bench, crowd: &Crowd, bpffs: &Bpffs) -> Result<Vec<Entrant>
     Ok(all)
 }
 
-fn take_turn(
-    bench: &Bench,
-    crowd: &Crowd,
-    (contender, floor_ports): &mut Entrant,
-    outcome: &mut Outcome,
-) -> Result<()> {
+/// The microseconds of the whole core for each delivered packet.
+fn measure_cost(bench: &Bench, crowd: &Crowd, contender: &mut Contender) -> Result<f64> {
     let (cores, pace) = (&bench.cores, Pace::natural(bench.turn));
     // What the core does anyway is taken off: timer ticks, the host's theft, and the other relays at rest.
     let ([rest, rested], ()) = busy_during(cores, || {
@@ -153,9 +149,18 @@ fn take_turn(
         .check_complete()
         .with_context(|| format!("{} with {}", contender.name, crowd.shape))?;
     let busy = busy.saturating_sub(rest.mul_f64(watched.div_duration_f64(rested)));
-    outcome.cost.push(micros(busy) / tally.delivered() as f64);
+    Ok(micros(busy) / tally.delivered() as f64)
+}
 
-    // Delays are measured without the meter, which keeps the core awake.
+/// Delays are measured without the meter, which keeps the core awake, and with the other relays frozen.
+fn measure_delays(
+    bench: &Bench,
+    crowd: &Crowd,
+    (contender, floor_ports): &mut Entrant,
+    outcome: &mut Outcome,
+) -> Result<()> {
+    contender.thaw(crowd)?;
+    let (speech, pace) = (&mut contender.speech, Pace::natural(bench.turn));
     let tail = |delays: &Delays| micros(delays.percentile(99.0));
     outcome
         .speech_alone
@@ -166,7 +171,7 @@ fn take_turn(
         outcome.speech_beside_floor.push(tail(&tally.delays));
         outcome.floor.push(tail(&exchanges.finish()?));
     }
-    Ok(())
+    contender.freeze()
 }
 
 fn measure(bench: &mut Bench, load: &Namespace, shape: Shape, limit: Limit) -> Result<()> {
@@ -175,7 +180,14 @@ fn measure(bench: &mut Bench, load: &Namespace, shape: Shape, limit: Limit) -> R
     let mut entrants = start_all(bench, &crowd, &bpffs)?;
     let mut outcomes = Vec::from_iter(entrants.iter().map(|_| Outcome::default()));
     for index in turns(bench, entrants.len()) {
-        take_turn(bench, &crowd, &mut entrants[index], &mut outcomes[index])?;
+        let cost = measure_cost(bench, &crowd, &mut entrants[index].0)?;
+        outcomes[index].cost.push(cost);
+    }
+    for (contender, _) in &entrants {
+        contender.freeze()?;
+    }
+    for index in turns(bench, entrants.len()) {
+        measure_delays(bench, &crowd, &mut entrants[index], &mut outcomes[index])?;
     }
 
     let (kernel, sockets, bare) = (&outcomes[0], &outcomes[1], &outcomes[2]);
