@@ -6,7 +6,7 @@ use anyhow::Result;
 use hyper::Uri;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
-use crate::config::pem::{cryptography, read_certificates, read_key, read_roots};
+use crate::config::pem::{cryptography, read_chain, read_key, read_roots};
 use crate::http::client::{Client, parse_target};
 use crate::http::credentials::read_token;
 
@@ -64,8 +64,7 @@ impl Target {
             .with_root_certificates(roots);
         match self.tls_certificate.as_ref().zip(self.tls_key.as_ref()) {
             Some((certificate, key)) => {
-                Ok(builder
-                    .with_client_auth_cert(read_certificates(certificate)?, read_key(key)?)?)
+                Ok(builder.with_client_auth_cert(read_chain(certificate)?, read_key(key)?)?)
             }
             None => Ok(builder.with_no_client_auth()),
         }

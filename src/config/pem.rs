@@ -1,4 +1,4 @@
-//! Certificates and private keys, for the API and for SIP.
+//! Certificates and private keys, for the API, SIP and Redis.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -8,6 +8,7 @@ use tokio_rustls::rustls::RootCertStore;
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::server::ParsedCertificate;
 
 use super::read_secret;
 
@@ -26,6 +27,18 @@ pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     chain
         .filter(|chain| !chain.is_empty())
         .with_context(|| format!("{} holds no certificate in PEM", path.display()))
+}
+
+/// A chain that we show to peers who may be as strict as we are.
+pub fn read_chain(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let chain = read_certificates(path)?;
+    ParsedCertificate::try_from(&chain[0]).with_context(|| {
+        format!(
+            "{} must begin with a certificate of X.509 version 3, which `openssl x509 -req` makes with `-extfile`",
+            path.display()
+        )
+    })?;
+    Ok(chain)
 }
 
 pub fn read_roots(path: &Path) -> Result<RootCertStore> {

@@ -76,6 +76,12 @@ impl Readiness {
         *self.address.borrow()
     }
 
+    pub(super) fn lost_address(&self) -> Option<IpAddr> {
+        let held = address::held_among(self.watched.clone()).unwrap_or_default();
+        let mut watched = self.watched.iter().copied();
+        watched.find(|address| !held.contains(address))
+    }
+
     /// Why the node would not serve even with the address, if so.
     pub fn unfitness(&self) -> Option<&'static str> {
         (self.store.status() == Status::Cold)
@@ -88,9 +94,8 @@ impl Readiness {
             return Some(why.into());
         }
         if !self.has_address() {
-            let held = address::held_among(self.watched.clone()).unwrap_or_default();
             let mut why = String::from("this machine has lost an address of the relay's");
-            if let Some(lost) = self.watched.iter().find(|address| !held.contains(address)) {
+            if let Some(lost) = self.lost_address() {
                 why += &format!(": {lost}");
             }
             return Some(why);

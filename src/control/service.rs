@@ -94,7 +94,8 @@ impl Service {
         if !facilities.store.is_shared() {
             loop {
                 self.until_address(false).await;
-                error!("this machine has lost an address of the relay's");
+                let address = readiness.lost_address().map(tracing::field::display);
+                error!(address, "this machine has lost an address of the relay's");
                 self.until_address(true).await;
                 info!("the relay's addresses are back");
             }

@@ -11,7 +11,7 @@ use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use zeroize::Zeroizing;
 
-use crate::config::pem::{cryptography, read_certificates, read_key, read_roots};
+use crate::config::pem::{cryptography, read_chain, read_key, read_roots};
 use crate::config::{HttpConfig, read_secret};
 use crate::session::Invalid;
 
@@ -61,7 +61,7 @@ impl Credentials {
                 .with_client_cert_verifier(
                     verifier.unwrap_or_else(WebPkiClientVerifier::no_client_auth),
                 );
-            let chain = read_certificates(certificate).map_err(blame("tls_certificate"))?;
+            let chain = read_chain(certificate).map_err(blame("tls_certificate"))?;
             let server = read_key(key)
                 .and_then(|key| Ok(builder.with_single_cert(chain, key)?))
                 .map_err(blame("tls_key"))?;

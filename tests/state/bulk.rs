@@ -65,7 +65,7 @@ fn a_refill_fits_wherever_the_calls_do() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn a_standby_does_not_follow_half_a_refill() {
+fn only_a_node_that_knows_nothing_takes_half_a_refill() {
     let redis = Redis::start();
     let mut serving = Relay::apart(&redis.table("north"));
     let standby = Relay::apart(&(redis.table("north") + "floating_addresses = ['192.0.2.10']"));
@@ -83,11 +83,13 @@ fn a_standby_does_not_follow_half_a_refill() {
     let room = empty.max(figure(&redis, "memory", "used_memory:")) + 500_000;
     redis.command(&["CONFIG", "SET", "maxmemory", &room.to_string()]);
     serving.signal(Signal::SIGCONT);
-    // A read that the stop has interrupted takes the store down too, before any refill has begun.
     eventually("the refill to begin", || redis.calls("north").pop());
     serving.await_metric("state_up", &[], 0.0);
+    let unsaved = serving.metric("state_unsaved_calls", &[]) as usize;
     serving.stop(Signal::SIGKILL);
-    assert!((1..CALLS).contains(&redis.calls("north").len()));
+    let stored = redis.calls("north");
+    assert!((1..CALLS).contains(&stored.len()));
+    assert!(unsaved >= CALLS - stored.len());
 
     redis.command(&["CONFIG", "RESETSTAT"]);
     eventually("the standby to look", || {
@@ -95,6 +97,12 @@ fn a_standby_does_not_follow_half_a_refill() {
     });
     assert_eq!(figure(&redis, "commandstats", "cmdstat_hscan:calls="), 0);
     assert_eq!(standby.metric("port_sets", &[]), sets);
+
+    // For a node that knows nothing, half of the calls are better than none.
+    redis.command(&["CONFIG", "SET", "maxmemory", "0"]);
+    serving.start_again();
+    eventually("the relay to serve", || serving.is_ready().then_some(()));
+    assert_eq!(serving.calls(), stored);
 }
 
 #[test]

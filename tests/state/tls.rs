@@ -1,6 +1,7 @@
 //! Redis and Sentinels with TLS, as they are set up by default.
 
 use std::fs;
+use std::process::Command;
 
 use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair, date_time_ymd};
 use serde_json::json;
@@ -87,6 +88,24 @@ fn a_self_signed_redis_that_wants_a_client_certificate_needs_no_system_bundle() 
         &["env", "SSL_CERT_FILE=/absent"],
         &Relay::configuration(&toml),
     ));
+}
+
+#[test]
+#[ignore = "needs redis-server and openssl"]
+fn a_client_certificate_without_extensions_is_for_redis_to_judge() {
+    let host = private_address();
+    let [own, authority, client, stranger] =
+        [host.as_str(), "authority", "relay", "relay"].map(|name| Identity::new(name, 4000));
+    let [key, certificate] = ["key", "crt"].map(|name| client.file(name));
+    let [authoritys_key, authoritys] = ["key", "crt"].map(|name| authority.file(name));
+    let sign = format!(
+        "openssl req -new -subj /CN=relay -key {key} | openssl x509 -req -CA {authoritys} -CAkey {authoritys_key} -out {certificate}"
+    );
+    let signing = Command::new("sh").args(["-c", &sign]).output().unwrap();
+    assert!(signing.status.success(), "{signing:?}");
+    let _redis = own.serve(&host, &authority);
+    stores(&Relay::apart(&(table(&host, &own) + &client.as_client())));
+    is_refused(&(table(&host, &own) + &stranger.as_client()), "alert");
 }
 
 #[test]

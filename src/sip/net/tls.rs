@@ -11,7 +11,7 @@ use tokio_rustls::rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use tokio_rustls::rustls::{ClientConfig, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
-use crate::config::pem::{cryptography, read_certificates, read_key, read_roots};
+use crate::config::pem::{cryptography, read_chain, read_key, read_roots};
 use crate::config::{Side, SipTlsConfig, Transport};
 use crate::session::Invalid;
 use crate::sip::settings::{Peer, PeerId};
@@ -31,7 +31,7 @@ impl Tls {
             }
         };
         let roots = Arc::new(read_roots(&config.ca).map_err(blame("ca"))?);
-        let chain = read_certificates(&config.certificate).map_err(blame("certificate"))?;
+        let chain = read_chain(&config.certificate).map_err(blame("certificate"))?;
         let key = read_key(&config.key).map_err(blame("key"))?;
         let verifier =
             WebPkiClientVerifier::builder_with_provider(roots.clone(), cryptography()).build();

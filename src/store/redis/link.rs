@@ -1,6 +1,6 @@
 //! An open connection to Redis or a Sentinel. The crate's own has no way to say which certificates are trusted.
 
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
@@ -63,7 +63,22 @@ impl Link {
     pub fn receive(&mut self) -> RedisResult<Value> {
         match &mut self.tls {
             Some(tls) => self.parser.parse_value(Stream::new(tls, &mut self.socket)),
-            None => self.parser.parse_value(&mut self.socket),
+            None => self.parser.parse_value(Uninterrupted(&self.socket)),
+        }
+    }
+}
+
+/// A read with a time limit fails when the process is stopped and continued, which says nothing about
+/// Redis. rustls tries again by itself.
+struct Uninterrupted<'a>(&'a Socket);
+
+impl Read for Uninterrupted<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            match self.0.read(buffer) {
+                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+                outcome => return outcome,
+            }
         }
     }
 }

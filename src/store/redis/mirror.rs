@@ -131,7 +131,7 @@ impl Mirror {
     }
 
     pub fn unsaved_calls(&self) -> usize {
-        format::count_calls(self.unsent.iter())
+        format::count_calls(self.outstanding().iter())
     }
 
     pub fn needs_refill(&self) -> bool {

@@ -67,11 +67,18 @@ pub fn explain(cause: &RedisError, server: &str, key: &str) -> Fault {
 
 /// The crate keeps only the words of an error in TLS.
 fn advice_on_tls(cause: &str) -> &'static str {
-    if cause.contains("CertificateRequired") {
+    let says = |words: &str| cause.contains(words);
+    if says("CertificateRequired") {
         " (it wants a client certificate: state.tls_certificate and state.tls_key)"
-    } else if cause.contains("UnknownIssuer") || cause.contains("CaUsedAsEndEntity") {
+    } else if says("HandshakeFailure") {
+        " (it may want a client certificate: state.tls_certificate and state.tls_key)"
+    } else if says("UnknownCA") {
+        " (its tls-ca-cert-file lacks the authority of state.tls_certificate)"
+    } else if says("UnknownIssuer") || says("CaUsedAsEndEntity") {
         " (put its authority, or its self-signed certificate, in state.ca_file)"
-    } else if cause.contains("not valid for name") {
+    } else if says("UnsupportedCertVersion") || says("not valid for any names") {
+        " (its certificate needs X.509 version 3, with the host as a subjectAltName)"
+    } else if says("not valid for name") {
         " (it needs the host in the URL, or the one that the Sentinels name: see their announce-hostnames)"
     } else {
         ""

@@ -29,8 +29,11 @@ const PATIENCE: Duration = Duration::from_millis(500);
 /// The same for reading or writing many records.
 const BULK_PATIENCE: Duration = Duration::from_secs(10);
 const BULK: usize = 1000;
-/// About so many records are read at a time, because Redis does nothing else meanwhile.
+/// About so many changes are read at a time, because Redis does nothing else meanwhile.
 const PAGE: usize = 1000;
+/// The same for a scan, which is far quicker for each record. Each page costs a round trip, and a
+/// takeover waits for the last.
+const SCAN_PAGE: usize = 10_000;
 /// A batch of more records than this is not followed, but read with all the others.
 const MAX_FOLLOWED: usize = 20_000;
 /// How often all is read before giving up for now, if it changes too fast.
@@ -228,7 +231,7 @@ impl Remote {
     pub fn scan(&mut self, cursor: u64) -> Result<(u64, Records), Fault> {
         let records = key("records", &self.pair);
         let mut scan = redis::cmd("HSCAN");
-        scan.arg(&records).arg(cursor).arg("COUNT").arg(PAGE);
+        scan.arg(&records).arg(cursor).arg("COUNT").arg(SCAN_PAGE);
         let page = self
             .server
             .with(PATIENCE, |connection| match scan.query(connection) {

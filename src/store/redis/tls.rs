@@ -12,8 +12,10 @@ use tokio_rustls::rustls::crypto::{
 };
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use tokio_rustls::rustls::server::ParsedCertificate;
+use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio_rustls::rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, InconsistentKeys, RootCertStore,
+    SignatureScheme,
 };
 
 use crate::config::{StateConfig, pem};
@@ -68,10 +70,17 @@ impl Tls {
         let chain = pem::read_certificates(certificate)
             .map_err(|cause| blame("tls_certificate", &cause))?;
         let key = pem::read_key(key).map_err(|cause| blame("tls_key", &cause))?;
-        let config = builder
-            .with_client_auth_cert(chain, key)
+        let key = pem::cryptography()
+            .key_provider
+            .load_private_key(key)
             .map_err(|cause| blame("tls_key", &cause))?;
-        Ok(config.into())
+        let identity = CertifiedKey::new(chain, key);
+        // A certificate that rustls cannot read, such as one of X.509 version 1, is for Redis to judge.
+        if identity.keys_match() == Err(InconsistentKeys::KeyMismatch.into()) {
+            return Err(blame("tls_key", &"is not the key of `tls_certificate`"));
+        }
+        let identity = Arc::new(SingleCertAndKey::from(identity));
+        Ok(builder.with_client_cert_resolver(identity).into())
     }
 }
 

@@ -34,8 +34,9 @@ else
 end
 if step == 'begin' then
   redis.call('UNLINK', changes)
+  -- This epoch is before all real ones, so only a node that knows nothing takes what there is so far.
   if not has_records then
-    redis.call('HSET', head, 'epoch', 0)
+    redis.call('HSET', head, 'epoch', 1)
   end
 elseif step == 'end' then
   redis.call('HSET', head, 'oldest', version)
