@@ -90,3 +90,13 @@ fn assert_printable(error: &str) {
         "{error:?}"
     );
 }
+
+/// For a property test that tries the same cases in every run.
+#[cfg(test)]
+pub fn seeded() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(24380),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -154,6 +154,8 @@ mod tests {
     }
 
     proptest::proptest! {
+        #![proptest_config(crate::fuzzing::seeded())]
+
         #[test]
         fn any_words_come_back_whole(pairs in proptest::collection::vec(("[0-9+é]{0,21}", "[0-9+é]{0,21}", "[ :.]"), 0..6)) {
             let (mut model, mut text) = ("a=same\n".repeat(100), "a=same\n".repeat(100));

@@ -280,6 +280,8 @@ mod tests {
     }
 
     proptest! {
+        #![proptest_config(crate::fuzzing::seeded())]
+
         #[test]
         fn it_agrees_with_the_rfcs_formulas(fates in prop::collection::vec((0..10, 0..90u64), 100)) {
             let sent = (1..).zip(fates).filter(|(n, (fate, _))| *fate != 0 || n % 8 == 0);

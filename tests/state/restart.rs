@@ -222,6 +222,25 @@ fn sequence_numbers_never_run_backwards_however_soon_it_is_killed() {
 }
 
 #[test]
+fn sequence_numbers_that_were_not_worth_storing_are_skipped_too() {
+    let mut relay = Relay::with(&(sides(&private_address()) + "[limits]\nfloor_rate = 100000"));
+    let [server, alice, _bob] = relay.crew(unhurried());
+    let announce = || {
+        server.send(FloorIdle, []);
+        sequence(&alice.expect(FloorIdle))
+    };
+    // This is more than a restart skips, and nothing else changes meanwhile.
+    for _ in 0..2500 {
+        announce();
+    }
+    // This commit follows the floor into the store, if the floor has been handed over by now.
+    let last = announce();
+    relay.api("PUT", "other", json!({}), 201);
+    relay.restart(Signal::SIGKILL);
+    assert!(announce() > last);
+}
+
+#[test]
 fn a_standing_call_that_cannot_have_its_ports_keeps_no_other_call_down() {
     let address = private_address();
     let standing = |id: &str, port: u16| {
@@ -247,8 +266,9 @@ fn a_standing_call_that_cannot_have_its_ports_keeps_no_other_call_down() {
         (relay.calls() == ["c", "new", "old"]).then_some(())
     });
     drop(on_held);
-    relay.signal(Signal::SIGHUP);
+    // A process that another test is just starting may hold the port for a moment longer.
     eventually("the call that had never started", || {
+        relay.signal(Signal::SIGHUP);
         (relay.calls() == ["c", "held", "new", "old"]).then_some(())
     });
 }

@@ -1,5 +1,7 @@
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::net::{SocketAddr, UdpSocket};
+use std::sync::Mutex;
 
 use mcptt_relay::wire::{Field, Kind, Message, TrackInfoLength, parse_datagram};
 use serde_json::{Value, json};
@@ -20,10 +22,16 @@ pub struct Peer {
     sequence: Cell<u16>,
 }
 
+/// On a port that this process has not had before, since a relay may still send to one that was closed.
 pub fn socket(host: &str) -> UdpSocket {
-    let socket = UdpSocket::bind((host, 0)).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    socket
+    static USED: Mutex<BTreeSet<SocketAddr>> = Mutex::new(BTreeSet::new());
+    loop {
+        let socket = UdpSocket::bind((host, 0)).unwrap();
+        if USED.lock().unwrap().insert(socket.local_addr().unwrap()) {
+            socket.set_read_timeout(Some(PATIENCE)).unwrap();
+            return socket;
+        }
+    }
 }
 
 #[track_caller]

@@ -23,7 +23,9 @@ impl Redis {
 
     /// `more` is added to its configuration.
     pub fn with(host: &str, more: &str) -> Self {
-        Self::launch(host, &format!("save ''\nappendonly yes\n{more}"), &[])
+        // With `everysec`, Redis may put a write off behind a sync, and lose it when a test kills it.
+        let usual = "save ''\nappendonly yes\nappendfsync no";
+        Self::launch(host, &format!("{usual}\n{more}"), &[])
     }
 
     /// One of those that watch this primary. Two of them make a quorum.

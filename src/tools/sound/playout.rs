@@ -212,6 +212,8 @@ mod tests {
     }
 
     proptest! {
+        #![proptest_config(crate::fuzzing::seeded())]
+
         #[test]
         fn noise_in_frames_of_the_right_length_is_played_and_then_forgotten(
             packets in prop::collection::vec((0..10usize, any::<[u8; 32]>(), any::<[u8; 32]>()), 1..20),

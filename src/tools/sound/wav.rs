@@ -297,6 +297,8 @@ mod tests {
     }
 
     proptest! {
+        #![proptest_config(crate::fuzzing::seeded())]
+
         #[test]
         fn a_damaged_file_gives_an_error_or_samples_within_range(
             damage in prop::collection::vec((0..64usize, any::<u8>()), 0..6),
