@@ -58,7 +58,7 @@ pub struct Record {
     /// A participant was granted the floor, and sent no speech.
     #[serde(default, skip_serializing_if = "is_false")]
     pub silent: bool,
-    /// The request was an upgrade, or claimed an emergency or an imminent peril.
+    /// It was an emergency at some time: an upgrade, or a request that the call's `preempt_priority`, or its default, makes one.
     #[serde(default, skip_serializing_if = "is_false")]
     pub emergency: bool,
     /// The participant has `privacy`.

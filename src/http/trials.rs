@@ -40,6 +40,7 @@ pub async fn press(
 /// Find out how a call's controller behaves
 ///
 /// Two test participants ask it for the floor, for a minute at most. Nothing is changed in the call.
+/// While people talk or wait, it gets 409, unless it has `wait`.
 #[utoipa::path(post, path = "/v1/calls/{call}/commission", params(CallPath), request_body = Commission, responses(
     (status = 200, description = "The findings", body = Report),
     (status = "default", description = "Refused", body = Problem, content_type = "application/problem+json"),

@@ -52,7 +52,7 @@ pub struct CallBody {
     pub broadcast: Option<bool>,
     /// It is a temporary group session, or one of its constituent groups.
     pub temporary_group: Option<bool>,
-    /// Each request takes the floor from the talker at once, and none is queued.
+    /// Each request takes the floor from the talker at once, and none is queued. It needs `max_talkers` to be 1.
     pub audio_cut_in: Option<bool>,
     /// The Participant Type of those who have none. Default `unknown`.
     #[schema(min_length = 1, max_length = 64)]
@@ -61,12 +61,12 @@ pub struct CallBody {
     /// at or above 200, or one above 0 whose Floor Indicator claims an emergency or an imminent peril.
     #[schema(maximum = 255)]
     pub preempt_priority: Option<u8>,
-    /// A pre-emptive request overrides the talker instead of revoking it.
+    /// A pre-emptive request overrides the talker instead of revoking it. It needs `max_talkers` to be 1.
     pub dual_floor: Option<bool>,
     /// How many may talk at once. Default 1.
     #[schema(minimum = 1, maximum = 32)]
     pub max_talkers: Option<u8>,
-    /// How many requests may be queued. Default 1000.
+    /// How many requests may be queued. Default 1000. With 0, a non-controlling call leaves that to its controller.
     #[schema(maximum = 2000)]
     pub max_queue: Option<u16>,
     #[serde(default, deserialize_with = "by_name")]

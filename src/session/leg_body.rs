@@ -57,7 +57,7 @@ pub struct LegBody {
     pub srtcp_next: Option<Box<SrtcpBody>>,
     /// `srtcp` protects the speech's RTCP too.
     pub protect_rtcp: Option<bool>,
-    /// Each of the peer's ports is sent something harmless when nothing else has gone there for this long.
+    /// Each of the peer's ports is sent an empty RTP packet or RTCP report when nothing else has gone there for this long.
     #[schema(minimum = 100, maximum = 86_400_000)]
     pub keepalive_ms: Option<u32>,
     /// The relay's end of the leg. In a request, it fixes the ports.
@@ -91,7 +91,7 @@ pub struct LegBody {
     pub privacy: Option<bool>,
     /// A participant's requests are denied. If it talks or waits when this is set, it is revoked or denied.
     pub receive_only: Option<bool>,
-    /// A participant may cancel others' requests and revoke talkers.
+    /// A participant may cancel others' requests and revoke talkers. On a relay's leg, all its users may.
     pub dispatcher: Option<bool>,
     /// A participant may talk in a broadcast. Where none has it, the first to get the floor may.
     pub initiator: Option<bool>,

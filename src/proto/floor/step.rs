@@ -172,7 +172,7 @@ pub enum Outcome {
 pub enum Event {
     /// The call was set up.
     CallCreated,
-    /// The call is over.
+    /// The call is over. The reason is a word such as `deleted`, `idle`, `drain` or `configuration`.
     CallEnded { reason: &'static str },
     /// A participant has permission to talk.
     FloorGranted { participant: Arc<str> },
