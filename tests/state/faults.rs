@@ -8,6 +8,9 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
+/// Far more than the writes of a commit and of the floors behind it.
+const MOST_ROUNDS: usize = 200;
+
 /// Fails these system calls of the store's thread, from its return on.
 fn inject(relay: &Relay, call: &str, when: &str) -> Child {
     let threads = fs::read_dir(format!("/proc/{}/task", relay.process.id()))
@@ -48,8 +51,8 @@ fn what_the_api_said_holds_after_a_crash_whichever_write_or_sync_failed() {
         ("fdatasync", "+"),
     ] {
         for (method, before, after) in [("PUT", false, true), ("DELETE", true, false)] {
-            let mut refusals = 0;
-            for nth in 1.. {
+            let (mut nth, mut refusals) = (1, 0);
+            for _ in 0..MOST_ROUNDS {
                 relay.request(if before { "PUT" } else { "DELETE" }, "/v1/calls/x", "{}");
                 let mut strace = inject(&relay, call, &format!("{nth}{lasting}"));
                 let is_refused = relay.request(method, "/v1/calls/x", "{}").status == 503;
@@ -73,6 +76,11 @@ fn what_the_api_said_holds_after_a_crash_whichever_write_or_sync_failed() {
                 refusals += u32::from(is_refused);
                 if !was_hit {
                     break;
+                }
+                // A commit makes each system call twice at least. If that was not refused, a floor
+                // that was written behind came first and took the error.
+                if is_refused || nth > 2 {
+                    nth += 1;
                 }
             }
             assert!(
