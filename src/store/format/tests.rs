@@ -96,8 +96,21 @@ fn a_message_that_does_not_parse_costs_only_its_own_entry() {
 
 #[test]
 fn each_record_of_version_1_is_written_back_as_it_was() {
+    assert_is_written_back(include_str!(
+        "../../../tests/fixtures/state-1-busy/records.tsv"
+    ));
+}
+
+/// Release 0.3 left these on Redis: a regrouped call with a member's and a partner's dialog, its group
+/// from the file, and a group from the API that joins.
+#[test]
+fn dialogs_and_groups_are_written_back_as_they_were() {
+    assert_is_written_back(include_str!("../../../tests/fixtures/state-1-0.3.tsv"));
+}
+
+fn assert_is_written_back(records: &str) {
     let (mut reader, mut stored) = (Reader::default(), Vec::new());
-    for line in include_str!("../../../tests/fixtures/state-1-busy/records.tsv").lines() {
+    for line in records.lines() {
         let (key, value) = line.rsplit_once('\t').unwrap();
         reader.add(key, value.as_bytes());
         stored.push((key, value));
@@ -105,6 +118,12 @@ fn each_record_of_version_1_is_written_back_as_it_was() {
     let (contents, mut changes) = (reader.finish().whole().unwrap(), Changes::default());
     changes.version();
     changes.indices(&contents.indices.unwrap());
+    if !contents.configurations.is_empty() {
+        changes.configurations(&contents.configurations);
+    }
+    for (name, group) in &contents.groups {
+        changes.group(name, Some(group));
+    }
     for call in &contents.calls {
         changes.call(&call.id, Some(&call.record));
         changes.floor(&call.id, Some(&call.floor));
