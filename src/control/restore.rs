@@ -58,7 +58,7 @@ pub async fn restore(calls: &Calls, contents: Contents, mut standby: Standby) {
     for call in &mut stored {
         leave_out_forbidden_legs(call, facilities, &mut changes);
         call.upgrade(&mut changes);
-        call.floor.snapshot.skip_ahead();
+        call.skip_sequence_numbers();
         changes.floor(&call.id, Some(&call.floor));
     }
     // Calls in which someone talks or waits start first.

@@ -52,6 +52,19 @@ impl StoredCall {
         }
         self.latches.append(&mut self.floor.latched);
     }
+
+    /// Moves past the Message Sequence Numbers that may have been used since the floor was stored.
+    ///
+    /// The last change may have brought all its legs, each of which was told how the floor stands.
+    pub fn skip_sequence_numbers(&mut self) {
+        /// A radio would take a leap of half of all numbers for a step back.
+        const MOST: usize = 1 << 14;
+        let snapshot = &mut self.floor.snapshot;
+        snapshot.skip_ahead();
+        snapshot.sequence = snapshot
+            .sequence
+            .wrapping_add(self.legs.len().min(MOST) as u16);
+    }
 }
 
 impl Contents {

@@ -241,6 +241,30 @@ fn sequence_numbers_that_were_not_worth_storing_are_skipped_too() {
 }
 
 #[test]
+fn sequence_numbers_that_a_crowd_of_joiners_has_just_used_are_skipped_too() {
+    let mut relay = Relay::apart("");
+    let [mut alice, mut bob] = ["alice", "bob"].map(Peer::new);
+    relay.create("c", unhurried(), None, &mut [&mut alice]);
+    let (absent, mut body) = (private_address(), unhurried());
+    let mut legs = vec![alice.participant()];
+    for n in 0..3000 {
+        let floor = format!("{absent}:{}", 10_000 + n);
+        legs.push(json!({"id": format!("p{n}"), "user": format!("u{n}"), "floor": floor}));
+    }
+    legs.push(bob.participant());
+    body["participants"] = legs.into();
+    let answer = relay.api("PUT", "c", body, 200);
+    relay.restart(Signal::SIGKILL);
+    bob.answer = answer["participants"][3001].clone();
+    let last = sequence(&bob.expect(FloorIdle));
+
+    alice.send(FloorRequest, []);
+    let taken = std::iter::repeat_with(|| parse(&receive(&bob.floor).0))
+        .find(|message| message.kind() == FloorTaken);
+    assert!(sequence(&taken.unwrap()) > last);
+}
+
+#[test]
 fn a_standing_call_that_cannot_have_its_ports_keeps_no_other_call_down() {
     let address = private_address();
     let standing = |id: &str, port: u16| {
