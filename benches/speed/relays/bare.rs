@@ -9,6 +9,7 @@ use std::os::fd::AsRawFd;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
+use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::Signal;
@@ -95,7 +96,11 @@ pub fn serve() -> Result<()> {
         MultiHeaders::preallocate(audiences.iter().map(Vec::len).max().unwrap_or(1), None);
     let (mut events, mut buffer) = ([EpollEvent::empty(); 256], [0; 2048]);
     loop {
-        let ready = epoll.wait(&mut events, EpollTimeout::NONE)?;
+        let ready = match epoll.wait(&mut events, EpollTimeout::NONE) {
+            // The benchmark has frozen it for a while.
+            Err(Errno::EINTR) => continue,
+            outcome => outcome?,
+        };
         for call in events[..ready]
             .iter()
             .map(|event| &calls[event.data() as usize])
