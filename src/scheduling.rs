@@ -8,6 +8,8 @@ use std::time::Duration;
 
 /// The shortest that Linux grants.
 const SLICE: Duration = Duration::from_micros(100);
+/// That of the other threads. A worker interrupts only a thread whose slice is longer than its own.
+const OTHERS_SLICE: Duration = Duration::from_micros(200);
 /// A thread that is so much nicer than a worker gets a tenth of a core that both want in full.
 const NICER: i32 = 10;
 
@@ -19,8 +21,10 @@ pub fn ask_for_short_turns() {
 
 /// Has this thread run seldom and briefly while a worker wants its core.
 pub fn give_way_to_workers() {
-    ask_for_short_turns();
-    adjust(|attributes| attributes.sched_nice = (attributes.sched_nice + NICER).min(19));
+    adjust(|attributes| {
+        attributes.sched_runtime = OTHERS_SLICE.as_nanos() as u64;
+        attributes.sched_nice = (attributes.sched_nice + NICER).min(19);
+    });
 }
 
 /// A refusal does no harm, and a policy that the operator has chosen stays as it is.
