@@ -52,6 +52,7 @@ pub fn start(cores: &Cores, host: &str, crowd: &Crowd) -> Result<Contender> {
     Ok(Contender {
         name: BARE.into(),
         speech,
+        floor_ports: Vec::new(),
         pid: process.0.id(),
         _process: Box::new(process),
     })

@@ -14,6 +14,7 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use self::ours::FloorPorts;
 use crate::cores::{Cores, Share};
 use crate::load::{Crowd, Pace, Speech, Tally};
 use crate::support::private_address;
@@ -29,6 +30,8 @@ const WARM_UP: Duration = Duration::from_millis(300);
 pub struct Contender {
     pub name: String,
     pub speech: Speech,
+    /// Only our relays have any.
+    pub floor_ports: Vec<FloorPorts>,
     pid: u32,
     _process: Box<dyn Any>,
 }
@@ -59,9 +62,11 @@ impl Contender {
         Ok(kill(Pid::from_raw(self.pid as i32), Signal::SIGSTOP)?)
     }
 
-    /// Lets its process go on, and gives it speech until it has caught up with its timers.
+    /// Lets its process go on, and begins a burst in each call. Unless that is announced, our relays ask
+    /// who talks in all calls at the same moment.
     pub fn thaw(&mut self, crowd: &Crowd) -> Result<()> {
         kill(Pid::from_raw(self.pid as i32), Signal::SIGCONT)?;
+        ours::announce_talkers(crowd, &self.floor_ports)?;
         self.speech.play(crowd, Pace::natural(WARM_UP)).map(drop)
     }
 

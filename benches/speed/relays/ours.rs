@@ -85,6 +85,7 @@ impl From<Ours> for Contender {
             name: OURS.into(),
             pid: ours.pid(),
             speech: ours.speech,
+            floor_ports: ours.floor_ports,
             _process: Box::new(ours.relay),
         }
     }
@@ -154,13 +155,24 @@ fn create_calls_from(
             partner: port(controller, "floor")?,
             protection,
         };
-        row.talker
-            .floor
-            .send_to(&protection.protect(&floor_taken(call)), ports.partner)?;
+        announce_talker(call, row, ports)?;
         inputs.push(port(controller, "media")?);
         floor_ports.push(ports);
     }
     Ok((Speech::new(inputs), floor_ports))
+}
+
+pub fn announce_talkers(crowd: &Crowd, floor_ports: &[FloorPorts]) -> Result<()> {
+    for (call, &ports) in floor_ports.iter().enumerate() {
+        announce_talker(call, crowd.row(call), ports)?;
+    }
+    Ok(())
+}
+
+fn announce_talker(call: usize, row: &Row, ports: FloorPorts) -> Result<()> {
+    let taken = ports.protection.protect(&floor_taken(call));
+    row.talker.floor.send_to(&taken, ports.partner)?;
+    Ok(())
 }
 
 /// Fails unless the relay holds all the participants of so many calls.

@@ -68,6 +68,7 @@ pub fn start(cores: &Cores, host: &str, crowd: &Crowd) -> Result<Option<Contende
     Ok(Some(Contender {
         name: RTPENGINE.into(),
         speech,
+        floor_ports: Vec::new(),
         pid: process.0.id(),
         _process: Box::new(process),
     }))

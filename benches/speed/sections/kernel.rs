@@ -9,7 +9,7 @@ use crate::Bench;
 use crate::figures::{Figure, Limit, micros, print_table};
 use crate::load::{Crowd, Delays, Exchanges, Pace, Shape};
 use crate::meter::busy_during;
-use crate::relays::ours::{FloorPorts, Ours};
+use crate::relays::ours::Ours;
 use crate::relays::{Contender, bare, rtpengine};
 use crate::support::{Bpffs, Namespace, ip, isolate};
 
@@ -103,16 +103,9 @@ struct Outcome {
     floor: Figure,
 }
 
-/// A relay, and its ports for floor control if it has any.
-type Entrant = (Contender, Vec<FloorPorts>);
-
 /// Our kernel path is first, then our sockets, then the bare loop.
-fn start_all(bench: &Bench, crowd: &Crowd, bpffs: &Bpffs) -> Result<Vec<Entrant>> {
+fn start_all(bench: &Bench, crowd: &Crowd, bpffs: &Bpffs) -> Result<Vec<Contender>> {
     let cores = &bench.cores;
-    let entrant = |ours: Ours, name: &str| {
-        let floor_ports = ours.floor_ports.clone();
-        (Contender::from(ours).named(name), floor_ports)
-    };
     let mut all = Vec::new();
     for (name, forwarding) in [("ours, kernel", true), ("ours, sockets", false)] {
         let ours = Ours::start_on(cores, &host(all.len()), &bpffs.table(forwarding), crowd)?;
@@ -121,15 +114,13 @@ fn start_all(bench: &Bench, crowd: &Crowd, bpffs: &Bpffs) -> Result<Vec<Entrant>
             "{}",
             ours.relay.log_text()
         );
-        all.push(entrant(ours, name));
+        all.push(Contender::from(ours).named(name));
     }
-    all.push((bare::start(cores, &host(all.len()), crowd)?, Vec::new()));
-    if let Some(rtpengine) = rtpengine::start(cores, &host(all.len()), crowd)? {
-        all.push((rtpengine, Vec::new()));
-    }
+    all.push(bare::start(cores, &host(all.len()), crowd)?);
+    all.extend(rtpengine::start(cores, &host(all.len()), crowd)?);
     for binary in &bench.other_builds {
         let ours = Ours::other_build(cores, binary, &host(all.len()), crowd)?;
-        all.push(entrant(ours, binary));
+        all.push(Contender::from(ours).named(binary));
     }
     Ok(all)
 }
@@ -156,7 +147,7 @@ fn measure_cost(bench: &Bench, crowd: &Crowd, contender: &mut Contender) -> Resu
 fn measure_delays(
     bench: &Bench,
     crowd: &Crowd,
-    (contender, floor_ports): &mut Entrant,
+    contender: &mut Contender,
     outcome: &mut Outcome,
 ) -> Result<()> {
     contender.thaw(crowd)?;
@@ -165,8 +156,8 @@ fn measure_delays(
     outcome
         .speech_alone
         .push(tail(&speech.play(crowd, pace)?.delays));
-    if !floor_ports.is_empty() {
-        let mut exchanges = Exchanges::new(crowd, floor_ports)?;
+    if !contender.floor_ports.is_empty() {
+        let mut exchanges = Exchanges::new(crowd, &contender.floor_ports)?;
         let tally = speech.play_beside(crowd, pace, || exchanges.poll())?;
         outcome.speech_beside_floor.push(tail(&tally.delays));
         outcome.floor.push(tail(&exchanges.finish()?));
@@ -177,22 +168,22 @@ fn measure_delays(
 fn measure(bench: &mut Bench, load: &Namespace, shape: Shape, limit: Limit) -> Result<()> {
     let crowd = load.within(|| Crowd::on(LOAD, LOAD, shape))?;
     let bpffs = Bpffs::mount();
-    let mut entrants = start_all(bench, &crowd, &bpffs)?;
-    let mut outcomes = Vec::from_iter(entrants.iter().map(|_| Outcome::default()));
-    for index in turns(bench, entrants.len()) {
-        let cost = measure_cost(bench, &crowd, &mut entrants[index].0)?;
+    let mut contenders = start_all(bench, &crowd, &bpffs)?;
+    let mut outcomes = Vec::from_iter(contenders.iter().map(|_| Outcome::default()));
+    for index in turns(bench, contenders.len()) {
+        let cost = measure_cost(bench, &crowd, &mut contenders[index])?;
         outcomes[index].cost.push(cost);
     }
-    for (contender, _) in &entrants {
+    for contender in &contenders {
         contender.freeze()?;
     }
-    for index in turns(bench, entrants.len()) {
-        measure_delays(bench, &crowd, &mut entrants[index], &mut outcomes[index])?;
+    for index in turns(bench, contenders.len()) {
+        measure_delays(bench, &crowd, &mut contenders[index], &mut outcomes[index])?;
     }
 
     let (kernel, sockets, bare) = (&outcomes[0], &outcomes[1], &outcomes[2]);
     let mut rows = Vec::new();
-    for ((contender, _), outcome) in entrants.iter().zip(&outcomes) {
+    for (contender, outcome) in contenders.iter().zip(&outcomes) {
         rows.push([
             contender.name.clone(),
             outcome.cost.to_string(),
