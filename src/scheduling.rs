@@ -6,9 +6,9 @@
 
 use std::time::Duration;
 
-/// The shortest that Linux grants.
+/// A worker's time slice, which is the shortest that Linux grants.
 const SLICE: Duration = Duration::from_micros(100);
-/// That of the other threads. A worker interrupts only a thread whose slice is longer than its own.
+/// The other threads' time slice. A worker interrupts only a thread whose slice is longer than its own.
 const OTHERS_SLICE: Duration = Duration::from_micros(200);
 /// A thread that is so much nicer than a worker gets a tenth of a core that both want in full.
 const NICER: i32 = 10;

@@ -12,7 +12,7 @@ use crate::transport::nat::Evidence;
 use crate::transport::peers::Peer;
 use crate::transport::remote::Plane;
 
-/// How far the stored Message Sequence Number may be behind. A restart skips eight times as many.
+/// How far the stored Message Sequence Number may be behind. A restart skips far more than this.
 const SEQUENCE_LAG: u16 = 256;
 
 /// What the store was last given of a call.
@@ -35,8 +35,8 @@ impl Saved {
         is_taken
     }
 
-    /// Whether the stored floor is as good as this one, which it leaves as it is. A join or a poll only
-    /// uses up a sequence number, and should not cost the writing of a whole queue.
+    /// Whether the stored floor differs from this one only by a few sequence numbers. A join or a poll
+    /// uses one up, and should not cost the writing of a whole queue. `floor` is unchanged afterwards.
     fn stands_in_for(&self, floor: &mut FloorRecord) -> bool {
         let Some(stored) = self.0.as_deref() else {
             return false;
